@@ -12,13 +12,16 @@ from pftoolkit import checks
 from pftoolkit.execution.cluster import on_cluster
 
 _SILENT_SECONDS = 2.0
-_thread_count_lock = threading.Lock()
 
 
 def thread_count() -> int:
     """The threads a local run uses: `numba.set_num_threads` and NUMBA_NUM_THREADS both set it."""
-    with _thread_count_lock:  # Numba starts its threading layer on the first call
-        return numba.get_num_threads()
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # Asking Numba now would start GNU OpenMP, which kills any process forked afterwards.
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()
 
 
 def check_options(client: Any, progress: bool | None) -> None:
