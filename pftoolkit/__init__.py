@@ -16,6 +16,7 @@ from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.observation.detectors import Detector
+from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
@@ -56,6 +57,7 @@ __all__ = [
     "observation_from_sfts",
     "plot",
     "predict_efficiency",
+    "read_line_list",
     "read_sfts",
     "save",
     "search",

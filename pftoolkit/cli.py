@@ -11,10 +11,14 @@ from typing import Any
 import xarray as xr
 
 import pftoolkit as pf
+from pftoolkit import checks
+from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.searches.bank import band_to_load
 from pftoolkit.searches.engine import SEARCH_METHODS
+from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.reading import survey
+from pftoolkit.sft.vetoes import Veto
 from pftoolkit.storage import atomic, tables
 
 _SHOWN_CANDIDATES = 10
@@ -42,13 +46,13 @@ def _parser() -> argparse.ArgumentParser:
     search._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-10 is not an option
     add = search.add_argument
     band: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
-    add("sfts", nargs="+", help="files, folders or glob patterns")
+    add("sfts", nargs="*", help="files, folders or glob patterns")
     add("--frequency", required=True, help="barycentric frequencies in Hz", **band)
     add("--sky", type=float, nargs=2, metavar=("RA", "DEC"), help="radians; default: all sky")
     add("--radius", type=float, help="search this many radians around --sky")
     add("--mismatch", type=float, help="sky grid mismatch in bins; default: 0.5")
     add("--spindown", type=float, nargs="+", default=[0.0], help="values in Hz/s; default: 0")
-    add("--reference-time", type=float, metavar="GPS", help="default: start of the first SFT")
+    add("--reference-time", metavar="TIME", help="GPS or an ISO date; default: the first SFT's")
     add("--method", choices=SEARCH_METHODS, default="circular", help="default: circular")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
     add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
@@ -56,9 +60,11 @@ def _parser() -> argparse.ArgumentParser:
         "--veto",
         action="append",
         default=[],
-        help="keep candidates clear of a band; repeatable",
-        **band,
+        nargs="+",
+        metavar="ITEM",
+        help="leave out [DETECTOR] LOW HIGH in Hz, or the line list [DETECTOR] FILE; repeatable",
     )
+    add("--rank", choices=["snr", "consistency"], default="snr", help="default: snr")
     add("--limits", type=float, metavar="WIDTH", help="also set upper limits, in bands of WIDTH Hz")
     add("--store", type=Path, metavar="DIR", help="keep progress here; the same command resumes")
     add("--out", type=Path, metavar="DIR", help="write the results here as netCDF and CSV")
@@ -69,6 +75,23 @@ def _parser() -> argparse.ArgumentParser:
 def _window(text: str) -> Any:
     name, _, beta = text.partition(":")
     return (name, float(beta)) if beta else name
+
+
+def _veto(options: argparse.Namespace) -> dict[str | None, list[Any]]:
+    """The bands and files by detector, or None for all. Paths that follow them name SFTs."""
+    vetoes: dict[str | None, list[Any]] = {}
+    for words in options.veto:
+        names, colon, rest = words[0].partition(":" if ":" in words[0][:3] else "=")
+        if colon and re.fullmatch(r"[A-Z]\d", names):
+            words = [names, rest, *words[1:]]
+        detector = words.pop(0) if len(words) > 1 and re.fullmatch(r"[A-Z]\d", words[0]) else None
+        numbers = [parse_number(word) for word in words[:2]]
+        if numbers[0] is not None and (len(numbers) < 2 or numbers[1] is None):
+            raise ValueError(f"--veto {words[0]} needs a high frequency too")
+        is_file = numbers[0] is None
+        vetoes.setdefault(detector, []).append(words[0] if is_file else numbers)
+        options.sfts += words[1 if is_file else 2 :]
+    return vetoes
 
 
 def _reproduce(options: argparse.Namespace) -> None:
@@ -86,32 +109,46 @@ def _search(options: argparse.Namespace) -> None:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)  # fail before the search, not after it
+    vetoes = _veto(options)
     band = band_to_load(
         survey(options.sfts), options.frequency, options.spindown, options.reference_time
     )
     sfts = pf.read_sfts(options.sfts, band, window=options.window)
     bank = {name: getattr(options, name) for name in ("spindown", "reference_time", "mismatch")}
+    veto: Any = vetoes.pop(None, [])
+    if vetoes:
+        names = {*vetoes, *sfts["detector"].values.tolist()}
+        veto = {name: [*veto, *vetoes.get(name, [])] for name in names}
+    bank["veto"] = Veto.checked(veto, SFTs.from_dataset(sfts))
     candidates = pf.find_candidates(
         sfts,
         options.frequency,
         sky,
         options.keep,
         method=options.method,
-        veto=options.veto,
+        rank=options.rank,
         store=options.store,
         **bank,
     )
-    _report("candidates", candidates, "candidate", options.out)
-    loudest = {name: candidates[name].values[0] for name in ("frequency", "ra", "dec", "spindown")}
-    try:
-        fit = pf.estimate(sfts, reference_time=candidates.attrs["reference_time"], **loudest)
-    except ValueError as error:
-        warnings.warn(f"no estimate for the loudest candidate: {error}", stacklevel=1)
-    else:
-        _report("estimate", fit, "method", options.out)
+    if candidates.sizes["candidate"]:
+        _report("candidates", candidates, "candidate", options.out)
+        _estimate(sfts, candidates.isel(candidate=0), bank["veto"], options.out)
     if options.limits is not None:
         limits = pf.upper_limit(sfts, options.frequency, sky, band_width=options.limits, **bank)
         _report("upper_limits", limits, "band", options.out)
+
+
+def _estimate(sfts: xr.Dataset, first: xr.Dataset, veto: Any, folder: Path | None) -> None:
+    names = "frequency", "ra", "dec", "spindown"
+    place = {name: first[name].item() for name in names}
+    epoch = first.attrs["reference_time"]
+    try:
+        fit = pf.estimate(sfts, reference_time=epoch, veto=veto, refine=True, **place)
+    except ValueError as error:
+        checks.warn(f"no estimate for the first candidate: {error}")
+        return
+    print("refined track:", ", ".join(f"{name} {fit[name].item():.9g}" for name in names))
+    _report("estimate", fit, "method", folder)
 
 
 def _report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:

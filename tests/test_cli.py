@@ -60,6 +60,20 @@ def test_search_reports_what_the_functions_find(folder, tmp_path, capsys):
     assert "snr_L1" in capsys.readouterr().out
 
 
+def test_vetoes_name_a_detector_or_a_file(folder, tmp_path, capsys):
+    (tmp_path / "lines").write_text("99.9 100.1")
+    place = "--frequency 100 100 --sky 1 -0.4 --spindown -2e-9 --limits 0.01"
+
+    def run(veto):
+        assert main(["search", *f"{place} --out {tmp_path} {veto} {folder}".split()]) == 0
+        return pf.load(tmp_path / "upper_limits.nc").vetoed_fraction.item()
+
+    assert 0.3 < run(f"--veto H1 {tmp_path}/lines") == run("--veto H1 99.9 100.1") < 0.7
+    assert pf.load(tmp_path / "candidates.nc").detector_snr.isnull().values.tolist() == [[1, 0]]
+    assert run(f"--veto 99.9 100.1 --veto L1:{tmp_path}/lines") == 1
+    assert "wholly vetoed" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "options, cause",
     [

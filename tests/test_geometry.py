@@ -5,7 +5,7 @@ from oracle import lal, lalpulsar
 
 import pftoolkit as pf
 
-NAMES = ["H1", "H2", "L1", "V1", "G1", "K1"]
+NAMES = ["H1", "H2", "L1", "V1", "G1", "K1", "I1", "E0", "E1", "E2", "E3"]
 
 
 def samples(n=200):

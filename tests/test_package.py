@@ -18,6 +18,8 @@ import pftoolkit as pf
 
 PACKAGE = Path(pf.__file__).parent
 FIXTURES = Path(__file__).parent / "fixtures"
+# Their source lifted the running median.
+CORRECTED_SINCE_FORMAT_1 = {"noise", "lines", "search", "candidates", "estimate", "upper_limits"}
 LAYERS = [
     "version",
     "numerics",
@@ -163,22 +165,42 @@ print(pf.__file__, sum(_product.stats.cache_hits.values()))
 def test_every_result_is_labelled_and_round_trips(results, tmp_path):
     for kind, result in results.items():
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
-        assert (result.format_version, result.pftoolkit_version) == (1, pf.__version__)
+        assert (result.format_version, result.pftoolkit_version) == (2, pf.__version__)
         pf.save(result, tmp_path / "saved.nc")
-        result.to_netcdf(tmp_path / f"{kind}.nc")
+        result.to_netcdf(tmp_path / f"{kind}.nc", engine="h5netcdf")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
-        xr.testing.assert_identical(xr.load_dataset(tmp_path / f"{kind}.nc"), result)
+        xr.testing.assert_identical(
+            xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf"), result
+        )
 
 
-def test_format_1_files_open_whole(results):
-    for kind, result in results.items():
-        stored = pf.load(FIXTURES / f"format1/{kind}.nc")
-        # The tolerance is for other processors' rounding; it also pins what a seed gives.
-        xr.testing.assert_allclose(stored, result, rtol=5e-3, atol=0)
-        assert stored.attrs.keys() <= result.attrs.keys()
+def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
+    pytest.importorskip("netCDF4")
+    results["sfts"].to_netcdf(tmp_path / "x.nc", engine="netcdf4", auto_complex=True)
+    assert pf.load(tmp_path / "x.nc").equals(results["sfts"])
+    pf.save(results["sfts"], tmp_path / "x.nc")
+    assert pf.noise_psd(xr.load_dataset(tmp_path / "x.nc", engine="netcdf4")).equals(
+        results["noise"]
+    )
 
 
-def format_1_stores(folder):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_files_open_whole(results, version):
+    paths = sorted((FIXTURES / f"format{version}").glob("*.nc"))
+    assert len(paths) >= 12
+    for path in paths:
+        stored, result = pf.load(path), results[path.stem]
+        raw = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        for name, variable in raw.variables.items():
+            assert stored.variables[name].identical(variable)
+            assert result[name].dims == variable.dims
+        assert raw.attrs.keys() <= stored.attrs.keys() <= result.attrs.keys()
+        if version > 1 or path.stem not in CORRECTED_SINCE_FORMAT_1:
+            # The tolerance is for other processors' rounding; it also pins what a seed gives.
+            xr.testing.assert_allclose(stored, result, rtol=5e-3, atol=0)
+
+
+def stored_runs(folder):
     observation = pf.Observation.contiguous("H1", 8)
     sfts = pf.load(FIXTURES / "format1/sfts.nc")
     return {
@@ -191,15 +213,21 @@ def format_1_stores(folder):
     }
 
 
-def test_format_1_stores_open_and_resume(tmp_path):
+@pytest.mark.filterwarnings("ignore:.*older release")
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_runs_open_and_resume(tmp_path, version):
     pytest.importorskip("zarr")
-    shutil.unpack_archive(FIXTURES / "format1/stores.tar.gz", tmp_path, filter="data")
-    for name, resume in format_1_stores(tmp_path / "unfinished").items():
+    shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")
+    fresh, finished = stored_runs(tmp_path / "fresh"), stored_runs(tmp_path / "finished")
+    for name, resume in stored_runs(tmp_path / "unfinished").items():
         with pytest.raises(ValueError, match="unfinished run"):
             pf.load(tmp_path / "unfinished" / name)
-        xr.testing.assert_allclose(
-            resume().compute(), pf.load(tmp_path / "finished" / name).compute(), rtol=1e-3
-        )
+        expected = fresh[name]().compute()
+        xr.testing.assert_allclose(resume().compute(), expected, rtol=1e-3)
+        stored = pf.load(tmp_path / "finished" / name).compute()
+        xr.testing.assert_equal(finished[name]().compute(), stored)
+        if version > 1 or name not in CORRECTED_SINCE_FORMAT_1:
+            xr.testing.assert_allclose(stored, expected, rtol=1e-3)
 
 
 def test_a_failed_save_keeps_the_old_file(results, tmp_path):

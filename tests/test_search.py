@@ -16,7 +16,8 @@ from pftoolkit.execution import tasks
 from pftoolkit.searches.sky import displaced, sky_grid
 from pftoolkit.searches.slide import PowerTable
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra, running_median
+from pftoolkit.sft.median import running_median
+from pftoolkit.sft.noise import Spectra
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
@@ -372,7 +373,8 @@ def test_a_makefakedata_source_in_real_gaps_is_recovered(shared, tmp_path):
         ({"spindown": np.nan}, "spindown must be finite"),
         ({"median_bins": 50}, "odd"),
         ({"veto": [(2, 1)]}, "veto"),
-        ({"sky": "all", "mismatch": 1e-4}, "find_candidates"),
+        ({"sky": "all", "mismatch": 0.01, "oversample": 500}, "find_candidates"),
+        ({"sky": "all", "mismatch": 1e-5}, "sky positions, and the limit is"),
         ({"sfts": np.ones(3)}, "Dataset from read_sfts"),
     ],
 )

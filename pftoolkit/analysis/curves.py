@@ -1,6 +1,5 @@
 """Detection efficiency against amplitude, and the amplitude that reaches a given efficiency."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -125,10 +124,9 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
 
     best, upper, lower = map(crossings, names)
     if n_missed := int(best.isnull().sum()):
-        warnings.warn(
+        checks.warn(
             f"{n_missed} curve(s) do not cross efficiency {level:g} between amplitudes "
-            f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range",
-            stacklevel=2,
+            f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range"
         )
     columns = {
         "amplitude": best.values,

@@ -58,7 +58,7 @@ def predict_efficiency(
     check_observation(observation)
     declinations, ra = check_sky(declination, ra)
     amplitudes = checks.axis("amplitude", amplitude, checks.non_negative)
-    frequency = checks.scalar("frequency", frequency, checks.positive)
+    frequency = checks.scalar("frequency", frequency, checks.frequency)
     false_alarm = checks.probability("false_alarm", false_alarm)
     checks.within("false_alarm", false_alarm, _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)

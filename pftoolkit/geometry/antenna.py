@@ -56,7 +56,7 @@ def antenna_pattern(
     The arguments broadcast.
     """
     gps, dec = earth.check_gps("gps", gps), checks.declination("dec", dec)
-    ra, psi = checks.finite("ra", ra), checks.finite("psi", psi)
+    ra, psi = checks.angle("ra", ra), checks.angle("psi", psi)
     check_broadcast(gps=gps, ra=ra, dec=dec, psi=psi)
     tensor = detector_components(resolve_detector(detector), gps)
     a, b = (np.einsum("...i,...i", tensor, wave) for wave in wave_components(ra, dec))

@@ -17,7 +17,7 @@ _LATTICE_STEP = _DAY / 2
 
 
 def check_gps(name: str, gps: object) -> Array:
-    return checks.within(f"{name} (GPS seconds)", gps, 0, _LAST_GPS)
+    return checks.within(f"{name} (GPS seconds)", gps, 0, _LAST_GPS, checks.units.GPS)
 
 
 def _ut1(gps: Array) -> tuple[Array, Array]:

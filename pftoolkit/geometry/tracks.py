@@ -19,7 +19,7 @@ def doppler(detector: str | Detector, gps: Any, ra: Any, dec: Any) -> Array:
 
     A wave of frequency f at the solar-system barycentre is seen at f (1 + v.n / c).
     """
-    gps, ra = earth.check_gps("gps", gps), checks.finite("ra", ra)
+    gps, ra = earth.check_gps("gps", gps), checks.angle("ra", ra)
     dec = checks.declination("dec", dec)
     antenna.check_broadcast(gps=gps, ra=ra, dec=dec)
     velocity = earth.motion(site(resolve_detector(detector)), gps)[1]

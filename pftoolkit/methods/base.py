@@ -128,4 +128,6 @@ def check_name(name: Any) -> str:
 
 
 def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
-    return checks.axis("declination", declination, checks.declination), checks.scalar("ra", ra)
+    return checks.axis("declination", declination, checks.declination), checks.scalar(
+        "ra", ra, checks.angle
+    )

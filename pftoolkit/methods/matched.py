@@ -37,7 +37,7 @@ class Matched(Method):
         self.n_bins = checks.count("n_bins", n_bins)
         if self.n_bins % 2 == 0 or self.n_bins > 101:
             raise ValueError(f"n_bins must be odd and at most 101, got {n_bins}")
-        self.n_offsets = checks.count("n_offsets", n_offsets)
+        self.n_offsets = checks.count("n_offsets", n_offsets, maximum=1000)
         self.name = check_name(name)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 

@@ -1,5 +1,6 @@
 """The Neyman-Pearson statistic on single-bin power."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -40,7 +41,8 @@ class Optimal(Method):
         if np.shape(nodes) != (3,):
             raise ValueError(f"nodes must be counts for (cos iota, psi, frequency), got {nodes!r}")
         self.amplitude = amplitude
-        self.nodes = tuple(checks.count("nodes", n) for n in nodes)
+        self.nodes = tuple(checks.count("nodes", n, maximum=1000) for n in nodes)
+        checks.count("the product of nodes", math.prod(self.nodes), maximum=10**7)
         self.name = check_name(name)
         self.cost = float(np.prod(self.nodes))
 

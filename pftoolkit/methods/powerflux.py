@@ -92,7 +92,7 @@ class PsiGrid(Method):
     """
 
     def __init__(self, n_psi: int = 4, circular: bool = True, name: str = "powerflux") -> None:
-        self.n_psi = checks.count("n_psi", n_psi)
+        self.n_psi = checks.count("n_psi", n_psi, maximum=10_000)
         self.circular = checks.choice("circular", circular, (True, False))
         self.name = check_name(name)
 

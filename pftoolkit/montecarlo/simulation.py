@@ -83,7 +83,7 @@ def simulate(
     declinations, ra = check_sky(declination, ra)
     amplitudes = checks.axis("amplitude", amplitude, checks.non_negative)
     checks.within("amplitude", amplitudes, 0, _MAX_AMPLITUDE)
-    frequency = checks.scalar("frequency", frequency, checks.positive)
+    frequency = checks.scalar("frequency", frequency, checks.frequency)
     checks.choice("estimates", estimates, ("raw", "corrected", None))
     chosen = _constrained(resolve_methods(methods), physical)
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)

@@ -9,6 +9,7 @@ from pftoolkit import checks
 from pftoolkit.numerics.jit import Array
 
 _WGS84 = 1
+_NULL_STREAM = "E0"  # the sum of the Einstein Telescope's three, which holds no signal
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Detector:
         if not isinstance(self.name, str) or not self.name:
             raise ValueError(f"name must be a short text such as 'X1', got {self.name!r}")
         for field in fields(self)[1:]:
-            is_elevation_angle = field.name in ("latitude", "x_tilt", "y_tilt")
-            check = checks.declination if is_elevation_angle else checks.finite
-            value = checks.scalar(field.name, getattr(self, field.name), check)
+            given = getattr(self, field.name)
+            if field.name in ("latitude", "x_tilt", "y_tilt"):
+                given = checks.declination(field.name, given)
+            unit = "m" if field.name == "elevation" else "rad"
+            value = checks.scalar(field.name, checks.finite(field.name, given, unit))
             if field.name != "elevation" and abs(value) > 2 * np.pi:
                 raise ValueError(f"{field.name} must be radians, got {value:g}; use numpy.radians")
             object.__setattr__(self, field.name, value)
-        if np.abs(response_tensor(self)).max() < 1e-9:
+        if self.name != _NULL_STREAM and np.abs(response_tensor(self)).max() < 1e-9:
             raise ValueError(
                 f"detector {self.name} has parallel arms and sees nothing; "
                 "give different x_azimuth and y_azimuth"
@@ -74,6 +77,11 @@ _SURVEYS = {
     "V1": (0.76151183984, 0.18333805213, 0.33916286, 5.0515518, 51.884, 0.0, 0.0),
     "G1": (0.91184982752, 0.17116780435, 1.193601, 5.8303928, 114.425, 0.0, 0.0),
     "K1": (0.6355068497, 2.396441015, 1.054113, -0.51667982, 414.181, 3.1414e-3, -3.627e-3),
+    "I1": (0.34231676739, 1.34444215058, 5.8012013, 4.2303905, 440.0, 0.0, 0.0),
+    "E0": (0.76270463257, 0.1819299673, 0.0, 0.0, 59.727, 0.0, 0.0),
+    "E1": (0.76151183984, 0.18333805213, 0.33916286, 5.5751505, 51.884, 0.0, 0.0),
+    "E2": (0.7629930799, 0.1840585887, 4.528451, 3.4812531, 59.735, -7.836216e-4, -1.570245e-3),
+    "E3": (0.76270463257, 0.1819299673, 2.4325857, 1.3853877, 59.727, -1.568521e-3, -7.818981e-4),
 }
 KNOWN_DETECTORS = {name: Detector(name, *survey) for name, survey in _SURVEYS.items()}
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.checks import columns
 from pftoolkit.numerics.jit import Array
-from pftoolkit.observation import textfiles
+from pftoolkit.observation import timefiles
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.storage.labels import digest
 
@@ -40,7 +41,7 @@ class Observation:
     _digest: str
 
     def __init__(self, timestamps: Mapping[Any, Any], t_sft: float = 1800, asd: Any = 1.0) -> None:
-        t_sft = checks.scalar("t_sft", t_sft, checks.positive)
+        t_sft = checks.scalar("t_sft", t_sft, checks.duration)
         starts = {
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
         }
@@ -65,8 +66,8 @@ class Observation:
         """`n_sfts` back-to-back SFTs from GPS time `start`, in each of the detectors given."""
         n_sfts = checks.count("n_sfts", n_sfts)
         checks.fits_in_memory(f"n_sfts={n_sfts}", n_sfts * _BYTES_PER_SFT, "use fewer SFTs")
-        step = checks.scalar("t_sft", t_sft, checks.positive)
-        times = checks.scalar("start", start, checks.non_negative) + step * np.arange(n_sfts)
+        step = checks.scalar("t_sft", t_sft, checks.duration)
+        times = checks.scalar("start", start, checks.epoch) + step * np.arange(n_sfts)
         sites: Any = detector if isinstance(detector, list | tuple) else [detector]
         timestamps = {resolve_detector(site): times for site in sites}
         if len(timestamps) < len(sites):
@@ -85,7 +86,7 @@ class Observation:
         cls, segments: Mapping[Any, Any], t_sft: float = 1800, asd: Any = 1.0
     ) -> "Observation":
         """As many SFTs as fit in each segment: {detector: (start, end) pairs, or a path}."""
-        step = checks.scalar("t_sft", t_sft, checks.positive)
+        step = checks.scalar("t_sft", t_sft, checks.duration)
         timestamps = {site: _fill(site, x, step) for site, x in _by_detector("segments", segments)}
         return cls(timestamps, t_sft, asd)
 
@@ -161,16 +162,23 @@ def _by_detector(name: str, mapping: Any) -> Iterator[tuple[Detector, Any]]:
 
 
 def _starts(site: Detector, times: Any, t_sft: float) -> Array:
-    if isinstance(times, str | os.PathLike):
-        return textfiles.read_timestamps(times, t_sft)
-    starts = np.atleast_1d(checks.non_negative(f"the {site.name} timestamps", times))
+    name = f"the {site.name} timestamps"
+    if isinstance(times, os.PathLike) or (
+        isinstance(times, str) and not checks.units.is_date(times)
+    ):
+        return timefiles.read_timestamps(times, t_sft)
+    if named := columns.by_role(name, times, ("start", "seconds", "nanoseconds")):
+        times = checks.gps(name, named.get("start", named.get("seconds")))
+        times += checks.within("nanoseconds", named.get("nanoseconds", 0), 0, 1e9) / 1e9
+    starts = np.atleast_1d(checks.gps(name, times))
     if starts.ndim > 1:
         raise ValueError(
-            f"the {site.name} timestamps must be a flat list, got shape {starts.shape}; "
+            f"{name} must be a flat list, got shape {starts.shape}; "
             "for (start, end) pairs use Observation.from_segments"
         )
     ordered = np.sort(starts)
     if (clash := np.flatnonzero(np.diff(ordered) < t_sft - _TIME_TOLERANCE)).size:
+        checks.epoch(name, ordered)  # days read as seconds overlap too
         first, second = ordered[clash[0] :][:2]
         raise ValueError(
             f"the {site.name} SFTs at GPS {first:.12g} and {second:.12g} overlap, so their noise "
@@ -179,14 +187,33 @@ def _starts(site: Detector, times: Any, t_sft: float) -> Array:
     return starts
 
 
+def _pairs(name: str, site: Detector, segments: Any) -> Array:
+    if hasattr(segments, "active"):  # GWpy's DataQualityFlag
+        if segments.ifo not in (None, site.name):
+            checks.warn(f"{name} are the flag {segments.name}, which is of another detector")
+        segments = segments.active
+    named = columns.by_role(name, segments, ("start", "end", "duration"))
+    if "start" in named and len(named) > 1:
+        start = checks.gps(name, named["start"])
+        if "end" in named:
+            end = checks.gps(name, named["end"])
+        else:
+            end = start + checks.non_negative(name, named["duration"], "s")
+        segments = np.column_stack([start, end])
+    elif isinstance(segments, list):
+        segments = [tuple(x) if type(x).__name__.lower() == "segment" else x for x in segments]
+    pairs = np.atleast_2d(checks.gps(name, segments))
+    if pairs.shape[1:] != (2,) or np.any(pairs[:, 1] < pairs[:, 0]):
+        raise ValueError(f"{name} must be (start, end) pairs with start <= end")
+    return pairs
+
+
 def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
     name = f"the {site.name} segments"
     if isinstance(segments, str | os.PathLike):
-        pairs = textfiles.read_segments(segments)
+        pairs = timefiles.read_segments(segments)
     else:
-        pairs = np.atleast_2d(checks.non_negative(name, segments))
-        if pairs.shape[1:] != (2,) or np.any(pairs[:, 1] < pairs[:, 0]):
-            raise ValueError(f"{name} must be (start, end) pairs with start <= end")
+        pairs = _pairs(name, site, segments)
     pairs = pairs[np.argsort(pairs[:, 0])]
     if (clash := np.flatnonzero(pairs[1:, 0] < pairs[:-1, 1] - _TIME_TOLERANCE)).size:
         raise ValueError(f"{name} overlap at GPS {pairs[clash[0] + 1, 0]:.12g}; merge them")
@@ -202,7 +229,7 @@ def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
 def _noise_levels(asd: Any, counts: dict[str, int]) -> Array:
     def spread(name: str, value: Any, n_sfts: int) -> Array:
         # Outside these bounds the PSD's square leaves float64.
-        levels = checks.within(name, checks.positive(name, value), 1e-70, 1e70)
+        levels = checks.within(name, checks.positive(name, value, "Hz(-1/2)"), 1e-70, 1e70)
         if levels.shape not in ((), (n_sfts,)):
             raise ValueError(
                 f"{name} has {levels.size} values for {n_sfts} SFTs; "

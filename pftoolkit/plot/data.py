@@ -99,7 +99,10 @@ def snr(grid: xr.Dataset, ax: Any = None) -> Any:
         loudest.values, style.method_styles(loudest["method"].values).values(), strict=True
     ):
         panel.plot(
-            loudest["frequency"], values, markevery=[values.argmax()], **look | {"linewidth": 1}
+            loudest["frequency"],
+            values,
+            markevery=[np.nan_to_num(values, nan=-np.inf).argmax()],
+            **look | {"linewidth": 1},
         )
     panel.set(xlabel="Barycentric frequency (Hz)", ylabel="SNR")
     panel.ticklabel_format(axis="x", useOffset=False)
@@ -116,7 +119,9 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Any = None) -> An
         values = np.atleast_1d(result["snr"].values)
     else:
         raise ValueError("method chooses among the methods of a search; candidates have just one")
-    order = np.argsort(values)  # the loudest on top
+    if not np.isfinite(values).any():
+        raise ValueError("result holds no SNR to draw: it is empty or wholly vetoed")
+    order = np.argsort(np.nan_to_num(values, nan=-np.inf))  # the loudest on top
     ra, dec = (np.atleast_1d(result[name].values)[order] for name in ("ra", "dec"))
     if np.abs(np.mean(np.exp(1j * ra))) > 0.5:  # keep a patch across ra = 0 in one piece
         ra = ra[-1] + (ra - ra[-1] + np.pi) % (2 * np.pi) - np.pi
@@ -131,7 +136,7 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Any = None) -> An
 
 
 def upper_limits(limits: xr.Dataset, ax: Any = None) -> Any:
-    """Averaged and worst-case limits on h0 for each band. Bands with a line are shaded."""
+    """Averaged and worst-case limits on h0 for each band. Flagged bands are shaded."""
     labels.require("limits", limits, ["h0", "h0_worst_case"], "upper_limit")
     limits = labels.with_dimensions(limits, "band")
     low, high = (np.atleast_1d(limits[f"frequency_{edge}"].values) for edge in ("low", "high"))
@@ -148,13 +153,14 @@ def upper_limits(limits: xr.Dataset, ax: Any = None) -> Any:
             markersize=4,
             **look,
         )
-    for count, band in enumerate(np.flatnonzero(limits["on_line"].values)):
+    flagged = limits["on_line"] | limits.get("non_gaussian", False)
+    for count, band in enumerate(np.flatnonzero(flagged.values)):
         panel.axvspan(
             low[band],
             high[band],
             color="0.9",
             zorder=0,
-            label=None if count else "Line or loud source",
+            label=None if count else "Disturbed, or a loud source",
         )
     level = f"{100 * limits.attrs['confidence']:g}% upper limit on $h_0$"
     panel.set(xlabel="Barycentric frequency (Hz)", ylabel=level, yscale="log")

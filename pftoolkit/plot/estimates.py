@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit import checks
 from pftoolkit.analysis.scatter import amplitude_scatters
 from pftoolkit.plot import style
 from pftoolkit.storage import labels
@@ -15,6 +16,10 @@ _DOTS = {"s": 3, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 def _cell(trials: xr.Dataset, declination: float | None, amplitude: float | None) -> xr.Dataset:
     labels.require("trials", trials, ["a_plus_squared", "injected_psi"], "simulate, with estimates")
+    if declination is not None:
+        declination = checks.scalar("declination", declination, checks.declination)
+    if amplitude is not None:
+        amplitude = checks.scalar("amplitude", amplitude)
     cell = style.only(style.only(trials, "declination", declination), "amplitude", amplitude)
     return labels.with_dimensions(cell, "method")
 

@@ -11,7 +11,7 @@ from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.numerics.jit import Array
 from pftoolkit.searches.sky import Sky, sky_grid
 from pftoolkit.sft.dataset import SFTs, describe_bins
-from pftoolkit.sft.noise import DEFAULT_MEDIAN_BINS
+from pftoolkit.sft.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.sft.reading import Survey
 
 _SLACK_BINS = 0.05  # for the shift that neighbouring frequencies share
@@ -45,22 +45,26 @@ class Bank:
     ) -> "Bank":
         low, high = checks.band("frequency", frequency)
         checks.positive("frequency", low)
-        oversample = checks.count("oversample", oversample)
+        oversample = checks.count("oversample", oversample, maximum=10_000)
         n_frequencies = math.floor((high - low) * sfts.t_sft * oversample + 1e-6) + 1
         remedy = "narrow frequency or lower oversample"
         checks.fits_in_memory(
             f"{n_frequencies} frequencies", _BYTES_PER_FREQUENCY * n_frequencies, remedy
         )
         speed = np.linalg.norm(_geometry(sfts).velocity, axis=0).max()
-        epoch = sfts.start.min() if reference_time is None else reference_time
+        epoch = float(sfts.start.min())
+        if reference_time is not None:
+            epoch = checks.scalar("reference_time", reference_time, checks.gps)
+            if not sfts.start.min() <= epoch <= sfts.start.max():
+                checks.epoch("reference_time", epoch)
         return cls(
             low,
             n_frequencies,
             oversample,
             sfts.t_sft,
             sky_grid(sky, mismatch, high * sfts.t_sft * speed),
-            checks.axis("spindown", spindown),
-            checks.scalar("reference_time", epoch, checks.non_negative),
+            checks.axis("spindown", spindown, checks.spindown),
+            epoch,
         )
 
     @property
@@ -103,6 +107,9 @@ class Bank:
             )
         return bins
 
+    def describe(self) -> str:
+        return f"{self.frequency(0):.6f} to {self.frequency(self.n_frequencies - 1):.6f} Hz"
+
     def settings(self) -> dict[str, Any]:
         return {
             **self.sky.settings,
@@ -122,7 +129,7 @@ def band_to_load(
     epoch = (
         files.times[0]
         if reference_time is None
-        else checks.scalar("reference_time", reference_time)
+        else checks.scalar("reference_time", reference_time, checks.gps)
     )
     drift = np.outer(checks.finite("spindown", spindown), np.subtract(files.times, epoch))
     margin = _MAX_DOPPLER * high + 2 * DEFAULT_MEDIAN_BINS / files.t_sft

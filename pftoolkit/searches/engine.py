@@ -23,10 +23,12 @@ from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.slide import PowerTable
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.noise import Spectra
+from pftoolkit.sft.vetoes import Veto
 
 SEARCH_METHODS = (*PAPER_METHODS, "matched")
 _DEFAULT_ANGLES = 8
 _MATCHED_PHASES = 8  # a track is then at most 1/16 bin off, which costs 0.4 % on average
+LEAST_UNVETOED = 0.02  # a template with less of its weight has no SNR
 _BATCH_ROWS, _BATCH_VALUES = 32, 2**19
 
 
@@ -44,6 +46,7 @@ class Found(NamedTuple):
 
     snr: Array  # (row, frequency)
     psi: Any  # the angle that gave it, or NaN
+    share: Any  # the part of the squared weights that is not vetoed
 
 
 class Engine:
@@ -56,26 +59,21 @@ class Engine:
         bins_read: range,
         methods: list[str],
         psi: Array,
-        veto: Array,
         progress: bool | None,
     ) -> None:
-        self.bank, self.methods, self.psi, self.veto = bank, methods, psi, veto
+        self.bank, self.methods, self.psi, self.veto = bank, methods, psi, spectra.veto
         self.observation, self.bins_read = spectra.observation, bins_read
-        self.geometry, self.noise = (
-            midpoint_geometry(self.observation),
-            relative_noise(self.observation),
-        )
+        self.geometry = midpoint_geometry(self.observation)
+        self.noise = relative_noise(self.observation)
         self.power_skewness, self.median_bins = spectra.calibration.skewness, spectra.width
         self.nearest = PowerTable(len(self.observation), 1, spectra.sfts.bins)
-        frequency = np.array(spectra.sfts.bins) / bank.t_sft
-        half_bin = 0.5 / bank.t_sft
-        self.vetoed = (
-            (frequency >= veto[:, :1] - half_bin) & (frequency <= veto[:, 1:] + half_bin)
-        ).any(axis=0)
         self.nearest.values[:, 0] = spectra.excess
-        self.nearest.values[..., self.vetoed] = 0
+        self._usable = {False: _usable_table(spectra, spectra.vetoed, bins_read)}
         if "matched" in methods:
-            self.recombined = _recombined_table(spectra, self.vetoed, progress)
+            # A vetoed bin would leak into every frequency that it is combined for.
+            tainted = ndimage.maximum_filter1d(spectra.vetoed, DEFAULT_BINS + 2)
+            self.recombined = _recombined_table(spectra, tainted, progress)
+            self._usable[True] = _usable_table(spectra, tainted, bins_read)
 
     @classmethod
     def prepare(
@@ -89,10 +87,12 @@ class Engine:
         progress: bool | None = None,
     ) -> tuple["Engine", Spectra]:
         check_psi_is_used(psi, methods)
-        angles = psi_grid(_DEFAULT_ANGLES) if psi is None else np.sort(checks.axis("psi", psi))
-        bands = np.reshape(
-            [checks.band("each band in veto", band) for band in _listed(veto)], (-1, 2)
+        angles = (
+            psi_grid(_DEFAULT_ANGLES)
+            if psi is None
+            else np.sort(checks.axis("psi", psi, checks.angle))
         )
+        bands = Veto.checked(veto, sfts)
         if "matched" in methods:
             if not sfts.window.is_flat:
                 raise ValueError(
@@ -101,8 +101,8 @@ class Engine:
                 )
             sfts.assume_window()
         bins = bank.bins_read(sfts, margin=(DEFAULT_BINS // 2 + 1) * ("matched" in methods))
-        spectra = Spectra.measure(sfts, median_bins, bins, progress)
-        return cls(spectra, bank, bins, methods, angles, bands, progress), spectra
+        spectra = Spectra.measure(sfts, median_bins, bins, bands, progress)
+        return cls(spectra, bank, bins, methods, angles, progress), spectra
 
     def settings(self) -> dict[str, Any]:
         used = {"psi_grid": str(self.psi.tolist())} if any(map(uses_psi, self.methods)) else {}
@@ -111,12 +111,22 @@ class Engine:
             **self.bank.settings(),
             **used,
             "methods": ", ".join(self.methods),
-            "veto": str(self.veto.tolist()),
+            "veto": str(self.veto),
             "median_bins": self.median_bins,
         }
 
     def table(self, method: str) -> PowerTable:
         return self.recombined if method == "matched" else self.nearest
+
+    def unvetoed(self, method: str, track: Array) -> Array:
+        usable = self._usable[method == "matched"]
+        return np.ones(track.shape, dtype=bool) if usable is None else usable.along(track) > 0
+
+    def columns_reading(self, bins: range) -> slice:
+        """The bank's frequencies at which some track can cross one of `bins`."""
+        bank = self.bank
+        last = bank.n_frequencies - 1 + (bins.start - self.bins_read.stop) * bank.oversample
+        return slice(max(last, 0), max((bins.stop - self.bins_read.start) * bank.oversample + 1, 0))
 
     def design(self, ra: Any, dec: Any) -> Design:
         return Design(*self.geometry.antenna(ra, dec), self.noise)
@@ -153,48 +163,57 @@ class Engine:
             return (weights / np.sqrt(np.einsum("rn,rn->r", weights, weights))[:, None])[None]
         return np.einsum("asr,srn->arn", self._coefficients(method, design), design.response)
 
-    def evaluate(self, rows: Array) -> tuple[Design, dict[str, Found]]:
+    def evaluate(
+        self, rows: Array, columns: range | None = None
+    ) -> tuple[Design, dict[str, Found]]:
         bank = self.bank
+        columns = range(bank.n_frequencies) if columns is None else columns
         ra, dec, spindown = bank.rows(rows)
         design = self.design(ra, dec)
-        tracks = (
-            bank.track(self.geometry, bank.first_frequency, ra, dec, spindown),
-            1 + self.geometry.doppler(ra, dec),
-        )
-        found, y = {}, None
+        first = bank.track(self.geometry, bank.frequency(columns.start), ra, dec, spindown)
+        stretch = 1 + self.geometry.doppler(ra, dec)
+
+        def sums(table: PowerTable, weights: Array) -> Array:
+            return table.sums(first, stretch, weights, len(columns), bank.oversample)
+
+        found, y, normal = {}, None, None
         for method in self.methods:
-            table = self.table(method)
+            table, usable = self.table(method), self._usable[method == "matched"]
             if method in MODELS and MODELS[method] != Model.CIRCULAR:
                 if y is None:
-                    y = table.sums(*tracks, design.response, bank.n_frequencies, bank.oversample)
-                found[method] = self._best_angle(method, design, y)
+                    y = sums(table, design.response)
+                    if usable is not None:
+                        normal = np.array(
+                            [sums(usable, x * design.response) for x in design.response]
+                        )
+                found[method] = self._best_angle(method, design, y, normal)
             else:
                 weights = self.weights(method, design)
-                found[method] = Found(
-                    table.sums(*tracks, weights, bank.n_frequencies, bank.oversample)[0], np.nan
-                )
+                share = None if usable is None else sums(usable, weights**2)[0]
+                found[method] = _renormalised(sums(table, weights)[0], np.nan, share)
         return design, found
 
-    def _best_angle(self, method: str, design: Design, y: Array) -> Found:
+    def _best_angle(self, method: str, design: Design, y: Array, normal: Array | None) -> Found:
         mixes = self._coefficients(method, design).astype(np.float32)[..., None]
-        snrs = (dot(mix, y) for mix in mixes)
-        if not uses_psi(method):
-            return Found(next(snrs), np.nan)
+        angles = self.psi.astype(np.float32) if uses_psi(method) else [np.nan]
+
+        def at(mix: Array, psi: float) -> Found:
+            share = None if normal is None else dot(mix, [dot(row, mix) for row in normal])
+            return _renormalised(dot(mix, y), psi, share)
 
         def louder(best: Found, new: Found) -> Found:
-            return Found(
-                np.maximum(best.snr, new.snr), np.where(new.snr > best.snr, new.psi, best.psi)
-            )
+            wins = new.snr > best.snr
+            share = 1.0 if normal is None else np.where(wins, new.share, best.share)
+            return Found(np.maximum(best.snr, new.snr), np.where(wins, new.psi, best.psi), share)
 
-        return reduce(louder, map(Found, snrs, self.psi.astype(np.float32)))
+        return reduce(louder, map(at, mixes, angles))
 
-    def significance(self, method: str, design: Design, snr: Array) -> Array:
-        """The Gaussian sigmas with the same chance in noise, for `snr` along (row, frequency)."""
+    def significance(self, method: str, design: Design, found: Found) -> Array:
+        """The Gaussian sigmas with the same chance in noise, along (row, frequency)."""
         weights = self.weights(method, design)
-        skewness = self.power_skewness * np.einsum(
-            "arn,arn,arn->ar", weights, weights, weights
-        ).max(axis=0)
-        sigmas = tails.gaussianised(snr, skewness[:, None])
+        most_skewed = np.einsum("arn,arn,arn->ar", weights, weights, weights).argmax(axis=0)
+        worst = weights[most_skewed, np.arange(most_skewed.size)]
+        sigmas = tails.sum_significance(found.snr, worst, self.power_skewness, found.share)
         if len(weights) > 1:
             neighbours = np.einsum("arn,arn->ra", weights[1:], weights[:-1])
             for row, correlations in enumerate(neighbours):
@@ -202,29 +221,39 @@ class Engine:
         return sigmas
 
 
-def _listed(veto: Any) -> Any:
-    if not hasattr(veto, "__len__"):
-        raise ValueError(f"veto must be a list of (low, high) bands in Hz, got {veto!r}")
-    return [veto] if len(veto) and np.ndim(veto[0]) == 0 else veto
+def _renormalised(total: Array, psi: Any, share: Array | None) -> Found:
+    """The SNR of the bins that are not vetoed; minus infinity if next to none is."""
+    if share is None:
+        return Found(total, psi, 1.0)
+    bounded = np.maximum(share, LEAST_UNVETOED)
+    return Found(np.where(share > LEAST_UNVETOED, total / np.sqrt(bounded), -np.inf), psi, bounded)
 
 
-def _recombined_table(spectra: Spectra, vetoed: Array, progress: bool | None) -> PowerTable:
+def _usable_table(spectra: Spectra, vetoed: Array, bins_read: range) -> PowerTable | None:
+    """One where a bin counts, and zero where it does not. None if all that are read count."""
+    if not vetoed[:, spectra.columns(bins_read)].any():
+        return None
+    table = PowerTable(spectra.level.size, 1, spectra.sfts.bins)
+    table.values[:, 0] = ~vetoed[spectra.site]
+    return table
+
+
+def _recombined_table(spectra: Spectra, tainted: Array, progress: bool | None) -> PowerTable:
     sfts, scale = spectra.sfts, spectra.calibration
     n_bytes = 4 * _MATCHED_PHASES * spectra.excess.size
     checks.fits_in_memory("'matched'", n_bytes, "search a narrower band")
     table = PowerTable(spectra.level.size, _MATCHED_PHASES, sfts.bins)
-    # A vetoed bin would leak into every frequency that it is combined for.
-    tainted = ndimage.maximum_filter1d(vetoed, DEFAULT_BINS + 2)
-    size = max(1, _BATCH_VALUES // (_MATCHED_PHASES * vetoed.size))
+    size = max(1, _BATCH_VALUES // (_MATCHED_PHASES * len(sfts.bins)))
 
     def fill(rows: slice) -> None:
-        median = scale.bias * spectra.shape[rows] * spectra.level[rows, None]
+        site = spectra.site[rows]
+        median = spectra.divisor[site] * spectra.shape[rows] * spectra.level[rows, None]
         bins = np.ascontiguousarray(
             sfts.strain[rows] * np.sqrt(2 / sfts.t_sft / median), np.complex64
         )
         for phase in range(_MATCHED_PHASES):
             power = recombined_power(bins, phase / _MATCHED_PHASES)
-            table.values[rows, phase] = np.where(tainted, 0, scale.standardised(power))
+            table.values[rows, phase] = np.where(tainted[site], 0, scale.standardised(power))
 
     tasks.for_each_block(fill, spectra.level.size, size, "matched", progress)
     return table

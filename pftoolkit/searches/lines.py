@@ -1,20 +1,24 @@
-"""Persistent spectral lines: bins that stay loud at one detector's own frequency."""
+"""What in the data is not Gaussian noise: persistent lines, and bins that scatter too much."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from pftoolkit import checks
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.jit import Array
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
+from pftoolkit.sft.noise import Spectra, detector_rows
 from pftoolkit.storage import labels
 
 LINE_SIGNIFICANCE = 5.0
 _FEWEST_OFF_TRACK = 0.1  # as a fraction of the detector's SFTs
+_OFF_TRACK_BINS = 2
+_LINE_SHARE = 0.25
+_SCATTER_BINS, _SCATTER_SIGMAS, _HARMLESS_VARIANCE = 11, 7.0, 1.25
 
 
 class Line(NamedTuple):
@@ -24,38 +28,107 @@ class Line(NamedTuple):
     significance: float
 
 
+def _profiles(spectra: Spectra) -> Iterator[tuple[str, Array, Array]]:
+    """Each detector's mean excess by bin, and its significance."""
+    for name, rows in detector_rows(spectra.sfts):
+        mean, root = spectra.excess[rows].mean(axis=0, dtype=float), np.sqrt(rows.stop - rows.start)
+        yield name, mean, tails.gaussianised(mean * root, spectra.calibration.skewness / root)
+
+
 def persistent_lines(spectra: Spectra, threshold: float = LINE_SIGNIFICANCE) -> Iterator[Line]:
-    for name in np.unique(spectra.sfts.detector).tolist():
-        own = spectra.excess[spectra.sfts.detector == name]
-        mean, root = own.mean(axis=0, dtype=float), np.sqrt(len(own))
-        sigmas = tails.gaussianised(mean * root, np.array(spectra.calibration.skewness / root))
+    for name, mean, sigmas in _profiles(spectra):
         for column in np.flatnonzero(sigmas > threshold):
             yield Line(name, int(column), mean[column], sigmas[column])
 
 
-def snr_from_lines(spectra: Spectra, lines: list[Line], track: Array, weights: Array) -> float:
-    """The SNR that `lines` alone would give a template.
+def line_bins(spectra: Spectra) -> Array:
+    """(detector, bin): where lines and bumps raise the power."""
+    sigmas = np.array([profile[2] for profile in _profiles(spectra)])
+    return (sigmas > LINE_SIGNIFICANCE) | (spectra.features & (sigmas > 1))
+
+
+def snr_from_lines(
+    spectra: Spectra, lines: Array, excess: Array, track: Array, weights: Array
+) -> Array:
+    """(detector, bin): the SNR that each of the `lines` alone would give a template.
 
     A loud signal raises the bins it dwells in, so each line is measured while the track is
     elsewhere. If the track never leaves, the two cannot be told apart and the line counts in full.
     """
-    columns, total = track - spectra.sfts.first_bin, 0.0
-    for line in lines:
-        own, distance = spectra.sfts.detector == line.detector, np.abs(columns - line.column)
-        away = own & (distance > 2)
-        enough = away.sum() >= _FEWEST_OFF_TRACK * own.sum()
-        excess = spectra.excess[away, line.column].mean() if enough else line.excess
-        total += excess * weights[own & (distance <= 0.5)].sum()
-    return total
+    position, parts = track - spectra.sfts.first_bin, np.zeros(lines.shape)
+    nearest = np.clip(np.rint(position).astype(int), 0, lines.shape[1] - 1)
+    if not lines[spectra.site, nearest].any():
+        return parts
+    for site, (_, rows) in enumerate(detector_rows(spectra.sfts)):
+        dwelling = np.bincount(nearest[rows], weights[rows], lines.shape[1])
+        crossed = np.flatnonzero(lines[site] & (dwelling != 0))
+        away = np.abs(position[rows, None] - crossed) > _OFF_TRACK_BINS
+        away |= away.mean(axis=0) < _FEWEST_OFF_TRACK
+        parts[site, crossed] = dwelling[crossed] * np.mean(excess[rows, crossed], 0, where=away)
+    return parts
+
+
+def explains(line_parts: Array, snr: float) -> bool:
+    return bool(line_parts.sum() > _LINE_SHARE * abs(snr))
+
+
+def added_variance(spectra: Spectra, excess: Array) -> Array:
+    """(detector, bin): by how much the excess's variance tops 1, where that is clear; else 0.
+
+    Cells that are zero hold no data.
+    """
+    added = np.zeros(spectra.vetoed.shape)
+    for site, (_, rows) in enumerate(detector_rows(spectra.sfts)):
+        weights = (spectra.level[rows].min() / spectra.level[rows]).astype(np.float32) ** 2
+        own, present = excess[rows], excess[rows] != 0
+        sums = (
+            np.einsum("n,nk,nk->k", weights, own, own),
+            np.einsum("n,nk->k", weights, present),
+            np.einsum("n,nk->k", weights**2, present),
+        )
+        squares, total, norm = (_nearby_sum(x, spectra.features[site]) for x in sums)
+        # The square of an exponential variable scatters by 3. The last term is for its tail.
+        count = total**2 / norm / spectra.sfts.window.bandwidth
+        chance = 1 + _SCATTER_SIGMAS * 3 / np.sqrt(count) + 200 / count
+        variance = squares / total
+        added[site] = np.where(variance > np.maximum(chance, _HARMLESS_VARIANCE), variance - 1, 0)
+    return added
+
+
+def _nearby_sum(values: Array, features: Array) -> Array:
+    """Sums over neighbouring bins, in which features and floor do not mix."""
+    inside, outside = (
+        ndimage.convolve1d(np.where(own, values, 0.0), np.ones(_SCATTER_BINS), mode="constant")
+        for own in (features, ~features)
+    )
+    return np.where(features, inside, outside) + 1e-12
+
+
+def doubt(spectra: Spectra, excess: Array) -> Array:
+    """(detector, bin): above 1 where the noise is not what the SNR assumes. It may be averaged."""
+    return added_variance(spectra, excess) / (_HARMLESS_VARIANCE - 1) + 4 * spectra.sunken
 
 
 def find_lines(
     sfts: xr.Dataset, significance: float = LINE_SIGNIFICANCE, median_bins: int | None = None
 ) -> xr.Dataset:
-    """Return the bins whose mean power in one detector exceeds the noise by `significance` sigmas.
+    """Return the bins whose mean power in one detector stands above the noise.
 
-    Along `line`: `detector`, `frequency`, `excess` (in noise means) and `significance`. A loud
-    signal that stays in one bin is listed too.
+    A loud signal that stays in one bin is listed too. The result can be passed as `veto=`.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        significance: the threshold, in Gaussian sigmas.
+        median_bins: the running median's width in bins; see `noise_psd`.
+
+    Returns:
+        Along `line`: `detector`, `frequency` (Hz), `excess` (in noise means) and `significance`.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (100, 101), seed=1)
+        >>> sfts["strain"][:, 900] += 100
+        >>> pf.find_lines(sfts)["frequency"].values
+        array([100.5])
     """
     threshold = checks.scalar("significance", significance, checks.positive)
     spectra = Spectra.measure(SFTs.from_dataset(sfts), median_bins)

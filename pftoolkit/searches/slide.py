@@ -35,9 +35,8 @@ class PowerTable:
 
     def along(self, track: Array) -> Array:
         """The samples nearest to an exact track, whose last axis runs over SFTs."""
-        n_sfts, n_phases, _ = self._values.shape
-        column, phase = np.divmod(np.rint(track * n_phases).astype(int), n_phases)
-        return self.values[np.arange(n_sfts), phase, column - self.bins.start]
+        rows = np.ascontiguousarray(track, dtype=float).reshape(-1, track.shape[-1])
+        return _along(self._values, rows, self.bins.start).reshape(track.shape)
 
     def sums(
         self, first: Array, stretch: Array, weights: Array, n_frequencies: int, oversample: int
@@ -53,6 +52,17 @@ class PowerTable:
         columns = first - (self.bins.start - _BORDER)
         _slide(self._values, columns, stretch, weights.astype(float32), n_bins, sums)
         return _interleave(sums, n_frequencies)
+
+
+@kernel
+def _along(table: Array, tracks: Array, first_bin: int) -> Array:
+    n_phases, last = table.shape[1], table.shape[2] - 1
+    samples = np.empty(tracks.shape, dtype=float32)
+    for row in range(tracks.shape[0]):
+        for sft in range(tracks.shape[1]):
+            column, phase = divmod(int(np.rint(tracks[row, sft] * n_phases)), n_phases)
+            samples[row, sft] = table[sft, phase, min(max(column - first_bin + _BORDER, 0), last)]
+    return samples
 
 
 @kernel

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -90,10 +89,9 @@ class SFTs:
 
     def assume_window(self) -> None:
         if self.window.name == "unknown":
-            warnings.warn(
+            checks.warn(
                 "these SFTs do not record their window, so a rectangular one is assumed; "
-                "state it with read_sfts(..., window=...)",
-                stacklevel=3,
+                "state it with read_sfts(..., window=...)"
             )
 
     def coords(self) -> dict[str, Any]:
@@ -133,9 +131,12 @@ class SFTs:
                 "sfts must hold consecutive bins, 1 / t_sft apart; select with a slice"
             )
         name = sfts.attrs.get("window", "unknown")
+        strain = sfts["strain"].transpose("sft", "frequency").values
+        if strain.dtype.names == ("r", "i"):  # complex numbers, as the netCDF4 engine opens them
+            strain = strain["r"] + 1j * strain["i"]
         return cls(
-            sfts["strain"].transpose("sft", "frequency").values,
-            sfts["start"].values.astype(float),
+            strain,
+            checks.finite("the start times of sfts", sfts["start"].values, checks.units.GPS),
             np.array(sfts["detector"].values.tolist()),
             round(bins[0]),
             t_sft,

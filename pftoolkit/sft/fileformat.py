@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.storage.formats import format_name
 
 _LAYOUTS = {order: struct.Struct(f"{order}diidiiQ2sHi") for order in "<>"}
 HEADER_BYTES = 48
@@ -50,6 +51,9 @@ class Header(NamedTuple):
 
 def parse_header(raw: bytes, bytes_left: int) -> tuple[Header, str]:
     """Return a valid header and its byte order, or raise ValueError with the cause."""
+    if raw[:1] not in b"\0@" and (name := format_name(raw)):  # a version starts with one of these
+        remedy = "; make SFTs with sfts_from_strain" if name in ("HDF5", "GWF frame") else ""
+        raise ValueError(f"it is in the {name} format, not an SFT file{remedy}")
     if len(raw) < HEADER_BYTES:
         raise ValueError(
             f"it is truncated: {len(raw)} bytes remain for a {HEADER_BYTES}-byte header"

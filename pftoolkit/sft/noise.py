@@ -1,122 +1,149 @@
-"""The noise of each SFT and bin, from a running median."""
+"""The noise of each SFT and bin: a running median that lines are kept out of, and a zero point."""
 
-import math
-import warnings
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
-from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.numerics.jit import Array
 from pftoolkit.observation.observation import Observation
+from pftoolkit.sft import floor
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.windows import Window
+from pftoolkit.sft.median import (
+    FEWEST_MEDIAN_BINS,
+    Calibration,
+    calibration,
+    masked_median,
+    median_width,
+)
+from pftoolkit.sft.quiet import implausibly_quiet
+from pftoolkit.sft.vetoes import Veto, Vetoes
 from pftoolkit.storage import labels
 
-DEFAULT_MEDIAN_BINS = 101
-_FEWEST_MEDIAN_BINS = 11
 _OUTLIER = 10.0  # in noise means; Gaussian noise passes it once in 22000 bins
 _BLOCK_VALUES = 2**16
-_CALIBRATION_SHAPE = 1024, 4096
+_GROUP_SFTS = 64
 
 
-@kernel
-def running_median(values: Array, width: int) -> Array:
-    """Medians along each row over an odd `width`. The ends repeat the nearest whole window."""
-    medians, half = np.empty_like(values), width // 2
-    ranked, rest = np.empty(width, values.dtype), np.empty(width + 1, values.dtype)
-    rest[0], rest[width] = -np.inf, np.inf
-    for row in range(values.shape[0]):
-        ranked[:] = np.inf
-        for i in range(values.shape[1]):
-            # Removing and inserting by selection, not by branches, lets both loops vectorise.
-            leaving, entering = (
-                values[row, i - width] if i >= width else rest[width],
-                values[row, i],
+def detector_rows(sfts: SFTs) -> Iterator[tuple[str, slice]]:
+    """Each detector's rows, in SFTs that are in order."""
+    names, firsts, counts = np.unique(sfts.detector, return_index=True, return_counts=True)
+    for name, first, count in zip(names.tolist(), firsts, counts, strict=True):
+        yield name, slice(first, first + count)
+
+
+class _Medians:
+    """The running medians of SFTs that are in order. Masks are along (detector, bin)."""
+
+    def __init__(self, sfts: SFTs, width: int, veto: Veto, progress: bool | None) -> None:
+        self.sfts, self.width, self._progress = sfts, width, progress
+        self.rows = [rows for _, rows in detector_rows(sfts)]
+        self.vetoed = np.array([veto.bins(name, sfts) for name, _ in detector_rows(sfts)])
+        self.level = np.empty(sfts.start.size)  # zero for an SFT that has no noise
+        self.shape, self.ratio = np.empty((2, *sfts.strain.shape), dtype=np.float32)
+        self._measure(self.vetoed)
+        self.quiet = np.zeros(self.level.size, dtype=bool)
+        for rows in self.rows:
+            if (alive := self.level[rows] > 0).any():
+                self.quiet[rows][alive] = implausibly_quiet(self.level[rows][alive])
+        bandwidth = sfts.window.bandwidth
+        self.features = np.array(
+            [
+                floor.find_features(*self.mean(rows, times_shape=True), bandwidth, vetoed)
+                for rows, vetoed in zip(self.rows, self.vetoed, strict=True)
+            ]
+        )
+        if self.features.any():
+            self._measure(self.vetoed | self.features)
+
+    @property
+    def calibration(self) -> Calibration:
+        return calibration(self.width, self.sfts.window)
+
+    def mean(self, rows: slice, times_shape: bool = False) -> tuple[Array, float]:
+        """The clipped ratio or power, averaged as a search would; and the effective count."""
+        used = np.flatnonzero((self.level[rows] > 0) & ~self.quiet[rows]) + rows.start
+        if not used.size:
+            return np.ones(self.ratio.shape[1]), 1.0
+        weights = 1 / self.level[used]
+        weights /= weights.sum()
+        total, size = np.zeros(self.ratio.shape[1]), max(1, _BLOCK_VALUES // self.ratio.shape[1])
+        for first in range(0, used.size, size):
+            block = used[first : first + size]
+            clipped = np.minimum(self.ratio[block], _OUTLIER / self.calibration.bias)
+            if times_shape:
+                clipped *= self.shape[block]
+            total += np.einsum("n,nk->k", weights[first : first + size], clipped)
+        return total, 1 / np.sum(weights**2)
+
+    def centre(self, rows: slice, used: Array) -> None:
+        """Restore the mean ratio, which a glitch lowers, in groups of SFTs of like weight."""
+        scale, alive = self.calibration, np.flatnonzero(self.level[rows] > 0) + rows.start
+        order = alive[np.argsort(self.level[alive])]
+        for group in np.array_split(order, max(order.size // _GROUP_SFTS, 1)) if order.size else ():
+            ratio = self.ratio[group]
+            factor = np.minimum(ratio, _OUTLIER / scale.bias).mean(axis=0)[used].mean() / scale.mean
+            self.ratio[group] = ratio / factor
+            self.shape[group] *= factor
+
+    def _measure(self, unwanted: Array) -> None:
+        # A detector with next to nothing left falls back on all of its bins.
+        self.left_out = unwanted & (np.sum(~unwanted, axis=1) >= FEWEST_MEDIAN_BINS)[:, None]
+        fewest = int(np.sum(~self.left_out, axis=1).min())
+        self.width = min(self.width, fewest - 1 + fewest % 2)
+        size, bias = max(1, _BLOCK_VALUES // len(self.sfts.bins)), self.calibration.bias
+        blocks = [
+            (slice(first, min(first + size, rows.stop)), left_out)
+            for rows, left_out in zip(self.rows, self.left_out, strict=True)
+            for first in range(rows.start, rows.stop, size)
+        ]
+
+        def measure_block(task: slice) -> None:
+            rows, left_out = blocks[task.start]
+            self.level[rows], self.shape[rows], self.ratio[rows] = _normalise(
+                self.sfts.rows(rows), self.width, bias, left_out
             )
-            for k in range(width - 1):
-                lower, upper = ranked[k], ranked[k + 1]
-                rest[k + 1] = lower if lower < leaving else upper
-            for k in range(width):
-                lower, upper = rest[k], rest[k + 1]
-                capped = upper if upper < entering else entering
-                ranked[k] = lower if lower > capped else capped
-            if i >= width - 1:
-                medians[row, i - half] = ranked[half]
-        medians[row, :half], medians[row, -half:] = medians[row, half], medians[row, -half - 1]
-    return medians
+
+        tasks.for_each_block(measure_block, len(blocks), 1, "noise", self._progress)
+
+    def kept_rows(self, drop_quiet: bool) -> Array:
+        alive = self.level > 0
+        if not alive.any():
+            raise ValueError("every SFT is zero in this band, so there is no noise to estimate")
+        quiet = self.quiet & drop_quiet
+        for dropped, cause in [
+            (~alive, "zero in this band"),
+            (quiet, "implausibly quiet, as gated or padded ones are"),
+        ]:
+            if dropped.any():
+                first = np.argmax(dropped)
+                checks.warn(
+                    f"dropped {dropped.sum()} of {dropped.size} SFTs that are {cause}, the first "
+                    f"in {self.sfts.detector[first]} at GPS {self.sfts.start[first]:.12g}"
+                )
+        return alive & ~quiet
 
 
-class Calibration(NamedTuple):
-    """How the running median behaves in Gaussian noise."""
-
-    bias: float  # the mean of median / PSD
-    mean: float  # of power / median, where the bin is part of its own window
-    std: float
-    skewness: float
-
-    def standardised(self, ratio: Array) -> Array:
-        return (ratio - self.mean) / self.std
-
-
-@cache
-def calibration(width: int, window: Window) -> Calibration:
-    bias, (first, second, third) = (
-        _exact_moments(width) if window.is_flat else _sampled_moments(width, window)
-    )
-    std = math.sqrt(second - first**2)
-    skewness = (third - 3 * first * std**2 - first**3) / std**3
-    return Calibration(float(bias), float(first), std, float(skewness))
-
-
-def _exact_moments(width: int) -> tuple[float, list[float]]:
-    """Given the median m of exponentials, the others are exponentials cut off below or above m."""
-    half = width // 2
-    quantile, weights = special.roots_sh_jacobi(64, 2 * half + 1, half + 1)
-    median, weights = -np.log1p(-quantile), weights / weights.sum()
-    moments = []
-    for k in (1, 2, 3):
-        below, above = (
-            special.gammainc(k + 1, median) / quantile,
-            special.gammaincc(k + 1, median) / (1 - quantile),
-        )
-        moments.append(
-            weights @ (1 + half * math.factorial(k) * (below + above) / median**k) / width
-        )
-    return weights @ median, moments
-
-
-def _sampled_moments(width: int, window: Window) -> tuple[float, list[float]]:
-    """A taper correlates neighbouring bins, so the moments are measured on white noise."""
-    rng, (n_rows, n_bins) = np.random.default_rng(0), _CALIBRATION_SHAPE
-    n_bins = max(n_bins, 2 * width)
-    taper, totals = window.at(np.arange(n_bins) / n_bins), np.zeros(5)
-    for _ in range(n_rows // 64):
-        power = np.abs(np.fft.fft(taper * rng.standard_normal((64, 2 * n_bins)).view(complex))) ** 2
-        median = running_median(power.astype(np.float32), width).astype(float)
-        ratio = power / median
-        totals += [x.mean() for x in (power, median, ratio, ratio * ratio, ratio * ratio * ratio)]
-    return totals[1] / totals[0], list(totals[2:] / (n_rows // 64))
-
-
-def median_width(median_bins: Any, n_bins: int) -> int:
-    """The width asked for, or the default, shrunk to fit a narrow band."""
-    if median_bins is None:
-        width = max(min(DEFAULT_MEDIAN_BINS, n_bins - 1 + n_bins % 2), _FEWEST_MEDIAN_BINS)
-    elif (
-        width := checks.count("median_bins", median_bins, _FEWEST_MEDIAN_BINS)
-    ) % 2 == 0 or width > 1001:
-        raise ValueError(f"median_bins must be odd and at most 1001, got {width}")
-    if width > n_bins:
-        raise ValueError(
-            f"the SFTs have {n_bins} bins, and the running median needs {width}; use a wider band"
-        )
-    return width
+def _normalise(sfts: SFTs, width: int, bias: float, left_out: Array) -> tuple[Array, Array, Array]:
+    """Each SFT's level, each bin's PSD over that, and its power over its median."""
+    power = sfts.power()
+    unit = power.mean(axis=1, keepdims=True)
+    if not np.isfinite(unit).all():
+        sfts.check_finite()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        power = np.ascontiguousarray(power / unit, dtype=np.float32)
+        median = masked_median(power, width, left_out)
+        # The level is the mean power, with lines clipped. In Gaussian noise the mean is
+        # independent of every ratio of bins (Basu's theorem), so weights made from it, unlike
+        # those from a median, add no bias that grows with the number of SFTs.
+        clipped = np.minimum(power, _OUTLIER / bias * median)
+        level = (clipped[:, ~left_out] if left_out.any() else clipped).mean(axis=1, keepdims=True)
+        alive = (median.min(axis=1, keepdims=True) > 0) & (unit > 0)
+        return np.where(alive, level * unit, 0)[:, 0], median / (bias * level), power / median
 
 
 @dataclass(frozen=True)
@@ -127,7 +154,14 @@ class Spectra:
     width: int
     level: Array  # one PSD per SFT, for its weight
     shape: Array  # each bin's PSD over its SFT's level
-    excess: Array  # power over its running median, at zero mean and unit variance
+    excess: Array  # power over its noise, at zero mean and unit variance; zero if vetoed
+    veto: Veto
+    # Along (detector, bin):
+    vetoed: Array
+    features: Array  # lines, bumps and notches that are not vetoed
+    sunken: Array  # below any smooth floor
+    divisor: Array  # power / (PSD * divisor) is distributed as the calibration says
+    nonzero: SFTs  # with the quiet ones, to identify the data
 
     @classmethod
     def measure(
@@ -135,75 +169,105 @@ class Spectra:
         sfts: SFTs,
         median_bins: int | None,
         around: range | None = None,
+        veto: Veto | None = None,
         progress: bool | None = None,
     ) -> "Spectra":
-        """Estimate the noise of the bins `around`, or of all, and drop SFTs that have none."""
-        width = median_width(median_bins, len(sfts.bins))
+        """Estimate the noise of the bins `around`, or of all, and drop SFTs that would mislead."""
+        width, veto = median_width(median_bins, len(sfts.bins)), veto or Veto()
         if around is not None:
             sfts = sfts.cropped(range(around.start - width, around.stop + width))
-        sfts = sfts.in_order()
-        scale, level = calibration(width, sfts.window), np.empty(sfts.start.size)
-        shape, excess = np.empty((2, *sfts.strain.shape), dtype=np.float32)
-        size = max(1, _BLOCK_VALUES // len(sfts.bins))
-
-        def measure_block(rows: slice) -> None:
-            level[rows], shape[rows], excess[rows] = _normalise(sfts.rows(rows), width, scale)
-
-        tasks.for_each_block(measure_block, level.size, size, "noise", progress)
-        alive = level > 0
-        if not alive.any():
-            raise ValueError("every SFT is zero in this band, so there is no noise to estimate")
-        if not alive.all():
-            warnings.warn(
-                f"dropped {np.sum(~alive)} of {alive.size} SFTs that are zero in this band, the "
-                f"first at GPS {sfts.start[~alive][0]:.12g}",
-                stacklevel=3,
+        medians = _Medians(sfts.in_order(), width, veto, progress)
+        kept, scale = medians.kept_rows(drop_quiet=True), medians.calibration
+        shape, excess = medians.shape, medians.ratio
+        outside = np.where(medians.left_out, scale.outside / scale.mean, 1)
+        sunken = np.zeros_like(medians.vetoed)
+        for i, rows in enumerate(medians.rows):
+            medians.centre(rows, ~medians.left_out[i])
+            ratio, count = medians.mean(rows)
+            factor, sunken[i] = floor.zero_point(
+                ratio / (scale.mean * outside[i]),
+                count,
+                sfts.window.bandwidth,
+                medians.left_out[i],
+                medians.vetoed[i],
             )
-            sfts, level, shape, excess = sfts.rows(alive), level[alive], shape[alive], excess[alive]
-        return cls(sfts, width, level, shape, excess)
+            shape[rows] *= factor.astype(np.float32)
+            excess[rows] *= (1 / (factor * outside[i] * scale.std)).astype(np.float32)
+            excess[rows] -= scale.mean / scale.std
+            excess[rows, medians.vetoed[i]] = 0
+        present = [kept[rows].any() for rows in medians.rows]
+        whole = cls(
+            medians.sfts,
+            medians.width,
+            medians.level,
+            shape,
+            excess,
+            veto,
+            vetoed=medians.vetoed[present],
+            features=(medians.features & ~medians.vetoed)[present],
+            sunken=sunken[present],
+            divisor=scale.bias * outside[present],
+            nonzero=medians.sfts,
+        )
+        if kept.all():
+            return whole
+        by_row = {name: getattr(whole, name)[kept] for name in ("level", "shape", "excess")}
+        nonzero = whole.sfts.rows(whole.level > 0)
+        return replace(whole, sfts=whole.sfts.rows(kept), nonzero=nonzero, **by_row)
 
     @property
     def calibration(self) -> Calibration:
         return calibration(self.width, self.sfts.window)
 
-    @property
-    def psd(self) -> Array:
-        return self.shape * self.level[:, None]
+    @cached_property
+    def site(self) -> Array:
+        """Each SFT's index along the detector axis."""
+        return np.unique(self.sfts.detector, return_inverse=True)[1]
 
     @cached_property
     def observation(self) -> Observation:
         return self.sfts.observation(np.sqrt(self.level))
 
-
-def _normalise(sfts: SFTs, width: int, scale: Calibration) -> tuple[Array, Array, Array]:
-    """The fields of `Spectra`, with a level of zero for an SFT that has no noise."""
-    power = sfts.power()
-    unit = power.mean(axis=1, keepdims=True)
-    if not np.isfinite(unit).all():
-        sfts.check_finite()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        power = np.ascontiguousarray(power / unit, dtype=np.float32)
-        median = running_median(power, width)
-        # The level is the mean power, with lines clipped. In Gaussian noise the mean is
-        # independent of every ratio of bins (Basu's theorem), so weights made from it, unlike
-        # those from a median, add no bias that grows with the number of SFTs.
-        level = np.minimum(power, _OUTLIER / scale.bias * median).mean(axis=1, keepdims=True)
-        alive = (median.min(axis=1, keepdims=True) > 0) & (unit > 0)
-        shape, excess = median / (scale.bias * level), scale.standardised(power / median)
-    return np.where(alive, level * unit, 0)[:, 0], shape, excess
+    def columns(self, bins: range) -> slice:
+        return slice(bins.start - self.sfts.first_bin, bins.stop - self.sfts.first_bin)
 
 
-def noise_psd(sfts: xr.Dataset, median_bins: int | None = None) -> xr.Dataset:
+def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
     """Return `psd` along (sft, frequency): the running median of the power, corrected for bias.
 
-    `median_bins` is odd. It defaults to 101, or to the whole band if that is narrower.
+    Vetoed bins, and lines that persist over the SFTs, are left out of the median.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the median's width in bins, odd; by default 101, or all of a narrower band.
+        veto: bands in Hz to leave out; see `search`.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(float(pf.noise_psd(sfts)["psd"].mean()), 1)
+        4.0
     """
-    spectra = Spectra.measure(SFTs.from_dataset(sfts), median_bins)
-    settings = {"t_sft": spectra.sfts.t_sft, "median_bins": spectra.width}
-    variables = {"psd": (("sft", "frequency"), spectra.psd)}
-    return labels.labelled("noise", variables, spectra.sfts.coords(), settings)
+    data = SFTs.from_dataset(sfts)
+    bands, width = Veto.checked(veto, data), median_width(median_bins, len(data.bins))
+    medians = _Medians(data.in_order(), width, bands, None)
+    kept = medians.kept_rows(drop_quiet=False)
+    if (medians.vetoed & ~medians.left_out).any():
+        checks.warn("the band is wholly vetoed in a detector, so its vetoed bins give its noise")
+    settings = {"t_sft": data.t_sft, "median_bins": medians.width, "veto": str(bands)}
+    variables = {"psd": (("sft", "frequency"), medians.shape[kept] * medians.level[kept, None])}
+    return labels.labelled("noise", variables, medians.sfts.rows(kept).coords(), settings)
 
 
 def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> Observation:
-    """Return the `Observation` of these SFTs, with each one's measured noise level."""
+    """Return the `Observation` of the SFTs that a search would use, with their measured noise.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the running median's width in bins; see `noise_psd`.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(pf.observation_from_sfts(sfts).psd, 1)
+        4.0
+    """
     return Spectra.measure(SFTs.from_dataset(sfts), median_bins).observation

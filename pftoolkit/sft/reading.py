@@ -1,10 +1,7 @@
 """Reading SFT files: every header first, then only the band that was asked for."""
 
-import glob
 import itertools
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +11,12 @@ from pftoolkit import checks
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft.blocks import Run, read_run, refusal, scan
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
+from pftoolkit.sft.paths import Paths, find_files
 from pftoolkit.sft.windows import Window
 
 
 def read_sfts(
-    paths: Any,
+    paths: Paths,
     band: tuple[float, float] | None = None,
     *,
     verify: bool = True,
@@ -29,6 +27,7 @@ def read_sfts(
 
     Args:
         paths: a file, a glob pattern, a folder (searched for *.sft), or a list of these.
+            LALPulsar's "a;b" and "list:FILE" work too.
         band: (low, high) in Hz. Only the bins that cover it are kept in memory.
         verify: check each SFT's checksum, which takes reading all of it.
         window: "rectangular", "hann" or ("tukey", beta), for files that do not record theirs.
@@ -87,7 +86,7 @@ def survey(paths: Any) -> Survey:
 
 
 def _scan_all(paths: Any) -> list[Run]:
-    runs = [run for path in _find_files(paths) for run in scan(path)]
+    runs = [run for path in find_files(paths) for run in scan(path)]
     t_sft = runs[0].header.t_sft
     if odd := next((run for run in runs if run.header.t_sft != t_sft), None):
         raise ValueError(
@@ -95,27 +94,6 @@ def _scan_all(paths: Any) -> list[Run]:
             f"{odd.header.t_sft:g} s; read them separately"
         )
     return runs
-
-
-def _find_files(paths: Any) -> list[Path]:
-    is_single = isinstance(paths, str | os.PathLike) or not hasattr(paths, "__iter__")
-    found: list[Path] = []
-    for entry in [paths] if is_single else paths:
-        if not isinstance(entry, str | os.PathLike):
-            raise ValueError(f"paths must be files, folders or glob patterns, got {entry!r}")
-        path = Path(entry).expanduser()
-        matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))
-        files = [
-            file
-            for match in matches
-            for file in (match.rglob("[!.]*.[sS][fF][tT]") if match.is_dir() else [match])
-        ]
-        if not files:
-            raise ValueError(f"no SFT files found at {entry}; check the path")
-        found += sorted({str(file): file for file in files}.values(), key=str)
-    if not found:
-        raise ValueError("paths is empty; give at least one file, folder or glob pattern")
-    return found
 
 
 def _by_sft(runs: list[Run]) -> dict[tuple[str, float], list[Run]]:

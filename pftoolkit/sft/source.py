@@ -1,6 +1,7 @@
 """Sources of continuous waves, one at a time or as a population."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,16 +42,20 @@ class Source:
     phase: float = 0.0
 
     def __post_init__(self) -> None:
-        special = {
-            "frequency": checks.positive,
+        rules: dict[str, Any] = {
+            "frequency": checks.frequency,
+            "ra": checks.angle,
+            "psi": checks.angle,
+            "phase": partial(checks.finite, unit="rad"),
+            "spindown": checks.spindown,
             "dec": checks.declination,
             "h0": checks.non_negative,
             "cos_iota": _cosine,
-            "reference_time": checks.non_negative,
+            "reference_time": checks.epoch,
         }
         for name, value in vars(self).items():
             if name != "reference_time" or value is not None:
-                checked = checks.scalar(name, value, special.get(name, checks.finite))
+                checked = checks.scalar(name, value, rules[name])
                 object.__setattr__(self, name, checked)
 
 
@@ -97,7 +102,7 @@ class Population:
     ) -> "Population":
         given = {
             "cos_iota": None if cos_iota is None else np.atleast_1d(_cosine("cos_iota", cos_iota)),
-            "psi": None if psi is None else np.atleast_1d(checks.within("psi", psi, -7, 7)),
+            "psi": None if psi is None else np.atleast_1d(checks.within("psi", psi, -7, 7, "rad")),
         }
         for name, values in given.items():
             if values is not None and values.ndim > 1:
@@ -109,7 +114,7 @@ class Population:
                 "frequency_mismatch", checks.within("frequency_mismatch", frequency_mismatch, 0, 2)
             ),
             checks.scalar(
-                "psi_mismatch", checks.within("psi_mismatch", psi_mismatch, 0, np.pi / 2)
+                "psi_mismatch", checks.within("psi_mismatch", psi_mismatch, 0, np.pi / 2, "rad")
             ),
             checks.choice("bin_mismatch", bin_mismatch, (True, False)),
         )

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -58,7 +57,7 @@ def simulate_sfts(
         _fill_with_noise(sfts, observation.asd, settings["seed"])
     elif seed is not None:
         checks.seed(seed)
-        warnings.warn("seed has no effect with noise=False", stacklevel=2)
+        checks.warn("seed has no effect with noise=False")
     _add_signals(sfts, sources)
     return sfts.to_dataset(**settings)
 
@@ -111,10 +110,9 @@ def _add_signals(sfts: SFTs, sources: list[Source]) -> None:
     ]
     for source, track in zip(sources, tracks, strict=True):
         if track.max() < sfts.bins[0] - 1 or track.min() > sfts.bins[-1] + 1:
-            warnings.warn(
+            checks.warn(
                 f"the source at {source.frequency:g} Hz never enters the band "
-                f"{describe_bins(sfts.bins, sfts.t_sft)}; only its leakage is present",
-                stacklevel=3,
+                f"{describe_bins(sfts.bins, sfts.t_sft)}; only its leakage is present"
             )
     n_steps = max(_steps_per_sft(source, sfts) for source in sources)
     fractions = (np.arange(n_steps) + 0.5) / n_steps

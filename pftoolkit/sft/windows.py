@@ -51,6 +51,11 @@ class Window:
         """Whether bins are independent and leak by the Dirichlet kernel, to about 1 %."""
         return self.taper <= _NEGLIGIBLE_TAPER
 
+    @property
+    def bandwidth(self) -> float:
+        """The neighbouring bins that a sum of power needs for one independent value."""
+        return (1 - 93 * self.taper / 128) / (1 - 5 * self.taper / 8) ** 2
+
     def __str__(self) -> str:
         return f"tukey({self.taper:g})" if self.name == "tukey" else self.name
 

@@ -7,9 +7,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from pftoolkit import checks
+from pftoolkit.observation.detectors import KNOWN_DETECTORS
 from pftoolkit.sft import fileformat
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage.atomic import PathLike, replacing
+
+_LALSUITE_DETECTORS = {*KNOWN_DETECTORS, "A1", "B1", "C1", "N1", "O1", "T1", "U1", "V0", "X1"}
 
 
 def write_sfts(
@@ -22,8 +26,8 @@ def write_sfts(
     """
     data = SFTs.from_dataset(sfts).in_order()
     data.check_finite()
-    if not isinstance(label, str) or not re.fullmatch("[A-Za-z0-9]+", label):
-        raise ValueError(f"label may hold only letters and digits, got {label!r}")
+    if not isinstance(label, str) or not re.fullmatch("[A-Za-z0-9]{1,190}", label):
+        raise ValueError(f"label may hold only 1 to 190 letters and digits, got {label!r}")
     if data.start.min() < 0 or max(data.start.max(), data.bins.stop) >= 2**31:
         raise ValueError("the SFT format holds GPS times and bin numbers from 0 to 2**31 only")
     target = Path(folder).expanduser()
@@ -34,6 +38,7 @@ def write_sfts(
         if not re.fullmatch("[A-Z][0-9]", name):
             raise ValueError(f"SFT files name a detector by a letter and a digit, not {name!r}")
         own = data.rows(data.detector == name)
+        _warn_of_lalsuite(own, name, label)
         if np.any(np.diff(own.start) == 0):
             raise ValueError(f"sfts holds duplicate {name} start times; drop one of each")
         first = math.floor(own.start[0])
@@ -50,6 +55,24 @@ def write_sfts(
         with replacing(path) as scratch:
             scratch.write_bytes(content)
     return list(files)
+
+
+def _warn_of_lalsuite(sfts: SFTs, name: str, label: str) -> None:
+    own_site = next((site for site in sfts.definitions if site.name == name), None)
+    if name not in _LALSUITE_DETECTORS:
+        checks.warn(f"LALSuite will refuse these files, since it knows no detector {name}")
+    elif own_site not in (None, KNOWN_DETECTORS.get(name)):
+        checks.warn(
+            f"SFT files hold a detector's name alone, so LALSuite will take {name} for its own "
+            "detector of that name; give yours to read_sfts as detectors="
+        )
+    for is_bad, cause in [
+        (sfts.start[0] < 1, "the first GPS time is 0"),
+        (round(sfts.t_sft) < 1, "t_sft rounds to 0"),
+        (label.startswith("NBF"), "labels that begin with NBF are reserved"),
+    ]:
+        if is_bad:
+            checks.warn(f"LALSuite will refuse to parse the name of the {name} file: {cause}")
 
 
 def _block(sfts: SFTs, row: int) -> bytes:

@@ -10,7 +10,7 @@ import xarray as xr
 from pftoolkit.numerics.jit import Array
 from pftoolkit.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LABELS = {
     "method": ("method", "1"),
@@ -48,10 +48,14 @@ _LABELS = {
     "loudest_snr": ("largest signal-to-noise ratio in the band", "1"),
     "significance": ("single-template significance in Gaussian sigmas", "1"),
     "on_line": ("affected by a persistent spectral line", "1"),
+    "non_gaussian": ("the power scatters more than Gaussian noise does", "1"),
+    "consistent_snr": ("signal-to-noise ratio that does not rest on one detector", "1"),
+    "vetoed_fraction": ("vetoed share of the squared weights", "1"),
     "excess": ("mean power above the noise, in units of the noise", "1"),
 }
 _QUALIFIERS = {
     "injected_": "injected {}",
+    "mirror_": "{} of the mirror position across the ecliptic",
     "noise_": "{} in noise trials",
     "_error": "standard error of {}",
     "_lower": "lower bound on {}",

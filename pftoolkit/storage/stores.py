@@ -24,6 +24,9 @@ _UNFINISHED = "unfinished.json"
 _PROGRESS = "progress"
 _RESULT = "result"
 _BOOKKEEPING = ("store_chunks", "store_fingerprints")
+# For stores of older formats: what later settings were then, and what a release may work out anew.
+_DEFAULTS = {"rank": "snr"}
+_DERIVED = ("median_bins", "n_sfts", "first_start", "n_templates")
 
 
 def _zarr() -> Any:
@@ -81,11 +84,15 @@ def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[st
             if stored.get(name) != asked.get(name)
         ]
 
-    if settings := differing((stored.keys() | asked.keys()) - {"pftoolkit_version", *_BOOKKEEPING}):
+    names = (stored.keys() | asked.keys()) - {"pftoolkit_version", *_BOOKKEEPING}
+    if stored["format_version"] < asked["format_version"]:
+        added = {name for name in names - stored.keys() if asked[name] == _DEFAULTS.get(name)}
+        names -= {"format_version", *_DERIVED, *added}
+    if settings := differing(names):
         return settings
     old, new = (json.loads(attrs["store_fingerprints"]) for attrs in (stored, asked))
     changed = [name for name in new if not np.isclose(old[name], new[name], rtol=1e-5, atol=0)]
-    return [f"{name} now gives other values" for name in changed] or differing(["store_chunks"])
+    return [f"{name} now gives other values" for name in changed]
 
 
 class Store:
@@ -93,7 +100,8 @@ class Store:
 
     `skeleton` is the finished Dataset. Variables named in `chunks` are left for `write` to
     fill, so their values in `skeleton` are never read. `fingerprints` are computed numbers that
-    must match too, to within what rounding on another machine can change.
+    must match too, to within what rounding on another machine can change. The work in an
+    unfinished store of a format before `current_since` is done again.
     """
 
     def __init__(
@@ -102,9 +110,9 @@ class Store:
         skeleton: xr.Dataset,
         chunks: Mapping[str, tuple[int, ...]],
         fingerprints: Mapping[str, float],
+        current_since: int = 1,
     ) -> None:
         zarr = _zarr()
-        # Task numbers mean something only for the chunks they were made with.
         layout = {
             "store_chunks": json.dumps(chunks),
             "store_fingerprints": json.dumps(fingerprints),
@@ -120,6 +128,18 @@ class Store:
                 "It is untouched: repeat its settings, or choose another path"
             )
         self.finished = (self.folder / _FINISHED).exists()
+        if stored is not None:
+            is_outdated = stored["format_version"] < current_since
+            if self.finished and is_outdated:
+                checks.warn(
+                    f"{self.folder} holds an older release's finished result, which is returned "
+                    "as it is; choose another path to search with this release's corrections"
+                )
+            # Task numbers mean something only for the chunks they were made with.
+            elif not self.finished and (
+                is_outdated or stored["store_chunks"] != layout["store_chunks"]
+            ):
+                self._create(skeleton, chunks)
         self._arrays = (
             {}
             if self.finished
@@ -129,7 +149,7 @@ class Store:
     def _create(self, skeleton: xr.Dataset, chunks: Mapping[str, tuple[int, ...]]) -> None:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         checks.fits_on_disk(self.folder.parent, skeleton.nbytes)
-        scratch = scratch_beside(self.folder)
+        scratch, outdated = scratch_beside(self.folder), scratch_beside(self.folder)
         try:
             _write_dataset(skeleton.drop_vars(list(chunks)), scratch)
             for name, shape in chunks.items():
@@ -147,10 +167,11 @@ class Store:
             (scratch / _FINISHED).rename(scratch / _UNFINISHED)
             (scratch / _PROGRESS).mkdir()
             if self.folder.exists():
-                self.folder.rmdir()
+                self.folder.rename(outdated)
             scratch.rename(self.folder)
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+            for leftover in (scratch, outdated):
+                shutil.rmtree(leftover, ignore_errors=True)
 
     def done(self) -> Collection[int]:
         return {int(name) for name in os.listdir(self.folder / _PROGRESS) if name.isdigit()}

@@ -1,26 +1,28 @@
 """Argument checks whose errors name the argument, the value and the remedy."""
 
 import numbers
-import os
 import secrets
-import shutil
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pftoolkit.checks import units
+from pftoolkit.checks.alerts import warn
 from pftoolkit.numerics.jit import Array
 
+_HIGHEST_FREQUENCY = 1e7  # Hz
+_DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_000)}
 _ANGLE_SLACK = 1e-7  # lets pi/2 rounded to float32 through
 
 
-def finite(name: str, value: Any) -> Array:
-    """Return `value` as a non-empty float array of finite numbers."""
+def finite(name: str, value: Any, unit: str = "") -> Array:
+    """Return `value` as a non-empty float array of finite numbers in `unit`."""
+    converted = units.plain(name, value, unit)
     try:
-        if value is None or np.iscomplexobj(value):
+        if value is None or np.iscomplexobj(converted):
             raise TypeError
-        array = np.array(value, dtype=float)
+        array = np.array(converted, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be real numbers, got {value!r}") from None
     if array.size == 0:
@@ -34,26 +36,62 @@ def _refuse(name: str, array: Array, bad: Array, requirement: str, hint: str = "
         raise ValueError(f"{name} must be {requirement}, got {array[bad].flat[0]:g}{hint}")
 
 
-def positive(name: str, value: Any) -> Array:
-    array = finite(name, value)
+def positive(name: str, value: Any, unit: str = "") -> Array:
+    array = finite(name, value, unit)
     _refuse(name, array, array <= 0, "positive")
     return array
 
 
-def non_negative(name: str, value: Any) -> Array:
-    array = finite(name, value)
+def non_negative(name: str, value: Any, unit: str = "") -> Array:
+    array = finite(name, value, unit)
     _refuse(name, array, array < 0, "zero or positive")
     return array
 
 
-def within(name: str, value: Any, low: float, high: float) -> Array:
-    array = finite(name, value)
+def within(name: str, value: Any, low: float, high: float, unit: str = "") -> Array:
+    array = finite(name, value, unit)
     _refuse(name, array, (array < low) | (array > high), f"between {low:g} and {high:g}")
     return array
 
 
+def duration(name: str, value: Any) -> Array:
+    return positive(name, value, "s")
+
+
+def frequency(name: str, value: Any) -> Array:
+    return within(name, positive(name, value, "Hz"), 0, _HIGHEST_FREQUENCY)
+
+
+def spindown(name: str, value: Any) -> Array:
+    return finite(name, value, "Hz/s")
+
+
+def gps(name: str, value: Any) -> Array:
+    return non_negative(name, value, units.GPS)
+
+
+def epoch(name: str, value: Any) -> Array:
+    """GPS times, with a warning for what looks like a count of days."""
+    array = gps(name, value)
+    for kind, (low, high) in _DAY_NUMBERS.items():
+        if low < array.min() and array.max() < high:
+            warn(
+                f"{name} = {array.flat[0]:.12g} looks like {kind}, but is read as GPS seconds; "
+                "pass a date or an astropy Time"
+            )
+    return array
+
+
+def angle(name: str, value: Any) -> Array:
+    """Radians, with a warning for bare numbers beyond a full turn."""
+    array = finite(name, value, "rad")
+    if not hasattr(value, "unit") and (largest := np.abs(array).max()) > 2 * np.pi + 0.02:
+        warn(f"{name} = {largest:g} looks like degrees, but is read as radians; use numpy.radians")
+    return array
+
+
 def declination(name: str, value: Any) -> Array:
-    array = finite(name, value)
+    array = finite(name, value, "rad")
     hint = "; angles are radians, so convert degrees with numpy.radians"
     _refuse(name, array, np.abs(array) > np.pi / 2 + _ANGLE_SLACK, "within +-pi/2", hint)
     return array
@@ -84,11 +122,13 @@ def probability(name: str, value: Any) -> float:
     return number
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
     """Return `value` as an int; whole floats such as 1e8 are welcome."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and float(value).is_integer() and value >= minimum):
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    if maximum is not None and value > maximum:
+        raise ValueError(f"{name} can be at most {maximum}, got {value!r}")
     return int(value)
 
 
@@ -100,7 +140,7 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 
 def band(name: str, value: Any) -> tuple[float, float]:
-    array = non_negative(name, value)
+    array = within(name, non_negative(name, value, "Hz"), 0, _HIGHEST_FREQUENCY)
     if array.shape != (2,) or array[0] > array[1]:
         raise ValueError(f"{name} must be (low, high) in Hz with low <= high, got {value!r}")
     return float(array[0]), float(array[1])
@@ -114,30 +154,3 @@ def seed(value: Any) -> int:
     if number >= 2**63:
         raise ValueError(f"seed must be below 2**63, got {number}")
     return number
-
-
-def _physical_memory() -> float:
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return np.inf  # Windows: the allocation itself fails at once
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
-def fits_in_memory(what: str, n_bytes: float, remedy: str) -> None:
-    if n_bytes > 2**26 and n_bytes > 0.8 * (total := _physical_memory()):
-        raise ValueError(
-            f"{what} would need {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
-            f"{total / 1e9:.1f} GB; {remedy}"
-        )
-
-
-def fits_on_disk(folder: Path, n_bytes: float) -> None:
-    if n_bytes > (free := shutil.disk_usage(folder).free):
-        raise ValueError(
-            f"the store would need {n_bytes / 1e9:,.1f} GB, and {folder} has {free / 1e9:.1f} GB "
-            "free; choose another disk or ask for less"
-        )

@@ -1,0 +1,27 @@
+"""The types of public arguments. Astropy's are described by what they offer, not imported."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import xarray as xr
+
+
+class Quantity(Protocol):
+    """An astropy `Quantity`, `Angle` or `TimeDelta`."""
+
+    def to_value(self, unit: str) -> float | np.ndarray: ...
+
+
+class AstropyTime(Protocol):
+    @property
+    def gps(self) -> float | np.ndarray: ...
+
+
+Number = float | Quantity
+Numbers = Number | Sequence[Number] | np.ndarray | xr.DataArray
+Duration = Number | datetime.timedelta | np.timedelta64
+Time = Number | str | datetime.date | np.datetime64 | AstropyTime
+Times = Time | Sequence[Time] | np.ndarray | xr.DataArray
+Band = Sequence[Number] | Quantity | np.ndarray

@@ -1,0 +1,22 @@
+"""SFTs so quiet that they are more likely gated or padded than sensitive."""
+
+import numpy as np
+from scipy import ndimage
+
+from pftoolkit.numerics.jit import Array
+
+_QUIETER = np.log(3)  # than the lower quartile
+_FENCE = 4  # in distances from the lower quartile to the median; 3.4 sigmas if Gaussian
+_NEIGHBOURS = 41
+_ABSURD = np.log(1e4)  # below the median
+
+
+def implausibly_quiet(level: Array) -> Array:
+    """For one detector's noise levels in order of time. A lasting improvement is plausible."""
+    logs = np.log(level)
+    quartile, median = np.quantile(logs, [0.25, 0.5], method="lower")
+    if logs.size < 8:  # the quartile of so few may be the quiet one itself
+        return logs < median - _ABSURD
+    nearby = ndimage.percentile_filter(logs, 25, min(_NEIGHBOURS, logs.size), mode="mirror")
+    is_outlier = logs < quartile - max(_QUIETER, _FENCE * (median - quartile))
+    return (is_outlier & (logs < nearby - _QUIETER)) | (logs < median - _ABSURD)
