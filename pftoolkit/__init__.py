@@ -5,6 +5,7 @@ subpackages are internal.
 """
 
 from pftoolkit import plot
+from pftoolkit.analysis.combining import pool, sweep
 from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
@@ -56,6 +57,7 @@ __all__ = [
     "noise_psd",
     "observation_from_sfts",
     "plot",
+    "pool",
     "predict_efficiency",
     "read_line_list",
     "read_sfts",
@@ -65,6 +67,7 @@ __all__ = [
     "sfts_from_strain",
     "simulate",
     "simulate_sfts",
+    "sweep",
     "upper_limit",
     "write_sfts",
 ]

@@ -10,9 +10,11 @@ def test_reproduce_writes_figures_and_checks_the_claims(tmp_path):
     assert main(["reproduce", "--out", str(tmp_path)]) == 0
     assert len(list(tmp_path.glob("figure[1-4].p??"))) == 8
     table = pd.read_csv(tmp_path / "claims.csv")
-    assert table.claim.nunique() == 10 and (table.error > 0).all()
-    assert set(table[table.verdict == "contradicted"].claim) == {"Generalized II is narrowest"}
-    assert pd.read_csv(tmp_path / "choices.csv").choice.nunique() == 9
+    assert table.claim.nunique() == 11 and (table.error > 0).all()
+    assert set(table[table.verdict == "contradicted"].claim) == {
+        "Generalized II is narrowest (unlike)"
+    }
+    assert pd.read_csv(tmp_path / "choices.csv").choice.nunique() == 10
 
 
 def test_verdicts_follow_the_numbers():

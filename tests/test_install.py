@@ -23,11 +23,10 @@ def test_an_upgrade_recompiles_kernels_whose_own_file_is_unchanged(tmp_path):
         shutil.copy(ROOT / name, release)
     code = """
 import numpy as np, pftoolkit
-from pftoolkit.montecarlo import per_trial
-truth = tuple(np.empty(4) for _ in per_trial.TRUTH)
-per_trial.draw(np.uint64(1), 0, 2.0, np.ones(1), np.ones(1), (0.0, 0.0, 0.0), truth,
-               np.empty((5, 4), np.float32), np.empty((2, 4)))
-print(pftoolkit.__file__, truth[0][0], sum(per_trial.draw.stats.cache_hits.values()))
+from pftoolkit.montecarlo import draws
+truth, _ = draws.draw(np.uint64(1), range(4), 2.0, draws.Population.checked(1.0), compiled=True)
+hits = sum(draws._derive_all.stats.cache_hits.values())
+print(pftoolkit.__file__, truth["injected_a_plus_squared"][0], hits)
 """
 
     def install():
@@ -45,7 +44,7 @@ print(pftoolkit.__file__, truth[0][0], sum(per_trial.draw.stats.cache_hits.value
     install()
     assert [run(), run()] == [["4.0", "0"], ["4.0", "1"]]
     (changed,) = (x for x in release.rglob("*.py") if "def polarization_ampl" in x.read_text())
-    changed.write_text(changed.read_text().replace("cos_iota**2) / 2", "cos_iota**2) / 4"))
+    changed.write_text(changed.read_text().replace("cos_iota) / 2", "cos_iota) / 4"))
     install()
     assert run() == ["1.0", "0"]
 

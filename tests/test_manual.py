@@ -1,10 +1,15 @@
 """Run the notebooks, and the examples of the README and the docs."""
 
+import doctest
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import pftoolkit as pf
@@ -50,6 +55,36 @@ def test_examples_run(page, tmp_path, monkeypatch):
     command = [sys.executable, "-c", "\n".join(examples(page))]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def public_callables():
+    found = {x: getattr(pf, x) for x in pf.__all__} | {
+        f"plot.{x}": getattr(pf.plot, x) for x in pf.plot.__all__
+    }
+    found |= {
+        x: getattr(pf.Observation, x) for x in ("contiguous", "from_timestamps", "from_segments")
+    }
+    return {name: value for name, value in found.items() if callable(value)}
+
+
+@pytest.mark.parametrize("name", public_callables())
+def test_docstrings_give_every_parameter_and_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = public_callables()[name]
+    text = inspect.getdoc(function)
+    for parameter in inspect.signature(function).parameters.values():
+        assert re.search(rf"^    \**{parameter.name}: ", text, re.M), parameter.name
+        assert parameter.annotation not in (Any, parameter.empty), parameter.name
+    example = doctest.DocTestParser().get_doctest(text, {"pf": pf, "np": np}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert attempted and not failed
+
+
+def test_the_readmes_example_does_not_warn(tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(examples(ROOT / "README.md")), {})
+    assert not recwarn.list
 
 
 def test_every_public_name_has_an_example():

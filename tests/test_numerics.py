@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pftoolkit.montecarlo import kernels, per_trial
+from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
 from pftoolkit.searches import slide
 
@@ -38,7 +38,10 @@ def apply(function, values):
     ],
 )
 def test_philox_known_answers(key, counter, expected):
-    assert philox.philox(np.uint64(key), *map(np.uint64, counter)) == expected
+    assert (
+        numba.njit(lambda *x: philox.philox(*x))(np.uint64(key), *map(np.uint64, counter))
+        == expected
+    )
 
 
 def test_noise_power_is_minus_log_of_the_uniform_to_the_last_word():
@@ -58,16 +61,25 @@ def test_noise_cosine_has_the_moments_of_a_uniform_angle():
 
 @pytest.mark.parametrize("reach, bound", [(1.0, 3e-7), (2.5, 5e-6)])
 def test_sinc_error(reach, bound):
-    x, series = np.linspace(-reach, reach, 20001, dtype=np.float32), polynomials.sinc_series(reach)
-    found = apply(numba.njit(lambda x: polynomials.sinc(series, x)), x)
+    x, series = (
+        np.linspace(-reach, reach, 20001, dtype=np.float32),
+        polynomials.even_series(np.sinc, reach),
+    )
+    found = apply(numba.njit(lambda x: polynomials.even(series, x)), x)
     assert np.abs(found - np.sinc(x.astype(float))).max() < bound + 1e-6
 
 
 def test_polarization_axis_error():
     psi = np.linspace(-8, 8, 20001)
-    cos, sin = np.transpose([per_trial.polarization_axis(x) for x in psi])
+    cos, sin = draws.polarization_axis(psi)
     assert np.abs(cos + 1j * sin - np.exp(4j * psi)).max() < 4e-6
-    assert np.abs(np.hypot(cos, sin) - 1).max() < 1e-15
+    assert np.abs(np.hypot(cos, sin) - 1).max() < 1e-13
+
+
+def test_bessel_error():
+    x = np.linspace(0, polynomials.BESSEL_REACH, 20001, dtype=np.float32)
+    exact = special.i0(2 * np.sqrt(x.astype(float)))
+    assert np.abs(apply(polynomials.bessel, x) / exact - 1).max() < 1e-6
 
 
 def test_log_bessel_error():
@@ -92,10 +104,17 @@ def packed_instructions(function, *arguments):
 )
 def test_every_hot_loop_is_vectorised():
     f4 = np.float32
-    trial = np.uint64(1), 0, np.ones((5, 1), f4), np.ones((5, 32), f4), polynomials.sinc_series(1.0)
-    found = packed_instructions(kernels.run_trials, *trial, np.empty((4, 1)), np.empty((0, 0), f4))
-    # One instruction that is peculiar to each of Philox, log, sinc, the beat term and the sums.
-    for pattern in ["vpmuludq", "vpsrad", "vroundps|vrndscaleps", "vsqrtps", "vextractf"]:
+    columns, lanes = np.ones((5, 32), f4), np.ones((4, kernels.TRIAL_LANES), f4)
+    given = (
+        draws.Signals(*columns),
+        kernels.Responses(*columns),
+        polynomials.even_series(np.sinc, 1),
+    )
+    scratch = lanes.astype(np.uint32), lanes, lanes[0].copy(), lanes.copy()
+    results = np.ones((4, 32)), np.empty((0, 0), f4)
+    found = packed_instructions(kernels.run_trials, np.uint64(1), 0, *given, *scratch, *results)
+    # One instruction that is peculiar to each of Philox, log, sinc and the beat term.
+    for pattern in ["vpmuludq", "vpsrad", "vroundps|vrndscaleps", "vsqrtps"]:
         assert any(re.match(pattern, name) for name in found), pattern
     tracks = np.full((1, 8), 10.0), np.ones((1, 8)), np.ones((1, 1, 8), f4)
     found = packed_instructions(

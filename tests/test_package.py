@@ -153,7 +153,7 @@ def test_code_is_cached_and_an_unwritable_install_works(tmp_path):
     code = """
 import pftoolkit as pf
 from pftoolkit.geometry.tracks import _product, midpoint_geometry
-midpoint_geometry(pf.Observation.contiguous("H1", 2)).doppler(0, 0)
+midpoint_geometry(pf.Observation.contiguous("H1", 2)).doppler([0], [0])
 print(pf.__file__, sum(_product.stats.cache_hits.values()))
 """
     for home, hits in [("blocked", "0"), ("home", "0"), ("home", "1")]:
@@ -167,10 +167,11 @@ def test_every_result_is_labelled_and_round_trips(results, tmp_path):
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
         assert (result.format_version, result.pftoolkit_version) == (2, pf.__version__)
         pf.save(result, tmp_path / "saved.nc")
-        result.to_netcdf(tmp_path / f"{kind}.nc", engine="h5netcdf")
+        result.to_netcdf(tmp_path / f"{kind}.nc")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
         xr.testing.assert_identical(
-            xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf"), result
+            xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf"),
+            xr.Dataset(result, attrs=result.attrs),
         )
 
 

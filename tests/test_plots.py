@@ -53,15 +53,16 @@ def test_sensitivity_and_difference(small_trials):
     assert pf.plot.sensitivity(result, "circular").axes[0].lines[2].get_ydata().tolist() == [1, 1]
     gap = pf.compare(small_trials, "circular", "linear")
     assert np.array_equal(pf.plot.difference(gap).axes[1].lines[1].get_ydata(), gap.difference[1])
-    with pytest.raises(ValueError, match="select along"):
-        pf.plot.difference(gap, x="declination_deg")
+    assert len(pf.plot.difference(gap, x="declination_deg").axes) == 4
 
 
 def test_the_spectrogram_shows_gaps_and_frames_the_track(sfts):
     panel = pf.plot.spectrogram(sfts, SOURCE).axes[0]
     image = panel.images[0].get_array()
-    assert image.mask.any() and not image.mask.all()
-    brightest = sfts.frequency.values[image.mean(axis=1).argmax()]
+    gaps = pf.plot.spectrogram(sfts).axes[0].images[0].get_array().mask
+    assert gaps.any() and not gaps.all()
+    edges = np.linspace(*panel.images[0].get_extent()[2:], len(image) + 1)
+    brightest = edges[image.mean(axis=1).argmax()] + 0.5 / 1800
     assert panel.lines[0].get_ydata().min() < brightest < panel.lines[1].get_ydata().max()
 
 

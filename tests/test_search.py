@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 import pftoolkit as pf
-from pftoolkit.execution import tasks
+from pftoolkit.execution import progress
 from pftoolkit.searches.sky import displaced, sky_grid
 from pftoolkit.searches.slide import PowerTable
 from pftoolkit.sft.dataset import SFTs
@@ -384,7 +384,7 @@ def test_bad_input(noise, change, cause):
 
 
 def test_progress_false_silences_every_stage(noise, monkeypatch, capsys):
-    monkeypatch.setattr(tasks, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(progress, "_SILENT_SECONDS", 0)
     pf.search(noise, (99.85, 100.15), PLACE, methods="matched", progress=False)
     pf.find_candidates(noise, (99.85, 100.15), PLACE, keep=1, progress=False)
     pf.upper_limit(noise, (99.85, 100.15), PLACE, progress=False)

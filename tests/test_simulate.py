@@ -3,6 +3,7 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -14,8 +15,8 @@ from scipy import stats
 
 import pftoolkit as pf
 from pftoolkit.methods.base import Scene
-from pftoolkit.montecarlo import per_trial
-from pftoolkit.montecarlo.batch import TrialBatch, kernel_model
+from pftoolkit.montecarlo import job
+from pftoolkit.montecarlo.batch import TrialBatch, responses_of
 from pftoolkit.sft.source import Population
 
 LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
@@ -23,8 +24,7 @@ LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
 
 def batch_of(observation, amplitude, count, **population):
     scene = Scene.at(observation, 100.0, 0.0, 0.5, Population.checked(**population))
-    truth = tuple(np.empty(count) for _ in per_trial.TRUTH)
-    return scene, TrialBatch(scene, kernel_model(scene), np.uint64(7), amplitude, 0, truth)
+    return scene, TrialBatch(scene, responses_of(scene), np.uint64(7), amplitude, range(count))
 
 
 def power_of(batch, n_sfts):
@@ -154,6 +154,20 @@ def test_results_ignore_threads_and_the_rest_of_the_grid(week):
     part = pf.simulate(week, 0.5, [3, 2], 77, 131, ["generalized_2", "linear"], seed=5)
     cut = whole.sel({x: part[x] for x in ("method", "declination", "amplitude")})
     xr.testing.assert_equal(part, cut.isel(trial=slice(77), noise_trial=slice(131)))
+
+
+def test_compiled_and_plain_fits_give_the_same_bits(network, monkeypatch):
+    plain = pf.simulate(network, 0.4, [0, 3], 500, 500, seed=1)
+    monkeypatch.setattr(job, "_WORTH_COMPILING", 0)
+    xr.testing.assert_identical(pf.simulate(network, 0.4, [0, 3], 500, 500, seed=1), plain)
+
+
+def test_seeds_keep_the_first_releases_results():
+    """The fixture was saved by that release, from this call."""
+    stored = pf.load(Path(__file__).parent / "fixtures/format1_every_method.nc")
+    methods = stored["method"].values.tolist()
+    now = pf.simulate(pf.Observation.contiguous("H1", 100), 0.5, [1, 5], 6, 6, methods, seed=7)
+    xr.testing.assert_allclose(now, stored, rtol=1e-4, atol=1e-4)
 
 
 def test_calls_from_several_python_threads(week):

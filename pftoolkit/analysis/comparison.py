@@ -4,16 +4,19 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.analysis.thresholds import Ranking, checked_trials, z_score
+from pftoolkit.analysis import layout
+from pftoolkit.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
+from pftoolkit.checks.types import Numbers
+from pftoolkit.methods.base import Method
 from pftoolkit.numerics.jit import Array
-from pftoolkit.storage import labels
+from pftoolkit.storage import carried, labels
 
 
 def compare(
     trials: xr.Dataset,
-    first: str,
-    second: str,
-    false_alarm: float = 0.01,
+    first: str | Method,
+    second: str | Method,
+    false_alarm: Numbers = 0.01,
     threshold: str = "pooled",
     *,
     confidence: float = 0.95,
@@ -23,50 +26,67 @@ def compare(
     Only trials on which the two disagree add error, so the interval is much narrower than those
     of `efficiency` suggest. It includes both thresholds' errors and their correlation.
 
+    Args:
+        trials: from `simulate`, or any selection or join of such results.
+        first: a method of `trials`, or its name.
+        second: the one to subtract.
+        false_alarm: a fraction, or a list of them; see `efficiency`.
+        threshold: "pooled" or "per_template"; see `efficiency`.
+        confidence: of the interval.
+
     Returns:
-        `difference`, `difference_lower` and `difference_upper` along (declination, amplitude).
+        `difference`, `difference_lower` and `difference_upper` along the dimensions of `trials`,
+        less method and the trials.
+
+    Example:
+        >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.0, 2.0, seed=1)
+        >>> pf.compare(trials, "circular", "stackslide")["difference_lower"].item() > 0
+        True
     """
-    false_alarm = checks.probability("false_alarm", false_alarm)
+    rates = checked_rates(false_alarm)
     z = z_score(confidence := checks.probability("confidence", confidence))
-    trials, names = checked_trials(trials), [getattr(x, "name", x) for x in (first, second)]
-    known = trials["method"].values.tolist()
-    if names[0] == names[1] or not all(name in known for name in names):
+    labels.require("trials", trials, ("statistic", "method"), "simulate")
+    names = [getattr(x, "name", x) for x in (first, second)]
+    known = np.atleast_1d(trials["method"].values).tolist()
+    if names[0] == names[1] or any(known.count(name) != 1 for name in names):
         raise ValueError(
             f"compare needs two different methods out of {', '.join(known)}; got {names}"
         )
-    trials, n_trials = trials.sel({"method": names}), trials.sizes["trial"]
-    dims = "declination", "amplitude"
-    difference, margin = np.empty((2, *(trials.sizes[dim] for dim in dims)))
-    for sky in range(len(difference)):
-        ranking = Ranking(trials.isel(declination=sky), threshold)
-        levels = ranking.thresholds(false_alarm, confidence)
+    trials = trials.isel({"method": [known.index(name) for name in names]})
+    seeds = carried.setting(trials, "seed")
+    if seeds is not None and "method" in carried.condensed(seeds).dims:
+        raise ValueError(f"{names[0]} and {names[1]} ran with different seeds, so share no trials")
+    whole = Trials(trials, threshold)
+    frame = whole.cells.isel({"method": 0}, drop=True)
+    variables = {f"difference{x}": layout.by_rate(frame, rates.size) for x in layout.BOUNDS}
+    for ranking, cells in whole.rankings():
+        levels = ranking.thresholds(rates, confidence)
         # The thresholds move together as far as the same noise trials cross both.
-        apart = _disagreements(ranking, None, levels) / trials.sizes["noise_trial"]
-        correlation = max(1 - apart / (2 * false_alarm * (1 - false_alarm)), -1)
-        for amplitude in range(difference.shape[1]):
-            found = ranking.detected(amplitude, levels)
-            a, b = (found[:, 1] - found[:, 2]) / 2
-            gap = difference[sky, amplitude] = found[0, 0] - found[1, 0]
+        apart = _disagreement(ranking, None, levels)
+        correlation = np.maximum(1 - apart / (2 * rates * (1 - rates)), -1)
+        for cell in cells:
+            found, counts = ranking.detected(cell, levels)
+            a, b = (found[..., 1] - found[..., 2]) / 2
+            gap, n_trials = found[0, :, 0] - found[1, :, 0], counts.min()
             # One trial added to the count keeps the interval open when the two never disagree.
-            paired = (
-                (_disagreements(ranking, amplitude, levels) + 1) / n_trials - gap**2
-            ) / n_trials
-            margin[sky, amplitude] = np.sqrt(z**2 * paired + a**2 + b**2 - 2 * correlation * a * b)
-    variables = {
-        "difference": (dims, difference),
-        "difference_lower": (dims, np.maximum(difference - margin, -1)),
-        "difference_upper": (dims, np.minimum(difference + margin, 1)),
+            paired = (_disagreement(ranking, cell, levels) + 1 / n_trials - gap**2) / n_trials
+            margin = np.sqrt(z**2 * paired + a**2 + b**2 - 2 * correlation * a * b)
+            bounds = np.clip([gap, gap - margin, gap + margin], -1, 1)
+            for variable, values in zip(variables.values(), bounds, strict=True):
+                layout.put(variable, cell, values[None])
+    rule = {
+        "threshold_rule": threshold,
+        "confidence": confidence,
+        "first": names[0],
+        "second": names[1],
     }
-    coords = {
-        **labels.declination_coords(trials["declination"].values),
-        "amplitude": trials["amplitude"].values,
-    }
-    rule = {"false_alarm": false_alarm, "threshold_rule": threshold, "confidence": confidence}
-    settings = trials.attrs | rule | {"first": names[0], "second": names[1]}
-    return labels.labelled("comparison", variables, coords, settings)
+    return layout.with_rates("comparison", variables, frame, trials, (false_alarm, rates), rule)
 
 
-def _disagreements(ranking: Ranking, amplitude: int | None, levels: Array) -> int:
-    return sum(
-        int(np.not_equal(*(block > levels[:, :1])).sum()) for block in ranking.blocks(amplitude)
-    )
+def _disagreement(ranking: Ranking, cell: Cell | None, levels: Array) -> Array:
+    """By rate, the fraction of trials that just one of the two methods finds."""
+    apart, n_trials = np.zeros(levels.shape[1]), 0
+    for block in ranking.blocks(cell):
+        n_trials += np.sum(~np.isnan(block[0]))
+        apart += [np.not_equal(*(block > level[:, None])).sum() for level in levels[..., 0].T]
+    return apart / max(n_trials, 1)

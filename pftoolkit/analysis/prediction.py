@@ -9,22 +9,24 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import optimize
 
 from pftoolkit import checks
-from pftoolkit.analysis.curves import curve_dataset
-from pftoolkit.analysis.thresholds import THRESHOLD_RULES
+from pftoolkit.analysis import layout
+from pftoolkit.analysis.thresholds import THRESHOLD_RULES, checked_rates
+from pftoolkit.checks.types import Number, Numbers
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method, Scene, check_sky
-from pftoolkit.methods.registry import PAPER_METHODS, resolve_methods
+from pftoolkit.methods.registry import PAPER_METHODS, Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import polarization_axis, stokes
 from pftoolkit.numerics.jit import Array
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.numerics.saddlepoint import mean_tail
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
 from pftoolkit.sft.source import N_UNIFORMS, Draws, Population, polarization_amplitudes
-from pftoolkit.sft.windows import RECTANGULAR
+from pftoolkit.sft.windows import Window, WindowName
+from pftoolkit.storage import labels
 
 _N_SAMPLES = 4096
 _N_ANGLES = 48
@@ -35,68 +37,93 @@ _LOWEST_FALSE_ALARM = 1e-30
 
 def predict_efficiency(
     observation: Observation,
-    declination: Any,
-    amplitude: Any,
-    methods: Any = None,
-    frequency: float = 100.0,
-    false_alarm: float = 0.01,
+    declination: Numbers,
+    amplitude: Numbers,
+    methods: Methods | None = None,
+    frequency: Number = 100.0,
+    false_alarm: Numbers = 0.01,
     threshold: str = "pooled",
     *,
-    ra: float = 0.0,
-    cos_iota: Any = None,
-    psi: Any = None,
+    ra: Number = 0.0,
+    cos_iota: Numbers | None = None,
+    psi: Numbers | None = None,
     frequency_mismatch: float = 0.5,
-    psi_mismatch: float = math.pi / 16,
+    psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
+    window: WindowName = "rectangular",
 ) -> xr.Dataset:
     """Return what `efficiency(simulate(...))` would give with unlimited trials.
 
-    The arguments are theirs, with the same defaults, and `false_alarm` may be as low as 1e-30.
-    `methods` can be the paper's five and any `WeightedSum`. The result is laid out like that of
-    `efficiency`, with bounds equal to the value, since there is no sampling error.
+    The result is laid out like that of `efficiency`, with bounds equal to the value.
+
+    Args:
+        observation: the SFTs' times, detectors and noise.
+        declination: source declinations in radians.
+        amplitude: values of h0 sqrt(T / S).
+        methods: any of the paper's five, which None gives, and any `WeightedSum`.
+        frequency: the nominal barycentric frequency in Hz.
+        false_alarm: a probability, or a list of them, down to 1e-30.
+        threshold: "pooled" or "per_template"; see `efficiency`.
+        ra: right ascension in radians.
+        cos_iota: None for uniform on [-1, 1], or the values to draw from.
+        psi: None for uniform on [-pi/4, pi/4], or the values to draw from, in radians.
+        frequency_mismatch: the signal is off the template by up to this many bins.
+        psi_mismatch: the template's psi is off by up to this many radians.
+        bin_mismatch: False puts the template at the centre of a bin in every SFT.
+        window: of the SFTs: "rectangular", "hann" or ("tukey", beta).
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> curves = pf.predict_efficiency(week, 0.0, 4.0, "circular", false_alarm=1e-10)
+        >>> round(curves["efficiency"].item(), 1)
+        0.7
     """
     check_observation(observation)
     declinations, ra = check_sky(declination, ra)
     amplitudes = checks.axis("amplitude", amplitude, checks.non_negative)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
-    false_alarm = checks.probability("false_alarm", false_alarm)
-    checks.within("false_alarm", false_alarm, _LOWEST_FALSE_ALARM, 1)
+    rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)
     chosen = resolve_methods(methods)
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)
     draws = _sample(population)
-    scenes = [Scene.at(observation, frequency, ra, dec, population) for dec in declinations]
-    levels = np.empty((len(chosen), len(scenes)))
-    curves = np.empty((*levels.shape, amplitudes.size))
+    shape = Window.known(window)
+    scenes = [Scene.at(observation, frequency, ra, dec, population, shape) for dec in declinations]
+    coords = {
+        "method": [method.name for method in chosen],
+        **labels.declination_coords(declinations),
+        "amplitude": amplitudes,
+    }
+    sizes = len(chosen), len(scenes), amplitudes.size
+    frame = xr.DataArray(np.empty(sizes), coords, layout.CURVE_DIMS)
+    curves = layout.by_rate(frame, rates.size)
+    levels = layout.by_rate(frame, rates.size, layout.CURVE_DIMS[:2])
 
     def compute(curve: slice) -> None:
         i, j = divmod(curve.start, len(scenes))
-        model = _GroupedSum(chosen[i], scenes[j], draws, standardised=threshold == "per_template")
-        levels[i, j] = model.threshold(false_alarm)
-        curves[i, j] = model.efficiencies(levels[i, j], amplitudes)
+        grouped = _GroupedSum(chosen[i], scenes[j], draws, standardised=threshold == "per_template")
+        for k, rate in enumerate(rates.tolist()):
+            levels.data[k, i, j] = level = grouped.threshold(rate)
+            curves.data[k, i, j] = grouped.efficiencies(level, amplitudes)
 
-    tasks.for_each_block(compute, levels.size, 1, "predict")
+    tasks.for_each_block(compute, len(chosen) * len(scenes), 1, "predict")
     settings = {
         **observation_settings(observation),
         **population.settings(),
         "frequency": frequency,
         "ra": ra,
-        "false_alarm": false_alarm,
-        "threshold_rule": threshold,
+        "window": str(shape),
+        "method_settings": describe_methods(chosen),
     }
-    axes = {
-        "method": [m.name for m in chosen],
-        "declination": declinations,
-        "amplitude": amplitudes,
-    }
-    return curve_dataset("prediction", [curves.copy() for _ in range(3)], levels, axes, settings)
+    source = labels.labelled("prediction", {"efficiency": frame.variable}, {}, settings)
+    variables = {f"efficiency{x}": curves.copy() for x in layout.BOUNDS} | {"threshold": levels}
+    rule = {"threshold_rule": threshold}
+    return layout.with_rates("prediction", variables, frame, source, (false_alarm, rates), rule)
 
 
 @cache
 def _sobol_points() -> Array:
-    from scipy.stats import qmc  # slow to import
-
-    return qmc.Sobol(N_UNIFORMS, rng=0).random(_N_SAMPLES).T
+    return scipy.stats.qmc.Sobol(N_UNIFORMS, rng=0).random(_N_SAMPLES).T
 
 
 def _sample(population: Population) -> Draws:
@@ -157,7 +184,7 @@ class _GroupedSum:
         turned = draws.psi + (angles[self.rows] - wrapped) * varies
         signals = np.array(stokes(plus**2, cross**2, polarization_axis(turned))).T
         miss = off_centre(np.arange(_N_PHASES) / _N_PHASES + draws.template_offset[:, None])
-        kept = RECTANGULAR.kept_power(miss + draws.frequency_offset[:, None])
+        kept = scene.window.kept_power(miss + draws.frequency_offset[:, None])
         self.signal = np.empty((wrapped.size, _N_GROUPS))
         for row, table in enumerate(summed):
             own = self.rows == row
@@ -183,7 +210,7 @@ class _GroupedSum:
         # No such sum is further out than one exponential variable.
         mean, std = (0.0, 1.0) if self.standardised else (self.mean, self.std)
         low, high = np.min(mean - 40 * std), np.max(mean + (5 - math.log(false_alarm)) * std)
-        return optimize.brentq(surplus, low, high, xtol=1e-6 * np.min(std))
+        return scipy.optimize.brentq(surplus, low, high, xtol=1e-6 * np.min(std))
 
     def efficiencies(self, threshold: float, amplitudes: Array) -> list[float]:
         levels = self._grouped_levels(threshold)

@@ -22,6 +22,13 @@ class Scatter(NamedTuple):
     detected: Array
 
 
+def is_corrected(trials: xr.Dataset) -> bool:
+    """Only corrected estimates come with h0. That holds where joined runs' attributes do not."""
+    if "h0" in trials.data_vars:
+        return bool(trials["h0"].notnull().any())
+    return trials.attrs.get("estimates") == "corrected"
+
+
 def amplitude_scatters(cell: xr.Dataset) -> list[Scatter]:
     """For the trials of one declination and amplitude. Raw estimates lose their noise-only mean.
 
@@ -34,9 +41,7 @@ def amplitude_scatters(cell: xr.Dataset) -> list[Scatter]:
         own = cell.isel({"method": row})
         for quantity in _PANELS.get(method.removesuffix("_ml"), []):
             name = _PLUS if quantity == "both" else quantity
-            offset = (
-                float(own[f"noise_{name}"].mean()) if cell.attrs.get("estimates") == "raw" else 0
-            )
+            offset = 0.0 if is_corrected(own) else float(own[f"noise_{name}"].mean())
             scatters.append(
                 Scatter(method, quantity, injected[quantity], own[name].values - offset)
             )

@@ -1,7 +1,7 @@
 """The types of public arguments. Astropy's are described by what they offer, not imported."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,29 @@ class Quantity(Protocol):
 class AstropyTime(Protocol):
     @property
     def gps(self) -> float | np.ndarray: ...
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`."""
+
+    submit: Callable[..., object]
+    nthreads: Callable[..., dict[str, int]]
+
+
+class Table(Protocol):
+    """Named columns: a DataFrame, astropy Table, Dataset, structured array or dict."""
+
+    def __getitem__(self, name: str, /) -> object: ...
+
+
+class SkyCoord(Protocol):
+    icrs: object
+
+
+class Flag(Protocol):
+    """GWpy's `DataQualityFlag`."""
+
+    active: Sequence[Sequence[float]]
 
 
 Number = float | Quantity

@@ -10,8 +10,7 @@ import numba
 
 from pftoolkit import checks
 from pftoolkit.execution.cluster import on_cluster
-
-_SILENT_SECONDS = 2.0
+from pftoolkit.execution.progress import progress_bar
 
 
 def thread_count() -> int:
@@ -46,7 +45,7 @@ def run_tasks(
     `collect` runs in this process, possibly on several threads at once. Few tasks are
     in flight at a time, which bounds memory and the wait after Ctrl-C.
     """
-    with _progress_bar(n_tasks, n_done, label, progress) as bar:
+    with progress_bar(n_tasks, n_done, label, progress) as bar:
         if client is None:
             _on_threads(lambda task: collect(task, compute(task)), iter(tasks), bar.update)
         else:
@@ -66,19 +65,6 @@ def for_each_block(
         return block(0)
     run_tasks(
         block, range(n_tasks), lambda *_: None, n_tasks=n_tasks, label=label, progress=progress
-    )
-
-
-def _progress_bar(total: int, initial: int, label: str, progress: bool | None) -> Any:
-    from tqdm import tqdm  # the text bar needs no widgets, so it also shows in any notebook
-
-    return tqdm(
-        total=total,
-        initial=initial,
-        desc=label,
-        unit="chunk",
-        leave=bool(progress),
-        **({"delay": _SILENT_SECONDS} if progress is None else {"disable": not progress}),
     )
 
 

@@ -6,6 +6,7 @@ import erfa
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import earth
 from pftoolkit.numerics.jit import Array, shared
 from pftoolkit.observation.detectors import Detector, resolve_detector, response_tensor
@@ -48,12 +49,23 @@ def check_broadcast(**arrays: Array) -> None:
 
 
 def antenna_pattern(
-    detector: str | Detector, gps: Any, ra: Any, dec: Any, psi: Any
+    detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers, psi: Numbers
 ) -> tuple[Array, Array]:
-    """Return (F+, Fx) for a source at (ra, dec) with polarization angle psi, all in radians.
+    """Return (F+, Fx), the detector's response to each polarization.
 
     F+ = a cos 2psi + b sin 2psi and Fx = b cos 2psi - a sin 2psi, in the long-wavelength limit.
     The arguments broadcast.
+
+    Args:
+        detector: a name such as "H1", or a `Detector`.
+        gps: times in GPS seconds.
+        ra: right ascension in radians.
+        dec: declination in radians.
+        psi: polarization angle in radians.
+
+    Example:
+        >>> np.round(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2), 2).shape
+        (2,)
     """
     gps, dec = earth.check_gps("gps", gps), checks.declination("dec", dec)
     ra, psi = checks.angle("ra", ra), checks.angle("psi", psi)

@@ -8,16 +8,27 @@ import erfa
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
 from pftoolkit.numerics.jit import Array, kernel
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
 
 
-def doppler(detector: str | Detector, gps: Any, ra: Any, dec: Any) -> Array:
-    """Return v.n / c for a source at (ra, dec) in radians. The arguments broadcast.
+def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> np.ndarray:
+    """Return v.n / c, the fractional Doppler shift. The arguments broadcast.
 
     A wave of frequency f at the solar-system barycentre is seen at f (1 + v.n / c).
+
+    Args:
+        detector: a name such as "H1", or a `Detector`.
+        gps: times in GPS seconds.
+        ra: right ascension in radians.
+        dec: declination in radians.
+
+    Example:
+        >>> f"{pf.doppler('H1', 1_238_166_018, ra=1.0, dec=0.5):.0e}"
+        '-7e-05'
     """
     gps, ra = earth.check_gps("gps", gps), checks.angle("ra", ra)
     dec = checks.declination("dec", dec)
@@ -40,7 +51,9 @@ def _product(left: Array, right: Array) -> Array:
 
 def _project(sky: Array, samples: Array) -> Array:
     rows = np.ascontiguousarray(sky.reshape(-1, sky.shape[-1]))
-    return _product(rows, samples).reshape(*sky.shape[:-1], -1)
+    # One position is not worth the wait for the compiler.
+    product = np.einsum("ik,kj->ij", rows, samples) if sky.ndim == 1 else _product(rows, samples)
+    return product.reshape(*sky.shape[:-1], -1)
 
 
 @dataclass(frozen=True)

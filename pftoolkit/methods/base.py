@@ -8,11 +8,13 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.sums import Design
-from pftoolkit.numerics.jit import Array
-from pftoolkit.numerics.polynomials import off_centre, sinc_series
+from pftoolkit.methods.sums import Axis, Design
+from pftoolkit.numerics.jit import Array, aligned_rows
+from pftoolkit.numerics.lazy import lazy
+from pftoolkit.numerics.polynomials import even_series, off_centre
 from pftoolkit.observation.observation import Observation, relative_noise
 from pftoolkit.sft.source import Population
+from pftoolkit.sft.windows import RECTANGULAR, Window
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,12 @@ class Scene:
     design: Design
     population: Population
     bin_phase: Array  # the nominal track minus the bin nearest to it, per SFT
+    window: Window = RECTANGULAR
 
-    @property
-    def sinc(self) -> tuple[Any, ...]:
+    @lazy
+    def leakage(self) -> tuple[Any, ...]:
         """The series for the leakage, as far as a signal can lie from the bin that is read."""
-        return sinc_series(0.5 + self.population.frequency_mismatch)
+        return even_series(self.window.leakage, 0.5 + self.population.frequency_mismatch)
 
     @classmethod
     def at(
@@ -36,12 +39,16 @@ class Scene:
         ra: float,
         dec: float,
         population: Population,
+        window: Window = RECTANGULAR,
     ) -> "Scene":
         geometry = midpoint_geometry(observation)
         track = frequency * observation.t_sft * (1 + geometry.doppler(ra, dec))
         phase = off_centre(track) * population.bin_mismatch
         return cls(
-            Design(*geometry.antenna(ra, dec), relative_noise(observation)), population, phase
+            Design(*geometry.antenna(ra, dec), relative_noise(observation)),
+            population,
+            phase,
+            window,
         )
 
 
@@ -53,9 +60,18 @@ BlockStatistic = Callable[[Array, Array, Array], Array]
 class Batch(Protocol):
     """Consecutive trials. Arrays over SFTs are padded to a whole number of vector lanes."""
 
+    template_psi: Array
+
     @property
     def excess(self) -> Array:
         """y and then the plain sum of the power, less their noise means: shape (4, trial)."""
+
+    @property
+    def sums(self) -> Array:
+        """y itself."""
+
+    @property
+    def template_axis(self) -> Axis: ...
 
     def map_power(self, statistic: BlockStatistic) -> Array:
         """Apply `statistic` to blocks of normalised power, of shape (trial, SFT)."""
@@ -65,6 +81,9 @@ class Batch(Protocol):
 
         Bins have unit mean noise power, and the alternating sign of the leakage is taken out.
         """
+
+    def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        """Apply `statistic` to complex bins (trial, SFT, bin) as an SFT file would hold them."""
 
 
 Evaluator = Callable[[Batch], Array]
@@ -80,10 +99,15 @@ def on_bins(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
     return batch.map_bins(statistic, n_bins)
 
 
+def on_spectra(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
+    return batch.map_spectra(statistic, n_bins)
+
+
 def padded(values: Array) -> Array:
     """float32 values by SFT, with zeros appended so that no loop has a scalar remainder."""
     n_sfts = values.shape[-1]
-    out = np.zeros((*values.shape[:-1], -(-n_sfts // LANES) * LANES), dtype=np.float32)
+    out = aligned_rows(values.size // n_sfts, -(-n_sfts // LANES) * LANES)
+    out = out.reshape(*values.shape[:-1], -1)
     out[..., :n_sfts] = values
     return out
 
@@ -117,14 +141,25 @@ class Method:
         """
         return 0.0, 1.0
 
+    def settings(self) -> dict[str, Any]:
+        """What, beside its name, tells it from another of its class."""
+        return {}
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.name!r})"
+        settings = "".join(f", {name}={value}" for name, value in self.settings().items())
+        return f"{type(self).__name__}(name={self.name!r}{settings})"
 
 
 def check_name(name: Any) -> str:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"a method's name must be a non-empty string, got {name!r}")
     return name
+
+
+def check_bin_count(n_bins: Any) -> int:
+    if (count := checks.count("n_bins", n_bins)) % 2 == 0 or count > 101:
+        raise ValueError(f"n_bins must be odd and at most 101, got {n_bins}")
+    return count
 
 
 def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:

@@ -10,10 +10,21 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.antenna import polarize
-from pftoolkit.methods.base import Evaluator, Method, Scene, check_name, on_power
+from pftoolkit.methods.base import (
+    Evaluator,
+    Method,
+    Scene,
+    check_bin_count,
+    check_name,
+    on_power,
+    on_spectra,
+)
 from pftoolkit.methods.sums import Design
 from pftoolkit.numerics.jit import OPTIONS, Array, kernel
+from pftoolkit.numerics.polynomials import off_centre
+from pftoolkit.storage.labels import digest
 
 
 def _compiled(name: str, function: Any) -> Any:
@@ -38,14 +49,30 @@ def _trial_loop(function: Any) -> Any:
     return numba.njit(**OPTIONS)(loop)
 
 
-def _apply(name: str, loop: Any, design: Design, power: Array, psi: Array, offset: Array) -> Array:
+def _bin_loop(function: Any) -> Any:
+    """Like `_trial_loop`, for a function of the complex bins."""
+
+    def loop(bins: Array, psi: Array, offset: Array, a: Array, b: Array, noise: Array) -> Array:
+        statistics = np.empty(psi.size)
+        for trial in range(psi.size):
+            f_plus, f_cross = polarize(a, b, psi[trial])
+            statistics[trial] = function(bins[trial], offset[trial], f_plus, f_cross, noise.copy())
+        return statistics
+
+    return numba.njit(**OPTIONS)(loop)
+
+
+def _apply(name: str, loop: Any, scene: Scene, data: Array, psi: Array, offset: Array) -> Array:
+    design = scene.design
+    templates = [psi, off_centre(scene.bin_phase + offset[:, None])] if data.ndim > 2 else [psi]
     try:
-        values = loop(power, psi, design.a, design.b, design.noise)
+        values = loop(data, *templates, design.a, design.b, design.noise)
     except (NumbaError, TypeError) as error:
         raise ValueError(
             f"method {name!r} could not be compiled. A Statistic takes (power, f_plus, f_cross, "
-            "noise) and returns one number; weights take (f_plus, f_cross, noise) and return an "
-            f"array; both must keep to the NumPy that Numba supports. Numba says: {error}"
+            "noise), or with n_bins (bins, offset, f_plus, f_cross, noise), and returns one "
+            "number; weights take (f_plus, f_cross, noise) and return an array; "
+            f"both must keep to the NumPy that Numba supports. Numba says: {error}"
         ) from error
     if not np.isfinite(values).all():
         raise ValueError(f"method {name!r} returned NaN or infinity; it must give finite numbers")
@@ -58,17 +85,39 @@ class Statistic(Method):
     The arguments are arrays over one trial's SFTs: the nearest bin's power over its noise mean,
     the antenna patterns at the template's psi, and each SFT's PSD over their harmonic mean.
 
-    >>> Statistic("loudest", lambda power, f_plus, f_cross, noise: power.max())
+    With `n_bins` it is `function(bins, offset, f_plus, f_cross, noise)`. `bins` is complex, along
+    (SFT, bin), with unit mean noise power and the nearest bin in the middle. Each SFT has a
+    random phase. `offset` is the template's frequency less that middle bin's, in bins.
+
+    Args:
+        name: its label in results.
+        function: in the part of Python and NumPy that Numba supports.
+        n_bins: an odd number of bins to be shown; None for the nearest bin's power alone.
+
+    Example:
+        >>> pf.Statistic("loudest", lambda power, f_plus, f_cross, noise: power.max())
+        Statistic(name='loudest', function=<lambda>, n_bins=None)
     """
 
-    cost = 10.0
-
-    def __init__(self, name: str, function: Callable[..., float]) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., float], n_bins: int | None = None
+    ) -> None:
         self.name = check_name(name)
-        self._loop = _trial_loop(_compiled(name, function))
+        self.n_bins = None if n_bins is None else check_bin_count(n_bins)
+        self.cost = 10.0 + 40 * (self.n_bins or 0)
+        self._loop = (_bin_loop if n_bins else _trial_loop)(_compiled(name, function))
+        self._function_name = getattr(function, "__name__", type(function).__name__)
+
+    def settings(self) -> dict[str, Any]:
+        return {"function": self._function_name, "n_bins": self.n_bins}
 
     def prepare(self, scene: Scene) -> Evaluator:
-        return partial(on_power, partial(_apply, self.name, self._loop, scene.design))
+        statistic = partial(_apply, self.name, self._loop, scene)
+        return (
+            partial(on_spectra, self.n_bins, statistic)
+            if self.n_bins
+            else partial(on_power, statistic)
+        )
 
     def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
         return np.nan, np.nan
@@ -86,15 +135,19 @@ def _fixed_weights(weights: Array, power: Array, psi: Array, offset: Array) -> A
 class WeightedSum(Method):
     """The method sum(weights * power), which `predict_efficiency` can also treat.
 
-    `weights` is an array with one value per SFT, or `weights(f_plus, f_cross, noise)` returning
-    one; see `Statistic` for the arguments. Weights that change with psi are compiled by Numba.
+    Args:
+        name: its label in results.
+        weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)` returning
+            one; see `Statistic` for the arguments. Numba compiles weights that change with psi.
 
-    >>> WeightedSum("flat", lambda f_plus, f_cross, noise: 1 / noise)
+    Example:
+        >>> pf.WeightedSum("flat", lambda f_plus, f_cross, noise: 1 / noise)
+        WeightedSum(name='flat', weights=<lambda>)
     """
 
     cost = 5.0
 
-    def __init__(self, name: str, weights: Any) -> None:
+    def __init__(self, name: str, weights: Numbers | Callable[..., np.ndarray]) -> None:
         self.name = check_name(name)
         if not callable(weights):
             self._weights: Any = checks.finite("weights", weights)
@@ -105,6 +158,10 @@ class WeightedSum(Method):
             return np.sum(compiled(f_plus, f_cross, noise) * power)
 
         self._per_trial = Statistic(name, weighted_sum)
+
+    def settings(self) -> dict[str, Any]:
+        weights = self._weights
+        return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
 
     def _at(self, design: Design, psi: float) -> Array:
         values = self._weights

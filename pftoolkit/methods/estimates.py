@@ -10,7 +10,6 @@ from pftoolkit.methods.fits import Fit, Model
 from pftoolkit.methods.sums import Design, Vector, dot, polarization_axis
 from pftoolkit.numerics.jit import Array
 from pftoolkit.numerics.polynomials import off_centre
-from pftoolkit.sft.windows import RECTANGULAR
 
 RAW = ("a_plus_squared", "a_cross_squared", "psi")
 _DERIVED = (*RAW, "h0", "abs_cos_iota")
@@ -31,7 +30,7 @@ class BinLoss(NamedTuple):
         templates = scene.population.bin_mismatch * (np.arange(16) - 7.5) / 16
         miss = off_centre(scene.bin_phase + templates[:, None])
         outer = design.response[:, None] * design.response
-        leakages = (RECTANGULAR.kept_power(miss + offset) for offset in offsets)
+        leakages = (scene.window.kept_power(miss + offset) for offset in offsets)
         normals = np.concatenate([np.einsum("ijn,tn->tij", outer, x) for x in leakages])
         shares = np.repeat(shares, templates.size) / templates.size
         kept = normals[:, 0, 0] / design.normal[0, 0]

@@ -92,7 +92,6 @@ def generalized_2(y: Vector, normal: Any) -> Fit:
     return Fit(y[0] / normal[0][0] - per_q * q - per_u * u, q, u)
 
 
-@shared
 def solve(model: Model, y: Vector, normal: Any, axis: Axis) -> Fit:
     if model == Model.LINEAR:
         return linear(y, normal, axis)
@@ -121,7 +120,6 @@ def squared_amplitudes(model: Model, fit: Fit, axis: Axis) -> tuple[Any, Any]:
     return (fit.intensity + difference) / 2, (fit.intensity - difference) / 2
 
 
-@shared
 def polarization_angle(model: Model, fit: Fit, template_psi: Any) -> Any:
     """psi: measured by generalized II, assumed by the template methods, undefined for circular."""
     if model == Model.GENERALIZED_2:

@@ -4,11 +4,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy import float32
-from scipy import ndimage
 
 from pftoolkit import checks
-from pftoolkit.methods.base import Evaluator, Method, Scene, check_name, on_bins, padded
+from pftoolkit.methods.base import (
+    Evaluator,
+    Method,
+    Scene,
+    check_bin_count,
+    check_name,
+    on_bins,
+    padded,
+)
 from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.averages import log_mean_exp
@@ -29,25 +37,44 @@ class Matched(Method):
     over the `n_bins` around the template. PowerFlux SNRs of that power, at `n_offsets`
     frequencies across the mismatch and six polarization angles, are merged as ln < exp(3 SNR) >.
     Nothing about the injection is used, not even the template's psi.
+
+    Args:
+        n_bins: the bins that are recombined; odd, and at most 101.
+        n_offsets: the trial frequencies in a simulation.
+        name: its label in results.
+
+    Example:
+        >>> pf.Matched(n_bins=7)
+        Matched(name='matched', n_bins=7, n_offsets=5)
     """
 
     def __init__(
         self, n_bins: int = DEFAULT_BINS, n_offsets: int = 5, name: str = "matched"
     ) -> None:
-        self.n_bins = checks.count("n_bins", n_bins)
-        if self.n_bins % 2 == 0 or self.n_bins > 101:
-            raise ValueError(f"n_bins must be odd and at most 101, got {n_bins}")
+        self.n_bins = check_bin_count(n_bins)
         self.n_offsets = checks.count("n_offsets", n_offsets, maximum=1000)
         self.name = check_name(name)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 
+    def settings(self) -> dict[str, Any]:
+        return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
+
     def prepare(self, scene: Scene) -> Evaluator:
+        if not scene.window.is_flat:
+            raise ValueError(
+                f"{self.name!r} assumes a rectangular or barely tapered window, not {scene.window}"
+            )
         offsets, shares = scene.population.offset_nodes(self.n_offsets)
         signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
         filters = signals / np.sqrt(dot(signals, scene.design.normal @ signals))
-        model = padded(scene.bin_phase), offsets.astype(float32), padded(scene.design.response)
-        hypotheses = _DESIGN_SNR * filters, np.outer(shares, np.full(_N_ANGLES, 1 / _N_ANGLES))
-        return partial(on_bins, self.n_bins, partial(_statistic, *model, *hypotheses))
+        model: Any = padded(scene.bin_phase), offsets.astype(float32), padded(scene.design.response)
+        reach = 0.5 + scene.population.frequency_mismatch
+        series: Any = (
+            (0,) * (self.n_bins // 2 + 1),
+            polynomials.even_series(partial(_norm, self.n_bins), reach),
+        )
+        hypotheses: Any = _DESIGN_SNR * filters, np.outer(shares, np.full(_N_ANGLES, 1 / _N_ANGLES))
+        return partial(on_bins, self.n_bins, partial(_statistic, *model, *series, *hypotheses))
 
 
 def recombined_power(bins: Array, offset: float) -> Array:
@@ -55,8 +82,15 @@ def recombined_power(bins: Array, offset: float) -> Array:
     k = np.arange(DEFAULT_BINS) - DEFAULT_BINS // 2 + round(offset)
     weights = polynomials.relative_leakage(offset, k)
     weights /= np.linalg.norm(weights)
-    combined = ndimage.correlate1d(bins, weights, mode="constant", origin=-round(offset))
+    combined = scipy.ndimage.correlate1d(bins, weights, mode="constant", origin=-round(offset))
     return combined.real**2 + combined.imag**2
+
+
+def _norm(n_bins: int, x: Array) -> Array:
+    """sum_k 1 / (x - k)^2, times the square of the denominator x prod_k (x^2 / k^2 - 1)."""
+    k = np.arange(n_bins) - n_bins // 2
+    denominator = x * np.prod((x[:, None] / k[k > 0]) ** 2 - 1, axis=1)
+    return denominator**2 * np.sum((x[:, None] - k) ** -2.0, axis=1)
 
 
 @kernel
@@ -64,28 +98,20 @@ def _statistic(
     bin_phase: Array,
     offsets: Array,
     response: Array,
+    pairs: Any,
+    norm: Any,
     filters: Array,
     shares: Array,
     bins: Array,
     template_psi: Array,
     template_offsets: Array,
 ) -> Array:
-    n_trials, _, n_bins, n_sfts = bins.shape
-    statistics, logs = np.empty(n_trials), np.empty(shares.shape)
-    position, norm = np.empty(n_sfts, dtype=float32), np.empty(n_sfts, dtype=float32)
-    real, imaginary = np.empty_like(norm), np.empty_like(norm)
-    for trial in range(n_trials):
+    statistics, logs = np.empty(len(bins)), np.empty(shares.shape)
+    for trial in range(len(bins)):
+        own, template = bins[trial], template_offsets[trial]
+        _fold(own)
         for j in range(offsets.size):
-            template, offset = template_offsets[trial], offsets[j]
-            for sft in range(n_sfts):
-                position[sft] = polynomials.off_centre(bin_phase[sft] + template) + offset
-                real[sft] = imaginary[sft] = norm[sft] = 0
-            for k in range(n_bins):
-                centre = float32(k - n_bins // 2)
-                _add_bin(
-                    bins[trial, 0, k], bins[trial, 1, k], centre, position, real, imaginary, norm
-                )
-            y = _weighted_excess(real, imaginary, norm, response)
+            y = _excess_sums(own, pairs, norm, bin_phase, template, offsets[j], response)
             for angle in range(filters.shape[1]):
                 logs[j, angle] = dot(filters[:, angle], y)
         statistics[trial] = log_mean_exp(logs, shares)
@@ -93,27 +119,36 @@ def _statistic(
 
 
 @inlined
-def _add_bin(
-    bin_real: Array,
-    bin_imaginary: Array,
-    centre: Any,
-    position: Array,
-    real: Array,
-    imaginary: Array,
-    norm: Array,
-) -> None:
-    for sft in range(position.size):
-        weight = polynomials.relative_leakage(position[sft], centre)
-        real[sft] += weight * bin_real[sft]
-        imaginary[sft] += weight * bin_imaginary[sft]
-        norm[sft] += weight * weight
+def _fold(bins: Array) -> None:
+    """Replace X_k and X_-k by s and d, for which the two add (x s + d) / (x^2 / k^2 - 1)."""
+    middle = bins.shape[1] // 2
+    for part in range(2):
+        for k in range(1, middle + 1):
+            above, below, inverse = bins[part, middle + k], bins[part, middle - k], float32(1 / k)
+            for sft in range(np.uint64(above.size)):
+                total, difference = above[sft] + below[sft], above[sft] - below[sft]
+                above[sft], below[sft] = total * (inverse * inverse), difference * inverse
 
 
 @reduction
-def _weighted_excess(real: Array, imaginary: Array, norm: Array, response: Array) -> Any:
+def _excess_sums(
+    folded: Array, pairs: Any, norm: Any, phase: Array, template: Any, offset: Any, response: Array
+) -> Any:
+    """The sums of r (p - 1). The bins are brought to one denominator, which `norm` holds too.
+
+    `pairs` is a tuple of one more item than there are pairs, so that their loop is unrolled.
+    """
     y0 = y1 = y2 = float32(0)
-    for sft in range(real.size):
-        excess = (real[sft] ** 2 + imaginary[sft] ** 2) / norm[sft] - float32(1)
+    middle = len(pairs) - 1
+    for sft in range(np.uint64(phase.size)):
+        x = polynomials.off_centre(phase[sft] + template) + offset
+        real, imaginary, common = folded[0, middle, sft], folded[1, middle, sft], x
+        for k in range(1, len(pairs)):
+            factor, s, d = x * x * float32(1 / (k * k)) - float32(1), middle + k, middle - k
+            real = real * factor + common * (x * folded[0, s, sft] + folded[0, d, sft])
+            imaginary = imaginary * factor + common * (x * folded[1, s, sft] + folded[1, d, sft])
+            common *= factor
+        excess = (real * real + imaginary * imaginary) / polynomials.even(norm, x) - float32(1)
         y0 += response[0, sft] * excess
         y1 += response[1, sft] * excess
         y2 += response[2, sft] * excess

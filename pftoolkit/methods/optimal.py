@@ -1,7 +1,7 @@
 """The Neyman-Pearson statistic on single-bin power."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,15 @@ from numpy import float32
 
 from pftoolkit import checks
 from pftoolkit.methods.base import Evaluator, Method, Scene, check_name, on_power, padded
-from pftoolkit.methods.sums import psi_grid, unit_signals
+from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.averages import log_mean_exp
-from pftoolkit.numerics.jit import Array, kernel, reduction
+from pftoolkit.numerics.jit import Array, inlined, kernel, reduction
 from pftoolkit.sft.source import Population
 
 # The default amplitude gives the average signal this circular SNR, before bin loss.
 _DESIGN_SNR = 5.0
+_FACTORS = 8  # of at most 162 each, so that their product fits in float32
 
 
 class Optimal(Method):
@@ -28,6 +29,15 @@ class Optimal(Method):
     mismatch with `nodes` quadrature nodes each. The template's psi is not used. At `amplitude`
     no statistic of the same bins detects more. By default that amplitude is set at each
     declination near where half of the signals are found at 1 % false alarm.
+
+    Args:
+        amplitude: the h0 sqrt(T / S) to be optimal for.
+        nodes: how many, for cos iota, psi and the frequency mismatch.
+        name: its label in results.
+
+    Example:
+        >>> pf.Optimal(2.5)
+        Optimal(name='optimal', amplitude=2.5, nodes=(8, 8, 6))
     """
 
     def __init__(
@@ -46,13 +56,26 @@ class Optimal(Method):
         self.name = check_name(name)
         self.cost = float(np.prod(self.nodes))
 
+    def settings(self) -> dict[str, Any]:
+        return {"amplitude": self.amplitude, "nodes": self.nodes}
+
     def prepare(self, scene: Scene) -> Evaluator:
         signals, shares = _orientation_nodes(scene.population, *self.nodes[:2])
         offsets, offset_shares = scene.population.offset_nodes(self.nodes[2])
         mean_snr = shares @ signals @ scene.design.normal[0] / np.sqrt(scene.design.normal[0, 0])
         signals *= _DESIGN_SNR / mean_snr if self.amplitude is None else self.amplitude**2
-        nodes = signals.astype(float32), offsets.astype(float32), np.outer(offset_shares, shares)
-        model = padded(scene.bin_phase), padded(scene.design.response), scene.sinc
+        nodes = (
+            signals.T.astype(float32, order="C"),
+            offsets.astype(float32),
+            np.outer(offset_shares, shares),
+        )
+        largest = reduce(np.maximum, (dot(signal, scene.design.response) for signal in signals))
+        model: Any = (
+            padded(scene.bin_phase),
+            padded(scene.design.response),
+            padded(largest),
+            scene.leakage,
+        )
         return partial(on_power, partial(_statistic, *nodes, *model))
 
 
@@ -87,32 +110,65 @@ def _statistic(
     shares: Array,
     bin_phase: Array,
     response: Array,
-    sinc: Any,
+    largest: Array,
+    leakage: Any,
     power: Array,
     template_psi: Array,
     template_offsets: Array,
 ) -> Array:
-    statistics, ratios = np.empty(power.shape[0]), np.empty(shares.shape)
-    kept = np.empty(bin_phase.size, dtype=float32)
+    """The lanes run along the `signals`, of shape (3, node)."""
+    n_sfts = bin_phase.size
+    statistics, ratios = np.empty(len(power)), np.empty(shares.shape, dtype=float32)
+    kept, terms = np.empty(n_sfts, dtype=float32), np.empty((3, n_sfts), dtype=float32)
     for trial in range(statistics.size):
         for j in range(offsets.size):
             template, offset = template_offsets[trial], offsets[j]
-            for sft in range(kept.size):
+            for sft in range(n_sfts):
                 miss = polynomials.off_centre(bin_phase[sft] + template) + offset
-                kept[sft] = polynomials.sinc(sinc, miss) ** 2
-            for k in range(signals.shape[0]):
-                ratios[j, k] = _log_ratio(power[trial], kept, signals[k], response)
+                kept[sft] = polynomials.even(leakage, miss) ** 2
+            totals = _expected_sums(kept, response)
+            for k in range(signals.shape[1]):
+                ratios[j, k] = -dot(signals[:, k], totals)
+            # L p is the dot product of a signal with a column of `terms`.
+            n_small = 0
+            for sft in range(n_sfts):
+                scale = kept[sft] * power[trial, sft]
+                term = scale * response[0, sft], scale * response[1, sft], scale * response[2, sft]
+                if scale * largest[sft] > polynomials.BESSEL_REACH:
+                    _add_large(term, signals, ratios[j])
+                else:
+                    terms[0, n_small], terms[1, n_small], terms[2, n_small] = term
+                    n_small += 1
+            terms[:, n_small:] = 0
+            for first in range(0, n_small, _FACTORS):
+                _add_small(terms, np.uint64(first), signals, ratios[j])
         statistics[trial] = log_mean_exp(ratios, shares)
     return statistics
 
 
 @reduction
-def _log_ratio(power: Array, kept: Array, signal: Array, response: Array) -> Any:
-    i, q, u = signal[0], signal[1], signal[2]
-    total = float32(0)
-    for sft in range(power.size):
-        expected = kept[sft] * abs(
-            i * response[0, sft] + q * response[1, sft] + u * response[2, sft]
-        )
-        total += polynomials.log_bessel(expected * power[sft]) - expected
-    return total
+def _expected_sums(kept: Array, response: Array) -> Any:
+    i = q = u = float32(0)
+    for sft in range(kept.size):
+        i += kept[sft] * response[0, sft]
+        q += kept[sft] * response[1, sft]
+        u += kept[sft] * response[2, sft]
+    return i, q, u
+
+
+@inlined
+def _add_large(term: Any, signals: Array, ratios: Array) -> None:
+    for k in range(np.uint64(ratios.size)):
+        x = term[0] * signals[0, k] + term[1] * signals[1, k] + term[2] * signals[2, k]
+        ratios[k] += polynomials.log_bessel(abs(x))
+
+
+@inlined
+def _add_small(terms: Array, first: Any, signals: Array, ratios: Array) -> None:
+    """Where I0 is a short polynomial, several SFTs can share one logarithm."""
+    for k in range(np.uint64(ratios.size)):
+        i, q, u, product = signals[0, k], signals[1, k], signals[2, k], float32(1)
+        for j in range(np.uint64(_FACTORS)):
+            sft = first + j
+            product *= polynomials.bessel(i * terms[0, sft] + q * terms[1, sft] + u * terms[2, sft])
+        ratios[k] += polynomials.log(product)

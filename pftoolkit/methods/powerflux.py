@@ -89,12 +89,24 @@ class PsiGrid(Method):
     With `circular`, circular PowerFlux competes too. No template psi is used, and a threshold
     from noise trials includes the trials factor. "powerflux" is `PsiGrid()`, and "linear_grid"
     is the same without circular. Four angles leave the paper's mismatch of at most pi/16.
+
+    Args:
+        n_psi: the number of angles, evenly spread over pi/2.
+        circular: whether circular PowerFlux competes.
+        name: its label in results.
+
+    Example:
+        >>> pf.PsiGrid(n_psi=8)
+        PsiGrid(name='powerflux', n_psi=8, circular=True)
     """
 
     def __init__(self, n_psi: int = 4, circular: bool = True, name: str = "powerflux") -> None:
         self.n_psi = checks.count("n_psi", n_psi, maximum=10_000)
         self.circular = checks.choice("circular", circular, (True, False))
         self.name = check_name(name)
+
+    def settings(self) -> dict[str, Any]:
+        return {"n_psi": self.n_psi, "circular": self.circular}
 
     def prepare(self, scene: Scene) -> Evaluator:
         filters = [(Model.LINEAR, psi) for psi in psi_grid(self.n_psi)]

@@ -1,6 +1,7 @@
 """The built-in methods, by name."""
 
-from collections.abc import Collection
+import json
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from pftoolkit.methods.base import Method
@@ -9,6 +10,7 @@ from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import LeastSquares, PsiGrid, StackSlide
 
+Methods = str | Method | Iterable[str | Method]
 MODELS = {model.name.lower(): model for model in Model}
 PAPER_METHODS = ("stackslide", *MODELS)
 BUILT_IN: dict[str, Method] = {
@@ -59,3 +61,8 @@ def resolve_names(methods: Any, supported: Collection[str], caller: str) -> list
                 f"{caller} has no method {method!r}; use one of {', '.join(supported)}"
             )
     return [method.name for method in resolve_methods(listed)]
+
+
+def describe_methods(methods: list[Method]) -> str:
+    """The settings of each, as a result records them."""
+    return json.dumps({method.name: repr(method) for method in methods})

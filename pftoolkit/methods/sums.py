@@ -14,12 +14,12 @@ Vectors are sequences of three arrays, so all of this broadcasts over trials or 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pftoolkit.numerics.jit import Array, shared
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.source import polarization_amplitudes
 
 Vector = Any  # three numbers or arrays
@@ -61,12 +61,12 @@ class Design:
     b: Array
     noise: Array  # S_alpha / S
 
-    @cached_property
+    @lazy
     def intensity_response(self) -> Array:
         """The first component of r, which is all that circular PowerFlux reads."""
         return (self.a**2 + self.b**2) * (0.25 / self.noise)
 
-    @cached_property
+    @lazy
     def response(self) -> Array:
         """r, with its three components first."""
         polarized = (
@@ -75,17 +75,17 @@ class Design:
         )
         return np.stack([self.intensity_response, *polarized])
 
-    @cached_property
+    @lazy
     def normal(self) -> Array:
         """N, with its two indices first."""
         return np.einsum("i...n,j...n->ij...", self.response, self.response)
 
-    @cached_property
+    @lazy
     def third_moment(self) -> Array:
         """sum r r r, which gives a signal's share of the variance of y."""
         return np.einsum("i...n,j...n,k...n->ijk...", *[self.response] * 3)
 
-    @cached_property
+    @lazy
     def noise_sums(self) -> Array:
         """The mean of y in noise alone."""
         return self.response.sum(axis=-1)

@@ -1,92 +1,140 @@
 """Consecutive trials of one cell of the grid, generated when a method asks for them."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from pftoolkit.methods.base import BlockStatistic, Scene, padded
-from pftoolkit.montecarlo import kernels, per_trial
-from pftoolkit.numerics.jit import Array
+from pftoolkit.methods.sums import Axis
+from pftoolkit.montecarlo import draws, kernels
+from pftoolkit.numerics.jit import Array, aligned_rows
+from pftoolkit.numerics.lazy import lazy
+from pftoolkit.numerics.philox import uniforms
+from pftoolkit.numerics.polynomials import off_centre
 
-_BLOCK_FLOATS = 2**19
+_BLOCK_FLOATS = 2**18
+_FEWEST_LANES = 64
+_PHASE_STREAM = 2**16  # beyond those of the bins
 _NO_POWER = np.empty((0, 0), dtype=np.float32)
-_DRAWN = np.empty(0)
 
 
-def kernel_model(scene: Scene) -> Array:
-    design = scene.design
-    return padded(np.vstack([design.response, scene.bin_phase, np.ones(design.noise.size)]))
+def responses_of(scene: Scene) -> kernels.Responses:
+    present = np.ones(scene.bin_phase.size)
+    return kernels.Responses(*padded(np.vstack([scene.design.response, scene.bin_phase, present])))
 
 
 class TrialBatch:
-    """The trials from `first` on of the cell that has this `key`; see `methods.base.Batch`.
-
-    `truth` holds an array to fill for each name in `per_trial.TRUTH`.
-    """
+    """Some `trials` of the cell that has this `key`; see `methods.base.Batch`."""
 
     def __init__(
         self,
         scene: Scene,
-        model: Array,
+        responses: kernels.Responses,
         key: np.uint64,
         amplitude: float,
-        first: int,
-        truth: tuple[Array, ...],
+        trials: range,
+        compiled: bool = False,
     ) -> None:
-        self._scene, self._model, self._key, self._first = scene, model, key, first
-        population, count = scene.population, truth[0].size
-        self._signals, self.axes = np.empty((5, count), dtype=np.float32), np.empty((2, count))
-        cos_iota, psi = (_DRAWN if x is None else x for x in (population.cos_iota, population.psi))
-        per_trial.draw(
-            key,
-            first,
-            amplitude,
-            cos_iota,
-            psi,
-            population.mismatches,
-            truth,
-            self._signals,
-            self.axes,
+        self._scene, self._responses, self._key, self._trials = scene, responses, key, trials
+        self.compiled = compiled
+        self._n_sfts, self._n_lanes = scene.bin_phase.size, responses.q.size
+        self.truth, self._signals = draws.draw(key, trials, amplitude, scene.population, compiled)
+        self.template_psi = self.truth["template_psi"]
+
+    def _run(self, rows: slice, saved: Array = _NO_POWER) -> Array:
+        sums = np.zeros((4, rows.stop - rows.start))
+        kernels.run_trials(
+            self._key,
+            self._trials.start + rows.start,
+            self._signals.at(rows),
+            self._responses,
+            self._scene.leakage,
+            aligned_rows(4, kernels.TRIAL_LANES, np.uint32),
+            aligned_rows(4, kernels.TRIAL_LANES),
+            aligned_rows(1, kernels.TRIAL_LANES)[0],
+            aligned_rows(4, kernels.TRIAL_LANES),
+            sums,
+            saved,
         )
-        self.template_psi = truth[per_trial.TRUTH.index("template_psi")]
-        self._sums: Array | None = None
+        return sums
 
-    def _run(self, rows: slice, power: Array = _NO_POWER) -> Array:
-        excess = np.empty((4, rows.stop - rows.start))
-        kernels.run_trials(*self._arguments(rows), excess, power)
-        return excess
+    @lazy
+    def _scratch(self) -> Array:
+        return aligned_rows(3, self._n_lanes)
 
-    def _arguments(self, rows: slice) -> tuple[Any, Any, Any, Any, Any]:
-        signals = np.ascontiguousarray(self._signals[:, rows])
-        return self._key, self._first + rows.start, signals, self._model, self._scene.sinc
+    def _fill_bins(self, rows: slice, bins: Array, signals: draws.Signals | None = None) -> None:
+        words, scale, position = self._scratch
+        kernels.fill_bins(
+            self._key,
+            self._trials.start + rows.start,
+            signals or self._signals.at(rows),
+            self._responses,
+            self._scene.leakage,
+            words.view(np.uint32),
+            scale,
+            position,
+            bins,
+        )
 
-    @property
+    @lazy
     def excess(self) -> Array:
-        if self._sums is None:
-            self._sums = self._run(slice(0, self.axes.shape[1]))
-        return self._sums
+        return self._run(slice(0, len(self._trials)))
+
+    @lazy
+    def sums(self) -> Array:
+        return self.excess[:3] + self._scene.design.noise_sums[:, None]
+
+    @lazy
+    def template_axis(self) -> Axis:
+        return draws.polarization_axis(self.template_psi)
 
     def _map(
         self,
         statistic: BlockStatistic,
         shape: tuple[int, ...],
         fill: Callable[[slice, Array], object],
+        is_complex: bool = False,
+        fewest: int = 1,
     ) -> Array:
-        size = max(1, _BLOCK_FLOATS // int(np.prod(shape)))
-        buffer, values = np.empty((size, *shape), dtype=np.float32), np.empty(self.axes.shape[1])
+        size = min(fewest * max(1, _BLOCK_FLOATS // math.prod(shape) // fewest), len(self._trials))
+        flat = aligned_rows(1, size * math.prod(shape) * (4 if is_complex else 1))[0]
+        buffer = (flat.view(complex) if is_complex else flat).reshape(size, *shape)
+        values = np.empty(len(self._trials))
         for start in range(0, values.size, size):
             rows = slice(start, min(start + size, values.size))
             block = buffer[: rows.stop - start]
             fill(rows, block)
-            values[rows] = statistic(block, self.template_psi[rows], self._signals[3, rows])
+            offsets = self._signals.template_offset[rows]
+            values[rows] = statistic(block, self.template_psi[rows], offsets)
         return values
 
     def map_power(self, statistic: BlockStatistic) -> Array:
-        return self._map(statistic, self._model.shape[1:], self._run)
+        return self._map(statistic, (self._n_lanes,), self._run, fewest=_FEWEST_LANES)
 
     def map_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
-        def fill(rows: slice, bins: Array) -> None:
-            kernels.fill_bins(*self._arguments(rows), bins)
+        return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)
 
-        return self._map(statistic, (2, n_bins, self._model.shape[1]), fill)
+    def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        scene, k = self._scene, np.arange(n_bins) - n_bins // 2
+        # With the middle bin first, it keeps the noise that the other methods see.
+        order = np.argsort(np.abs(k), kind="stable")
+        covariance = scene.window.noise_covariance(k[order, None] - k[order])
+        mixing = np.empty((n_bins, n_bins))
+        mixing[np.ix_(order, order)] = np.linalg.cholesky(covariance + 1e-9 * np.eye(n_bins))
+
+        def fill(rows: slice, spectra: Array) -> None:
+            signals = self._signals.at(rows)
+            white = np.empty((len(spectra), 2, n_bins, self._n_lanes), dtype=np.float32)
+            self._fill_bins(rows, white, draws.Signals(*(0 * x for x in signals)))
+            noise = np.einsum("kj,tcjn->tnkc", mixing, white[..., : self._n_sfts], order="C")
+            miss = off_centre(scene.bin_phase + signals.template_offset[:, None])
+            miss += signals.frequency_offset[:, None]
+            leaked = scene.window.leakage(miss[..., None] - k) * (-1.0) ** k
+            size = np.sqrt(np.abs(np.einsum("it,in->tn", signals[:3], scene.design.response)))
+            size *= np.sign(leaked[..., n_bins // 2])
+            turns = uniforms(self._key, _PHASE_STREAM, self._trials[rows], self._n_sfts)
+            spectra[:] = noise.view(complex)[..., 0] + size[..., None] * leaked
+            spectra *= np.exp(2j * np.pi * turns.T)[..., None]
+
+        return self._map(statistic, (self._n_sfts, n_bins), fill, is_complex=True)

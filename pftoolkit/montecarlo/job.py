@@ -8,13 +8,14 @@ import numpy as np
 from pftoolkit.methods import estimates, fits, physical
 from pftoolkit.methods.base import Method, Scene
 from pftoolkit.methods.powerflux import LeastSquares
-from pftoolkit.montecarlo import per_trial
-from pftoolkit.montecarlo.batch import TrialBatch, kernel_model
+from pftoolkit.montecarlo import draws
+from pftoolkit.montecarlo.batch import TrialBatch, responses_of
+from pftoolkit.montecarlo.fitting import fit_trials
 from pftoolkit.numerics.jit import Array
 from pftoolkit.numerics.philox import derive_key
 
-_BATCH_TRIALS = 2**13  # a batch's scratch arrays stay in cache
-_NOT_WANTED = np.empty(0, dtype=np.float32)
+_BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
+_WORTH_COMPILING = 200_000  # trials
 
 
 def variable_dtype(name: str) -> type:
@@ -29,7 +30,7 @@ def variable_dims(estimate_kind: str | None) -> dict[str, tuple[str, ...]]:
     return {
         **{name: ("method", *signal) for name in ("statistic", *names)},
         **{f"noise_{name}": ("method", *noise) for name in ("statistic", *names[:2])},
-        **dict.fromkeys(per_trial.TRUTH, signal),
+        **dict.fromkeys(draws.TRUTH, signal),
         "noise_template_psi": noise,
     }
 
@@ -66,6 +67,10 @@ class Chunking:
             "trial": trials,
             "noise_trial": even(self.n_noise_trials, self.size),
         }
+
+    @property
+    def n_all_trials(self) -> int:
+        return self.n_declinations * (self.n_amplitudes * self.n_trials + self.n_noise_trials)
 
     def _counts(self) -> tuple[int, int, int]:
         extents = self.extents
@@ -108,10 +113,11 @@ class Job:
         self.declinations, self.scenes = list(scenes), list(scenes.values())
         self.amplitudes, self.methods, self.estimate_kind = amplitudes, methods, estimate_kind
         self.seed, self.chunking = seed, chunking
+        self.compiled = chunking.n_all_trials > _WORTH_COMPILING
         for scene in self.scenes:
             for method in methods:
                 method.check(scene.design)
-        self.models = [kernel_model(scene) for scene in self.scenes]
+        self.responses = [responses_of(scene) for scene in self.scenes]
         self.evaluators = [
             {m.name: m.prepare(scene) for m in methods if not isinstance(m, LeastSquares)}
             for scene in self.scenes
@@ -158,10 +164,11 @@ class Job:
         for start in range(0, out["template_psi"].size, _BATCH_TRIALS):
             part = {name: x[..., start : start + _BATCH_TRIALS] for name, x in out.items()}
             count, first = part["template_psi"].size, chunk.trials.start + start
-            truth = tuple(part.pop(n) if n in part else np.empty(count) for n in per_trial.TRUTH)
+            trials = range(first, first + count)
             batch = TrialBatch(
-                self.scenes[sky], self.models[sky], key, amplitude or 0.0, first, truth
+                self.scenes[sky], self.responses[sky], key, amplitude or 0.0, trials, self.compiled
             )
+            _assign({name: part.pop(name) for name in draws.TRUTH if name in part}, batch.truth)
             for row, method in enumerate(self.methods):
                 targets = {name: x[row] for name, x in part.items()}
                 if isinstance(method, LeastSquares):
@@ -173,20 +180,17 @@ class Job:
         self, method: LeastSquares, sky: int, batch: TrialBatch, out: dict[str, Array]
     ) -> None:
         design, psi, model = self.scenes[sky].design, batch.template_psi, method.model
-        found: dict[str, Any] = {}
+        y, axis = batch.sums, batch.template_axis
         if method.constrained:
-            y, axis = batch.excess[:3] + design.noise_sums[:, None], (batch.axes[0], batch.axes[1])
             fit = physical.constrain(model, y, design.normal, axis)
-            amplitudes = physical.squared_amplitudes(model, fit, axis)
-            raw = *amplitudes, fits.polarization_angle(model, fit, psi)
-            found = dict(zip(estimates.RAW, raw, strict=True), statistic=method.statistic(fit, y))
+            squares = physical.squared_amplitudes(model, fit, axis)
         else:
-            # Tuples, unlike arrays, are known not to change inside the loop.
-            constants = tuple(design.noise_sums.tolist()), tuple(map(tuple, design.normal.tolist()))
-            targets = out.pop("statistic"), *(out.get(name, _NOT_WANTED) for name in estimates.RAW)
-            per_trial.fit_trials(
-                int(model), method.likelihood, batch.excess, *constants, batch.axes, psi, *targets
-            )
+            fit, *squares = fit_trials(model, design, y, axis, batch.compiled)  # type: ignore[assignment]
+        found: dict[str, Any] = {"statistic": method.statistic(fit, y)}
+        if self.estimate_kind == "raw":
+            found["a_plus_squared"], found["a_cross_squared"] = squares
+            if "psi" in out:
+                found["psi"] = fits.polarization_angle(model, fit, psi)
         if self.estimate_kind == "corrected":
             found |= estimates.corrected(
                 model,
@@ -197,8 +201,7 @@ class Job:
                 loss=self.losses[sky],
                 errors="h0" in out,  # noise trials keep none
             )
-        if found:
-            _assign(out, found)
+        _assign(out, found)
 
 
 def _assign(targets: dict[str, Array], found: dict[str, Any]) -> None:

@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Client, Number, Numbers
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method, Scene, check_sky
 from pftoolkit.methods.powerflux import LeastSquares
-from pftoolkit.methods.registry import resolve_methods
+from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
 from pftoolkit.sft.source import Population
+from pftoolkit.sft.windows import Window, WindowName
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
@@ -24,30 +26,32 @@ _PROBE_TRIALS = 32
 _MAX_AMPLITUDE = 1e6  # its fourth power must fit in float32
 # Task sizes in SFTs x trials: about 30 ms in memory, and 0.3 s when stored or sent.
 _LOCAL_WORK, _DURABLE_WORK = 2**25, 2**28
+_SHARED_BYTES = 2**25
 _MAX_CHUNK_TRIALS = 2**18
 
 
 def simulate(
     observation: Observation,
-    declination: Any,
-    amplitude: Any,
+    declination: Numbers,
+    amplitude: Numbers,
     n_trials: int = 3000,
     n_noise_trials: int = 10000,
-    methods: Any = None,
-    frequency: float = 100.0,
+    methods: Methods | None = None,
+    frequency: Number = 100.0,
     seed: int | None = None,
     *,
-    ra: float = 0.0,
-    cos_iota: Any = None,
-    psi: Any = None,
+    ra: Number = 0.0,
+    cos_iota: Numbers | None = None,
+    psi: Numbers | None = None,
     frequency_mismatch: float = 0.5,
-    psi_mismatch: float = math.pi / 16,
+    psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
     estimates: str | None = "raw",
     physical: bool = False,
     store: PathLike | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
+    window: WindowName = "rectangular",
 ) -> xr.Dataset:
     """Search simulated SFTs with one template each, as in section 5 of Mendell and Wette.
 
@@ -62,9 +66,9 @@ def simulate(
         seed: None draws one and records it, or takes the seed of the `store` being resumed.
         ra: right ascension in radians.
         cos_iota: None for uniform on [-1, 1], one value, or one value per trial.
-        psi: None for uniform on [-pi/4, pi/4], one value, or one value per trial.
+        psi: None for uniform on [-pi/4, pi/4], one value, or one value per trial, in radians.
         frequency_mismatch: the signal is off the template by up to this many bins.
-        psi_mismatch: the template's psi is off by up to this angle.
+        psi_mismatch: the template's psi is off by up to this many radians.
         bin_mismatch: False puts the template at the centre of a bin in every SFT.
         estimates: "raw" as the paper defines them; "corrected" for the noise mean and bin
             loss, with errors, h0 and |cos iota|; or None for none.
@@ -72,11 +76,17 @@ def simulate(
         store: a Zarr folder to fill chunk by chunk. The same call resumes it.
         client: a `dask.distributed.Client` to run on.
         progress: show a bar always (True), never (False) or after two seconds (None).
+        window: of the SFTs: "rectangular", "hann" or ("tukey", beta).
 
     Returns:
         `statistic` (method, declination, amplitude, trial), `noise_statistic`
         (method, declination, noise_trial), and the injected and estimated parameters.
         Squared amplitudes are in units of S / T.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> pf.simulate(week, declination=0.5, amplitude=[1, 2, 3], seed=1)["statistic"].shape
+        (5, 1, 3, 3000)
     """
     check_observation(observation)
     tasks.check_options(client, progress)
@@ -107,17 +117,17 @@ def simulate(
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
 
-    scenes = {d: Scene.at(observation, frequency, ra, d, population) for d in declinations.tolist()}
+    shape = Window.known(window)
+    scenes = {
+        d: Scene.at(observation, frequency, ra, d, population, shape) for d in declinations.tolist()
+    }
     in_place = store is None and client is None
     chunking = _chunking(sizes, len(observation), chosen, in_place)
     job = Job(scenes, amplitudes, chosen, estimates, seed, chunking)
-    # A store's arrays are placeholders that take no memory.
-    arrays = {
-        name: np.empty(shape, variable_dtype(name))
-        if store is None
-        else np.broadcast_to(variable_dtype(name)(0), shape)
-        for name, shape in shapes.items()
-    }
+    if store is None:
+        arrays = _allocate(shapes)
+    else:  # placeholders that take no memory
+        arrays = {name: np.broadcast_to(variable_dtype(name)(0), x) for name, x in shapes.items()}
     trials = labels.labelled(
         "trials",
         {name: (layout[name], arrays[name]) for name in layout} | _null_moments(job),
@@ -140,9 +150,11 @@ def simulate(
             "estimates": estimates or "none",
             "physical": int(physical),
             "seed": seed,
+            "window": str(shape),
+            "method_settings": describe_methods(chosen),
         },
     )
-    options = {
+    options: dict[str, Any] = {
         "n_tasks": len(chunking),
         "label": "simulate",
         "client": client,
@@ -163,6 +175,24 @@ def simulate(
     return trials
 
 
+def _allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Small arrays share one block. It gets huge pages, which are quicker to touch."""
+    sizes = {
+        name: -(-math.prod(shape) * variable_dtype(name)().nbytes // 64) * 64
+        for name, shape in shapes.items()
+    }
+    block = np.empty(sum(size for size in sizes.values() if size < _SHARED_BYTES), dtype=np.uint8)
+    arrays: dict[str, Any] = {}
+    for name, size in sizes.items():
+        own, block = (
+            np.split(block, [size]) if size < _SHARED_BYTES else (np.empty(size, np.uint8), block)
+        )
+        arrays[name] = own.view(variable_dtype(name))[: math.prod(shapes[name])].reshape(
+            shapes[name]
+        )
+    return arrays
+
+
 def _constrained(methods: list[Method], physical: bool) -> list[Method]:
     if not checks.choice("physical", physical, (True, False)):
         return methods
@@ -178,7 +208,7 @@ def _chunking(
     size = min((_LOCAL_WORK if in_place else _DURABLE_WORK) / work_per_trial, _MAX_CHUNK_TRIALS)
     counts = [sizes[dim] for dim in ("declination", "amplitude", "trial", "noise_trial")]
     if in_place:  # a small run must still occupy every thread
-        total = counts[0] * (counts[1] * counts[2] + counts[3])
+        total = Chunking(counts[0], counts[1], counts[2], counts[3], 1).n_all_trials
         size = min(size, max(total / (8 * tasks.thread_count()), 2**20 / work_per_trial))
     return Chunking(counts[0], counts[1], counts[2], counts[3], max(int(size), 1))
 

@@ -14,5 +14,6 @@ def log_mean_exp(logs: Array, shares: Array) -> float:
             largest = max(largest, logs[i, j])
     for i in range(logs.shape[0]):
         for j in range(logs.shape[1]):
-            total += shares[i, j] * np.exp(logs[i, j] - largest)
+            if logs[i, j] > largest - 40:  # the others are lost in rounding
+                total += shares[i, j] * np.exp(logs[i, j] - largest)
     return largest + np.log(total)

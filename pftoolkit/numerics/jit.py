@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import caching
 from numba.extending import register_jitable
 from numpy.typing import NDArray
@@ -19,8 +20,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NumPy's error model drops the zero-division branch that would stop a loop from vectorising.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-# Without Numba's runtime a helper skips the atomic reference counts on arrays that threads share.
-_INLINED: dict[str, Any] = {**OPTIONS, "forceinline": True, "_nrt": False}
+# Without Numba's runtime a function cannot allocate. It then skips the atomic reference counts on
+# arrays that threads share, and compiles sooner, as it does without wrappers that nothing calls.
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def _source_digest() -> str:
@@ -44,16 +47,27 @@ class _PackageCache(caching.FunctionCache):
         )
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code on disk."""
-    compiled = numba.njit(fastmath={"contract"}, **OPTIONS)(function)
+    compiled = numba.njit(**{"fastmath": {"contract"}, **OPTIONS, **options})(function)
     with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
         compiled._cache = _PackageCache(function)
     return compiled
 
 
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that does not allocate."""
+    return kernel(function, **_LEAN)
+
+
+def exact_kernel(function: Function) -> Function:
+    """A `lean_kernel` that rounds every step as NumPy does."""
+    return kernel(function, **_LEAN, fastmath=False)
+
+
 def inlined(function: Function) -> Function:
-    """Compile a function into the kernels that call it. It may not allocate."""
+    """Compile a function into the kernels that call it. It may not allocate, and Python
+    cannot call it."""
     return numba.njit(fastmath={"contract"}, **_INLINED)(function)
 
 
@@ -65,4 +79,12 @@ def reduction(function: Function) -> Function:
 
 def shared(function: Function) -> Function:
     """Leave a formula plain Python for arrays, and let kernels call it on scalars."""
-    return register_jitable(forceinline=True, error_model="numpy")(function)
+    return register_jitable(forceinline=True, error_model="numpy", fastmath=False)(function)
+
+
+def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:
+    """Zeros of four bytes whose rows each start on a cache line, so no vector straddles two."""
+    stride = -(-length // 16) * 16
+    spare: Array = np.zeros(n_rows * stride + 16, dtype=dtype)
+    first = -spare.ctypes.data % 64 // 4
+    return spare[first : first + n_rows * stride].reshape(n_rows, stride)[:, :length]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, inlined, kernel
+from pftoolkit.numerics.jit import Array, inlined, lean_kernel
 
 _ROUNDS = 7  # the fewest that its authors found to pass all of TestU01's BigCrush
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -27,7 +27,7 @@ def derive_key(*labels: int | float | str) -> np.uint64:
 
 
 @inlined
-def philox(key: np.uint64, block: int, stream: int, trial: int) -> Any:
+def philox(key: np.uint64, block: int, stream: int, trial: Any) -> Any:
     """Return four random 32-bit words."""
     # Words sit in 64-bit lanes with junk above bit 31, which a widening multiply ignores.
     c0, c1, c2 = np.uint64(block), np.uint64(stream), np.uint64(trial)
@@ -54,14 +54,17 @@ def fill_words(key: np.uint64, stream: int, trial: int, words: Array) -> None:
         words[i], words[i + quarter], words[i + half], words[i + half + quarter] = block
 
 
-@kernel
-def fill_uniforms(key: np.uint64, stream: int, first_trial: int, out: Array) -> None:
-    """Fill `out` (number, trial) with the first numbers in (0, 1) of successive trials."""
-    words = np.empty((4, out.shape[1]), dtype=np.uint32)
-    for row in range(out.shape[0]):
-        if row % 4 == 0:
-            for i in range(out.shape[1]):
-                block = philox(key, row // 4, stream, first_trial + i)
-                words[0, i], words[1, i], words[2, i], words[3, i] = block
-        for i in range(out.shape[1]):
-            out[row, i] = (words[row % 4, i] + 0.5) * 2.0**-32
+@lean_kernel
+def _fill_uniforms(key: np.uint64, stream: int, first_trial: int, out: Array) -> None:
+    for block in range(out.shape[0]):
+        for i in range(np.uint64(out.shape[2])):
+            words = philox(key, block, stream, np.uint64(first_trial) + i)
+            for j in range(4):
+                out[block, j, i] = (words[j] + 0.5) * 2.0**-32
+
+
+def uniforms(key: np.uint64, stream: int, trials: range, count: int) -> Array:
+    """(number, trial): the first `count` numbers in (0, 1) of each trial's stream."""
+    out = np.empty((-(-count // 4), 4, len(trials)))
+    _fill_uniforms(key, stream, trials.start, out)
+    return out.reshape(-1, len(trials))[:count]

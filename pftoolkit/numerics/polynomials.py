@@ -4,13 +4,11 @@ Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bou
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import i0e
 
 from pftoolkit.numerics.jit import Array, inlined, shared
 
@@ -22,13 +20,21 @@ def _interpolant(
     return tuple(float32(c) for c in series.convert(kind=Polynomial).coef[::-1])
 
 
+def _log_i0(z: Array) -> Array:
+    """From NumPy, since importing SciPy's would slow every start."""
+    asymptotic = z - np.log(2 * np.pi * z) / 2 + 1 / (8 * z) + 1 / (16 * z**2)
+    return np.where(z < 500, np.log(np.i0(np.minimum(z, 500))), asymptotic)
+
+
 def _bessel_remainder(w: Array) -> Array:
     x = w**-2 - 1
-    exact = np.log(i0e(2 * np.sqrt(x))) + 2 * np.sqrt(x)
+    exact = _log_i0(2 * np.sqrt(x))
     return (exact - 2 * x * w / (1 + w) - np.log(w) / 2) / (x * w * w)
 
 
 _BESSEL = _interpolant(_bessel_remainder, 0, 1, 8)
+BESSEL_REACH = 12.0
+_SMALL_BESSEL = _interpolant(lambda x: (np.i0(2 * np.sqrt(x)) - 1) / x, 0, BESSEL_REACH, 7)
 _LOG = _interpolant(lambda x: np.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 6)
 _SINE = _interpolant(lambda x2: np.pi * np.sinc(np.sqrt(x2)), 0, 0.25, 3)
 _SQRT_HALF_BITS = int(np.array(0.5**0.5, dtype=float32).view(int32))
@@ -64,16 +70,14 @@ def cos_turns(x: Any) -> Any:
     return sin_half_turns(float32(0.5) - float32(2) * abs(x))
 
 
-@cache
-def sinc_series(reach: float) -> tuple[Any, ...]:
-    """The coefficients with which `sinc` holds for |x| <= reach <= 2.5."""
+def even_series(function: Callable[[Array], Array], reach: float) -> tuple[Any, ...]:
+    """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)
-    return _interpolant(lambda x2: np.sinc(np.sqrt(x2)), 0, reach**2, degree)
+    return _interpolant(lambda x2: function(np.sqrt(x2)), 0, reach**2, degree)
 
 
 @inlined
-def sinc(series: tuple[Any, ...], x: Any) -> Any:
-    """sin(pi x) / (pi x)."""
+def even(series: tuple[Any, ...], x: Any) -> Any:
     return _horner(series, x * x)
 
 
@@ -87,6 +91,12 @@ def off_centre(x: Any) -> Any:
 def relative_leakage(x: Any, k: Any) -> Any:
     """(-1)^k sinc(x - k) for whole k, divided by sin(pi x) / pi, which all k share."""
     return float32(1) / (x - k + float32(1e-12))
+
+
+@inlined
+def bessel(x: Any) -> Any:
+    """I0(2 sqrt(x)) for 0 <= x <= BESSEL_REACH."""
+    return float32(1) + x * _horner(_SMALL_BESSEL, x)
 
 
 @inlined

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pftoolkit.numerics.jit import Array
 
@@ -26,8 +26,10 @@ def allow_for_maximum(sigmas: Array, correlations: Array) -> Array:
     variable's, plus the chance of each step up across the level. It errs on the safe side.
     """
     slopes = np.tan(np.arccos(np.clip(correlations, -1, 1)) / 2)
-    tail = special.ndtr(-_NODES) + 2 * special.owens_t(_NODES[:, None], slopes).sum(axis=1)
-    penalty = _NODES + special.ndtri(np.minimum(tail, 1 - special.ndtr(_NODES) / 1e3))
+    tail = scipy.special.ndtr(-_NODES) + 2 * scipy.special.owens_t(_NODES[:, None], slopes).sum(
+        axis=1
+    )
+    penalty = _NODES + scipy.special.ndtri(np.minimum(tail, 1 - scipy.special.ndtr(_NODES) / 1e3))
     return sigmas - np.interp(sigmas, _NODES, penalty)
 
 

@@ -16,8 +16,20 @@ _NULL_STREAM = "E0"  # the sum of the Einstein Telescope's three, which holds no
 class Detector:
     """An interferometer with any arm angle, usable wherever a name such as "H1" is.
 
-    Angles are radians. The site is geodetic (WGS 84), with longitude east and `elevation` in
-    metres. Azimuths run from north towards east, and tilts are above the local horizontal.
+    Args:
+        name: its label; SFT files need a capital letter and a digit.
+        latitude: geodetic (WGS 84), in radians.
+        longitude: east, in radians.
+        x_azimuth: of the x arm, in radians from north towards east.
+        y_azimuth: likewise, of the y arm.
+        elevation: in metres.
+        x_tilt: of the x arm, in radians above the local horizontal.
+        y_tilt: likewise, of the y arm.
+
+    Example:
+        >>> triangle = pf.Detector("X1", 0.7, 0.2, x_azimuth=0, y_azimuth=np.pi / 3)
+        >>> len(pf.Observation.contiguous(triangle, n_sfts=48))
+        48
     """
 
     name: str

@@ -8,22 +8,33 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.checks import columns
+from pftoolkit.checks.types import Duration, Flag, Numbers, Table, Time, Times
 from pftoolkit.numerics.jit import Array
 from pftoolkit.observation import timefiles
 from pftoolkit.observation.detectors import Detector, resolve_detector
+from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.labels import digest
 
 S4_START = 793154935
 _BYTES_PER_SFT = 500  # with the geometry that every use of an observation computes
 _TIME_TOLERANCE = 1e-6  # GPS times in float64 are good to 2e-7 s
 
+Site = str | Detector
+NoiseLevels = Numbers | Mapping[Site, Numbers]
+Timestamps = Mapping[Site, Times | Table | PathLike]
+Segments = Mapping[Site, Sequence[Sequence[Time]] | np.ndarray | Table | Flag | PathLike]
+
 
 class Observation:
     """The SFTs of one detector or a network, sorted by detector name and then by time.
 
-    Make one with `contiguous`, `from_timestamps` or `from_segments`. In each, `asd` is the
-    noise amplitude spectral density in 1/sqrt(Hz): one number, one value per SFT in the order
-    given, or a dict of either by detector.
+    Make one with `contiguous`, `from_timestamps` or `from_segments`.
+
+    Args:
+        timestamps: {detector: start times in GPS seconds, or the path of a timestamp file}.
+        t_sft: the length of an SFT in seconds.
+        asd: the noise amplitude spectral density in 1/sqrt(Hz): one number, one value per SFT in
+            the order given, or a dict of either by detector.
 
     Attributes:
         start: GPS start time of each SFT.
@@ -31,6 +42,10 @@ class Observation:
         asd: noise amplitude spectral density of each SFT.
         t_sft: length of an SFT in seconds.
         detectors: the `Detector`s, sorted by name.
+
+    Example:
+        >>> pf.Observation({"H1": [1_238_166_018]}, asd=2.0).psd
+        4.0
     """
 
     start: Array
@@ -40,7 +55,9 @@ class Observation:
     detectors: tuple[Detector, ...]
     _digest: str
 
-    def __init__(self, timestamps: Mapping[Any, Any], t_sft: float = 1800, asd: Any = 1.0) -> None:
+    def __init__(
+        self, timestamps: Timestamps, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
+    ) -> None:
         t_sft = checks.scalar("t_sft", t_sft, checks.duration)
         starts = {
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
@@ -59,35 +76,69 @@ class Observation:
         cls,
         detector: str | Detector | Sequence[str | Detector],
         n_sfts: int,
-        start: float = S4_START,
-        t_sft: float = 1800,
-        asd: Any = 1.0,
+        start: Time = S4_START,
+        t_sft: Duration = 1800,
+        asd: NoiseLevels = 1.0,
     ) -> "Observation":
-        """`n_sfts` back-to-back SFTs from GPS time `start`, in each of the detectors given."""
+        """Back-to-back SFTs.
+
+        Args:
+            detector: a name such as "H1", a `Detector`, or a list of them.
+            n_sfts: how many SFTs each detector has.
+            start: of the first, in GPS seconds.
+            t_sft: the length of an SFT in seconds.
+            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+
+        Example:
+            >>> len(pf.Observation.contiguous(["H1", "L1"], n_sfts=48, start="2019-04-01"))
+            96
+        """
         n_sfts = checks.count("n_sfts", n_sfts)
         checks.fits_in_memory(f"n_sfts={n_sfts}", n_sfts * _BYTES_PER_SFT, "use fewer SFTs")
         step = checks.scalar("t_sft", t_sft, checks.duration)
         times = checks.scalar("start", start, checks.epoch) + step * np.arange(n_sfts)
         sites: Any = detector if isinstance(detector, list | tuple) else [detector]
-        timestamps = {resolve_detector(site): times for site in sites}
+        timestamps: Timestamps = {resolve_detector(site): times for site in sites}
         if len(timestamps) < len(sites):
             raise ValueError(f"detector lists one twice in {detector!r}; give each once")
         return cls(timestamps, t_sft, asd)
 
     @classmethod
     def from_timestamps(
-        cls, timestamps: Mapping[Any, Any], t_sft: float = 1800, asd: Any = 1.0
+        cls, timestamps: Timestamps, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
     ) -> "Observation":
-        """SFTs at given GPS start times: {detector: times, or the path of a timestamp file}."""
+        """SFTs at given start times.
+
+        Args:
+            timestamps: {detector: start times in GPS seconds, or the path of a timestamp file}.
+            t_sft: the length of an SFT in seconds.
+            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+
+        Example:
+            >>> len(pf.Observation.from_timestamps({"H1": 1e9 + 3600 * np.arange(24)}))
+            24
+        """
         return cls(timestamps, t_sft, asd)
 
     @classmethod
     def from_segments(
-        cls, segments: Mapping[Any, Any], t_sft: float = 1800, asd: Any = 1.0
+        cls, segments: Segments, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
     ) -> "Observation":
-        """As many SFTs as fit in each segment: {detector: (start, end) pairs, or a path}."""
+        """As many SFTs as fit in each segment. Segments that abut are not merged.
+
+        Args:
+            segments: {detector: (start, end) pairs in GPS seconds, a GWpy flag, or a file's path}.
+            t_sft: the length of an SFT in seconds.
+            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+
+        Example:
+            >>> len(pf.Observation.from_segments({"H1": [(1e9, 1e9 + 4000)]}))
+            2
+        """
         step = checks.scalar("t_sft", t_sft, checks.duration)
-        timestamps = {site: _fill(site, x, step) for site, x in _by_detector("segments", segments)}
+        timestamps: Timestamps = {
+            site: _fill(site, x, step) for site, x in _by_detector("segments", segments)
+        }
         return cls(timestamps, t_sft, asd)
 
     @property
@@ -115,10 +166,12 @@ class Observation:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{d.name}: {np.sum(self.detector == d.name)}" for d in self.detectors)
+        low, high = self.asd.min(), self.asd.max()
+        noise = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
         days = (np.ptp(self.start) + self.t_sft) / 86400
         return (
             f"<Observation of {len(self)} SFTs ({counts}) of {self.t_sft:g} s, "
-            f"over {days:.3g} days from GPS {self.start.min():.0f}>"
+            f"over {days:.3g} days from GPS {self.start.min():.0f}, ASD {noise} /sqrt(Hz)>"
         )
 
 

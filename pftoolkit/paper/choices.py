@@ -18,6 +18,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "no frequency mismatch": {"frequency_mismatch": 0.0},
     "template at the bin centre": {"bin_mismatch": False},
     "no leakage at all": {"frequency_mismatch": 0.0, "bin_mismatch": False},
+    "Hann window": {"window": "hann"},
     "no psi mismatch": {"psi_mismatch": 0.0},
 }
 

@@ -106,12 +106,26 @@ def _estimation_claims(replica: Replica) -> Iterator[tuple[Test, float]]:
             Test("Detected amplitudes fall low", f"mean detected / mean injected, {name}", "<", 1),
             ratio,
         )
-    for rival in (name for name in widths if not name.startswith("generalized_2")):
-        own = "generalized_2 Ax^2" if rival.endswith("Ax^2") else "generalized_2 A+^2"
-        yield (
-            Test("Generalized II is narrowest", f"width of {own} / width of {rival}", "<", 1),
-            widths[own] / widths[rival],
+    own = cell.sel({"method": "generalized_2"})
+    widths["generalized_2 A^2"] = _width(
+        *(
+            (own[f"{x}a_plus_squared"] + own[f"{x}a_cross_squared"]).values / 2
+            for x in ("injected_", "")
         )
+    )
+    for quantity, rival, note in [
+        ("A+^2", "linear A+^2", ""),
+        ("A^2", "circular A^2", ""),
+        ("A+^2", "generalized_1 A+^2", ""),
+        ("Ax^2", "generalized_1 Ax^2", ""),
+        ("A+^2", "circular A^2", " (unlike)"),
+        ("A+^2", "circular as A+^2", " (unlike)"),
+    ]:
+        ours = f"generalized_2 {quantity}"
+        test = Test(
+            f"Generalized II is narrowest{note}", f"width of {ours} / width of {rival}", "<", 1
+        )
+        yield test, widths[ours] / widths[rival]
 
     miss = cell["psi"].sel({"method": "generalized_2"}) - cell["injected_psi"]
     wrong = np.mean(np.abs(off_centre(miss.values / (np.pi / 2))) > 0.25)

@@ -22,7 +22,8 @@ error. A verdict needs {sigmas:g} errors between the number and what the claim n
 E is the efficiency averaged over the figures' amplitudes. A swap is the smaller of the two margins
 when a pair of methods changes order. Circular counts as best if it leads or ties. Estimates are
 for 336 SFTs, declination 45 deg and amplitude 4. A width is the rms scatter about the best straight
-line, and A^2 is the mean of A+^2 and Ax^2.
+line, and A^2 is the mean of A+^2 and Ax^2. Circular PowerFlux estimates A^2 alone, so the rows
+marked unlike set one of generalized II's two squares against it.
 
 """
 _CHOICES_INTRO = """# The choices that the paper leaves open
@@ -54,7 +55,9 @@ def _figures(replica: Replica) -> Iterator[tuple[str, Any]]:
         right.set_ylabel("")
         yield name, left.figure
     yield "figure3", plot.amplitudes(replica.estimation, ax=axes(2, 3, 8.4, 5.6))
-    yield "figure4", plot.psi(replica.estimation, ax=axes(1, 1, 3.9, 3.9))
+    left, right = axes(1, 2, 7.6, 4.1)
+    plot.psi(replica.estimation, ax=left)
+    yield "figure4", plot.psi(replica.corrected, ax=right)
 
 
 def reproduce(folder: Path, seed: int) -> list[Path]:

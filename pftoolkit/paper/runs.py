@@ -33,6 +33,7 @@ class Replica:
     curves: dict[tuple[int, int], xr.Dataset]
     shifted_in_ra: list[xr.Dataset]  # like the first panel
     estimation: xr.Dataset  # the trials of figures 3 and 4
+    corrected: xr.Dataset  # the same, with the noise mean removed before the fit
 
     @classmethod
     def run(cls, seed: int) -> "Replica":
@@ -43,4 +44,7 @@ class Replica:
                 for ra in OTHER_RIGHT_ASCENSIONS
             ],
             run_panel(336, 45, seed, ESTIMATION_AMPLITUDE),
+            run_panel(
+                336, 45, seed, ESTIMATION_AMPLITUDE, methods="generalized_2", estimates="corrected"
+            ),
         )

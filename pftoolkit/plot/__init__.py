@@ -1,8 +1,9 @@
 """Figures. Each function takes a result and an optional `ax`, and returns the figure."""
 
-from pftoolkit.plot.curves import difference, efficiency, sensitivity
-from pftoolkit.plot.data import sky_map, snr, spectrogram, upper_limits
+from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
+from pftoolkit.plot.data import sky_map, snr, upper_limits
 from pftoolkit.plot.estimates import amplitudes, psi
+from pftoolkit.plot.sfts import spectrogram
 from pftoolkit.plot.sliders import explorer
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "efficiency",
     "explorer",
     "psi",
+    "roc",
     "sensitivity",
     "sky_map",
     "snr",

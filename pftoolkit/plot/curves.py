@@ -1,118 +1,255 @@
 """Efficiency curves, and what is read from them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from pftoolkit import checks
 from pftoolkit.analysis.curves import monotone_curve
-from pftoolkit.plot import style
-from pftoolkit.storage import labels
+from pftoolkit.analysis.smoothing import fitted_curve
+from pftoolkit.analysis.thresholds import z_score
+from pftoolkit.checks.types import Number
+from pftoolkit.plot import facets, style
+from pftoolkit.plot.facets import Facets
+from pftoolkit.storage import carried, labels
 
-_AXIS_LABELS = {"amplitude": style.AMPLITUDE_LABEL, "declination_deg": "Declination (degrees)"}
+if TYPE_CHECKING:
+    from pftoolkit.plot.style import Figure, Panels
+
+_AXIS_LABELS = {
+    "amplitude": style.AMPLITUDE_LABEL,
+    "declination": "Declination (rad)",
+    "declination_deg": "Declination (degrees)",
+    "h0": "Strain amplitude $h_0$",
+    "depth": r"Depth $\sqrt{S}/h_0$ ($1/\sqrt{\mathrm{Hz}}$)",
+    "false_alarm": "False-alarm probability",
+    "n_sfts": "Number of SFTs",
+}
+_SOURCE = "efficiency or predict_efficiency"
 
 
-def efficiency(curves: xr.Dataset, ax: Any = None) -> Any:
-    """Efficiency against amplitude, one panel (and one of `ax`) per declination.
+def _bounds(line: xr.Dataset, name: str) -> tuple[Any, Any, Any]:
+    best, lower, upper = (line.get(name + x, line[name]).values for x in ("", "_lower", "_upper"))
+    return best, lower, upper
 
-    Simulated points carry their intervals and a smooth monotone curve; predictions are lines.
+
+def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
+    x, units = grid.x, grid.result[grid.x].attrs.get("units", "1")
+    x_label = _AXIS_LABELS.get(x) or style.literal(x + ("" if units == "1" else f" ({units})"))
+    values = grid.result[x].values
+    is_wide = values.dtype.kind in "fiu" and 0 < 30 * np.nanmin(values) < np.nanmax(values)
+    rule = ", ".join(facets.rule(grid.result))
+    for panel in axes:
+        panel.set_xlabel(x_label)
+        if x == "false_alarm" or (is_wide and x not in ("amplitude", "h0", "declination_deg")):
+            panel.set_xscale("log")
+        place = panel.get_subplotspec()
+        if panel is axes[0] or (place is not None and place.is_first_col()):
+            panel.set_ylabel(y_label + (f"\n({rule})" if rule else ""), fontsize="small")
+    if grid.hue is not None:
+        style.legend(axes[-1], **legend)
+
+
+def efficiency(
+    curves: xr.Dataset, ax: "Panels" = None, *, x: str = "amplitude", hue: str | None = None
+) -> "Figure":
+    """Draw efficiency against amplitude: simulated points with a smooth fit, predictions as lines.
+
+    Args:
+        curves: from `efficiency` or `predict_efficiency`, with any dimensions.
+        ax: one axes for each panel. There is a panel for each position along the dimensions
+            that are left, such as each declination.
+        x: "amplitude" for h0 sqrt(T/S), or "h0" for strain.
+        hue: the dimension to colour by; by default method, or another if there is one method.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> len(pf.plot.efficiency(pf.predict_efficiency(week, [0, 1], [1, 2, 3, 4])).axes)
+        2
     """
-    labels.require("curves", curves, ["efficiency"], "efficiency or predict_efficiency")
-    curves = labels.with_dimensions(curves, "method", "declination", "amplitude")
-    figure, axes = style.panels(ax, curves.sizes["declination"], sharey=True)
-    amplitude, styles = curves["amplitude"].values, style.method_styles(curves["method"].values)
-    dense = np.linspace(amplitude.min(), amplitude.max(), 200)
-    is_simulated = curves.attrs.get("kind") != "prediction"
-    for sky, panel in enumerate(axes):
-        at_sky = curves.isel(declination=sky)
-        for row, look in enumerate(styles.values()):
-            best, lower, upper = (
-                at_sky[f"efficiency{bound}"].isel({"method": row}).values
-                for bound in ("", "_lower", "_upper")
+    labels.require(
+        "curves", curves, ["efficiency", checks.choice("x", x, ("amplitude", "h0"))], _SOURCE
+    )
+    grid = Facets(curves, "efficiency", x, hue)
+    figure, axes = grid.axes(ax)
+    z = z_score(curves.attrs.get("confidence", 0.95))
+    for panel, part in zip(axes, grid.parts, strict=True):
+        for row, (line, look) in enumerate(grid.lines(part)):
+            present = line["efficiency"].notnull().values
+            where, best, lower, upper = (
+                v[present] for v in (line[x].values, *_bounds(line, "efficiency"))
             )
-            if is_simulated or amplitude.size == 1:
+            is_simulated, dense = bool(np.any(upper > lower)), np.empty(0)
+            if is_simulated or where.size == 1:
                 points = look | {"linestyle": "none", "label": None}
                 panel.errorbar(
-                    amplitude, best, np.abs([best - lower, upper - best]), elinewidth=0.7, **points
+                    where, best, np.abs([best - lower, upper - best]), elinewidth=0.7, **points
                 )
-            smooth = (
-                monotone_curve(amplitude, best)(dense) if amplitude.size > 1 else dense * np.nan
-            )
+            curve: Any = np.asarray
+            if np.unique(where).size > 1:
+                dense, curve = (
+                    np.linspace(where.min(), where.max(), 200),
+                    monotone_curve(where, best),
+                )
+                if is_simulated and where.size > 3:
+                    curve = fitted_curve(where, best, np.maximum(upper - lower, 1e-6) / (2 * z))
             # Simulated curves show their marker at the points and in the legend only.
-            panel.plot(dense, smooth, markevery=[] if is_simulated else (5 * row % 25, 25), **look)
-        panel.set(xlabel=style.AMPLITUDE_LABEL, ylim=(-0.02, 1.02), title=style.sky_title(at_sky))
-        panel.grid(alpha=0.2)
-    corner = "lower right" if at_sky["efficiency"].max("amplitude").min() > 0.5 else "upper left"
-    rate = curves.attrs.get("false_alarm")
-    axes[0].set_ylabel("Detection efficiency" + (f" (false alarm {rate:.3g})" if rate else ""))
-    axes[-1].legend(loc=corner, frameon=False, fontsize="small", handlelength=3.2)
+            panel.plot(
+                dense, curve(dense), markevery=[] if is_simulated else (5 * row % 25, 25), **look
+            )
+        panel.set_ylim(-0.02, 1.02)
+    rises = all(line["efficiency"].max() > 0.5 for line, _ in grid.lines(grid.parts[-1]))
+    _finish(grid, axes, "Detection efficiency", loc="lower right" if rises else "upper left")
     return figure
+
+
+def roc(
+    curves: xr.Dataset,
+    declination: Number | None = None,
+    amplitude: float | None = None,
+    ax: "Panels" = None,
+    *,
+    hue: str | None = None,
+) -> "Figure":
+    """Draw efficiency against false-alarm rate, with its interval.
+
+    Args:
+        curves: from `efficiency` or `predict_efficiency` with a list of false-alarm rates.
+        declination: in radians, to draw only that one.
+        amplitude: h0 sqrt(T/S), to draw only that one.
+        ax: one axes for each panel; see `efficiency`.
+        hue: the dimension to colour by; see `efficiency`.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> curves = pf.predict_efficiency(week, 0, 2, false_alarm=[1e-4, 1e-2, 0.1])
+        >>> pf.plot.roc(curves).axes[0].get_xscale()
+        'log'
+    """
+    labels.require("curves", curves, ["efficiency"], _SOURCE)
+    if "false_alarm" not in curves.coords or not curves["false_alarm"].ndim:
+        raise ValueError("curves needs several false-alarm rates; pass false_alarm=[...] a list")
+    curves = style.chosen_cell(curves, declination, amplitude)
+    grid = Facets(curves, "efficiency", "false_alarm", hue)
+    figure, axes = _draw_bands(grid, "efficiency", ax)
+    for panel, part in zip(axes, grid.parts, strict=True):
+        if (
+            "amplitude" not in grid.dims
+            and "amplitude" in part.coords
+            and not part["amplitude"].ndim
+        ):
+            panel.set_title(
+                f"{panel.get_title()}, {facets.label(part, 'amplitude')}", fontsize="medium"
+            )
+        panel.set_ylim(-0.02, 1.02)
+    _finish(grid, axes, "Detection efficiency")
+    return figure
+
+
+def _draw_bands(
+    grid: Facets, name: str, ax: Any, size: tuple[float, float] = (4.2, 3.4), zero: bool = False
+) -> tuple[Any, list[Any]]:
+    figure, axes = grid.axes(ax, size)
+    for panel, part in zip(axes, grid.parts, strict=True):
+        if zero:
+            panel.axhline(0, color="black", linewidth=0.6)
+        for line, look in grid.lines(part):
+            present = line[name].notnull().values
+            where, best, *bounds = (v[present] for v in (line[grid.x].values, *_bounds(line, name)))
+            panel.plot(where, best, **look)
+            panel.fill_between(where, *bounds, color=look["color"], alpha=0.15, linewidth=0)
+    return figure, axes
+
+
+def _abscissa(result: xr.Dataset, variable: str, x: str, default: str) -> str:
+    """`x`, unless it is the default and has one value, while a dimension of the user's has more."""
+    if x == default and (x not in result.variables or result[x].size == 1):
+        own = ("method", "declination", "amplitude")
+        sizes = result[variable].sizes
+        return next((str(dim) for dim, n in sizes.items() if n > 1 and dim not in own), x)
+    return x
+
+
+def _require_axis(result: xr.Dataset, x: str) -> None:
+    if x not in result.variables and x not in result.dims:
+        raise ValueError(f"x must be one of {[*map(str, result.coords)]}, got {x!r}")
 
 
 def sensitivity(
-    result: xr.Dataset, relative_to: str | None = None, x: str = "declination_deg", ax: Any = None
-) -> Any:
-    """The amplitude from `pftoolkit.sensitivity` against the coordinate `x`, for each method.
+    result: xr.Dataset,
+    relative_to: str | None = None,
+    x: str = "declination_deg",
+    ax: "Panels" = None,
+    *,
+    y: str = "amplitude",
+    hue: str | None = None,
+) -> "Figure":
+    """Draw the amplitudes from `pftoolkit.sensitivity`, with their intervals.
 
-    `relative_to` names a method whose amplitude divides the others'. To plot against something
-    else, join results with `xarray.concat` and name the new dimension as `x`.
+    Args:
+        result: from `pftoolkit.sensitivity`, with any dimensions.
+        relative_to: the name of a method whose amplitude divides the others'.
+        x: the coordinate to draw against. With one declination, a swept dimension takes over.
+        ax: one axes for each panel; see `efficiency`.
+        y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz).
+        hue: the dimension to colour by; see `efficiency`.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
+        >>> curves = pf.predict_efficiency(week, [0, 0.7, 1.4], [1, 2, 3, 4, 6], "circular")
+        >>> figure = pf.plot.sensitivity(pf.sensitivity(curves), y="h0")
     """
-    labels.require("result", result, ["amplitude", "amplitude_lower", x], "sensitivity")
-    result = _along(labels.with_dimensions(result, "method"), "amplitude", x)
-    scale = (
-        1 if relative_to is None else style.only(result, "method", relative_to)["amplitude"].values
+    labels.require(
+        "result", result, [checks.choice("y", y, ("amplitude", "h0", "depth"))], "sensitivity"
     )
-    figure, (panel,) = style.panels(ax, size=(6.6, 3.6))
-    for row, look in enumerate(style.method_styles(result["method"].values).values()):
-        own = result.isel({"method": row})
-        panel.plot(result[x].values, own["amplitude"].values / scale, **look)
-        if relative_to is None:  # the errors of a ratio on shared trials are smaller; see compare
-            bounds = own["amplitude_lower"].values, own["amplitude_upper"].values
-            panel.fill_between(
-                result[x].values, *bounds, color=look["color"], alpha=0.15, linewidth=0
-            )
-    name = f"$h_{{{100 * result.attrs.get('efficiency', np.nan):g}}}$"
-    panel.set_ylabel(
-        name
-        + (r"$\,\sqrt{T_\mathrm{SFT}/S}$" if relative_to is None else f" relative to {relative_to}")
-    )
-    panel.set_xlabel(_AXIS_LABELS.get(x, x))
-    panel.grid(alpha=0.2)
-    panel.legend(
-        bbox_to_anchor=(1, 1), loc="upper left", frameon=False, fontsize="small", handlelength=3.2
-    )
+    _require_axis(result, x := _abscissa(result, y, x, "declination_deg"))
+    level = carried.uniform(result, "efficiency")
+    name = "h_0" if level is None else f"h_{{{100 * level:g}}}"
+    y_label = {
+        "amplitude": rf"${name}\,\sqrt{{T_\mathrm{{SFT}}/S}}$",
+        "h0": f"${name}$",
+        "depth": rf"Depth $\sqrt{{S}}/{name}$ ($1/\sqrt{{\mathrm{{Hz}}}}$)",
+    }[y]
+    drawn = {"y": result[y]}
+    if relative_to is not None:  # the errors of a ratio on shared trials are smaller; see compare
+        drawn["y"] = result[y] / style.only(result, "method", relative_to)[y].variable
+        y_label = (
+            f"{'Depth' if y == 'depth' else f'${name}$'} relative to {style.literal(relative_to)}"
+        )
+    elif {"amplitude", "amplitude_lower", "amplitude_upper"} <= result.variables.keys():
+        for bound in ("_lower", "_upper"):
+            ratio = result[f"amplitude{bound}"] / result["amplitude"]
+            drawn[f"y{bound}"] = result[y] * ratio ** (-1 if y == "depth" else 1)
+    grid = Facets(result.assign(drawn), "y", x, hue)
+    figure, axes = _draw_bands(grid, "y", ax, (6.6 if len(grid.parts) == 1 else 4.8, 3.6))
+    _finish(grid, axes, y_label, bbox_to_anchor=(1, 1), loc="upper left")
     return figure
 
 
-def difference(comparison: xr.Dataset, x: str = "amplitude", ax: Any = None) -> Any:
-    """The paired difference from `compare`, with its interval, against the coordinate `x`.
+def difference(
+    comparison: xr.Dataset, x: str = "amplitude", ax: "Panels" = None, *, hue: str | None = None
+) -> "Figure":
+    """Draw the paired difference from `compare`, with its interval.
 
-    There is one panel per declination, unless that is `x`. See `sensitivity` for other `x`.
+    Args:
+        comparison: from `compare`, with any dimensions.
+        x: the coordinate to draw against. With one amplitude, a swept dimension takes over.
+        ax: one axes for each panel; see `efficiency`.
+        hue: the dimension to colour by; by default a swept one.
+
+    Example:
+        >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.0, [1, 2, 3], seed=1)
+        >>> figure = pf.plot.difference(pf.compare(trials, "circular", "stackslide"))
     """
-    labels.require("comparison", comparison, ["difference", x], "compare")
-    comparison = labels.with_dimensions(comparison, "declination", "amplitude")
-    by_sky = "declination" not in comparison[x].dims
-    skies = range(comparison.sizes["declination"])
-    parts = [comparison.isel(declination=i) for i in skies] if by_sky else [comparison]
-    figure, axes = style.panels(ax, len(parts), sharey=True)
-    names = comparison.attrs["first"], comparison.attrs["second"]
-    first, second = style.method_styles(names).values()
-    for panel, part in zip(axes, parts, strict=True):
-        part = _along(part, "difference", x).sortby(x)
-        panel.axhline(0, color="black", linewidth=0.6)
-        panel.plot(part[x], part["difference"], **first)
-        bounds = part["difference_lower"], part["difference_upper"]
-        panel.fill_between(part[x], *bounds, color=first["color"], alpha=0.2, linewidth=0)
-        panel.set_xlabel(_AXIS_LABELS.get(x, x))
-        if by_sky:
-            panel.set_title(style.sky_title(part))
-    axes[0].set_ylabel(f"Efficiency: {first['label']} $-$ {second['label']}")
+    labels.require("comparison", comparison, ["difference"], "compare")
+    _require_axis(comparison, x := _abscissa(comparison, "difference", x, "amplitude"))
+    grid = Facets(comparison, "difference", x, hue)
+    figure, axes = _draw_bands(grid, "difference", ax, zero=True)
+    names = comparison.attrs.get("first", ""), comparison.attrs.get("second", "")
+    y_label = "Difference in efficiency"
+    if carried.uniform(comparison, "pair") == carried.pair_code(*names):
+        first, second = style.method_styles(names).values()
+        y_label = f"Efficiency: {first['label']} $-$ {second['label']}"
+    _finish(grid, axes, y_label)
     return figure
-
-
-def _along(result: xr.Dataset, variable: str, x: str) -> xr.Dataset:
-    """Drop the dimensions of length one, and refuse any left but method and that of `x`."""
-    others = [dim for dim in result[variable].dims if dim not in ("method", *result[x].dims)]
-    if result[x].ndim != 1 or any(result.sizes[dim] > 1 for dim in others):
-        raise ValueError(f"the result must vary along x = {x!r} alone; select along {others}")
-    return result.squeeze(others)

@@ -1,27 +1,33 @@
 """Injected against detected parameters."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.analysis.scatter import amplitude_scatters
-from pftoolkit.plot import style
+from pftoolkit.analysis.scatter import amplitude_scatters, is_corrected
+from pftoolkit.checks.types import Number
+from pftoolkit.plot import facets, style
 from pftoolkit.storage import labels
+
+if TYPE_CHECKING:
+    from pftoolkit.plot.style import Figure, Panels
 
 _SYMBOLS = {"a_plus_squared": "A_+^2", "a_cross_squared": r"A_\times^2", "both": "A^2"}
 _DOTS = {"s": 3, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 
-def _cell(trials: xr.Dataset, declination: float | None, amplitude: float | None) -> xr.Dataset:
+def _cells(
+    trials: xr.Dataset, declination: Any, amplitude: Any
+) -> list[tuple[xr.Dataset, list[Any]]]:
+    """The trials at one declination and amplitude, split along any dimensions of the user's."""
     labels.require("trials", trials, ["a_plus_squared", "injected_psi"], "simulate, with estimates")
-    if declination is not None:
-        declination = checks.scalar("declination", declination, checks.declination)
-    if amplitude is not None:
-        amplitude = checks.scalar("amplitude", amplitude)
-    cell = style.only(style.only(trials, "declination", declination), "amplitude", amplitude)
-    return labels.with_dimensions(cell, "method")
+    trials = style.chosen_cell(trials, declination, amplitude)
+    for dim in ("declination", "amplitude"):
+        if dim in trials.coords and trials[dim].ndim:
+            trials = style.only(trials, dim, None)
+    dims = [dim for dim in trials["a_plus_squared"].dims if dim not in ("method", "trial")]
+    return [(labels.with_dimensions(x, "method"), dims) for x in facets.parts(trials, dims)]
 
 
 def _diagonal(panel: Any) -> None:
@@ -30,54 +36,78 @@ def _diagonal(panel: Any) -> None:
 
 def amplitudes(
     trials: xr.Dataset,
-    declination: float | None = None,
+    declination: Number | None = None,
     amplitude: float | None = None,
-    ax: Any = None,
-) -> Any:
-    """The paper's figure 3: injected against detected squared amplitudes, noise mean removed.
+    ax: "Panels" = None,
+) -> "Figure":
+    """Draw the paper's figure 3: injected against detected squared amplitudes, less the noise mean.
 
-    The paper's methods make six panels. `declination` and `amplitude` choose among several.
+    Args:
+        trials: from `simulate`, with estimates.
+        declination: in radians, to choose among several.
+        amplitude: h0 sqrt(T/S), to choose among several.
+        ax: one axes for each panel. The paper's methods make six, for each swept value.
+
+    Example:
+        >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.8, 4, 300, seed=1)
+        >>> len(pf.plot.amplitudes(trials).axes)
+        6
     """
-    scatters = amplitude_scatters(_cell(trials, declination, amplitude))
+    scatters = [
+        (scatter, "".join(f"\n{facets.label(cell, dim)}" for dim in dims))
+        for cell, dims in _cells(trials, declination, amplitude)
+        for scatter in amplitude_scatters(cell)
+    ]
     if not scatters:
         raise ValueError("trials holds no method that estimates amplitudes; add a PowerFlux fit")
     figure, axes = style.panels(ax, len(scatters), size=(2.9, 2.8), sharey=True)
-    for panel, scatter in zip(axes, scatters, strict=True):
-        look, symbol = (
-            style.method_styles([scatter.method])[scatter.method],
-            _SYMBOLS[scatter.quantity],
-        )
+    for panel, (scatter, swept) in zip(axes, scatters, strict=True):
+        look = style.method_styles([scatter.method])[scatter.method]
+        symbol = _SYMBOLS[scatter.quantity]
         panel.scatter(scatter.injected, scatter.detected, color=look["color"], **_DOTS)
         _diagonal(panel)
         injected = r"\frac{1}{2}(A_+^2 + A_\times^2)" if scatter.quantity == "both" else symbol
         panel.set_xlabel(rf"Injected ${injected}\,T_\mathrm{{SFT}}/S$")
         panel.set_ylabel(rf"Detected ${symbol}\,T_\mathrm{{SFT}}/S$")
-        panel.set_title(look["label"], fontsize="medium")
+        panel.set_title(look["label"] + swept, fontsize="medium")
     return figure
 
 
 def psi(
     trials: xr.Dataset,
-    declination: float | None = None,
+    declination: Number | None = None,
     amplitude: float | None = None,
-    ax: Any = None,
-) -> Any:
-    """The paper's figure 4: injected against detected psi for generalized PowerFlux II."""
-    cell = _cell(trials, declination, amplitude)
-    names = [name for name in cell["method"].values.tolist() if name.startswith("generalized_2")]
+    ax: "Panels" = None,
+) -> "Figure":
+    """Draw the paper's figure 4: injected against detected psi for generalized PowerFlux II.
+
+    Raw estimates include the noise mean, which skews them; the title says which these are.
+
+    Args:
+        trials: from `simulate`, with estimates.
+        declination: in radians, to choose among several.
+        amplitude: h0 sqrt(T/S), to choose among several.
+        ax: one axes for each swept value, or just one.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> figure = pf.plot.psi(pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected"))
+    """
+    cells = _cells(trials, declination, amplitude)
+    names = [x for x in cells[0][0]["method"].values.tolist() if x.startswith("generalized_2")]
     if not names:
         raise ValueError("only generalized_2 measures psi; add it to the simulation's methods")
-    cell, look = cell.sel({"method": names[0]}), style.method_styles(names)[names[0]]
-    figure, (panel,) = style.panels(ax, size=(3.8, 3.8))
-    panel.scatter(cell["injected_psi"] / np.pi, cell["psi"] / np.pi, color=look["color"], **_DOTS)
-    _diagonal(panel)
-    ticks = np.linspace(-0.25, 0.25, 5)
-    panel.set(
-        xticks=ticks,
-        yticks=ticks,
-        aspect="equal",
-        xlabel=r"Injected $\psi/\pi$",
-        ylabel=r"Detected $\psi/\pi$",
-    )
-    panel.set_title(f"{look['label']}, {style.sky_title(cell)}", fontsize="medium")
+    look, ticks = style.method_styles(names)[names[0]], np.linspace(-0.25, 0.25, 5)
+    figure, axes = style.panels(ax, len(cells), size=(3.8, 4.0))
+    for panel, (whole, dims) in zip(axes, cells, strict=True):
+        cell = whole.sel({"method": names[0]})
+        panel.scatter(
+            cell["injected_psi"] / np.pi, cell["psi"] / np.pi, color=look["color"], **_DOTS
+        )
+        _diagonal(panel)
+        panel.set(xticks=ticks, yticks=ticks, aspect="equal")
+        panel.set(xlabel=r"Injected $\psi/\pi$", ylabel=r"Detected $\psi/\pi$")
+        noise = "removed" if is_corrected(cell) else "left in"
+        heading = f"{look['label']}, noise mean {noise}\n{facets.title(cell, dims)}"
+        panel.set_title(heading, fontsize="medium")
     return figure

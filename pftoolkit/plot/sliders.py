@@ -1,22 +1,41 @@
 """Predicted efficiency curves that follow three sliders."""
 
 import io
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pftoolkit.analysis.prediction import predict_efficiency
+from pftoolkit.methods.registry import Methods
+from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.observation import Observation
 from pftoolkit.plot.curves import efficiency
+
+if TYPE_CHECKING:
+    from ipywidgets import VBox
 
 _SFT_COUNTS = (48, 96, 168, 336, 672, 1440, 2880, 4320, 8760, 17520)
 _AMPLITUDES = np.geomspace(0.5, 5, 14)  # spans the rise for 336 SFTs at 1 % false alarm
 
 
-def explorer(detector: Any = "H1", methods: Any = None, threshold: str = "per_template") -> Any:
+def explorer(
+    detector: str | Detector | Sequence[str | Detector] | Observation = "H1",
+    methods: Methods | None = None,
+    threshold: str = "per_template",
+) -> "VBox":
     """Return a Jupyter widget with sliders for declination, number of SFTs and false-alarm rate.
 
-    It draws `predict_efficiency` for contiguous SFTs, and needs the `lab` extra.
+    It draws `predict_efficiency`, and needs the `lab` extra.
+
+    Args:
+        detector: one or several, for contiguous SFTs; or an `Observation`, of which the slider
+            takes the first SFTs, with their gaps and noise.
+        methods: see `predict_efficiency`.
+        threshold: "pooled" or "per_template"; see `efficiency`.
+
+    Example:
+        >>> widget = pf.plot.explorer(pf.Observation.contiguous(["H1", "L1"], 100), "circular")
     """
     try:
         import ipywidgets
@@ -32,9 +51,12 @@ def explorer(detector: Any = "H1", methods: Any = None, threshold: str = "per_te
         "style": {"description_width": "9em"},
         "layout": {"width": "32em"},
     }
+    counts: Any = _SFT_COUNTS
+    if is_run := isinstance(detector, Observation):
+        counts = [*(n for n in counts if n < len(detector)), len(detector)]
     declination = ipywidgets.IntSlider(45, -90, 90, 5, description="Declination (deg)", **common)
     n_sfts = ipywidgets.SelectionSlider(
-        options=_SFT_COUNTS, value=336, description="SFTs", **common
+        options=counts, value=counts[-1] if is_run else 336, description="SFTs", **common
     )
     rates = [(f"1e-{k}", 10.0**-k) for k in range(1, 16)]
     false_alarm = ipywidgets.SelectionSlider(
@@ -45,7 +67,7 @@ def explorer(detector: Any = "H1", methods: Any = None, threshold: str = "per_te
     def redraw(change: Any = None) -> None:
         scale = (336 / n_sfts.value * np.log(false_alarm.value) / np.log(0.01)) ** 0.25
         curves = predict_efficiency(
-            Observation.contiguous(detector, n_sfts.value),
+            _first_sfts(detector, n_sfts.value),
             np.radians(declination.value),
             scale * _AMPLITUDES,
             methods,
@@ -53,7 +75,7 @@ def explorer(detector: Any = "H1", methods: Any = None, threshold: str = "per_te
             threshold=threshold,
         )
         figure, png = Figure(figsize=(6.6, 4.2)), io.BytesIO()
-        figure.subplots_adjust(0.1, 0.13, 0.98, 0.92)
+        figure.subplots_adjust(0.13, 0.13, 0.98, 0.92)
         efficiency(curves, ax=figure.add_subplot()).savefig(png, format="png", dpi=100)
         image.value = png.getvalue()
 
@@ -61,3 +83,12 @@ def explorer(detector: Any = "H1", methods: Any = None, threshold: str = "per_te
         slider.observe(redraw, "value")
     redraw()
     return ipywidgets.VBox([declination, n_sfts, false_alarm, image])
+
+
+def _first_sfts(run: Any, count: int) -> Observation:
+    if not isinstance(run, Observation):
+        return Observation.contiguous(run, count)
+    kept = np.argsort(np.argsort(run.start, kind="stable")) < count
+    rows = {site: kept & (run.detector == site.name) for site in run.detectors}
+    starts: Any = {site: run.start[own] for site, own in rows.items() if own.any()}
+    return Observation(starts, run.t_sft, run.asd[kept])

@@ -1,11 +1,21 @@
 """One look for every figure: Okabe and Ito's colours, each with its own marker and dashes."""
 
 import itertools
-from collections.abc import Iterable
-from typing import Any
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+
+from pftoolkit import checks
+from pftoolkit.plot.display import show_once
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Figure
+
+    Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 AMPLITUDE_LABEL = r"Normalised amplitude $h_0\sqrt{T_\mathrm{SFT}/S}$"
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#777777"
@@ -21,6 +31,7 @@ _STYLES: dict[str, tuple[str, str, str, Any]] = {
     "optimal": ("Optimal", GREY, "*", (0, (8, 2))),
     "matched": ("Matched", "#CC79A7", "p", (0, (10, 1.5))),
 }
+_IN_TURN = "circular", "generalized_2", "generalized_1", "matched", "linear", "powerflux", "optimal"
 _SPARE = list(
     itertools.product(
         ["--", ":"], zip(["#882255", "#332288", "#999933", "#44AA99"], "<>dX", strict=True)
@@ -36,7 +47,7 @@ def method_styles(methods: Iterable[Any]) -> dict[str, dict[str, Any]]:
         if stem in _STYLES:
             label, colour, marker, dashes = _STYLES[stem]
         else:
-            (dashes, (colour, marker)), label, stem = next(spare), name, name
+            (dashes, (colour, marker)), label, stem = next(spare), literal(name), name
         styles[name] = {
             "label": label if stem == name else rf"{label}, $\mathcal{{G}}$",
             "color": colour,
@@ -76,14 +87,39 @@ def panels(
         axes = axes[:count]
     for each in axes:
         each.tick_params(direction="in", top=True, right=True)
+    show_once(axes[0].figure)
     return axes[0].figure, axes
 
 
-def sky_title(result: xr.Dataset) -> str:
-    declination = rf"$\delta = {result['declination_deg'].item():.3g}^\circ$"
-    return (
-        f"{result.attrs['n_sfts']} SFTs, {declination}" if "n_sfts" in result.attrs else declination
-    )
+def literal(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def other_styles(names: list[str]) -> list[dict[str, Any]]:
+    """Looks for lines that are not methods."""
+    looks = method_styles(itertools.islice(itertools.cycle(_IN_TURN), len(names)))
+    return [look | {"label": x} for x, look in zip(names, itertools.cycle(looks.values()))]
+
+
+def legend(panel: Any, **options: Any) -> None:
+    """Like `Axes.legend`, which would leave out a name that begins with an underscore."""
+    lines = [x for x in panel.lines if not re.match(r"_(child\d+|nolegend_)$", x.get_label())]
+    blanks = [" "] * len(lines)
+    box = panel.legend(lines, blanks, frameon=False, fontsize="small", handlelength=3.2, **options)
+    for text, line in zip(box.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
+
+
+def chosen_cell(result: xr.Dataset, declination: Any, amplitude: Any) -> xr.Dataset:
+    """`result` at those of the two that are given."""
+    if declination is not None:
+        result = only(
+            result, "declination", checks.scalar("declination", declination, checks.declination)
+        )
+    if amplitude is not None:
+        result = only(result, "amplitude", checks.scalar("amplitude", amplitude))
+    return result
 
 
 def only(result: xr.Dataset, dim: str, value: Any) -> xr.Dataset:
@@ -95,4 +131,4 @@ def only(result: xr.Dataset, dim: str, value: Any) -> xr.Dataset:
         matches = labels == value if isinstance(value, str) else np.isclose(labels, value)
     if matches.sum() != 1:
         raise ValueError(f"choose one {dim}= out of {labels.tolist()}; got {value!r}")
-    return result.isel({dim: int(matches.argmax())}) if dim in result.dims else result
+    return result.isel(dict.fromkeys(result[dim].dims, int(matches.argmax())))

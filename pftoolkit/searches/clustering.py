@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pftoolkit.numerics.jit import Array
 from pftoolkit.searches import lines
@@ -86,7 +86,7 @@ class Clustering:
         touched = [peak.track]
         if on_line := lines.explains(line_parts, found.snr):
             for site, parts in enumerate(line_parts):
-                groups = ndimage.label(self.lines[site])[0]
+                groups = scipy.ndimage.label(self.lines[site])[0]
                 guilty = np.bincount(groups, parts) > 0.05 * line_parts.sum()
                 columns = np.flatnonzero(guilty[groups])
                 residual.erase(np.flatnonzero(self.spectra.site == site)[:, None], columns)

@@ -5,7 +5,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
@@ -71,7 +71,7 @@ class Engine:
         self._usable = {False: _usable_table(spectra, spectra.vetoed, bins_read)}
         if "matched" in methods:
             # A vetoed bin would leak into every frequency that it is combined for.
-            tainted = ndimage.maximum_filter1d(spectra.vetoed, DEFAULT_BINS + 2)
+            tainted = scipy.ndimage.maximum_filter1d(spectra.vetoed, DEFAULT_BINS + 2)
             self.recombined = _recombined_table(spectra, tainted, progress)
             self._usable[True] = _usable_table(spectra, tainted, bins_read)
 

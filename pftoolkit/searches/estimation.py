@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import special
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -150,7 +150,7 @@ def _refined(fit: _Fit, best: refinement.TrackFit, rival: refinement.TrackFit) -
     place = best.place
     results = fit.at(place)
     pairs = [(0.25, fit.at(up, place), fit.at(down, place)) for up, down in best.sigma_points()]
-    chance = special.expit(best.solution.cost - rival.solution.cost)
+    chance = scipy.special.expit(best.solution.cost - rival.solution.cost)
     pairs.append((chance, fit.at(rival.place), dict(results)))
     for name in (name for name in estimates.CORRECTED if not name.endswith("_error")):
         variance = results[f"{name}_error"] ** 2

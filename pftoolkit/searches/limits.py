@@ -10,8 +10,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import optimize, special
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
@@ -147,10 +147,8 @@ def _responses(
 
     A place is a template with a source near it: anywhere in its cell, or at the edge if `extreme`.
     """
-    from scipy.stats import qmc  # slow to import
-
     bank, blocks, shares = engine.bank, [], []
-    points = qmc.Sobol(5, scramble=False).random(_N_PLACES) + 0.5 / _N_PLACES
+    points = scipy.stats.qmc.Sobol(5, scramble=False).random(_N_PLACES) + 0.5 / _N_PLACES
     size = max(1, _BLOCK_VALUES // engine.noise.size)
     for u in (points[first : first + size] for first in range(0, _N_PLACES, size)):
         ra, dec, spindown = bank.rows((u[:, 0] * bank.n_rows).astype(int))
@@ -180,7 +178,7 @@ def _amplitudes(
     The SNR is taken as normal, of variance `noise` without a source. It is skewed upwards, so
     that errs on the safe side.
     """
-    z, worst = special.ndtri(confidence), math.inf
+    z, worst = scipy.special.ndtri(confidence), math.inf
     responses, shares = _responses(engine, spectra, slack, extreme=True)
     if np.all(shares > LEAST_UNVETOED):
         mean, variance = responses @ unit_signals(np.zeros(1), psi_grid(32))
@@ -196,13 +194,13 @@ def _amplitudes(
     mean, variance = responses[:, seen] @ unit_signals(_COS_IOTA, psi_grid(8))
 
     def shortfall(x: float) -> float:
-        louder = special.ndtr((x * mean - loudest) / np.sqrt(noise + x * variance))
+        louder = scipy.special.ndtr((x * mean - loudest) / np.sqrt(noise + x * variance))
         return louder.mean() * seen.mean() - confidence
 
     bracket = (loudest + z + 1e-6) / mean.mean()
     while shortfall(bracket) < 0:
         bracket *= 2
-    average = optimize.brentq(shortfall, 0, bracket, rtol=1e-4)
+    average = scipy.optimize.brentq(shortfall, 0, bracket, rtol=1e-4)
     return (
         math.sqrt(average),
         math.sqrt(max(worst, average) if seen.all() else math.inf),

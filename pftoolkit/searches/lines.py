@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import ndimage
 
 from pftoolkit import checks
 from pftoolkit.numerics import tails
@@ -98,7 +98,9 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
 def _nearby_sum(values: Array, features: Array) -> Array:
     """Sums over neighbouring bins, in which features and floor do not mix."""
     inside, outside = (
-        ndimage.convolve1d(np.where(own, values, 0.0), np.ones(_SCATTER_BINS), mode="constant")
+        scipy.ndimage.convolve1d(
+            np.where(own, values, 0.0), np.ones(_SCATTER_BINS), mode="constant"
+        )
         for own in (features, ~features)
     )
     return np.where(features, inside, outside) + 1e-12

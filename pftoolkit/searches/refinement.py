@@ -1,14 +1,14 @@
 """Moving a template to the track that fits best, and how well that track is known."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Design
 from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
 from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.sky import displaced, mirrored
@@ -106,11 +106,11 @@ class TrackFit:
         miss = np.multiply(*self._fit(self._place_at(x))) - self.cells.excess
         return np.append(miss * np.sqrt(self.cells.precision), x)  # x itself is a weak prior
 
-    @cached_property
+    @lazy
     def solution(self) -> Any:
         """Its `cost` is minus the log likelihood."""
         enough = 0.02 / self.cells.excess.size
-        return optimize.least_squares(
+        return scipy.optimize.least_squares(
             self._residuals, np.zeros(4), self._jacobian, ftol=enough, max_nfev=_MOST_STEPS
         )
 

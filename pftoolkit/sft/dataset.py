@@ -67,7 +67,7 @@ class SFTs:
         """The SFTs' times and detectors. Its order is theirs if `in_order` made them."""
         defined = {site.name: site for site in self.definitions}
         names = np.unique(self.detector).tolist()
-        starts = {
+        starts: Any = {
             resolve_detector(defined.get(n, n)): self.start[self.detector == n] for n in names
         }
         return Observation(starts, self.t_sft, asd)
@@ -112,7 +112,12 @@ class SFTs:
             "detector_definitions": json.dumps(custom),
         }
         variables = {"strain": (("sft", "frequency"), strain)}
-        return labels.labelled("sfts", variables, self.coords(), {**settings, **attrs})
+        # Unlike the attributes, this shows it if SFTs of different windows are joined.
+        taper = np.full(
+            self.start.size, np.nan if self.window.name == "unknown" else self.window.taper
+        )
+        coords = {**self.coords(), "taper": ("sft", taper)}
+        return labels.labelled("sfts", variables, coords, {**settings, **attrs})
 
     @classmethod
     def from_dataset(cls, sfts: xr.Dataset) -> "SFTs":
@@ -130,7 +135,6 @@ class SFTs:
             raise ValueError(
                 "sfts must hold consecutive bins, 1 / t_sft apart; select with a slice"
             )
-        name = sfts.attrs.get("window", "unknown")
         strain = sfts["strain"].transpose("sft", "frequency").values
         if strain.dtype.names == ("r", "i"):  # complex numbers, as the netCDF4 engine opens them
             strain = strain["r"] + 1j * strain["i"]
@@ -140,6 +144,20 @@ class SFTs:
             np.array(sfts["detector"].values.tolist()),
             round(bins[0]),
             t_sft,
-            Window.parse((name, sfts.attrs.get("window_taper")) if name == "tukey" else name),
+            _window(sfts),
             [Detector(**x) for x in json.loads(sfts.attrs.get("detector_definitions", "[]"))],
         )
+
+
+def _window(sfts: xr.Dataset) -> Window:
+    name = sfts.attrs.get("window", "unknown")
+    window = Window.parse((name, sfts.attrs.get("window_taper")) if name == "tukey" else name)
+    tapers: Any = np.unique(sfts["taper"].dropna("sft")) if "taper" in sfts.coords else []
+    if len(tapers) > 1:
+        raise ValueError(f"sfts joins windows with tapers {list(map(float, tapers))}; use one kind")
+    if len(tapers) and name != "unknown" and tapers[0] != window.taper:
+        raise ValueError(
+            f"the window attribute of sfts says {window}, but their taper coordinate is "
+            f"{tapers[0]:g}; correct the attribute, or drop the coordinate"
+        )
+    return window

@@ -8,7 +8,7 @@ the number of independent values in that mean, and `bandwidth` is the window's.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, ndimage, special
+import scipy
 
 from pftoolkit.numerics.jit import Array
 from pftoolkit.sft.median import DEFAULT_MEDIAN_BINS, FEWEST_MEDIAN_BINS, masked_median
@@ -31,7 +31,7 @@ def _flexible_floor(values: Array, used: Array) -> Array:
     weights = np.where(used, 1, 1e-6)  # across a wide hole, drift back to the ends' level
     bands[0] += weights
     filled = np.interp(np.arange(values.size), np.flatnonzero(used), values[used])
-    return linalg.solveh_banded(bands, weights * filled, lower=True)
+    return scipy.linalg.solveh_banded(bands, weights * filled, lower=True)
 
 
 def _average(values: Array, used: Array, smooth: Callable[[Array], Array]) -> Array:
@@ -45,10 +45,10 @@ def _outliers(ratio: Array, count: float, bandwidth: float, skip: Array, sign: i
     found = np.zeros(ratio.size, dtype=bool)
     for width in _FEATURE_WIDTHS:
         rest = np.where(found | skip, 1.0, ratio)
-        mean = ndimage.uniform_filter1d(rest, width, mode="constant", cval=1.0)
+        mean = scipy.ndimage.uniform_filter1d(rest, width, mode="constant", cval=1.0)
         root = 3 * np.sqrt(count * max(width / bandwidth, 1))  # as in Wilson and Hilferty
         beyond = sign * (root * (np.cbrt(mean) - 1) + 1 / root) > _SIGMAS
-        found |= ndimage.maximum_filter1d(beyond, width) & ~skip
+        found |= scipy.ndimage.maximum_filter1d(beyond, width) & ~skip
     return found
 
 
@@ -64,21 +64,21 @@ def find_features(power: Array, count: float, bandwidth: float, vetoed: Array) -
     logs = np.log(np.maximum(power, 1e-30))
     local = median(logs, _DIP_WINDOW)
     # A notch would pull the floor down, and make bumps of its neighbours.
-    raised = np.maximum(logs, local - 3 * np.sqrt(special.polygamma(1, count)))
+    raised = np.maximum(logs, local - 3 * np.sqrt(scipy.special.polygamma(1, count)))
     depth = np.exp(logs - median(logs, DEFAULT_MEDIAN_BINS))
     notches = (depth < _DEEP_NOTCH) & _outliers(depth / _DEEP_NOTCH, count, bandwidth, vetoed, -1)
     peaks, vetoed = np.zeros_like(vetoed), vetoed | notches
     if np.sum(~vetoed) < FEWEST_MEDIAN_BINS:
         return notches
-    floor = median(logs, _FIRST_WINDOW) - np.log(special.gammaincinv(count, 0.5) / count)
+    floor = median(logs, _FIRST_WINDOW) - np.log(scipy.special.gammaincinv(count, 0.5) / count)
     for repeat in range(_ROUNDS):
         before, peaks = peaks, _outliers(np.exp(logs - floor), count, bandwidth, vetoed, +1)
-        peaks = ndimage.maximum_filter1d(peaks, 3)
+        peaks = scipy.ndimage.maximum_filter1d(peaks, 3)
         if np.sum(used := ~(peaks | vetoed)) < FEWEST_MEDIAN_BINS:
             return peaks | notches
         if repeat and np.array_equal(peaks, before):
             break
-        floor = _flexible_floor(raised, used) + np.log(count) - special.digamma(count)
+        floor = _flexible_floor(raised, used) + np.log(count) - scipy.special.digamma(count)
     dips = _outliers(np.exp(logs - np.minimum(floor, local)), count, bandwidth, vetoed | peaks, -1)
     return peaks | dips | notches
 
@@ -95,12 +95,12 @@ def zero_point(
     used = ~left_out
 
     def broad(values: Array) -> Array:
-        return ndimage.gaussian_filter1d(values, _BROAD_SIGMA, mode="constant")
+        return scipy.ndimage.gaussian_filter1d(values, _BROAD_SIGMA, mode="constant")
 
     factor = _average(ratio, used, broad)
     ripple = _flexible_floor(np.log(np.maximum(ratio / factor, 0.01)), used)
-    ripple += np.log(count) - special.digamma(count)
-    expected = _FLEXIBLE_VARIANCE * bandwidth * special.polygamma(1, count)
+    ripple += np.log(count) - scipy.special.digamma(count)
+    expected = _FLEXIBLE_VARIANCE * bandwidth * scipy.special.polygamma(1, count)
     energy = _average(2 * np.minimum(ripple, 0) ** 2, used, broad) / expected
     factor *= np.exp(ripple * (1 - (_RIPPLE_ENERGY / np.maximum(energy, _RIPPLE_ENERGY)) ** 2))
     is_low = _outliers(ratio / factor, count, bandwidth, vetoed, -1) & (ratio < factor)

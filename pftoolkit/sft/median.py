@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pftoolkit import checks
 from pftoolkit.numerics.jit import Array, kernel
@@ -69,13 +69,13 @@ def calibration(width: int, window: Window) -> Calibration:
 def _exact_moments(width: int) -> tuple[float, list[float]]:
     """Given the median m of exponentials, the others are exponentials cut off below or above m."""
     half = width // 2
-    quantile, weights = special.roots_sh_jacobi(64, 2 * half + 1, half + 1)
+    quantile, weights = scipy.special.roots_sh_jacobi(64, 2 * half + 1, half + 1)
     median, weights = -np.log1p(-quantile), weights / weights.sum()
     moments = [weights @ (1 / median)]
     for k in (1, 2, 3):
         below, above = (
-            special.gammainc(k + 1, median) / quantile,
-            special.gammaincc(k + 1, median) / (1 - quantile),
+            scipy.special.gammainc(k + 1, median) / quantile,
+            scipy.special.gammaincc(k + 1, median) / (1 - quantile),
         )
         moments.append(
             weights @ (1 + half * math.factorial(k) * (below + above) / median**k) / width

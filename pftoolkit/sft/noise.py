@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft import floor
 from pftoolkit.sft.dataset import SFTs
@@ -219,12 +219,12 @@ class Spectra:
     def calibration(self) -> Calibration:
         return calibration(self.width, self.sfts.window)
 
-    @cached_property
+    @lazy
     def site(self) -> Array:
         """Each SFT's index along the detector axis."""
         return np.unique(self.sfts.detector, return_inverse=True)[1]
 
-    @cached_property
+    @lazy
     def observation(self) -> Observation:
         return self.sfts.observation(np.sqrt(self.level))
 

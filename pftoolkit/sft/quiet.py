@@ -1,7 +1,7 @@
 """SFTs so quiet that they are more likely gated or padded than sensitive."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from pftoolkit.numerics.jit import Array
 
@@ -17,6 +17,6 @@ def implausibly_quiet(level: Array) -> Array:
     quartile, median = np.quantile(logs, [0.25, 0.5], method="lower")
     if logs.size < 8:  # the quartile of so few may be the quiet one itself
         return logs < median - _ABSURD
-    nearby = ndimage.percentile_filter(logs, 25, min(_NEIGHBOURS, logs.size), mode="mirror")
+    nearby = scipy.ndimage.percentile_filter(logs, 25, min(_NEIGHBOURS, logs.size), mode="mirror")
     is_outlier = logs < quartile - max(_QUIETER, _FENCE * (median - quartile))
     return (is_outlier & (logs < nearby - _QUIETER)) | (logs < median - _ABSURD)

@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Band
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft.blocks import Run, read_run, refusal, scan
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
 from pftoolkit.sft.paths import Paths, find_files
-from pftoolkit.sft.windows import Window
+from pftoolkit.sft.windows import Window, WindowName
 
 
 def read_sfts(
     paths: Paths,
-    band: tuple[float, float] | None = None,
+    band: Band | None = None,
     *,
     verify: bool = True,
-    window: Any = None,
+    window: WindowName | None = None,
     detectors: Sequence[Detector] = (),
 ) -> xr.Dataset:
     """Read SFT files into `strain` along (sft, frequency), sorted by detector and time.
@@ -32,6 +33,11 @@ def read_sfts(
         verify: check each SFT's checksum, which takes reading all of it.
         window: "rectangular", "hann" or ("tukey", beta), for files that do not record theirs.
         detectors: a `Detector` for each name in the files that is not built in.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.read_sfts(pf.write_sfts(sfts, "sfts"), band=(100, 100.01))["strain"].shape
+        (48, 19)
     """
     checks.choice("verify", verify, (True, False))
     definitions = [resolve_detector(detector) for detector in detectors]

@@ -16,7 +16,7 @@ N_UNIFORMS = 5  # random numbers in a trial's signal and template
 @shared
 def polarization_amplitudes(h0: Any, cos_iota: Any) -> tuple[Any, Any]:
     """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota."""
-    return h0 * (1 + cos_iota**2) / 2, h0 * cos_iota
+    return h0 * (1 + cos_iota * cos_iota) / 2, h0 * cos_iota
 
 
 def _cosine(name: str, value: Any) -> Array:
@@ -27,8 +27,20 @@ def _cosine(name: str, value: Any) -> Array:
 class Source:
     """An isolated spinning neutron star: h(t) = A+ F+ cos Phi + Ax Fx sin Phi.
 
-    `frequency` (Hz), `spindown` (Hz/s) and `phase` hold at the solar-system barycentre at the
-    GPS `reference_time`, which defaults to the start of the first SFT. Angles are radians.
+    Args:
+        frequency: in Hz, at the solar-system barycentre at `reference_time`.
+        ra: right ascension in radians.
+        dec: declination in radians.
+        h0: the strain amplitude.
+        cos_iota: the cosine of the inclination.
+        psi: the polarization angle in radians.
+        spindown: the frequency's derivative in Hz/s.
+        reference_time: in GPS seconds; by default the start of the first SFT.
+        phase: Phi at `reference_time`, in radians.
+
+    Example:
+        >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota
+        1.0
     """
 
     frequency: float
@@ -59,16 +71,19 @@ class Source:
                 object.__setattr__(self, name, checked)
 
 
-@shared
 def draw_orientation(u0: Any, u1: Any) -> tuple[Any, Any]:
     """cos iota and psi of an isotropic population, from numbers in (0, 1)."""
     return 2 * u0 - 1, np.pi / 2 * (u1 - 0.5)
 
 
 @shared
-def draw_mismatch(u0: Any, u1: Any, u2: Any, limits: Any) -> tuple[Any, Any, Any]:
-    """Offsets within `Population.mismatches`, from numbers in (0, 1)."""
-    return limits[0] * (2 * u0 - 1), limits[1] * (2 * u1 - 1), limits[2] * (2 * u2 - 1)
+def draw_mismatch(uniforms: Any, limits: tuple[float, float, float]) -> tuple[Any, Any, Any]:
+    """Offsets within `Population.mismatches`, from three numbers in (0, 1)."""
+    return (
+        limits[0] * (2 * uniforms[0] - 1),
+        limits[1] * (2 * uniforms[1] - 1),
+        limits[2] * (2 * uniforms[2] - 1),
+    )
 
 
 class Draws(NamedTuple):
@@ -97,7 +112,7 @@ class Population:
         cos_iota: Any = None,
         psi: Any = None,
         frequency_mismatch: float = 0.5,
-        psi_mismatch: float = np.pi / 16,
+        psi_mismatch: Any = np.pi / 16,
         bin_mismatch: bool = True,
     ) -> "Population":
         given = {
@@ -133,7 +148,7 @@ class Population:
         if self.psi is not None:
             row = uniforms[0 if self.cos_iota is not None else 1]
             psi = self.psi[(row * self.psi.size).astype(int)]
-        turn, *offsets = draw_mismatch(uniforms[2], uniforms[3], uniforms[4], self.mismatches)
+        turn, *offsets = draw_mismatch(uniforms[2:], self.mismatches)
         return Draws(cos_iota, psi, psi + turn, *offsets)
 
     def offset_nodes(self, n_nodes: int) -> tuple[Array, Array]:

@@ -1,16 +1,16 @@
 """SFTs from a strain time series."""
 
-from typing import Any
-
 import numpy as np
+import scipy
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Band, Duration, Number, Numbers, Time
 from pftoolkit.numerics.jit import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft import timeseries
 from pftoolkit.sft.dataset import SFTs, covering_bins
-from pftoolkit.sft.windows import Window
+from pftoolkit.sft.windows import Window, WindowName
 
 _FILTER_ORDER = 8
 _PASSBAND = 1.5  # from this multiple of the cutoff up, the filter takes under 0.4 % of the power
@@ -20,15 +20,15 @@ _TAPER_SECONDS = 1.8  # Tukey's beta = 0.001 at 1800 s
 
 
 def sfts_from_strain(
-    strain: Any,
+    strain: Numbers,
     detector: str | Detector,
-    t_sft: float = 1800,
-    band: tuple[float, float] | None = None,
+    t_sft: Duration = 1800,
+    band: Band | None = None,
     *,
-    start: float | None = None,
-    sample_rate: float | None = None,
-    window: Any = None,
-    highpass: float | None = 10.0,
+    start: Time | None = None,
+    sample_rate: Number | None = None,
+    window: WindowName | None = None,
+    highpass: Number | None = 10.0,
 ) -> xr.Dataset:
     """Cut strain into back-to-back SFTs, starting afresh after each gap.
 
@@ -36,17 +36,22 @@ def sfts_from_strain(
     SFT is scaled to restore a signal's amplitude, or skipped if they cover a quarter of it.
 
     Args:
-        strain: a GWpy `TimeSeries`, or an array with its GPS `start` and `sample_rate` in Hz.
+        strain: a GWpy `TimeSeries`, a series indexed by time, or an array.
         detector: whose strain it is.
         t_sft: the SFT length in seconds.
         band: (low, high) in Hz; by default from 1.5 `highpass` to the Nyquist frequency.
+        start: of an array, in GPS seconds.
+        sample_rate: of an array, in Hz.
         window: "rectangular", "hann" or ("tukey", beta). The default is a Tukey window that
             tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
         highpass: cutoff in Hz of a zero-phase Butterworth filter, or None. It stops seismic
             noise from leaking into the band.
-    """
-    from scipy import signal  # slow to import
 
+    Example:
+        >>> strain = np.random.default_rng(1).standard_normal(64 * 512)
+        >>> pf.sfts_from_strain(strain, "H1", t_sft=8, start=1e9, sample_rate=512).sizes["sft"]
+        8
+    """
     site = resolve_detector(detector)
     samples, first_time, rate = timeseries.unpack(strain, site.name, start, sample_rate)
     t_sft = checks.scalar("t_sft", t_sft, checks.duration)
@@ -78,14 +83,16 @@ def sfts_from_strain(
     live = np.array([_live_share(gates, cut[0], taper) for cut in cuts])
     margin = round(_SETTLING_CYCLES * rate / cutoff) if cutoff else 0
     sections = (
-        signal.butter(_FILTER_ORDER, cutoff, "highpass", fs=rate, output="sos") if cutoff else None
+        scipy.signal.butter(_FILTER_ORDER, cutoff, "highpass", fs=rate, output="sos")
+        if cutoff
+        else None
     )
     spectra = np.empty((len(cuts), len(bins)), dtype=np.complex64)
     for row, (i, begin, end) in enumerate(cuts):
         lead = min(margin, i - begin)
         piece = samples[i - lead : min(i + length + margin, end)].astype(float)
         if sections is not None:
-            piece = signal.sosfiltfilt(sections, piece, padlen=min(margin, piece.size - 1))
+            piece = scipy.signal.sosfiltfilt(sections, piece, padlen=min(margin, piece.size - 1))
         spectrum = np.fft.rfft(piece[lead : lead + length] * taper)[bins.start : bins.stop]
         spectra[row] = spectrum / (rate * max(live[row], 1 - _MOST_GATED))
     starts = first_time + np.array([cut[0] for cut in cuts]) / rate

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Band
 from pftoolkit.geometry.antenna import polarize
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.numerics import philox
@@ -25,8 +27,8 @@ _MAX_STEPS = 2**16
 
 def simulate_sfts(
     observation: Observation,
-    band: tuple[float, float],
-    sources: Any = (),
+    band: Band,
+    sources: Source | Iterable[Source] = (),
     seed: int | None = None,
     *,
     noise: bool = True,
@@ -34,8 +36,19 @@ def simulate_sfts(
     """Return rectangular-window SFTs covering `band` (Hz): `strain` along (sft, frequency).
 
     Noise has E|x|^2 = T S / 2, with S from the observation's `asd`. A bin's noise depends on the
-    seed, detector, start time and frequency alone. `sources` are `Source`s; their antenna patterns
-    and frequency vary inside each SFT. With `noise=False` only they are present.
+    seed, detector, start time and frequency alone.
+
+    Args:
+        observation: the SFTs' times, detectors and noise.
+        band: (low, high) in Hz.
+        sources: their antenna patterns and frequency vary inside each SFT.
+        seed: None draws one and records it.
+        noise: False leaves the sources alone.
+
+    Example:
+        >>> day = pf.Observation.contiguous("H1", 48, asd=1e-23)
+        >>> pf.simulate_sfts(day, (99.9, 100.1), pf.Source(100, 1.0, 0.5, 1e-24))["strain"].shape
+        (48, 361)
     """
     check_observation(observation)
     bins, sources = covering_bins(band, observation.t_sft), _listed(sources)
@@ -62,10 +75,18 @@ def simulate_sfts(
     return sfts.to_dataset(**settings)
 
 
-def inject(sfts: xr.Dataset, sources: Any) -> xr.Dataset:
+def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
     """Return a copy of `sfts` with `sources` added through the SFTs' own window.
 
     All-zero SFTs among others stand for missing data, and stay zero.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        sources: one `Source`, or several.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> louder = pf.inject(sfts, pf.Source(100, 1.0, 0.5, h0=0.2))
     """
     original, sources = SFTs.from_dataset(sfts), _listed(sources)
     original.check_finite()
@@ -89,10 +110,9 @@ def _listed(sources: Any) -> list[Source]:
 
 
 def _fill_with_noise(sfts: SFTs, asd: Array, seed: int) -> None:
-    numbers = np.empty((2, len(sfts.bins)))
     for row, (detector, start) in enumerate(zip(sfts.detector, sfts.start.tolist(), strict=True)):
         key = np.uint64(philox.derive_key(seed, str(detector), start))
-        philox.fill_uniforms(key, 0, sfts.first_bin, numbers)
+        numbers = philox.uniforms(key, 0, sfts.bins, 2)
         radius = asd[row] * np.sqrt(-np.log(numbers[0]) * sfts.t_sft / 2)
         sfts.strain[row] = radius * np.exp(2j * np.pi * numbers[1])
 

@@ -8,6 +8,7 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.numerics.jit import Array
 
+WindowName = str | tuple[str, float]
 _NAMES = ("unknown", "rectangular", "hann", "tukey")
 # The SFT format's 16-bit code is 0, 1 or 2 for the first three, or 5001 + 5000 beta for Tukey.
 _STEPS = 5000
@@ -31,6 +32,12 @@ class Window:
                 "tukey", checks.scalar("beta", checks.within("Tukey's beta", window[1], 0, 1))
             )
         raise ValueError(f"window must be 'rectangular', 'hann' or ('tukey', beta), got {window!r}")
+
+    @classmethod
+    def known(cls, window: Any) -> "Window":
+        if (parsed := cls.parse(window)).name == "unknown":
+            raise ValueError("window must be 'rectangular', 'hann' or ('tukey', beta) here")
+        return parsed
 
     @classmethod
     def from_code(cls, code: int) -> "Window":
@@ -66,12 +73,21 @@ class Window:
         ramp = np.minimum(np.minimum(fraction, 1 - fraction) / self.taper, 0.5)
         return np.sin(np.pi * ramp) ** 2 / np.sqrt(1 - 5 * self.taper / 8)
 
-    def kept_power(self, miss: Array) -> Array:
-        """The fraction of a signal's power in a bin that is `miss` bins away."""
+    def leakage(self, miss: Array) -> Array:
+        """A signal's amplitude in a bin `miss` bins away, with time counted from the middle."""
         # A Tukey window is a box convolved with half a cosine.
         box, x = 1 - self.taper / 2, self.taper * miss / 2
         cosine = np.pi / 4 * (np.sinc(x - 0.5) + np.sinc(x + 0.5)) if self.taper else 1.0
-        return (box * np.sinc(box * miss) * cosine) ** 2 / (1 - 5 * self.taper / 8)
+        return box * np.sinc(box * miss) * cosine / np.sqrt(1 - 5 * self.taper / 8)
+
+    def kept_power(self, miss: Array) -> Array:
+        """The fraction of a signal's power in a bin that is `miss` bins away."""
+        return self.leakage(miss) ** 2
+
+    def noise_covariance(self, lag: Array) -> Array:
+        """Between bins `lag` apart, in white noise of unit power."""
+        fractions = (np.arange(_STEPS) + 0.5) / _STEPS
+        return np.mean(self.at(fractions) ** 2 * np.cos(2 * np.pi * lag[..., None] * fractions), -1)
 
 
 RECTANGULAR = Window.parse("rectangular")

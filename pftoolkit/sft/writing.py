@@ -21,8 +21,19 @@ def write_sfts(
 ) -> list[Path]:
     """Write one merged file per detector, such as H-336_H1_1800SFT_label-793154935-604800.sft.
 
-    Returns the paths. The standard name does not tell bands apart, so an existing file with
-    other content is kept unless `overwrite` is set.
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        folder: made if it is not there.
+        label: letters and digits for the files' names.
+        overwrite: replace a file with other content. The standard name does not tell bands apart.
+
+    Returns:
+        The paths.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.write_sfts(sfts, "sfts", label="demo")[0].name
+        'H-48_H1_1800SFT_demo-793154935-86400.sft'
     """
     data = SFTs.from_dataset(sfts).in_order()
     data.check_finite()

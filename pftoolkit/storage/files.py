@@ -7,10 +7,20 @@ import xarray as xr
 from pftoolkit.storage import stores
 from pftoolkit.storage.atomic import PathLike, replacing
 from pftoolkit.storage.labels import FORMAT_VERSION
+from pftoolkit.storage.migration import migrated
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
-    """Write a result as netCDF-4. An existing file is replaced only once the new one is whole."""
+    """Write a result as netCDF-4. An existing file is replaced only once the new one is whole.
+
+    Args:
+        dataset: any result, or a selection or join of results.
+        path: of the file.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.save(sfts, "sfts.nc")
+    """
     if not isinstance(dataset, xr.Dataset):
         raise ValueError(
             f"dataset must be an xarray Dataset, got {type(dataset).__name__}; "
@@ -20,12 +30,27 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     stamped = dataset.drop_encoding().assign_attrs(
         {"format_version": FORMAT_VERSION, **dataset.attrs}
     )
+    # netCDF cannot hold a stacked index, so its levels become plain coordinates.
+    if stacked := [
+        x for x, index in stamped.indexes.items() if x in stamped.dims and index.nlevels > 1
+    ]:
+        stamped = stamped.reset_index(stacked)
     with replacing(path) as scratch:
         stamped.to_netcdf(scratch, engine="h5netcdf")
 
 
 def load(path: PathLike) -> xr.Dataset:
-    """Read a file written by `save` into memory, or open a finished store lazily."""
+    """Read a file written by `save` into memory, or open a finished store lazily.
+
+    Args:
+        path: of the file or store, from this release or an earlier one.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.save(sfts, "sfts.nc")
+        >>> pf.load("sfts.nc").identical(sfts)
+        True
+    """
     source = Path(path).expanduser()
     if not source.exists():
         raise ValueError(f"{source} does not exist; check the path")
@@ -44,4 +69,4 @@ def load(path: PathLike) -> xr.Dataset:
             f"{source} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade pftoolkit"
         )
-    return dataset
+    return dataset if source.is_dir() else migrated(dataset)

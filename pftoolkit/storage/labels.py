@@ -1,13 +1,17 @@
 """Names, units and provenance for every Dataset the package returns."""
 
 import hashlib
+import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit.numerics.jit import Array
+from pftoolkit.storage.carried import with_carried
+from pftoolkit.storage.results import as_result
 from pftoolkit.version import __version__
 
 FORMAT_VERSION = 2
@@ -51,11 +55,21 @@ _LABELS = {
     "non_gaussian": ("the power scatters more than Gaussian noise does", "1"),
     "consistent_snr": ("signal-to-noise ratio that does not rest on one detector", "1"),
     "vetoed_fraction": ("vetoed share of the squared weights", "1"),
+    "false_alarm": ("false-alarm probability", "1"),
+    "taper": ("tapered fraction of the window", "1"),
+    "t_sft": ("length of an SFT", "s"),
+    "n_sfts": ("number of SFTs", "1"),
+    "seed": ("seed", "1"),
+    "per_template": ("1 for per-template thresholds, 0 for a pooled one", "1"),
+    "pair": ("checksum of the two methods' names", "1"),
+    "reference_time": ("GPS time at which the frequency holds", "s"),
+    "confidence": ("confidence", "1"),
     "excess": ("mean power above the noise, in units of the noise", "1"),
 }
 _QUALIFIERS = {
     "injected_": "injected {}",
     "mirror_": "{} of the mirror position across the ecliptic",
+    "run_": "{}, a setting of the run",
     "noise_": "{} in noise trials",
     "_error": "standard error of {}",
     "_lower": "lower bound on {}",
@@ -75,16 +89,28 @@ def _label(name: str) -> tuple[str, str]:
 
 def labelled(
     kind: str,
-    variables: Mapping[str, Any],
-    coords: Mapping[str, Any],
+    variables: Mapping[Any, Any],
+    coords: Mapping[Any, Any],
     settings: Mapping[str, Any],
 ) -> xr.Dataset:
     """Build a Dataset with long names, units, settings and the format stamp."""
     stamp = {"kind": kind, "format_version": FORMAT_VERSION, "pftoolkit_version": __version__}
-    dataset = xr.Dataset(variables, coords, {**settings, **stamp})
-    for name, variable in dataset.variables.items():
-        variable.attrs["long_name"], variable.attrs["units"] = _label(str(name))
-    return dataset
+    return completed(xr.Dataset(variables, coords, {**settings, **stamp}))
+
+
+def completed(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` as one of our results: with its carried settings and labels."""
+    result = as_result(with_carried(dataset))
+    for name, variable in result.variables.items():
+        if "long_name" not in variable.attrs:
+            with suppress(KeyError):  # a dimension of the user's
+                long_name, units = _label(str(name))
+                variable.attrs = {"long_name": long_name, "units": units} | variable.attrs
+    return result
+
+
+def method_settings(dataset: xr.Dataset) -> dict[str, str]:
+    return json.loads(dataset.attrs.get("method_settings", "{}"))
 
 
 def declination_coords(declination: Array) -> dict[str, Any]:

@@ -18,15 +18,16 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.numerics.jit import Array
 from pftoolkit.storage.atomic import PathLike, scratch_beside
+from pftoolkit.storage.carried import PREFIX
+from pftoolkit.storage.migration import FORMER_DEFAULTS, migrated
 
 _FINISHED = "zarr.json"
 _UNFINISHED = "unfinished.json"
 _PROGRESS = "progress"
 _RESULT = "result"
 _BOOKKEEPING = ("store_chunks", "store_fingerprints")
-# For stores of older formats: what later settings were then, and what a release may work out anew.
-_DEFAULTS = {"rank": "snr"}
-_DERIVED = ("median_bins", "n_sfts", "first_start", "n_templates")
+# Settings that a later release may work out anew for a store of an older format.
+_DERIVED = ("method_settings", "median_bins", "n_sfts", "first_start", "n_templates")
 
 
 def _zarr() -> Any:
@@ -67,7 +68,8 @@ def open_finished(folder: Path) -> xr.Dataset:
     small = {name: coord.variable.compute() for name, coord in dataset.coords.items()}
     for name in _BOOKKEEPING:
         dataset.attrs.pop(name, None)
-    return dataset.assign_coords({**small, **text})
+    settings = {x: dataset.variables[x].compute() for x in dataset if str(x).startswith(PREFIX)}
+    return migrated(dataset.assign_coords({**small, **text}).assign(settings))
 
 
 def _write_dataset(dataset: xr.Dataset, folder: Path) -> None:
@@ -86,7 +88,7 @@ def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[st
 
     names = (stored.keys() | asked.keys()) - {"pftoolkit_version", *_BOOKKEEPING}
     if stored["format_version"] < asked["format_version"]:
-        added = {name for name in names - stored.keys() if asked[name] == _DEFAULTS.get(name)}
+        added = {name for name in names - stored.keys() if asked[name] == FORMER_DEFAULTS.get(name)}
         names -= {"format_version", *_DERIVED, *added}
     if settings := differing(names):
         return settings

@@ -1,0 +1,207 @@
+"""Joining runs: side by side along new dimensions, or end to end as one."""
+
+import itertools
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.storage import carried, labels
+
+_TRIAL_DIMS = "trial", "noise_trial"
+# Attributes that pooled runs may differ in, or that a selection leaves stale.
+_FREE = {"seed", "seeds", "n_trials", "n_noise_trials", "pftoolkit_version", "format_version"}
+_FREE |= {"methods", "declinations", "amplitudes", "method_settings"}
+_POOLED = -1  # in place of a seed
+
+
+def sweep(
+    function: Callable[..., xr.Dataset | xr.DataArray | float],
+    /,
+    **axes: Iterable[object] | Mapping[str, object],
+) -> xr.Dataset | xr.DataArray:
+    """Call `function` with every combination of values, and stack the results along them.
+
+    Args:
+        function: takes the axes' names as keywords, and returns a Dataset, a DataArray or a
+            number. Results whose grids or variables differ are padded with NaN.
+        **axes: the values of each argument, in the units that `function` expects. A dict gives
+            labels to values that are not numbers or text.
+
+    Example:
+        >>> def curves(n_sfts):
+        ...     run = pf.Observation.contiguous("H1", n_sfts)
+        ...     return pf.predict_efficiency(run, 0.5, [1, 2, 3, 4, 6], "circular")
+        >>> pf.sensitivity(pf.sweep(curves, n_sfts=[168, 336]))["h0"].dims
+        ('n_sfts', 'method', 'declination')
+    """
+    if not callable(function) or not axes:
+        raise ValueError("sweep takes a function and its values, as in sweep(f, n_sfts=[1, 2])")
+    points = {name: _labelled_values(name, values) for name, values in axes.items()}
+    results: list[Any] = []
+    for point in itertools.product(*(values for _, values in points.values())):
+        result = function(**dict(zip(points, point, strict=True)))
+        if isinstance(result, numbers.Number | np.bool_):
+            result = xr.DataArray(result)
+        if not isinstance(result, xr.Dataset | xr.DataArray):
+            raise ValueError(f"function must return a Dataset, DataArray or number, got {result!r}")
+        results.append(_without(result, points))
+        _check_alike(results[0], results[-1], variables=False)
+    results = _padded(results)
+    for name, (coordinate, values) in reversed(points.items()):
+        groups = (results[i : i + len(values)] for i in range(0, len(results), len(values)))
+        results = [_stacked(group, name).assign_coords({name: coordinate}) for group in groups]
+    (stacked,) = results
+    if "declination" in points and "declination_deg" in stacked.coords:
+        degrees = stacked["declination_deg"].variable
+        along = carried.condensed(degrees).set_dims({"declination": stacked.sizes["declination"]})
+        stacked.coords["declination_deg"] = along.dims, along.values, degrees.attrs
+    return stacked
+
+
+def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:
+    if isinstance(values, str) or not hasattr(values, "__iter__") or not getattr(values, "ndim", 1):
+        raise ValueError(f"{name} must be a list of values to sweep, got {values!r}")
+    attrs = {}
+    if isinstance(values, Mapping):
+        names, values = list(values), list(values.values())
+    else:
+        names = values = [x.item() if isinstance(x, xr.DataArray) else x for x in values]
+        if values and all(hasattr(x, "to_value") for x in values):
+            unit = "rad" if name == "declination" else values[0].unit
+            names, attrs = [x.to_value(unit) for x in values], {"units": str(unit)}
+    if not all(isinstance(x, numbers.Real | np.bool_ | np.datetime64) for x in names):
+        names = [str(getattr(x, "name", x)) for x in names]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(
+            f"{name} needs values with distinct labels, got {names}; a dict gives them"
+        )
+    return xr.Variable(name, np.array(names), attrs), values
+
+
+def _without(result: Any, names: Iterable[str]) -> Any:
+    """`result` less its own single labels along the dimensions to be made."""
+    for name in names:
+        if result.sizes.get(name, 1) > 1 or name in getattr(result, "data_vars", ()):
+            raise ValueError(f"the results already hold {name!r}; give the axis another name")
+        result = result.squeeze(name) if name in result.dims else result
+        if name in result.coords and result[name].ndim:
+            raise ValueError(f"the results already hold {name!r}; give the axis another name")
+        result = result.drop_vars(name, errors="ignore")
+    return result
+
+
+def _check_alike(first: Any, other: Any, *, variables: bool = True) -> None:
+    if odd := set(first.dims) ^ set(other.dims):
+        raise ValueError(f"only some of the results have the dimension {min(odd, key=str)!r}")
+    if variables and (odd := set(first.variables) ^ set(other.variables)):
+        raise ValueError(f"only some of the results have the variable {min(odd, key=str)!r}")
+
+
+def _padded(results: list[Any]) -> list[Any]:
+    """The results with the same variables, and one length along each dimension without labels."""
+    if isinstance(results[0], xr.Dataset):
+        every = {name: x for result in results for name, x in result.data_vars.variables.items()}
+        for i, result in enumerate(results):
+            absent = {name: x for name, x in every.items() if name not in result.variables}
+            blanks = {
+                name: (x.dims, np.full([result.sizes[dim] for dim in x.dims], np.nan), x.attrs)
+                for name, x in absent.items()
+            }
+            results[i] = result.assign(blanks)
+    for dim in (dim for dim in results[0].dims if dim not in results[0].indexes):
+        longest = max(x.sizes[dim] for x in results)
+        results = [
+            x
+            if x.sizes[dim] == longest
+            else x.pad({dim: (0, longest - x.sizes[dim])}, keep_attrs=True)
+            for x in results
+        ]
+    return results
+
+
+def _stacked(group: list[Any], name: str) -> Any:
+    options: dict[str, Any] = {"data_vars": "all"} if isinstance(group[0], xr.Dataset) else {}
+    options |= {"coords": "different", "compat": "equals", "join": "outer"}
+    return xr.concat(group, name, combine_attrs="drop_conflicts", **options)
+
+
+def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
+    """Join runs of `simulate` that differ in their seeds alone, as one run with all their trials.
+
+    Args:
+        runs: the runs, which may differ in length; or one `sweep` of them along `seed`.
+
+    Example:
+        >>> day = pf.Observation.contiguous("H1", 48)
+        >>> pf.pool([pf.simulate(day, 0.5, 3, seed=seed) for seed in (1, 2)]).sizes["trial"]
+        6000
+    """
+    if isinstance(runs, xr.Dataset):
+        if "seed" not in runs.dims:
+            raise ValueError("pool takes a list of runs, or a sweep along seed")
+        runs = [runs.isel(seed=i, drop=True) for i in range(runs.sizes["seed"])]
+    if not (runs := list(runs)):
+        raise ValueError("runs is empty; give results of simulate")
+    for run in runs:
+        labels.require("each of runs", run, ("statistic", "noise_statistic"), "simulate")
+        if not set(_TRIAL_DIMS) <= set(run.dims):
+            raise ValueError("each of runs must keep its dimensions trial and noise_trial")
+    first, seeds = runs[0], [seed for run in runs for seed in _seeds(run)]
+    if shared := [seed for seed in seeds if seeds.count(seed) > 1]:
+        raise ValueError(f"two runs share the seed {shared[0]}, and so their trials; change one")
+    runs = [_matched(first, run) for run in runs]
+    joined = dict(first.data_vars.variables)
+    for name, variable in joined.items():
+        if dim := next((dim for dim in _TRIAL_DIMS if dim in variable.dims), None):
+            joined[name] = xr.Variable.concat([run.variables[name] for run in runs], dim)
+    if "run_seed" in joined:
+        joined["run_seed"] = xr.full_like(joined["run_seed"].compute(), _POOLED)
+    counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in _TRIAL_DIMS}
+    attrs = {name: x for name, x in first.attrs.items() if name != "seed"}
+    coords = {
+        name: x for name, x in first.coords.variables.items() if not set(x.dims) & set(_TRIAL_DIMS)
+    }
+    return labels.labelled("trials", joined, coords, attrs | counts | {"seeds": str(seeds)})
+
+
+def _seeds(run: xr.Dataset) -> list[int]:
+    found = carried.setting(run, "seed")
+    seeds = set() if found is None else {int(x) for x in np.unique(found.values) if x == x}
+    if _POOLED in seeds or not seeds:
+        if "seeds" not in run.attrs:
+            raise ValueError("a run has lost its seed, so it could repeat another; keep run_seed")
+        seeds |= {int(word) for word in run.attrs["seeds"].strip("[]").split(",")}
+    return sorted(seeds - {_POOLED})
+
+
+def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
+    """`run` in the order of `first`; refuses it if it is of another experiment."""
+
+    def require(name: Any, ours: Any, theirs: Any, agree: bool) -> None:
+        if not agree:
+            shown = [
+                np.unique(x).tolist() if isinstance(x, np.ndarray) else x for x in (ours, theirs)
+            ]
+            raise ValueError(f"the runs differ in {name}: {shown[0]} and {shown[1]}")
+
+    _check_alike(first, run)
+    for name, index in first.indexes.items():
+        if name not in _TRIAL_DIMS and not index.equals(theirs := run.indexes.get(name, index[:0])):
+            require(name, index.tolist(), theirs.tolist(), sorted(index) == sorted(theirs))
+            run = run.sel({name: index})
+    for name, variable in first.variables.items():
+        is_setting = str(name).startswith(carried.PREFIX) or name in first.coords
+        if is_setting and name != "run_seed" and not set(variable.dims) & set(_TRIAL_DIMS):
+            other = run.variables[name].transpose(*variable.dims)
+            label = str(name).removeprefix(carried.PREFIX)
+            require(label, variable.values, other.values, variable.equals(other))
+    for name in sorted((first.attrs.keys() & run.attrs.keys()) - _FREE, reverse=True):
+        ours, theirs = first.attrs[name], run.attrs[name]
+        require(name, ours, theirs, np.array_equal(ours, theirs))
+    ours, theirs = (labels.method_settings(x) for x in (first, run))
+    for name in ours.keys() & theirs.keys() & set(np.ravel(first["method"])):
+        require(f"the method {name!r}", ours[name], theirs[name], ours[name] == theirs[name])
+    return run

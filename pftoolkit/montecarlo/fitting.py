@@ -1,0 +1,70 @@
+"""The least-squares fits of a batch of trials.
+
+A large run compiles them: NumPy would take a quarter of its time, and hold the GIL. A small one
+does not wait for that. Both do the same arithmetic in the same order, so their results are equal.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pftoolkit.methods import fits
+from pftoolkit.methods.fits import Fit, Model
+from pftoolkit.methods.sums import Axis, Design
+from pftoolkit.numerics.jit import Array, exact_kernel, inlined
+
+
+def fit_trials(
+    model: Model, design: Design, sums: Array, axis: Axis, compiled: bool
+) -> tuple[Fit, Any, Any]:
+    """The fit, A+^2 and Ax^2."""
+    if not compiled:
+        fit = fits.solve(model, sums, design.normal, axis)
+        return fit, *fits.squared_amplitudes(model, fit, axis)
+    # A tuple, unlike an array, is known not to change inside the loop.
+    normal, out = tuple(map(tuple, design.normal.tolist())), np.empty((5, sums.shape[1]))
+    _fit_all(int(model), sums, normal, *axis, out)
+    return Fit(*out[:3]), out[3], out[4]
+
+
+@exact_kernel
+def _fit_all(model: int, sums: Array, normal: Any, cos: Array, sin: Array, out: Array) -> None:
+    """A loop for each model, because one with the choice inside would not vectorise."""
+    trials = range(np.uint64(cos.size))
+    if model == Model.LINEAR:
+        for i in trials:
+            axis = cos[i], sin[i]
+            _keep(Model.LINEAR, fits.linear(_column(sums, i), normal, axis), axis, out, i)
+    elif model == Model.CIRCULAR:
+        for i in trials:
+            _keep(Model.CIRCULAR, fits.circular(_column(sums, i), normal), (1.0, 0.0), out, i)
+    elif model == Model.GENERALIZED_1:
+        for i in trials:
+            axis = cos[i], sin[i]
+            _keep(
+                Model.GENERALIZED_1,
+                fits.generalized_1(_column(sums, i), normal, axis),
+                axis,
+                out,
+                i,
+            )
+    else:
+        for i in trials:
+            _keep(
+                Model.GENERALIZED_2,
+                fits.generalized_2(_column(sums, i), normal),
+                (1.0, 0.0),
+                out,
+                i,
+            )
+
+
+@inlined
+def _column(sums: Array, i: int) -> Any:
+    return sums[0, i], sums[1, i], sums[2, i]
+
+
+@inlined
+def _keep(model: Model, fit: Fit, axis: Axis, out: Array, i: int) -> None:
+    out[0, i], out[1, i], out[2, i] = fit
+    out[3, i], out[4, i] = fits.squared_amplitudes(model, fit, axis)
