@@ -38,32 +38,32 @@ def test_g_lifts_the_generalized_methods_to_circular(week):
 
 
 def test_psi_grid_is_the_largest_standardised_snr(network):
-    scene, batch = batch_of(network, 2.0, 200)
-    design, excess = scene.design, power_of(batch, len(network)) - 1
-    plus, cross = twins.patterns_squared(design.a, design.b, np.pi / 8 * np.arange(4))
-    weights = np.vstack([plus, plus[0] + cross[0]]) / design.noise
+    setup, batch = batch_of(network, 2.0, 200)
+    patterns, excess = setup.patterns, power_of(batch, len(network)) - 1
+    plus, cross = twins.patterns_squared(patterns.a, patterns.b, np.pi / 8 * np.arange(4))
+    weights = np.vstack([plus, plus[0] + cross[0]]) / patterns.noise
     snr = excess @ weights.T / np.linalg.norm(weights, axis=1)
-    assert pf.PsiGrid().prepare(scene)(batch) == pytest.approx(snr.max(axis=1), abs=1e-4)
-    assert pf.PsiGrid(circular=False).prepare(scene)(batch) == pytest.approx(
+    assert pf.PsiGrid().prepare(setup)(batch) == pytest.approx(snr.max(axis=1), abs=1e-4)
+    assert pf.PsiGrid(circular=False).prepare(setup)(batch) == pytest.approx(
         snr[:, :4].max(axis=1), abs=1e-4
     )
 
 
 def test_optimal_is_scipys_likelihood_ratio(network):
     cos_iota, psi = np.tile([0.2, 0.9], 10), 0.3
-    scene, batch = batch_of(network, 2.0, 20, cos_iota=cos_iota, psi=psi, **LOSS_FREE)
-    design, power = scene.design, power_of(batch, len(network))
-    plus, cross = twins.patterns_squared(design.a, design.b, np.array(psi))
+    setup, batch = batch_of(network, 2.0, 20, cos_iota=cos_iota, psi=psi, **LOSS_FREE)
+    patterns, power = setup.patterns, power_of(batch, len(network))
+    plus, cross = twins.patterns_squared(patterns.a, patterns.b, np.array(psi))
     ratios = []
     for x in (0.2, 0.9):
-        signal = 0.5 * 1.5**2 * ((1 + x**2) ** 2 / 4 * plus + x**2 * cross) / design.noise
+        signal = 0.5 * 1.5**2 * ((1 + x**2) ** 2 / 4 * plus + x**2 * cross) / patterns.noise
         ratios.append(
             (stats.ncx2.logpdf(2 * power, 2, 2 * signal) - stats.chi2.logpdf(2 * power, 2)).sum(
                 axis=1
             )
         )
     expected = special.logsumexp(ratios, axis=0) - np.log(2)
-    assert pf.Optimal(1.5).prepare(scene)(batch) == pytest.approx(expected, abs=1e-3)
+    assert pf.Optimal(1.5).prepare(setup)(batch) == pytest.approx(expected, abs=1e-3)
 
 
 def test_optimal_averages_to_one_in_noise(week):

@@ -169,10 +169,7 @@ def test_every_result_is_labelled_and_round_trips(results, tmp_path):
         pf.save(result, tmp_path / "saved.nc")
         result.to_netcdf(tmp_path / f"{kind}.nc")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
-        xr.testing.assert_identical(
-            xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf"),
-            xr.Dataset(result, attrs=result.attrs),
-        )
+        assert xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf").identical(result)
 
 
 def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):

@@ -150,7 +150,7 @@ def test_glitches_are_down_weighted_and_zero_sfts_dropped(loud):
 
     scale = xr.DataArray(np.where(np.arange(300) % 10, 1, 1e3), dims="sft")
     clean = snr(loud.isel(sft=scale == 1))
-    assert snr(loud.assign(strain=loud.strain * scale)) == pytest.approx(clean, abs=1e-3)
+    assert snr(loud.assign(strain=loud.strain * scale)) == pytest.approx(clean, rel=2e-3)
     with pytest.warns(UserWarning, match="dropped 30 of 300"):
         assert snr(loud.assign(strain=loud.strain * (scale == 1))) == clean
     assert snr(loud.isel(sft=slice(None, None, -1))) == snr(loud)

@@ -14,17 +14,17 @@ import xarray as xr
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.methods.base import Scene
+from pftoolkit.methods.base import TrialSetup
+from pftoolkit.methods.population import Population
 from pftoolkit.montecarlo import job
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
-from pftoolkit.sft.source import Population
 
 LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
 
 
 def batch_of(observation, amplitude, count, **population):
-    scene = Scene.at(observation, 100.0, 0.0, 0.5, Population.checked(**population))
-    return scene, TrialBatch(scene, responses_of(scene), np.uint64(7), amplitude, range(count))
+    setup = TrialSetup.at(observation, 100.0, 0.0, 0.5, Population.checked(**population))
+    return setup, TrialBatch(setup, responses_of(setup), np.uint64(7), amplitude, range(count))
 
 
 def power_of(batch, n_sfts):
@@ -104,8 +104,8 @@ def test_noise_has_exponential_tails():
 
 def test_a_signal_bin_is_noncentral_chi_squared():
     observation = pf.Observation.contiguous("H1", 1)
-    scene, batch = batch_of(observation, 4.0, 200000, cos_iota=1.0, **LOSS_FREE)
-    signal_power = 32 * scene.design.intensity_response[0]
+    setup, batch = batch_of(observation, 4.0, 200000, cos_iota=1.0, **LOSS_FREE)
+    signal_power = 32 * setup.patterns.intensity_response[0]
     assert (
         stats.kstest(2 * power_of(batch, 1)[:, 0], stats.ncx2(2, 2 * signal_power).cdf).pvalue
         > 1e-3
@@ -129,9 +129,9 @@ def test_noise_is_independent_between_sfts_trials_cells_and_seeds(week):
 
 @pytest.mark.parametrize("amplitude", [0.0, 3.0])
 def test_float32_sums_stay_accurate_at_20000_sfts(amplitude):
-    scene, batch = batch_of(pf.Observation.contiguous("H1", 20000), amplitude, 50)
-    exact = scene.design.sums(power_of(batch, 20000) - 1)
-    sigma = np.sqrt(np.diag(scene.design.normal))[:, None]
+    setup, batch = batch_of(pf.Observation.contiguous("H1", 20000), amplitude, 50)
+    exact = setup.patterns.sums(power_of(batch, 20000) - 1)
+    sigma = np.sqrt(np.diag(setup.patterns.normal))[:, None]
     assert np.abs((batch.excess[:3] - exact) / sigma).max() < 1e-4
 
 

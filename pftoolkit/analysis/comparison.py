@@ -8,7 +8,7 @@ from pftoolkit.analysis import layout
 from pftoolkit.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.checks.types import Numbers
 from pftoolkit.methods.base import Method
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
 

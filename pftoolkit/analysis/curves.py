@@ -12,7 +12,7 @@ from pftoolkit.analysis import layout
 from pftoolkit.analysis.layout import BOUNDS
 from pftoolkit.analysis.thresholds import Trials, checked_rates, z_score
 from pftoolkit.checks.types import Numbers
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
 

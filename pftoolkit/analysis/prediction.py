@@ -17,14 +17,15 @@ from pftoolkit.analysis import layout
 from pftoolkit.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.checks.types import Number, Numbers
 from pftoolkit.execution import tasks
-from pftoolkit.methods.base import Method, Scene, check_sky
+from pftoolkit.methods.base import Method, TrialSetup
+from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import PAPER_METHODS, Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import polarization_axis, stokes
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.numerics.saddlepoint import mean_tail
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
-from pftoolkit.sft.source import N_UNIFORMS, Draws, Population, polarization_amplitudes
+from pftoolkit.sft.source import polarization_amplitudes
 from pftoolkit.sft.windows import Window, WindowName
 from pftoolkit.storage import labels
 
@@ -88,25 +89,27 @@ def predict_efficiency(
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)
     draws = _sample(population)
     shape = Window.known(window)
-    scenes = [Scene.at(observation, frequency, ra, dec, population, shape) for dec in declinations]
+    setups = [
+        TrialSetup.at(observation, frequency, ra, dec, population, shape) for dec in declinations
+    ]
     coords = {
         "method": [method.name for method in chosen],
         **labels.declination_coords(declinations),
         "amplitude": amplitudes,
     }
-    sizes = len(chosen), len(scenes), amplitudes.size
+    sizes = len(chosen), len(setups), amplitudes.size
     frame = xr.DataArray(np.empty(sizes), coords, layout.CURVE_DIMS)
     curves = layout.by_rate(frame, rates.size)
     levels = layout.by_rate(frame, rates.size, layout.CURVE_DIMS[:2])
 
     def compute(curve: slice) -> None:
-        i, j = divmod(curve.start, len(scenes))
-        grouped = _GroupedSum(chosen[i], scenes[j], draws, standardised=threshold == "per_template")
+        i, j = divmod(curve.start, len(setups))
+        grouped = _GroupedSum(chosen[i], setups[j], draws, standardised=threshold == "per_template")
         for k, rate in enumerate(rates.tolist()):
             levels.data[k, i, j] = level = grouped.threshold(rate)
             curves.data[k, i, j] = grouped.efficiencies(level, amplitudes)
 
-    tasks.for_each_block(compute, len(chosen) * len(scenes), 1, "predict")
+    tasks.for_each_block(compute, len(chosen) * len(setups), 1, "predict")
     settings = {
         **observation_settings(observation),
         **population.settings(),
@@ -151,32 +154,32 @@ def _group(weights: Array, phase: Array, response: Array) -> tuple[Array, Array,
 class _GroupedSum:
     """One method at one declination, for every signal and template in `draws`."""
 
-    def __init__(self, method: Method, scene: Scene, draws: Draws, standardised: bool) -> None:
-        design = scene.design
-        method.check(design)
-        if method.weights(design, 0.0) is None:
+    def __init__(self, method: Method, setup: TrialSetup, draws: Draws, standardised: bool) -> None:
+        patterns = setup.patterns
+        method.check(patterns)
+        if method.weights(patterns, 0.0) is None:
             raise ValueError(
                 f"{method.name!r} is not a weighted sum of power, so it cannot be predicted; use "
                 f"{', '.join(PAPER_METHODS)} or a WeightedSum, or simulate it"
             )
         # The distribution's shape changes slowly with psi, so the nearest of a few angles serves.
         wrapped = draws.template_psi % (np.pi / 2)
-        varies = method.varies_with_psi(design)
+        varies = method.varies_with_psi(patterns)
         span = np.ptp(wrapped) * varies
         step = max(span, 1e-9) / (_N_ANGLES - 1)
         nodes, self.rows = np.unique(
             np.rint((wrapped - wrapped.min()) * varies / step), return_inverse=True
         )
         angles = wrapped.min() + step * nodes
-        phase = np.rint(scene.bin_phase * _N_PHASES).astype(int) % _N_PHASES
-        weights = (np.asarray(method.weights(design, angle)) for angle in angles)
+        phase = np.rint(setup.bin_phase * _N_PHASES).astype(int) % _N_PHASES
+        weights = (np.asarray(method.weights(patterns, angle)) for angle in angles)
         self.c, self.n, summed = map(
-            np.array, zip(*(_group(w, phase, design.response) for w in weights), strict=True)
+            np.array, zip(*(_group(w, phase, patterns.response) for w in weights), strict=True)
         )
 
         # Its mean changes by many sigmas, so each template takes its exact mean and deviation.
         self.mean, self.std = (
-            np.broadcast_to(x, wrapped.shape) for x in _moments(method, scene, wrapped)
+            np.broadcast_to(x, wrapped.shape) for x in _moments(method, setup, wrapped)
         )
         self.standardised = standardised
 
@@ -184,7 +187,7 @@ class _GroupedSum:
         turned = draws.psi + (angles[self.rows] - wrapped) * varies
         signals = np.array(stokes(plus**2, cross**2, polarization_axis(turned))).T
         miss = off_centre(np.arange(_N_PHASES) / _N_PHASES + draws.template_offset[:, None])
-        kept = scene.window.kept_power(miss + draws.frequency_offset[:, None])
+        kept = setup.window.kept_power(miss + draws.frequency_offset[:, None])
         self.signal = np.empty((wrapped.size, _N_GROUPS))
         for row, table in enumerate(summed):
             own = self.rows == row
@@ -217,8 +220,8 @@ class _GroupedSum:
         return [self._tail(levels, amplitude) for amplitude in amplitudes.tolist()]
 
 
-def _moments(method: Method, scene: Scene, psi: Array) -> tuple[Any, Any]:
+def _moments(method: Method, setup: TrialSetup, psi: Array) -> tuple[Any, Any]:
     """The null moments at many angles, interpolated from a fine grid."""
-    grid = np.linspace(psi.min(), psi.max(), 512 if method.varies_with_psi(scene.design) else 1)
-    moments = method.null_moments(scene.design, grid)
+    grid = np.linspace(psi.min(), psi.max(), 512 if method.varies_with_psi(setup.patterns) else 1)
+    moments = method.null_moments(setup.patterns, grid)
     return tuple(np.interp(psi, grid, np.broadcast_to(x, grid.shape)) for x in moments)  # type: ignore[return-value]

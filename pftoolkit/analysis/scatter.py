@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _PLUS, _CROSS = "a_plus_squared", "a_cross_squared"
 _PANELS = {

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.analysis.layout import CURVE_DIMS
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import labels
 
 THRESHOLD_RULES = ("pooled", "per_template")

@@ -7,7 +7,7 @@ from typing import Any
 import erfa
 import numpy as np
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 GPS = "GPS s"
 _MEANINGS = {

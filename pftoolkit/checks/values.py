@@ -9,7 +9,7 @@ import numpy as np
 
 from pftoolkit.checks import units
 from pftoolkit.checks.alerts import warn
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _HIGHEST_FREQUENCY = 1e7  # Hz
 _DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_000)}
@@ -52,6 +52,10 @@ def within(name: str, value: Any, low: float, high: float, unit: str = "") -> Ar
     array = finite(name, value, unit)
     _refuse(name, array, (array < low) | (array > high), f"between {low:g} and {high:g}")
     return array
+
+
+def cosine(name: str, value: Any) -> Array:
+    return within(name, value, -1, 1)
 
 
 def duration(name: str, value: Any) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import earth
-from pftoolkit.numerics.jit import Array, shared
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import shared
 from pftoolkit.observation.detectors import Detector, resolve_detector, response_tensor
 
 _ROWS, _COLUMNS = np.triu_indices(3)

@@ -4,7 +4,7 @@ import erfa
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _DAY = 86400.0
 _GPS_EPOCH_JD = 2444244.5

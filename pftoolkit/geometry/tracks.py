@@ -10,7 +10,8 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
-from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
 
@@ -28,7 +29,7 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
 
     Example:
         >>> f"{pf.doppler('H1', 1_238_166_018, ra=1.0, dec=0.5):.0e}"
-        '-7e-05'
+        '-8e-05'
     """
     gps, ra = earth.check_gps("gps", gps), checks.angle("ra", ra)
     dec = checks.declination("dec", dec)

@@ -1,27 +1,28 @@
 """What a method is: a name, and a rule that turns a batch of trials into statistics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.sums import Axis, Design
-from pftoolkit.numerics.jit import Array, aligned_rows
+from pftoolkit.methods.population import Population
+from pftoolkit.methods.sums import Axis, Patterns
+from pftoolkit.numerics.arrays import Array, aligned_rows
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.numerics.polynomials import even_series, off_centre
 from pftoolkit.observation.observation import Observation, relative_noise
-from pftoolkit.sft.source import Population
 from pftoolkit.sft.windows import RECTANGULAR, Window
 
 
 @dataclass(frozen=True)
-class Scene:
+class TrialSetup:
     """All that a method may know before it sees data, at one sky position."""
 
-    design: Design
+    patterns: Patterns
     population: Population
     bin_phase: Array  # the nominal track minus the bin nearest to it, per SFT
     window: Window = RECTANGULAR
@@ -40,12 +41,12 @@ class Scene:
         dec: float,
         population: Population,
         window: Window = RECTANGULAR,
-    ) -> "Scene":
+    ) -> "TrialSetup":
         geometry = midpoint_geometry(observation)
         track = frequency * observation.t_sft * (1 + geometry.doppler(ra, dec))
         phase = off_centre(track) * population.bin_mismatch
         return cls(
-            Design(*geometry.antenna(ra, dec), relative_noise(observation)),
+            Patterns(*geometry.antenna(ra, dec), relative_noise(observation)),
             population,
             phase,
             window,
@@ -61,6 +62,7 @@ class Batch(Protocol):
     """Consecutive trials. Arrays over SFTs are padded to a whole number of vector lanes."""
 
     template_psi: Array
+    compiled: bool  # whether the run is large enough to wait for optional kernels
 
     @property
     def excess(self) -> Array:
@@ -87,6 +89,8 @@ class Batch(Protocol):
 
 
 Evaluator = Callable[[Batch], Array]
+# Gives the statistic, and those estimates named in its second argument that the method makes.
+Estimator = Callable[[Batch, Collection[str]], dict[str, Any]]
 LANES = 32
 _PROBE_ANGLES = np.array([0.1, 0.47, -0.33])
 
@@ -101,6 +105,10 @@ def on_bins(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
 
 def on_spectra(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
     return batch.map_spectra(statistic, n_bins)
+
+
+def _statistic_alone(evaluate: Evaluator, batch: Batch, wanted: Collection[str]) -> dict[str, Any]:
+    return {"statistic": evaluate(batch)}
 
 
 def padded(values: Array) -> Array:
@@ -118,23 +126,31 @@ class Method:
     name: str
     cost: float = 0.0  # roughly, in passes over the SFTs; it sizes the chunks of a run
 
-    def check(self, design: Design) -> None:
+    def check(self, patterns: Patterns) -> None:
         """Raise ValueError if these SFTs cannot support the method."""
 
-    def prepare(self, scene: Scene) -> Evaluator:
+    def prepare(self, setup: TrialSetup) -> Evaluator:
         """Do the work that all trials share. The result must pickle."""
         raise NotImplementedError
 
-    def weights(self, design: Design, psi: Any) -> Array | None:
+    def estimator(self, setup: TrialSetup, corrected: bool) -> Estimator:
+        """`prepare`, for a method that may estimate the signal's parameters too."""
+        return partial(_statistic_alone, self.prepare(setup))
+
+    def within_physical_region(self) -> "Method | None":
+        """This method with A+^2 and Ax^2 kept from going negative, if it fits them."""
+        return None
+
+    def weights(self, patterns: Patterns, psi: Any) -> Array | None:
         """The c in statistic = sum c p, by SFT on the last axis, if the statistic has that form."""
         return None
 
-    def varies_with_psi(self, design: Design) -> bool:
+    def varies_with_psi(self, patterns: Patterns) -> bool:
         """Whether the `weights` of a weighted sum depend on the template's psi."""
-        probes: Any = self.weights(design, _PROBE_ANGLES)
+        probes: Any = self.weights(patterns, _PROBE_ANGLES)
         return probes.ndim > 1 and np.ptp(probes, axis=0).max() > 1e-10 * np.abs(probes).max()
 
-    def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
         """Mean and standard deviation in noise at each template psi.
 
         (0, 1) serves a statistic that ignores psi. NaN leaves them to the noise trials.
@@ -160,9 +176,3 @@ def check_bin_count(n_bins: Any) -> int:
     if (count := checks.count("n_bins", n_bins)) % 2 == 0 or count > 101:
         raise ValueError(f"n_bins must be odd and at most 101, got {n_bins}")
     return count
-
-
-def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
-    return checks.axis("declination", declination, checks.declination), checks.scalar(
-        "ra", ra, checks.angle
-    )

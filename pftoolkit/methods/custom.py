@@ -15,14 +15,15 @@ from pftoolkit.geometry.antenna import polarize
 from pftoolkit.methods.base import (
     Evaluator,
     Method,
-    Scene,
+    TrialSetup,
     check_bin_count,
     check_name,
     on_power,
     on_spectra,
 )
-from pftoolkit.methods.sums import Design
-from pftoolkit.numerics.jit import OPTIONS, Array, kernel
+from pftoolkit.methods.sums import Patterns
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import OPTIONS, kernel
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.storage.labels import digest
 
@@ -62,11 +63,13 @@ def _bin_loop(function: Any) -> Any:
     return numba.njit(**OPTIONS)(loop)
 
 
-def _apply(name: str, loop: Any, scene: Scene, data: Array, psi: Array, offset: Array) -> Array:
-    design = scene.design
-    templates = [psi, off_centre(scene.bin_phase + offset[:, None])] if data.ndim > 2 else [psi]
+def _apply(
+    name: str, loop: Any, setup: TrialSetup, data: Array, psi: Array, offset: Array
+) -> Array:
+    patterns = setup.patterns
+    templates = [psi, off_centre(setup.bin_phase + offset[:, None])] if data.ndim > 2 else [psi]
     try:
-        values = loop(data, *templates, design.a, design.b, design.noise)
+        values = loop(data, *templates, patterns.a, patterns.b, patterns.noise)
     except (NumbaError, TypeError) as error:
         raise ValueError(
             f"method {name!r} could not be compiled. A Statistic takes (power, f_plus, f_cross, "
@@ -111,15 +114,15 @@ class Statistic(Method):
     def settings(self) -> dict[str, Any]:
         return {"function": self._function_name, "n_bins": self.n_bins}
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        statistic = partial(_apply, self.name, self._loop, scene)
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        statistic = partial(_apply, self.name, self._loop, setup)
         return (
             partial(on_spectra, self.n_bins, statistic)
             if self.n_bins
             else partial(on_power, statistic)
         )
 
-    def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
         return np.nan, np.nan
 
 
@@ -163,33 +166,36 @@ class WeightedSum(Method):
         weights = self._weights
         return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
 
-    def _at(self, design: Design, psi: float) -> Array:
+    def _at(self, patterns: Patterns, psi: float) -> Array:
         values = self._weights
         if callable(values):
             try:
-                values = values.py_func(*polarize(design.a, design.b, psi), design.noise.copy())
+                values = values.py_func(
+                    *polarize(patterns.a, patterns.b, psi), patterns.noise.copy()
+                )
             except TypeError as error:
                 raise ValueError(
                     f"the weights of {self.name!r} must take (f_plus, f_cross, noise): {error}"
                 ) from error
         values = checks.finite(f"the weights of {self.name!r}", values)
-        if values.shape != design.noise.shape or not values.any():
+        if values.shape != patterns.noise.shape or not values.any():
             raise ValueError(
-                f"the weights of {self.name!r} must be {design.noise.size} values, one per SFT and "
+                f"the weights of {self.name!r} must be {patterns.noise.size} values, one per SFT and "
                 f"not all zero; got shape {values.shape}"
             )
         return values
 
-    def weights(self, design: Design, psi: Any) -> Array:
-        return np.array([self._at(design, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
+    def weights(self, patterns: Patterns, psi: Any) -> Array:
+        return np.array([self._at(patterns, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        if self.varies_with_psi(scene.design):
-            return self._per_trial.prepare(scene)
-        return partial(on_power, partial(_fixed_weights, self._at(scene.design, 0.0)))
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        if self.varies_with_psi(setup.patterns):
+            return self._per_trial.prepare(setup)
+        return partial(on_power, partial(_fixed_weights, self._at(setup.patterns, 0.0)))
 
-    def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
         rows = (
-            self._at(design, angle) for angle in (psi if self.varies_with_psi(design) else [0.0])
+            self._at(patterns, angle)
+            for angle in (psi if self.varies_with_psi(patterns) else [0.0])
         )
         return tuple(np.transpose([(row.sum(), np.sqrt(np.sum(row**2))) for row in rows]))

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pftoolkit.methods import fits, physical
-from pftoolkit.methods.base import Scene
-from pftoolkit.methods.fits import Fit, Model
-from pftoolkit.methods.sums import Design, Vector, dot, polarization_axis
-from pftoolkit.numerics.jit import Array
+from pftoolkit.methods.base import TrialSetup
+from pftoolkit.methods.fits import Fit, FitKind
+from pftoolkit.methods.sums import Patterns, Vector, dot, polarization_axis
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.polynomials import off_centre
 
 RAW = ("a_plus_squared", "a_cross_squared", "psi")
@@ -25,17 +25,17 @@ class BinLoss(NamedTuple):
     scatter: Array  # T for which sum T[i, j, k, l] s[k] s[l] is the covariance it adds to y
 
     @classmethod
-    def of(cls, scene: Scene) -> "BinLoss":
-        design, (offsets, shares) = scene.design, scene.population.offset_nodes(12)
-        templates = scene.population.bin_mismatch * (np.arange(16) - 7.5) / 16
-        miss = off_centre(scene.bin_phase + templates[:, None])
-        outer = design.response[:, None] * design.response
-        leakages = (scene.window.kept_power(miss + offset) for offset in offsets)
+    def of(cls, setup: TrialSetup) -> "BinLoss":
+        patterns, (offsets, shares) = setup.patterns, setup.population.offset_nodes(12)
+        templates = setup.population.bin_mismatch * (np.arange(16) - 7.5) / 16
+        miss = off_centre(setup.bin_phase + templates[:, None])
+        outer = patterns.response[:, None] * patterns.response
+        leakages = (setup.window.kept_power(miss + offset) for offset in offsets)
         normals = np.concatenate([np.einsum("ijn,tn->tij", outer, x) for x in leakages])
         shares = np.repeat(shares, templates.size) / templates.size
-        kept = normals[:, 0, 0] / design.normal[0, 0]
+        kept = normals[:, 0, 0] / patterns.normal[0, 0]
         # Dividing by what was kept refers each deviation to the estimate, which is all we know.
-        deviation = (normals - (shares @ kept) * design.normal) / kept[:, None, None]
+        deviation = (normals - (shares @ kept) * patterns.normal) / kept[:, None, None]
         return cls(shares @ kept, np.einsum("t,tik,tjl->ijkl", shares, deviation, deviation))
 
 
@@ -43,9 +43,9 @@ _NO_LOSS = BinLoss(1.0, np.zeros((3, 3, 3, 3)))
 
 
 def corrected(
-    model: Model,
+    kind: FitKind,
     excess: Vector,
-    design: Design,
+    patterns: Patterns,
     template_psi: Any,
     *,
     constrained: bool,
@@ -57,30 +57,30 @@ def corrected(
     Without `errors`, which take most of the time, only those in `RAW` are returned.
     """
     axis = polarization_axis(template_psi)
-    inside = physical.constrain(model, excess, design.normal, axis)
-    fit = inside if constrained else fits.solve(model, excess, design.normal, axis)
+    inside = physical.constrain(kind, excess, patterns.normal, axis)
+    fit = inside if constrained else fits.solve(kind, excess, patterns.normal, axis)
     fit = Fit(*(part / loss.mean for part in fit))
     squares = physical.squared_amplitudes if constrained else fits.squared_amplitudes
-    plus, cross = squares(model, fit, axis)
-    psi = fits.polarization_angle(model, fit, template_psi)
+    plus, cross = squares(kind, fit, axis)
+    psi = fits.polarization_angle(kind, fit, template_psi)
     fitted = dict(zip(RAW, (plus, cross, psi), strict=True))
     if not errors:
         return fitted
 
     def variance(i: int, j: int) -> Any:
         # A bin holding signal power L has variance 1 + 2 L.
-        from_noise = design.normal[i, j] + 2 * dot(design.third_moment[i, j], inside)
+        from_noise = patterns.normal[i, j] + 2 * dot(patterns.third_moment[i, j], inside)
         return from_noise + dot(inside, [dot(row, inside) for row in loss.scatter[i, j]])
 
     covariance = [[variance(i, j) for j in range(3)] for i in range(3)]
-    columns = fits.sum_coefficients(model, design.normal, axis)
+    columns = fits.sum_coefficients(kind, patterns.normal, axis)
 
     def error(gradient: Vector) -> Any:
         by_sum = [dot(gradient, column) for column in columns]
         return np.sqrt(np.abs(dot(by_sum, [dot(row, by_sum) for row in covariance]))) / loss.mean
 
     # Errors are found for the total A+^2 + Ax^2 and for the difference A+^2 - Ax^2.
-    cos, sin = (0.0, 0.0) if model == Model.CIRCULAR else polarization_axis(psi)
+    cos, sin = (0.0, 0.0) if kind == FitKind.CIRCULAR else polarization_axis(psi)
     of_plus, of_cross = error((0.5, cos / 2, sin / 2)), error((0.5, -cos / 2, -sin / 2))
     of_total, of_difference = error((1, 0, 0)), error((0, cos, sin))
     total, difference = plus + cross, plus - cross
@@ -91,16 +91,16 @@ def corrected(
     steps = [(tied * np.sign(difference), of_difference), (rest, 0.0)]
     of_h0, of_cos_iota = _orientation_errors(total, np.abs(difference), steps)
     of_psi = np.nan
-    if model == Model.GENERALIZED_2:
+    if kind == FitKind.GENERALIZED_2:
         of_psi = _angle_error(difference, of_difference, error((0, -sin, cos)))
     return fitted | {
         "h0": h0,
         "abs_cos_iota": abs_cos_iota,
         "a_plus_squared_error": of_plus,
-        "a_cross_squared_error": np.nan if model == Model.LINEAR else of_cross,
+        "a_cross_squared_error": np.nan if kind == FitKind.LINEAR else of_cross,
         "psi_error": of_psi,
         "h0_error": of_h0,
-        "abs_cos_iota_error": of_cos_iota if model.n_fitted > 1 else np.nan,
+        "abs_cos_iota_error": of_cos_iota if kind.n_fitted > 1 else np.nan,
     }
 
 

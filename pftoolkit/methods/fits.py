@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pftoolkit.methods.sums import Axis, Vector, dot, polarization_axis
-from pftoolkit.numerics.jit import Array, shared
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import shared
 
 # Beyond a condition number of 1e10, rounding in the float32 sums nears 1 % of the noise.
 _SINGULAR = 1e-10
 
 
-class Model(IntEnum):
+class FitKind(IntEnum):
     LINEAR = 0
     CIRCULAR = 1
     GENERALIZED_1 = 2
@@ -24,7 +25,7 @@ class Model(IntEnum):
 
     @property
     def uses_psi(self) -> bool:
-        return self in (Model.LINEAR, Model.GENERALIZED_1)
+        return self in (FitKind.LINEAR, FitKind.GENERALIZED_1)
 
     @property
     def n_fitted(self) -> int:
@@ -92,12 +93,12 @@ def generalized_2(y: Vector, normal: Any) -> Fit:
     return Fit(y[0] / normal[0][0] - per_q * q - per_u * u, q, u)
 
 
-def solve(model: Model, y: Vector, normal: Any, axis: Axis) -> Fit:
-    if model == Model.LINEAR:
+def solve(kind: FitKind, y: Vector, normal: Any, axis: Axis) -> Fit:
+    if kind == FitKind.LINEAR:
         return linear(y, normal, axis)
-    if model == Model.CIRCULAR:
+    if kind == FitKind.CIRCULAR:
         return circular(y, normal)
-    if model == Model.GENERALIZED_1:
+    if kind == FitKind.GENERALIZED_1:
         return generalized_1(y, normal, axis)
     return generalized_2(y, normal)
 
@@ -109,39 +110,39 @@ def likelihood_statistic(fit: Fit, y: Vector) -> Any:
 
 
 @shared
-def squared_amplitudes(model: Model, fit: Fit, axis: Axis) -> tuple[Any, Any]:
+def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Any, Any]:
     """A+^2 and Ax^2. Generalized II chooses its own axis, along which A+^2 >= Ax^2."""
-    if model == Model.LINEAR:
+    if kind == FitKind.LINEAR:
         difference = fit.intensity
-    elif model == Model.GENERALIZED_2:
+    elif kind == FitKind.GENERALIZED_2:
         difference = np.sqrt(fit.q * fit.q + fit.u * fit.u)
     else:
         difference = _along(axis, fit)
     return (fit.intensity + difference) / 2, (fit.intensity - difference) / 2
 
 
-def polarization_angle(model: Model, fit: Fit, template_psi: Any) -> Any:
+def polarization_angle(kind: FitKind, fit: Fit, template_psi: Any) -> Any:
     """psi: measured by generalized II, assumed by the template methods, undefined for circular."""
-    if model == Model.GENERALIZED_2:
+    if kind == FitKind.GENERALIZED_2:
         return np.arctan2(fit.u, fit.q) / 4
-    return np.nan if model == Model.CIRCULAR else template_psi
+    return np.nan if kind == FitKind.CIRCULAR else template_psi
 
 
-def sum_coefficients(model: Model, normal: Array, axis: Axis) -> list[Fit]:
+def sum_coefficients(kind: FitKind, normal: Array, axis: Axis) -> list[Fit]:
     """The fit to each unit vector: the columns of the matrix that takes y to (I, Q, U)."""
-    return [solve(model, unit, normal, axis) for unit in np.eye(3).tolist()]
+    return [solve(kind, unit, normal, axis) for unit in np.eye(3).tolist()]
 
 
-def check_solvable(model: Model, normal: Array, psi: Any) -> None:
-    """Refuse a normal matrix that is singular for `model` at any of the angles `psi`."""
+def check_solvable(kind: FitKind, normal: Array, psi: Any) -> None:
+    """Refuse a normal matrix that is singular for `kind` at any of the angles `psi`."""
     scale = normal[0, 0]
     mixed, polarized = _polarized_normal(normal, polarization_axis(psi))
-    if model == Model.CIRCULAR:
+    if kind == FitKind.CIRCULAR:
         solvable, unknowns = scale > _SINGULAR**2, "the amplitude"
-    elif model == Model.LINEAR:
+    elif kind == FitKind.LINEAR:
         solvable = scale + 2 * mixed + polarized > 1e-4 * _SINGULAR * scale
         unknowns = "A+^2 at the template's psi"
-    elif model == Model.GENERALIZED_1:
+    elif kind == FitKind.GENERALIZED_1:
         solvable, unknowns = (
             scale * polarized - mixed**2 > _SINGULAR * scale**2,
             "both A+^2 and Ax^2",
@@ -151,7 +152,7 @@ def check_solvable(model: Model, normal: Array, psi: Any) -> None:
         solvable, unknowns = spectrum[..., 0] > _SINGULAR * spectrum[..., -1], "A+^2, Ax^2 and psi"
     if not np.all(solvable):
         raise ValueError(
-            f"the normal matrix of {model.name.lower()} is singular: the antenna patterns of these "
-            f"SFTs do not determine {unknowns}. That takes at least {model.n_fitted} SFT(s) with "
+            f"the normal matrix of {kind.name.lower()} is singular: the antenna patterns of these "
+            f"SFTs do not determine {unknowns}. That takes at least {kind.n_fitted} SFT(s) with "
             "different, non-zero patterns; add SFTs at other sidereal times, or drop the method"
         )

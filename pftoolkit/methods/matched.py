@@ -11,7 +11,7 @@ from pftoolkit import checks
 from pftoolkit.methods.base import (
     Evaluator,
     Method,
-    Scene,
+    TrialSetup,
     check_bin_count,
     check_name,
     on_bins,
@@ -19,8 +19,9 @@ from pftoolkit.methods.base import (
 )
 from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.averages import log_mean_exp
-from pftoolkit.numerics.jit import Array, inlined, kernel, reduction
+from pftoolkit.numerics.jit import inlined, kernel, reduction
 
 DEFAULT_BINS = 11
 # The filters are tuned to the signals that decide sensitivity: nearly edge-on, and at threshold.
@@ -59,22 +60,26 @@ class Matched(Method):
     def settings(self) -> dict[str, Any]:
         return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        if not scene.window.is_flat:
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        if not setup.window.is_flat:
             raise ValueError(
-                f"{self.name!r} assumes a rectangular or barely tapered window, not {scene.window}"
+                f"{self.name!r} assumes a rectangular or barely tapered window, not {setup.window}"
             )
-        offsets, shares = scene.population.offset_nodes(self.n_offsets)
+        offsets, shares = setup.population.offset_nodes(self.n_offsets)
         signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
-        filters = signals / np.sqrt(dot(signals, scene.design.normal @ signals))
-        model: Any = padded(scene.bin_phase), offsets.astype(float32), padded(scene.design.response)
-        reach = 0.5 + scene.population.frequency_mismatch
+        filters = signals / np.sqrt(dot(signals, setup.patterns.normal @ signals))
+        by_sft: Any = (
+            padded(setup.bin_phase),
+            offsets.astype(float32),
+            padded(setup.patterns.response),
+        )
+        reach = 0.5 + setup.population.frequency_mismatch
         series: Any = (
             (0,) * (self.n_bins // 2 + 1),
             polynomials.even_series(partial(_norm, self.n_bins), reach),
         )
         hypotheses: Any = _DESIGN_SNR * filters, np.outer(shares, np.full(_N_ANGLES, 1 / _N_ANGLES))
-        return partial(on_bins, self.n_bins, partial(_statistic, *model, *series, *hypotheses))
+        return partial(on_bins, self.n_bins, partial(_statistic, *by_sft, *series, *hypotheses))
 
 
 def recombined_power(bins: Array, offset: float) -> Array:

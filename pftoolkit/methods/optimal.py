@@ -8,12 +8,13 @@ import numpy as np
 from numpy import float32
 
 from pftoolkit import checks
-from pftoolkit.methods.base import Evaluator, Method, Scene, check_name, on_power, padded
+from pftoolkit.methods.base import Evaluator, Method, TrialSetup, check_name, on_power, padded
+from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.averages import log_mean_exp
-from pftoolkit.numerics.jit import Array, inlined, kernel, reduction
-from pftoolkit.sft.source import Population
+from pftoolkit.numerics.jit import inlined, kernel, reduction
 
 # The default amplitude gives the average signal this circular SNR, before bin loss.
 _DESIGN_SNR = 5.0
@@ -59,24 +60,26 @@ class Optimal(Method):
     def settings(self) -> dict[str, Any]:
         return {"amplitude": self.amplitude, "nodes": self.nodes}
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        signals, shares = _orientation_nodes(scene.population, *self.nodes[:2])
-        offsets, offset_shares = scene.population.offset_nodes(self.nodes[2])
-        mean_snr = shares @ signals @ scene.design.normal[0] / np.sqrt(scene.design.normal[0, 0])
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        signals, shares = _orientation_nodes(setup.population, *self.nodes[:2])
+        offsets, offset_shares = setup.population.offset_nodes(self.nodes[2])
+        mean_snr = (
+            shares @ signals @ setup.patterns.normal[0] / np.sqrt(setup.patterns.normal[0, 0])
+        )
         signals *= _DESIGN_SNR / mean_snr if self.amplitude is None else self.amplitude**2
         nodes = (
             signals.T.astype(float32, order="C"),
             offsets.astype(float32),
             np.outer(offset_shares, shares),
         )
-        largest = reduce(np.maximum, (dot(signal, scene.design.response) for signal in signals))
-        model: Any = (
-            padded(scene.bin_phase),
-            padded(scene.design.response),
+        largest = reduce(np.maximum, (dot(signal, setup.patterns.response) for signal in signals))
+        by_sft: Any = (
+            padded(setup.bin_phase),
+            padded(setup.patterns.response),
             padded(largest),
-            scene.leakage,
+            setup.leakage,
         )
-        return partial(on_power, partial(_statistic, *nodes, *model))
+        return partial(on_power, partial(_statistic, *nodes, *by_sft))
 
 
 def _orientation_nodes(population: Population, n_cos: int, n_psi: int) -> tuple[Array, Array]:

@@ -10,32 +10,33 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.methods import fits
-from pftoolkit.methods.fits import Fit, Model
+from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Axis, Vector
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _BISECTIONS = 60
 
 
-def constrain(model: Model, y: Vector, normal: Array, axis: Axis) -> Fit:
-    """Like `model`, within the physical region. `normal` is one 3 x 3 matrix."""
-    free = fits.solve(model, y, normal, axis)
-    if model in (Model.LINEAR, Model.CIRCULAR):
+def constrain(kind: FitKind, y: Vector, normal: Array, axis: Axis) -> Fit:
+    """Like `kind`, within the physical region. `normal` is one 3 x 3 matrix."""
+    free = fits.solve(kind, y, normal, axis)
+    if kind in (FitKind.LINEAR, FitKind.CIRCULAR):
         return _choose(free.intensity > 0, free, Fit(0.0, 0.0, 0.0))
-    if model == Model.GENERALIZED_1:
+    if kind == FitKind.GENERALIZED_1:
         first, second = (
-            constrain(Model.LINEAR, y, normal, (sign * axis[0], sign * axis[1])) for sign in (1, -1)
+            constrain(FitKind.LINEAR, y, normal, (sign * axis[0], sign * axis[1]))
+            for sign in (1, -1)
         )
         better = fits.likelihood_statistic(first, y) >= fits.likelihood_statistic(second, y)
         boundary = _choose(better, first, second)
     else:
-        boundary = constrain(Model.LINEAR, y, normal, _best_axis(y, normal))
+        boundary = constrain(FitKind.LINEAR, y, normal, _best_axis(y, normal))
     return _choose(free.intensity >= np.hypot(free.q, free.u), free, boundary)
 
 
-def squared_amplitudes(model: Model, fit: Fit, axis: Axis) -> tuple[Any, Any]:
+def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Any, Any]:
     """A+^2 and Ax^2 of a constrained fit, which rounding on the boundary could leave negative."""
-    plus, cross = fits.squared_amplitudes(model, fit, axis)
+    plus, cross = fits.squared_amplitudes(kind, fit, axis)
     return np.maximum(plus, 0), np.maximum(cross, 0)
 
 

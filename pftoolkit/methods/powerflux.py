@@ -1,17 +1,20 @@
 """StackSlide, the paper's PowerFlux methods, their G statistics and the grid over psi."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.methods import fits
-from pftoolkit.methods.base import Batch, Evaluator, Method, Scene, check_name
-from pftoolkit.methods.fits import Fit, Model
-from pftoolkit.methods.sums import Axis, Design, Vector, dot, polarization_axis, psi_grid
-from pftoolkit.numerics.jit import Array
+from pftoolkit.methods import estimates, fits, physical
+from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
+from pftoolkit.methods.estimates import BinLoss
+from pftoolkit.methods.fits import Fit, FitKind
+from pftoolkit.methods.fitting import fit_trials
+from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid
+from pftoolkit.numerics.arrays import Array
 
 _CHECKED_ANGLES = psi_grid(32)
 
@@ -25,19 +28,19 @@ class StackSlide(Method):
 
     name = "stackslide"
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        return partial(_plain_sum, scene.design.noise.size)
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        return partial(_plain_sum, setup.patterns.noise.size)
 
-    def weights(self, design: Design, psi: Any) -> Array:
-        return np.ones(design.a.shape)
+    def weights(self, patterns: Patterns, psi: Any) -> Array:
+        return np.ones(patterns.a.shape)
 
-    def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
-        return design.noise.size, np.sqrt(design.noise.size)
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+        return patterns.noise.size, np.sqrt(patterns.noise.size)
 
 
-def unit_coefficients(model: Model, normal: Array, axis: Axis) -> tuple[Vector, Any]:
+def unit_coefficients(kind: FitKind, normal: Array, axis: Axis) -> tuple[Vector, Any]:
     """The v for which v.y is A+^2 + Ax^2 over its deviation in noise, and that deviation."""
-    coefficients = [column.intensity for column in fits.sum_coefficients(model, normal, axis)]
+    coefficients = [column.intensity for column in fits.sum_coefficients(kind, normal, axis)]
     deviation = np.sqrt(dot(coefficients, [dot(row, coefficients) for row in normal]))
     return [value / deviation for value in coefficients], deviation
 
@@ -47,32 +50,57 @@ class LeastSquares(Method):
     """A fit, ranked by A+^2 + Ax^2 or, with `likelihood`, by G."""
 
     name: str
-    model: Model
+    kind: FitKind
     likelihood: bool = False
     constrained: bool = False
 
-    def check(self, design: Design) -> None:
-        fits.check_solvable(self.model, design.normal, _CHECKED_ANGLES)
+    def check(self, patterns: Patterns) -> None:
+        fits.check_solvable(self.kind, patterns.normal, _CHECKED_ANGLES)
 
     def statistic(self, fit: Fit, y: Vector) -> Array:
         return fits.likelihood_statistic(fit, y) if self.likelihood else fit.intensity
 
-    def weights(self, design: Design, psi: Any) -> Array | None:
+    def within_physical_region(self) -> "LeastSquares":
+        return replace(self, constrained=True)
+
+    def estimator(self, setup: TrialSetup, corrected: bool) -> Estimator:
+        return partial(self._estimate, setup.patterns, BinLoss.of(setup) if corrected else None)
+
+    def _estimate(
+        self, patterns: Patterns, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
+    ) -> dict[str, Any]:
+        kind, y, axis, psi = self.kind, batch.sums, batch.template_axis, batch.template_psi
+        if self.constrained:
+            fit = physical.constrain(kind, y, patterns.normal, axis)
+            plus, cross = physical.squared_amplitudes(kind, fit, axis)
+        else:
+            fit, plus, cross = fit_trials(kind, patterns, y, axis, batch.compiled)
+        found = {"statistic": self.statistic(fit, y)}
+        if loss is not None:
+            options: Any = {"constrained": self.constrained, "loss": loss, "errors": "h0" in wanted}
+            return found | estimates.corrected(kind, batch.excess[:3], patterns, psi, **options)
+        if "psi" in wanted:
+            found["psi"] = fits.polarization_angle(kind, fit, psi)
+        return found | {"a_plus_squared": plus, "a_cross_squared": cross}
+
+    def weights(self, patterns: Patterns, psi: Any) -> Array | None:
         if self.likelihood or self.constrained:
             return None
-        columns = fits.sum_coefficients(self.model, design.normal, polarization_axis(psi))
-        return dot([np.asarray(column.intensity)[..., None] for column in columns], design.response)
+        columns = fits.sum_coefficients(self.kind, patterns.normal, polarization_axis(psi))
+        return dot(
+            [np.asarray(column.intensity)[..., None] for column in columns], patterns.response
+        )
 
-    def null_moments(self, design: Design, psi: Array) -> tuple[Any, Any]:
-        if self.constrained and self.model == Model.GENERALIZED_1:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+        if self.constrained and self.kind == FitKind.GENERALIZED_1:
             return np.nan, np.nan
         # Power is positive, so the constraint never acts on the one-parameter fits.
-        axis, mean_sums = polarization_axis(psi), design.noise_sums
-        mean = self.statistic(fits.solve(self.model, mean_sums, design.normal, axis), mean_sums)
+        axis, mean_sums = polarization_axis(psi), patterns.noise_sums
+        mean = self.statistic(fits.solve(self.kind, mean_sums, patterns.normal, axis), mean_sums)
         if not self.likelihood:
-            return mean, unit_coefficients(self.model, design.normal, axis)[1]
+            return mean, unit_coefficients(self.kind, patterns.normal, axis)[1]
         # G is non-central chi-squared, up to terms of relative order 1 / n_sfts.
-        return mean + self.model.n_fitted, np.sqrt(4 * mean + 2 * self.model.n_fitted)
+        return mean + self.kind.n_fitted, np.sqrt(4 * mean + 2 * self.kind.n_fitted)
 
 
 def _loudest(coefficients: list[Vector], batch: Batch) -> Array:
@@ -108,10 +136,10 @@ class PsiGrid(Method):
     def settings(self) -> dict[str, Any]:
         return {"n_psi": self.n_psi, "circular": self.circular}
 
-    def prepare(self, scene: Scene) -> Evaluator:
-        filters = [(Model.LINEAR, psi) for psi in psi_grid(self.n_psi)]
-        filters += [(Model.CIRCULAR, 0.0)] * self.circular
-        normal = scene.design.normal
-        fits.check_solvable(Model.LINEAR, normal, psi_grid(self.n_psi))
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        filters = [(FitKind.LINEAR, psi) for psi in psi_grid(self.n_psi)]
+        filters += [(FitKind.CIRCULAR, 0.0)] * self.circular
+        normal = setup.patterns.normal
+        fits.check_solvable(FitKind.LINEAR, normal, psi_grid(self.n_psi))
         vectors = [unit_coefficients(f, normal, polarization_axis(psi))[0] for f, psi in filters]
         return partial(_loudest, vectors)

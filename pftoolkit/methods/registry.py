@@ -5,20 +5,20 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.fits import Model
+from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import LeastSquares, PsiGrid, StackSlide
 
 Methods = str | Method | Iterable[str | Method]
-MODELS = {model.name.lower(): model for model in Model}
-PAPER_METHODS = ("stackslide", *MODELS)
+FIT_KINDS = {kind.name.lower(): kind for kind in FitKind}
+PAPER_METHODS = ("stackslide", *FIT_KINDS)
 BUILT_IN: dict[str, Method] = {
     method.name: method
     for method in [
         StackSlide(),
-        *(LeastSquares(name, model) for name, model in MODELS.items()),
-        *(LeastSquares(f"{name}_ml", model, likelihood=True) for name, model in MODELS.items()),
+        *(LeastSquares(name, kind) for name, kind in FIT_KINDS.items()),
+        *(LeastSquares(f"{name}_ml", kind, likelihood=True) for name, kind in FIT_KINDS.items()),
         PsiGrid(circular=False, name="linear_grid"),
         PsiGrid(),
         Optimal(),
@@ -27,7 +27,7 @@ BUILT_IN: dict[str, Method] = {
 }
 
 
-def _listed(methods: Any) -> list[Any]:
+def as_list(methods: Any) -> list[Any]:
     if isinstance(methods, str) or not hasattr(methods, "__iter__"):
         return [methods]
     if not (listed := list(methods)):
@@ -38,7 +38,7 @@ def _listed(methods: Any) -> list[Any]:
 def resolve_methods(methods: Any) -> list[Method]:
     """Names and method objects as objects; None stands for the paper's five."""
     resolved = []
-    for method in PAPER_METHODS if methods is None else _listed(methods):
+    for method in PAPER_METHODS if methods is None else as_list(methods):
         if isinstance(method, str) and method in BUILT_IN:
             method = BUILT_IN[method]
         if not isinstance(method, Method):
@@ -55,7 +55,7 @@ def resolve_methods(methods: Any) -> list[Method]:
 
 def resolve_names(methods: Any, supported: Collection[str], caller: str) -> list[str]:
     """Check method names for a caller that supports only some of the built-in ones."""
-    for method in (listed := _listed(methods)):
+    for method in (listed := as_list(methods)):
         if not isinstance(method, str) or method not in supported:
             raise ValueError(
                 f"{caller} has no method {method!r}; use one of {', '.join(supported)}"

@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, shared
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import shared
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.source import polarization_amplitudes
 
@@ -54,8 +55,10 @@ def dot(left: Vector, right: Vector) -> Any:
 
 
 @dataclass(frozen=True)
-class Design:
-    """The least-squares problem at one or more sky positions. The last axis runs over SFTs."""
+class Patterns:
+    """Antenna patterns and noise at one or more sky positions, and the r and N that they give.
+
+    The last axis runs over SFTs."""
 
     a: Array
     b: Array

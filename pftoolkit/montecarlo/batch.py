@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pftoolkit.methods.base import BlockStatistic, Scene, padded
+from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
-from pftoolkit.numerics.jit import Array, aligned_rows
+from pftoolkit.numerics.arrays import Array, aligned_rows
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.numerics.philox import uniforms
 from pftoolkit.numerics.polynomials import off_centre
@@ -19,9 +19,11 @@ _PHASE_STREAM = 2**16  # beyond those of the bins
 _NO_POWER = np.empty((0, 0), dtype=np.float32)
 
 
-def responses_of(scene: Scene) -> kernels.Responses:
-    present = np.ones(scene.bin_phase.size)
-    return kernels.Responses(*padded(np.vstack([scene.design.response, scene.bin_phase, present])))
+def responses_of(setup: TrialSetup) -> kernels.Responses:
+    present = np.ones(setup.bin_phase.size)
+    return kernels.Responses(
+        *padded(np.vstack([setup.patterns.response, setup.bin_phase, present]))
+    )
 
 
 class TrialBatch:
@@ -29,17 +31,17 @@ class TrialBatch:
 
     def __init__(
         self,
-        scene: Scene,
+        setup: TrialSetup,
         responses: kernels.Responses,
         key: np.uint64,
         amplitude: float,
         trials: range,
         compiled: bool = False,
     ) -> None:
-        self._scene, self._responses, self._key, self._trials = scene, responses, key, trials
+        self._setup, self._responses, self._key, self._trials = setup, responses, key, trials
         self.compiled = compiled
-        self._n_sfts, self._n_lanes = scene.bin_phase.size, responses.q.size
-        self.truth, self._signals = draws.draw(key, trials, amplitude, scene.population, compiled)
+        self._n_sfts, self._n_lanes = setup.bin_phase.size, responses.q.size
+        self.truth, self._signals = draws.draw(key, trials, amplitude, setup.population, compiled)
         self.template_psi = self.truth["template_psi"]
 
     def _run(self, rows: slice, saved: Array = _NO_POWER) -> Array:
@@ -49,7 +51,7 @@ class TrialBatch:
             self._trials.start + rows.start,
             self._signals.at(rows),
             self._responses,
-            self._scene.leakage,
+            self._setup.leakage,
             aligned_rows(4, kernels.TRIAL_LANES, np.uint32),
             aligned_rows(4, kernels.TRIAL_LANES),
             aligned_rows(1, kernels.TRIAL_LANES)[0],
@@ -70,7 +72,7 @@ class TrialBatch:
             self._trials.start + rows.start,
             signals or self._signals.at(rows),
             self._responses,
-            self._scene.leakage,
+            self._setup.leakage,
             words.view(np.uint32),
             scale,
             position,
@@ -83,7 +85,7 @@ class TrialBatch:
 
     @lazy
     def sums(self) -> Array:
-        return self.excess[:3] + self._scene.design.noise_sums[:, None]
+        return self.excess[:3] + self._setup.patterns.noise_sums[:, None]
 
     @lazy
     def template_axis(self) -> Axis:
@@ -116,10 +118,10 @@ class TrialBatch:
         return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
-        scene, k = self._scene, np.arange(n_bins) - n_bins // 2
+        setup, k = self._setup, np.arange(n_bins) - n_bins // 2
         # With the middle bin first, it keeps the noise that the other methods see.
         order = np.argsort(np.abs(k), kind="stable")
-        covariance = scene.window.noise_covariance(k[order, None] - k[order])
+        covariance = setup.window.noise_covariance(k[order, None] - k[order])
         mixing = np.empty((n_bins, n_bins))
         mixing[np.ix_(order, order)] = np.linalg.cholesky(covariance + 1e-9 * np.eye(n_bins))
 
@@ -128,10 +130,10 @@ class TrialBatch:
             white = np.empty((len(spectra), 2, n_bins, self._n_lanes), dtype=np.float32)
             self._fill_bins(rows, white, draws.Signals(*(0 * x for x in signals)))
             noise = np.einsum("kj,tcjn->tnkc", mixing, white[..., : self._n_sfts], order="C")
-            miss = off_centre(scene.bin_phase + signals.template_offset[:, None])
+            miss = off_centre(setup.bin_phase + signals.template_offset[:, None])
             miss += signals.frequency_offset[:, None]
-            leaked = scene.window.leakage(miss[..., None] - k) * (-1.0) ** k
-            size = np.sqrt(np.abs(np.einsum("it,in->tn", signals[:3], scene.design.response)))
+            leaked = setup.window.leakage(miss[..., None] - k) * (-1.0) ** k
+            size = np.sqrt(np.abs(np.einsum("it,in->tn", signals[:3], setup.patterns.response)))
             size *= np.sign(leaked[..., n_bins // 2])
             turns = uniforms(self._key, _PHASE_STREAM, self._trials[rows], self._n_sfts)
             spectra[:] = noise.view(complex)[..., 0] + size[..., None] * leaked

@@ -4,16 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
 from pftoolkit.methods.sums import Axis, stokes
-from pftoolkit.numerics.jit import Array, aligned_rows, exact_kernel, shared
+from pftoolkit.numerics.arrays import Array, aligned_rows
+from pftoolkit.numerics.jit import exact_kernel, shared
 from pftoolkit.numerics.philox import uniforms
-from pftoolkit.sft.source import (
-    N_UNIFORMS,
-    Population,
-    draw_mismatch,
-    draw_orientation,
-    polarization_amplitudes,
-)
+from pftoolkit.sft.source import polarization_amplitudes
 
 TRUTH = (
     "injected_a_plus_squared",

@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.methods import estimates, fits, physical
-from pftoolkit.methods.base import Method, Scene
-from pftoolkit.methods.powerflux import LeastSquares
+from pftoolkit.methods import estimates
+from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.montecarlo import draws
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
-from pftoolkit.montecarlo.fitting import fit_trials
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.philox import derive_key
 
 _BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
@@ -103,27 +101,23 @@ class Job:
 
     def __init__(
         self,
-        scenes: dict[float, Scene],
+        setups: dict[float, TrialSetup],
         amplitudes: Array,
         methods: list[Method],
         estimate_kind: str | None,
         seed: int,
         chunking: Chunking,
     ) -> None:
-        self.declinations, self.scenes = list(scenes), list(scenes.values())
+        self.declinations, self.setups = list(setups), list(setups.values())
         self.amplitudes, self.methods, self.estimate_kind = amplitudes, methods, estimate_kind
         self.seed, self.chunking = seed, chunking
         self.compiled = chunking.n_all_trials > _WORTH_COMPILING
-        for scene in self.scenes:
+        for setup in self.setups:
             for method in methods:
-                method.check(scene.design)
-        self.responses = [responses_of(scene) for scene in self.scenes]
-        self.evaluators = [
-            {m.name: m.prepare(scene) for m in methods if not isinstance(m, LeastSquares)}
-            for scene in self.scenes
-        ]
-        if estimate_kind == "corrected":
-            self.losses = [estimates.BinLoss.of(scene) for scene in self.scenes]
+                method.check(setup.patterns)
+        self.responses = [responses_of(setup) for setup in self.setups]
+        corrected = estimate_kind == "corrected"
+        self.estimators = [[m.estimator(x, corrected) for m in methods] for x in self.setups]
 
     def __call__(self, task: int) -> dict[str, Array]:
         return self.compute(self.chunking.chunk(task))
@@ -166,42 +160,11 @@ class Job:
             count, first = part["template_psi"].size, chunk.trials.start + start
             trials = range(first, first + count)
             batch = TrialBatch(
-                self.scenes[sky], self.responses[sky], key, amplitude or 0.0, trials, self.compiled
+                self.setups[sky], self.responses[sky], key, amplitude or 0.0, trials, self.compiled
             )
             _assign({name: part.pop(name) for name in draws.TRUTH if name in part}, batch.truth)
-            for row, method in enumerate(self.methods):
-                targets = {name: x[row] for name, x in part.items()}
-                if isinstance(method, LeastSquares):
-                    self._fit(method, sky, batch, targets)
-                else:
-                    _assign(targets, {"statistic": self.evaluators[sky][method.name](batch)})
-
-    def _fit(
-        self, method: LeastSquares, sky: int, batch: TrialBatch, out: dict[str, Array]
-    ) -> None:
-        design, psi, model = self.scenes[sky].design, batch.template_psi, method.model
-        y, axis = batch.sums, batch.template_axis
-        if method.constrained:
-            fit = physical.constrain(model, y, design.normal, axis)
-            squares = physical.squared_amplitudes(model, fit, axis)
-        else:
-            fit, *squares = fit_trials(model, design, y, axis, batch.compiled)  # type: ignore[assignment]
-        found: dict[str, Any] = {"statistic": method.statistic(fit, y)}
-        if self.estimate_kind == "raw":
-            found["a_plus_squared"], found["a_cross_squared"] = squares
-            if "psi" in out:
-                found["psi"] = fits.polarization_angle(model, fit, psi)
-        if self.estimate_kind == "corrected":
-            found |= estimates.corrected(
-                model,
-                batch.excess[:3],
-                design,
-                psi,
-                constrained=method.constrained,
-                loss=self.losses[sky],
-                errors="h0" in out,  # noise trials keep none
-            )
-        _assign(out, found)
+            for row, estimate in enumerate(self.estimators[sky]):
+                _assign({name: x[row] for name, x in part.items()}, estimate(batch, part))
 
 
 def _assign(targets: dict[str, Array], found: dict[str, Any]) -> None:

@@ -15,7 +15,8 @@ from numpy import float32, int32, uint64
 
 from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.jit import Array, inlined, lean_kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined, lean_kernel
 from pftoolkit.numerics.philox import fill_words, philox
 
 _NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins

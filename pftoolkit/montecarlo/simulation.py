@@ -1,7 +1,6 @@
 """The paper's Monte Carlo."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number, Numbers
 from pftoolkit.execution import tasks
-from pftoolkit.methods.base import Method, Scene, check_sky
-from pftoolkit.methods.powerflux import LeastSquares
+from pftoolkit.methods.base import Method, TrialSetup
+from pftoolkit.methods.population import Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
-from pftoolkit.sft.source import Population
 from pftoolkit.sft.windows import Window, WindowName
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
@@ -118,12 +116,13 @@ def simulate(
     seed = checks.seed(seed)
 
     shape = Window.known(window)
-    scenes = {
-        d: Scene.at(observation, frequency, ra, d, population, shape) for d in declinations.tolist()
+    setups = {
+        d: TrialSetup.at(observation, frequency, ra, d, population, shape)
+        for d in declinations.tolist()
     }
     in_place = store is None and client is None
     chunking = _chunking(sizes, len(observation), chosen, in_place)
-    job = Job(scenes, amplitudes, chosen, estimates, seed, chunking)
+    job = Job(setups, amplitudes, chosen, estimates, seed, chunking)
     if store is None:
         arrays = _allocate(shapes)
     else:  # placeholders that take no memory
@@ -196,9 +195,10 @@ def _allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
 def _constrained(methods: list[Method], physical: bool) -> list[Method]:
     if not checks.choice("physical", physical, (True, False)):
         return methods
-    if not any(isinstance(method, LeastSquares) for method in methods):
+    bounded = [method.within_physical_region() for method in methods]
+    if not any(bounded):
         raise ValueError("physical=True constrains the PowerFlux fits, and methods holds none")
-    return [replace(m, constrained=True) if isinstance(m, LeastSquares) else m for m in methods]
+    return [new or old for new, old in zip(bounded, methods, strict=True)]
 
 
 def _chunking(
@@ -216,10 +216,10 @@ def _chunking(
 def _null_moments(job: Job) -> dict[str, Any]:
     """Each statistic's noise mean and deviation against psi, for per-template thresholds."""
     psi = psi_grid(_PSI_NODES)
-    mean, deviation = np.empty((2, len(job.methods), len(job.scenes), psi.size))
+    mean, deviation = np.empty((2, len(job.methods), len(job.setups), psi.size))
     for i, method in enumerate(job.methods):
-        for j, scene in enumerate(job.scenes):
-            mean[i, j], deviation[i, j] = method.null_moments(scene.design, psi)
+        for j, setup in enumerate(job.setups):
+            mean[i, j], deviation[i, j] = method.null_moments(setup.patterns, psi)
     dims = ("method", "declination", "psi_node")
     return {"null_mean": (dims, mean), "null_std": (dims, deviation)}
 

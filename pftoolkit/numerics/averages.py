@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, inlined
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined
 
 
 @inlined

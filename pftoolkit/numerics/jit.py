@@ -10,12 +10,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-import numpy as np
 from numba.core import caching
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # NumPy's error model drops the zero-division branch that would stop a loop from vectorising.
@@ -80,11 +77,3 @@ def reduction(function: Function) -> Function:
 def shared(function: Function) -> Function:
     """Leave a formula plain Python for arrays, and let kernels call it on scalars."""
     return register_jitable(forceinline=True, error_model="numpy", fastmath=False)(function)
-
-
-def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:
-    """Zeros of four bytes whose rows each start on a cache line, so no vector straddles two."""
-    stride = -(-length // 16) * 16
-    spare: Array = np.zeros(n_rows * stride + 16, dtype=dtype)
-    first = -spare.ctypes.data % 64 // 4
-    return spare[first : first + n_rows * stride].reshape(n_rows, stride)[:, :length]

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, inlined, lean_kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined, lean_kernel
 
 _ROUNDS = 7  # the fewest that its authors found to pass all of TestU01's BigCrush
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)

@@ -10,7 +10,8 @@ import numpy as np
 from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pftoolkit.numerics.jit import Array, inlined, shared
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined, shared
 
 
 def _interpolant(

@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, inlined, kernel, reduction
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined, kernel, reduction
 
 _CENTRE = 0.05  # within this many sigmas of the mean the formula cancels to 0/0
 _SURE = -9.0

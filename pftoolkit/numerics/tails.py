@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _NODES = np.concatenate([np.linspace(-5, 8, 40), [10, 13, 17, 23, 30]])
 _HEAVY_WEIGHT, _HEAVY_TERMS = 0.1, 32

@@ -6,7 +6,7 @@ import erfa
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _WGS84 = 1
 _NULL_STREAM = "E0"  # the sum of the Einstein Telescope's three, which holds no signal

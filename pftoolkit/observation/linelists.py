@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.textfiles import Row, parse_number, read_table
 from pftoolkit.storage.atomic import PathLike
 

@@ -9,7 +9,7 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks import columns
 from pftoolkit.checks.types import Duration, Flag, Numbers, Table, Time, Times
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation import timefiles
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.storage.atomic import PathLike

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.textfiles import Row, read_table
 from pftoolkit.storage.atomic import PathLike
 

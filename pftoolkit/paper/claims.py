@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.analysis.scatter import amplitude_scatters
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.paper.runs import PANELS, Replica
 

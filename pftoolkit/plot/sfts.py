@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.geometry.template import PARAMETERS, Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.plot import style
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import Source
+from pftoolkit.sft.source import Source, template_of
 from pftoolkit.storage import carried, labels
 
 if TYPE_CHECKING:
@@ -20,21 +21,14 @@ _BINS_PER_COLUMN = 1.0  # how far a track may drift in one
 _MARGIN_BINS = 20
 
 
-def _track_parameters(track: Any, first_start: float) -> dict[str, float]:
-    names = "frequency", "spindown", "ra", "dec"
+def _template(track: Any, first_start: float) -> Template:
     if isinstance(track, Source):
-        values, epoch = vars(track), track.reference_time
-    else:
-        labels.require("track", track, names, "find_candidates, or a Source")
-        if track["frequency"].size != 1:
-            raise ValueError("track must be one candidate; select it with .isel(candidate=0)")
-        values, epoch = (
-            {name: track[name].item() for name in names},
-            carried.uniform(track, "reference_time"),
-        )
-    return {name: values[name] for name in names} | {
-        "reference_time": first_start if epoch is None else epoch
-    }
+        return template_of(track, first_start)
+    labels.require("track", track, ("frequency", "ra", "dec"), "find_candidates, or a Source")
+    if track["frequency"].size != 1:
+        raise ValueError("track must be one candidate; select it with .isel(candidate=0)")
+    values = {name: track[name].values.flat[0] for name in PARAMETERS if name in track.variables}
+    return Template.of(values, carried.uniform(track, "reference_time"))
 
 
 def spectrogram(
@@ -62,7 +56,7 @@ def spectrogram(
     figure, axes = style.panels(ax, len(names), columns=1, size=(8, 3.2), sharex=True)
     most_columns, path, shown = _COLUMNS[1], None, data.bins
     if track is not None:
-        path = midpoint_geometry(data.observation()).track(**_track_parameters(track, origin))
+        path = _template(track, origin).track(midpoint_geometry(data.observation()))
         bins = path * data.t_sft
         most_columns = int(np.clip(np.ptp(bins) / _BINS_PER_COLUMN, *_COLUMNS))
         near = range(int(bins.min()) - _MARGIN_BINS, int(bins.max()) + _MARGIN_BINS + 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.sky import Sky, sky_grid
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.sft.median import DEFAULT_MEDIAN_BINS

@@ -132,7 +132,7 @@ def _describe(residual: Residual, found: Measured, on_line: bool) -> dict[str, A
 def _snr_at(residual: Residual, found: Measured, ra: float, dec: float) -> float:
     engine, peak = residual.engine, found.peak
     track = engine.bank.track(engine.geometry, peak.frequency, ra, dec, peak.spindown)
-    weights = engine.weights(residual.method, engine.design([ra], [dec]))[:, 0]
+    weights = engine.weights(residual.method, engine.patterns([ra], [dec]))[:, 0]
     return residual.measure(peak._replace(listed_snr=np.nan, track=track, weights=weights)).snr
 
 

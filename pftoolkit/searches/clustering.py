@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches import lines
 from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
 from pftoolkit.searches.loudest import Sweep

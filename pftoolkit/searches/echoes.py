@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 
 # A template is an echo of a louder one if it owes this share of its SNR to the SFTs in which
 # their tracks come this close.

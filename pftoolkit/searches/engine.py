@@ -11,13 +11,13 @@ from pftoolkit import checks
 from pftoolkit.execution import tasks
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import fits
-from pftoolkit.methods.fits import Model
+from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.matched import DEFAULT_BINS, recombined_power
 from pftoolkit.methods.powerflux import unit_coefficients
-from pftoolkit.methods.registry import MODELS, PAPER_METHODS
-from pftoolkit.methods.sums import Design, dot, polarization_axis, psi_grid
+from pftoolkit.methods.registry import FIT_KINDS, PAPER_METHODS
+from pftoolkit.methods.sums import Patterns, dot, polarization_axis, psi_grid
 from pftoolkit.numerics import tails
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
 from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.slide import PowerTable
@@ -33,7 +33,7 @@ _BATCH_ROWS, _BATCH_VALUES = 32, 2**19
 
 
 def uses_psi(method: str) -> bool:
-    return method in MODELS and MODELS[method].uses_psi
+    return method in FIT_KINDS and FIT_KINDS[method].uses_psi
 
 
 def check_psi_is_used(psi: Any, methods: list[str]) -> None:
@@ -128,8 +128,8 @@ class Engine:
         last = bank.n_frequencies - 1 + (bins.start - self.bins_read.stop) * bank.oversample
         return slice(max(last, 0), max((bins.stop - self.bins_read.start) * bank.oversample + 1, 0))
 
-    def design(self, ra: Any, dec: Any) -> Design:
-        return Design(*self.geometry.antenna(ra, dec), self.noise)
+    def patterns(self, ra: Any, dec: Any) -> Patterns:
+        return Patterns(*self.geometry.antenna(ra, dec), self.noise)
 
     @property
     def row_work(self) -> int:
@@ -147,29 +147,31 @@ class Engine:
         for first in range(rows.start, rows.stop, size):
             yield np.arange(first, min(first + size, rows.stop))
 
-    def _coefficients(self, method: str, design: Design) -> Array:
+    def _coefficients(self, method: str, patterns: Patterns) -> Array:
         """(angle, sum, row): the mix of y that is the SNR, for a method that needs all of y."""
-        model, angles = MODELS[method], self.psi if uses_psi(method) else np.zeros(1)
-        fits.check_solvable(model, design.normal, angles[:, None])
-        vector = unit_coefficients(model, design.normal, polarization_axis(angles[:, None]))[0]
-        return np.stack([np.broadcast_to(x, (angles.size, len(design.a))) for x in vector], axis=1)
+        kind, angles = FIT_KINDS[method], self.psi if uses_psi(method) else np.zeros(1)
+        fits.check_solvable(kind, patterns.normal, angles[:, None])
+        vector = unit_coefficients(kind, patterns.normal, polarization_axis(angles[:, None]))[0]
+        return np.stack(
+            [np.broadcast_to(x, (angles.size, len(patterns.a))) for x in vector], axis=1
+        )
 
-    def weights(self, method: str, design: Design) -> Array:
+    def weights(self, method: str, patterns: Patterns) -> Array:
         """(angle, row, SFT): the weights of unit length whose sum with the excess is the SNR."""
         if method == "stackslide":
-            return np.full((1, *design.a.shape), self.noise.size**-0.5)
+            return np.full((1, *patterns.a.shape), self.noise.size**-0.5)
         if method in ("circular", "matched"):
-            weights = design.intensity_response
+            weights = patterns.intensity_response
             return (weights / np.sqrt(np.einsum("rn,rn->r", weights, weights))[:, None])[None]
-        return np.einsum("asr,srn->arn", self._coefficients(method, design), design.response)
+        return np.einsum("asr,srn->arn", self._coefficients(method, patterns), patterns.response)
 
     def evaluate(
         self, rows: Array, columns: range | None = None
-    ) -> tuple[Design, dict[str, Found]]:
+    ) -> tuple[Patterns, dict[str, Found]]:
         bank = self.bank
         columns = range(bank.n_frequencies) if columns is None else columns
         ra, dec, spindown = bank.rows(rows)
-        design = self.design(ra, dec)
+        patterns = self.patterns(ra, dec)
         first = bank.track(self.geometry, bank.frequency(columns.start), ra, dec, spindown)
         stretch = 1 + self.geometry.doppler(ra, dec)
 
@@ -179,22 +181,22 @@ class Engine:
         found, y, normal = {}, None, None
         for method in self.methods:
             table, usable = self.table(method), self._usable[method == "matched"]
-            if method in MODELS and MODELS[method] != Model.CIRCULAR:
+            if method in FIT_KINDS and FIT_KINDS[method] != FitKind.CIRCULAR:
                 if y is None:
-                    y = sums(table, design.response)
+                    y = sums(table, patterns.response)
                     if usable is not None:
                         normal = np.array(
-                            [sums(usable, x * design.response) for x in design.response]
+                            [sums(usable, x * patterns.response) for x in patterns.response]
                         )
-                found[method] = self._best_angle(method, design, y, normal)
+                found[method] = self._best_angle(method, patterns, y, normal)
             else:
-                weights = self.weights(method, design)
+                weights = self.weights(method, patterns)
                 share = None if usable is None else sums(usable, weights**2)[0]
                 found[method] = _renormalised(sums(table, weights)[0], np.nan, share)
-        return design, found
+        return patterns, found
 
-    def _best_angle(self, method: str, design: Design, y: Array, normal: Array | None) -> Found:
-        mixes = self._coefficients(method, design).astype(np.float32)[..., None]
+    def _best_angle(self, method: str, patterns: Patterns, y: Array, normal: Array | None) -> Found:
+        mixes = self._coefficients(method, patterns).astype(np.float32)[..., None]
         angles = self.psi.astype(np.float32) if uses_psi(method) else [np.nan]
 
         def at(mix: Array, psi: float) -> Found:
@@ -208,9 +210,9 @@ class Engine:
 
         return reduce(louder, map(at, mixes, angles))
 
-    def significance(self, method: str, design: Design, found: Found) -> Array:
+    def significance(self, method: str, patterns: Patterns, found: Found) -> Array:
         """The Gaussian sigmas with the same chance in noise, along (row, frequency)."""
-        weights = self.weights(method, design)
+        weights = self.weights(method, patterns)
         most_skewed = np.einsum("arn,arn,arn->ar", weights, weights, weights).argmax(axis=0)
         worst = weights[most_skewed, np.arange(most_skewed.size)]
         sigmas = tails.sum_significance(found.snr, worst, self.power_skewness, found.share)

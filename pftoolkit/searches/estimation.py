@@ -9,10 +9,10 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import estimates, fits
-from pftoolkit.methods.fits import Model
-from pftoolkit.methods.registry import MODELS, resolve_names
-from pftoolkit.methods.sums import Design
-from pftoolkit.numerics.jit import Array
+from pftoolkit.methods.fits import FitKind
+from pftoolkit.methods.registry import FIT_KINDS, resolve_names
+from pftoolkit.methods.sums import Patterns
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
 from pftoolkit.searches import lines, refinement
 from pftoolkit.searches.bank import Bank
@@ -52,7 +52,7 @@ def estimate(
         `abs_cos_iota`, each with a standard `_error`. What a method assumes has a NaN error.
         Coordinates give the track that was used, and `on_line` is set if lines lie on it.
     """
-    names = resolve_names(MODELS if methods is None else methods, MODELS, "estimate")
+    names = resolve_names(FIT_KINDS if methods is None else methods, FIT_KINDS, "estimate")
     checks.choice("physical", physical, (True, False))
     checks.choice("refine", refine, (True, False))
     check_psi_is_used(psi, names)
@@ -107,7 +107,7 @@ class _Fit:
         # Subtracting the noise, not dividing by it, keeps its scatter out of the signal's scale.
         self.excess = spectra.sfts.power() / spectra.level[:, None] - spectra.shape
 
-    def _design(self, place: refinement.Place, read: refinement.Place) -> tuple[Design, Array]:
+    def _design(self, place: refinement.Place, read: refinement.Place) -> tuple[Patterns, Array]:
         """The problem for a source at `place`, in the columns nearest to the track of `read`."""
         spectra, first_bin = self.spectra, self.spectra.sfts.first_bin
         columns = np.rint(self.bank.track(self.geometry, **read)).astype(int) - first_bin
@@ -118,25 +118,25 @@ class _Fit:
             raise ValueError("this track is wholly vetoed, so there is nothing to estimate from")
         kept = np.sqrt(spectra.sfts.window.kept_power(miss)) * usable
         a, b = self.geometry.antenna(place["ra"], place["dec"])
-        return Design(a * kept, b * kept, relative_noise(spectra.observation)), columns
+        return Patterns(a * kept, b * kept, relative_noise(spectra.observation)), columns
 
     def at(self, place: refinement.Place, read: refinement.Place | None = None) -> dict[str, Array]:
-        design, columns = self._design(place, read or place)
-        sums = design.sums(self.excess[np.arange(columns.size), columns])
+        patterns, columns = self._design(place, read or place)
+        sums = patterns.sums(self.excess[np.arange(columns.size), columns])
 
-        def fit(model: Model, angle: float) -> dict[str, Any]:
-            fits.check_solvable(model, design.normal, angle)
-            return estimates.corrected(model, sums, design, angle, constrained=self.physical)
+        def fit(kind: FitKind, angle: float) -> dict[str, Any]:
+            fits.check_solvable(kind, patterns.normal, angle)
+            return estimates.corrected(kind, sums, patterns, angle, constrained=self.physical)
 
         psi = self.psi
         if psi is None:
-            psi = fit(Model.GENERALIZED_2, 0.0)["psi"] if any(map(uses_psi, self.names)) else 0.0
-        results = [fit(MODELS[name], psi) for name in self.names]
+            psi = fit(FitKind.GENERALIZED_2, 0.0)["psi"] if any(map(uses_psi, self.names)) else 0.0
+        results = [fit(FIT_KINDS[name], psi) for name in self.names]
         return {name: np.array([float(x[name]) for x in results]) for name in estimates.CORRECTED}
 
     def is_on_line(self, place: refinement.Place) -> bool:
-        spectra, (design, columns) = self.spectra, self._design(place, place)
-        weights = design.intensity_response / np.linalg.norm(design.intensity_response)
+        spectra, (patterns, columns) = self.spectra, self._design(place, place)
+        weights = patterns.intensity_response / np.linalg.norm(patterns.intensity_response)
         snr = np.sum(weights * spectra.excess[np.arange(columns.size), columns])
         track = self.bank.track(self.geometry, **place)
         parts = lines.snr_from_lines(

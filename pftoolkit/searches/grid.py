@@ -73,9 +73,9 @@ def search(
 
     def compute(block: slice) -> None:
         for rows in engine.batches(range(bank.n_rows)[block]):
-            design, results = engine.evaluate(rows)
+            patterns, results = engine.evaluate(rows)
             for i, (method, found) in enumerate(results.items()):
-                values = found.snr, engine.significance(method, design, found), found.psi
+                values = found.snr, engine.significance(method, patterns, found), found.psi
                 for array, value in zip(arrays.values(), values, strict=False):
                     array[i, rows[0] : rows[-1] + 1] = value
 

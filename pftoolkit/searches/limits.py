@@ -16,7 +16,7 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.execution import tasks
 from pftoolkit.methods.sums import psi_grid, unit_signals
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches import lines
 from pftoolkit.searches.bank import Bank
@@ -161,8 +161,8 @@ def _responses(
         track = bank.track(
             engine.geometry, frequency + offset * slack / bank.t_sft, *place, spindown
         )
-        signal = engine.design(*place).response * spectra.sfts.window.kept_power(track - read)
-        weights = engine.weights("circular", engine.design(ra, dec))[0]
+        signal = engine.patterns(*place).response * spectra.sfts.window.kept_power(track - read)
+        weights = engine.weights("circular", engine.patterns(ra, dec))[0]
         weights = weights * engine.unvetoed("circular", read)
         shares.append(share := np.einsum("pn,pn->p", weights, weights))
         weights /= np.sqrt(np.where(share > LEAST_UNVETOED, share, np.inf))[:, None]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.numerics import tails
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.noise import Spectra, detector_rows
 from pftoolkit.storage import labels

@@ -14,7 +14,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.engine import Engine
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.numerics import tails
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.engine import Engine, uses_psi
 from pftoolkit.searches.refinement import fit_tracks
 from pftoolkit.sft.noise import Spectra
@@ -50,7 +50,7 @@ def peaks_at(engine: Engine, table: Array, strips: Array, columns: Array) -> Ite
         ra, dec, spindown = engine.bank.rows(table[strip, 1, column].astype(int))
         frequency = engine.bank.frequency(column)
         tracks = engine.bank.track(engine.geometry, frequency, ra, dec, spindown)
-        weights = engine.weights(engine.methods[0], engine.design(ra, dec))
+        weights = engine.weights(engine.methods[0], engine.patterns(ra, dec))
         for i, snr in enumerate(table[strip, 0, column]):
             place = frequency[i], ra[i], dec[i], spindown[i]
             yield Peak(*place, column[i], snr, tracks[i], weights[:, i])
@@ -96,7 +96,8 @@ class Residual:
 
     def significance(self, found: Measured) -> float:
         skewness, weights = self.engine.power_skewness, found.peak.weights
-        sigmas = tails.sum_significance(np.array([[found.snr]]), found.weights[None], skewness)[0]
+        worst = found.weights if len(weights) == 1 else weights[np.sum(weights**3, axis=1).argmax()]
+        sigmas = tails.sum_significance(np.array([[found.snr]]), worst[None], skewness)[0]
         if len(weights) > 1:
             neighbours = np.einsum("an,an->a", weights[1:], weights[:-1])
             sigmas = tails.allow_for_maximum(sigmas, neighbours)

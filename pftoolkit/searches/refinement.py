@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.sums import Design
-from pftoolkit.numerics.jit import Array
+from pftoolkit.methods.sums import Patterns
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
 from pftoolkit.searches.bank import Bank
@@ -96,7 +96,7 @@ class TrackFit:
         cells, track = self.cells, self.bank.track(self.geometry, **place)
         kept = self.window.kept_power(track[:, None] - cells.bins)
         weighted = kept * cells.precision
-        response = Design(*self.geometry.antenna(place["ra"], place["dec"]), self.noise).response
+        response = Patterns(*self.geometry.antenna(place["ra"], place["dec"]), self.noise).response
         y = np.einsum("in,n->i", response, np.einsum("nk,nk->n", weighted, cells.excess))
         normal = np.einsum("in,jn->ij", response, response * np.einsum("nk,nk->n", weighted, kept))
         stokes = np.linalg.lstsq(normal, y, rcond=1e-9)[0]

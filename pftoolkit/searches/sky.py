@@ -8,7 +8,7 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.checks import columns
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.labels import digest
 
 DEFAULT_MISMATCH = 0.5

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy import float32, uint64
 
-from pftoolkit.numerics.jit import Array, inlined, kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined, kernel
 
 MAX_BLOCK_BINS = 512
 _ROWS_AT_ONCE = 8

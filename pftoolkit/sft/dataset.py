@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import KNOWN_DETECTORS, Detector, resolve_detector
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.windows import Window

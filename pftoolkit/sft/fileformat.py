@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.storage.formats import format_name
 
 _LAYOUTS = {order: struct.Struct(f"{order}diidiiQ2sHi") for order in "<>"}

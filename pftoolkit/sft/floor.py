@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.median import DEFAULT_MEDIAN_BINS, FEWEST_MEDIAN_BINS, masked_median
 
 _SIGMAS = 5.0

@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array, kernel
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.windows import Window
 
 DEFAULT_MEDIAN_BINS = 101

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft import floor

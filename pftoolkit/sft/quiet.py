@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 _QUIETER = np.log(3)  # than the lower quartile
 _FENCE = 4  # in distances from the lower quartile to the median; 3.4 sigmas if Gaussian

@@ -6,7 +6,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Band, Duration, Number, Numbers, Time
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft import timeseries
 from pftoolkit.sft.dataset import SFTs, covering_bins

@@ -12,12 +12,13 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.checks.types import Band
 from pftoolkit.geometry.antenna import polarize
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.numerics import philox
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation, check_observation
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
-from pftoolkit.sft.source import Source, polarization_amplitudes
+from pftoolkit.sft.source import Source, polarization_amplitudes, template_of
 from pftoolkit.sft.windows import RECTANGULAR
 
 _BLOCK_VALUES = 2**19
@@ -51,7 +52,7 @@ def simulate_sfts(
         (48, 361)
     """
     check_observation(observation)
-    bins, sources = covering_bins(band, observation.t_sft), _listed(sources)
+    bins, sources = covering_bins(band, observation.t_sft), _checked_sources(sources)
     shape = len(observation), len(bins)
     checks.fits_in_memory("these SFTs", 40 * math.prod(shape), "narrow the band")
     strain = np.zeros(shape, dtype=complex)
@@ -88,7 +89,7 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
         >>> louder = pf.inject(sfts, pf.Source(100, 1.0, 0.5, h0=0.2))
     """
-    original, sources = SFTs.from_dataset(sfts), _listed(sources)
+    original, sources = SFTs.from_dataset(sfts), _checked_sources(sources)
     original.check_finite()
     original.assume_window()
     order = original.order()
@@ -102,7 +103,7 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
     return result.to_dataset(**{**sfts.attrs, "sources": json.dumps(listed)})
 
 
-def _listed(sources: Any) -> list[Source]:
+def _checked_sources(sources: Any) -> list[Source]:
     listed = list(sources) if hasattr(sources, "__iter__") else [sources]
     if not all(isinstance(source, Source) for source in listed):
         raise ValueError(f"sources must be a list of pftoolkit.Source, got {sources!r}")
@@ -121,13 +122,8 @@ def _add_signals(sfts: SFTs, sources: list[Source]) -> None:
     if not sources:
         return
     observation = sfts.observation()
-    first_start = float(sfts.start.min())
-    epochs = [first_start if s.reference_time is None else s.reference_time for s in sources]
-    midpoints = midpoint_geometry(observation)
-    tracks = [
-        sfts.t_sft * midpoints.track(s.frequency, s.spindown, epoch, s.ra, s.dec)
-        for s, epoch in zip(sources, epochs, strict=True)
-    ]
+    templates = [template_of(source, float(sfts.start.min())) for source in sources]
+    tracks = [sfts.t_sft * x.track(midpoint_geometry(observation)) for x in templates]
     for source, track in zip(sources, tracks, strict=True):
         if track.max() < sfts.bins[0] - 1 or track.min() > sfts.bins[-1] + 1:
             checks.warn(
@@ -141,8 +137,8 @@ def _add_signals(sfts: SFTs, sources: list[Source]) -> None:
     for first in range(0, len(observation), block):
         rows = slice(first, first + block)
         geometry = sample_geometry(observation, fractions * sfts.t_sft, rows)
-        for source, epoch, track in zip(sources, epochs, tracks, strict=True):
-            samples = _analytic_signal(source, epoch, geometry).reshape(-1, n_steps) * window
+        for source, template, track in zip(sources, templates, tracks, strict=True):
+            samples = _analytic_signal(source, template, geometry).reshape(-1, n_steps) * window
             sfts.strain[rows] += sfts.t_sft * _transform(samples, track[rows], np.array(sfts.bins))
 
 
@@ -158,10 +154,9 @@ def _steps_per_sft(source: Source, sfts: SFTs) -> int:
     return 2 ** math.ceil(math.log2(needed))
 
 
-def _analytic_signal(source: Source, epoch: float, geometry: Geometry) -> Array:
+def _analytic_signal(source: Source, template: Template, geometry: Geometry) -> Array:
     """The positive-frequency half of A+ F+ cos Phi + Ax Fx sin Phi."""
-    elapsed = geometry.since(epoch, source.ra, source.dec)
-    cycles = elapsed * (source.frequency + source.spindown * elapsed / 2) % 1
+    cycles = template.cycles(geometry) % 1
     f_plus, f_cross = polarize(*geometry.antenna(source.ra, source.dec), source.psi)
     plus, cross = polarization_amplitudes(source.h0, source.cos_iota)
     return (

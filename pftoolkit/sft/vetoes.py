@@ -11,7 +11,7 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.checks import columns
 from pftoolkit.checks.types import Band
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.sft.dataset import SFTs

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 
 WindowName = str | tuple[str, float]
 _NAMES = ("unknown", "rectangular", "hann", "tukey")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.carried import with_carried
 from pftoolkit.storage.results import as_result
 from pftoolkit.version import __version__

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.numerics.jit import Array
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.atomic import PathLike, scratch_beside
 from pftoolkit.storage.carried import PREFIX
 from pftoolkit.storage.migration import FORMER_DEFAULTS, migrated

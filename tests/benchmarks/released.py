@@ -17,7 +17,8 @@ _SCRATCH = tempfile.TemporaryDirectory()
 def folder():
     root, scratch = Path(__file__).parents[2], Path(_SCRATCH.name)
     archive = subprocess.check_output(["git", "archive", COMMIT, "pftoolkit"], cwd=root)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(scratch, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(scratch, filter="data")
     for path in (scratch / "pftoolkit").rename(scratch / NAME).rglob("*.py"):
         path.write_text(path.read_text().replace("from pftoolkit", f"from {NAME}"))
     return scratch

@@ -9,40 +9,41 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.methods import fits
-from pftoolkit.methods.fits import Fit, Model
-from pftoolkit.methods.sums import Axis, Design
-from pftoolkit.numerics.jit import Array, exact_kernel, inlined
+from pftoolkit.methods.fits import Fit, FitKind
+from pftoolkit.methods.sums import Axis, Patterns
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import exact_kernel, inlined
 
 
 def fit_trials(
-    model: Model, design: Design, sums: Array, axis: Axis, compiled: bool
+    kind: FitKind, patterns: Patterns, sums: Array, axis: Axis, compiled: bool
 ) -> tuple[Fit, Any, Any]:
     """The fit, A+^2 and Ax^2."""
     if not compiled:
-        fit = fits.solve(model, sums, design.normal, axis)
-        return fit, *fits.squared_amplitudes(model, fit, axis)
+        fit = fits.solve(kind, sums, patterns.normal, axis)
+        return fit, *fits.squared_amplitudes(kind, fit, axis)
     # A tuple, unlike an array, is known not to change inside the loop.
-    normal, out = tuple(map(tuple, design.normal.tolist())), np.empty((5, sums.shape[1]))
-    _fit_all(int(model), sums, normal, *axis, out)
+    normal, out = tuple(map(tuple, patterns.normal.tolist())), np.empty((5, sums.shape[1]))
+    _fit_all(int(kind), sums, normal, *axis, out)
     return Fit(*out[:3]), out[3], out[4]
 
 
 @exact_kernel
-def _fit_all(model: int, sums: Array, normal: Any, cos: Array, sin: Array, out: Array) -> None:
-    """A loop for each model, because one with the choice inside would not vectorise."""
+def _fit_all(kind: int, sums: Array, normal: Any, cos: Array, sin: Array, out: Array) -> None:
+    """A loop for each kind, because one with the choice inside would not vectorise."""
     trials = range(np.uint64(cos.size))
-    if model == Model.LINEAR:
+    if kind == FitKind.LINEAR:
         for i in trials:
             axis = cos[i], sin[i]
-            _keep(Model.LINEAR, fits.linear(_column(sums, i), normal, axis), axis, out, i)
-    elif model == Model.CIRCULAR:
+            _keep(FitKind.LINEAR, fits.linear(_column(sums, i), normal, axis), axis, out, i)
+    elif kind == FitKind.CIRCULAR:
         for i in trials:
-            _keep(Model.CIRCULAR, fits.circular(_column(sums, i), normal), (1.0, 0.0), out, i)
-    elif model == Model.GENERALIZED_1:
+            _keep(FitKind.CIRCULAR, fits.circular(_column(sums, i), normal), (1.0, 0.0), out, i)
+    elif kind == FitKind.GENERALIZED_1:
         for i in trials:
             axis = cos[i], sin[i]
             _keep(
-                Model.GENERALIZED_1,
+                FitKind.GENERALIZED_1,
                 fits.generalized_1(_column(sums, i), normal, axis),
                 axis,
                 out,
@@ -51,7 +52,7 @@ def _fit_all(model: int, sums: Array, normal: Any, cos: Array, sin: Array, out: 
     else:
         for i in trials:
             _keep(
-                Model.GENERALIZED_2,
+                FitKind.GENERALIZED_2,
                 fits.generalized_2(_column(sums, i), normal),
                 (1.0, 0.0),
                 out,
@@ -65,6 +66,6 @@ def _column(sums: Array, i: int) -> Any:
 
 
 @inlined
-def _keep(model: Model, fit: Fit, axis: Axis, out: Array, i: int) -> None:
+def _keep(kind: FitKind, fit: Fit, axis: Axis, out: Array, i: int) -> None:
     out[0, i], out[1, i], out[2, i] = fit
-    out[3, i], out[4, i] = fits.squared_amplitudes(model, fit, axis)
+    out[3, i], out[4, i] = fits.squared_amplitudes(kind, fit, axis)

@@ -1,0 +1,121 @@
+"""The sources that a simulation injects, and how far its templates are off."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pftoolkit import checks
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import shared
+from pftoolkit.storage.labels import digest
+
+N_UNIFORMS = 5  # random numbers in a trial's signal and template
+
+
+def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
+    return checks.axis("declination", declination, checks.declination), checks.scalar(
+        "ra", ra, checks.angle
+    )
+
+
+def draw_orientation(u0: Any, u1: Any) -> tuple[Any, Any]:
+    """cos iota and psi of an isotropic population, from numbers in (0, 1)."""
+    return 2 * u0 - 1, np.pi / 2 * (u1 - 0.5)
+
+
+@shared
+def draw_mismatch(uniforms: Any, limits: tuple[float, float, float]) -> tuple[Any, Any, Any]:
+    """Offsets within `Population.mismatches`, from three numbers in (0, 1)."""
+    return (
+        limits[0] * (2 * uniforms[0] - 1),
+        limits[1] * (2 * uniforms[1] - 1),
+        limits[2] * (2 * uniforms[2] - 1),
+    )
+
+
+class Draws(NamedTuple):
+    """Signals and their templates. Frequencies are in bins."""
+
+    cos_iota: Array
+    psi: Array
+    template_psi: Array
+    frequency_offset: Array  # signal minus template
+    template_offset: Array  # template minus nominal frequency
+
+
+@dataclass(frozen=True)
+class Population:
+    """The paper's injections and template mismatches; `simulate` documents the fields."""
+
+    cos_iota: Array | None
+    psi: Array | None
+    frequency_mismatch: float
+    psi_mismatch: float
+    bin_mismatch: bool
+
+    @classmethod
+    def checked(
+        cls,
+        cos_iota: Any = None,
+        psi: Any = None,
+        frequency_mismatch: float = 0.5,
+        psi_mismatch: Any = np.pi / 16,
+        bin_mismatch: bool = True,
+    ) -> "Population":
+        given = {
+            "cos_iota": None
+            if cos_iota is None
+            else np.atleast_1d(checks.cosine("cos_iota", cos_iota)),
+            "psi": None if psi is None else np.atleast_1d(checks.within("psi", psi, -7, 7, "rad")),
+        }
+        for name, values in given.items():
+            if values is not None and values.ndim > 1:
+                raise ValueError(f"{name} must be a number or a flat list, not {values.shape}")
+        return cls(
+            given["cos_iota"],
+            given["psi"],
+            checks.scalar(
+                "frequency_mismatch", checks.within("frequency_mismatch", frequency_mismatch, 0, 2)
+            ),
+            checks.scalar(
+                "psi_mismatch", checks.within("psi_mismatch", psi_mismatch, 0, np.pi / 2, "rad")
+            ),
+            checks.choice("bin_mismatch", bin_mismatch, (True, False)),
+        )
+
+    @property
+    def mismatches(self) -> tuple[float, float, float]:
+        """The largest offsets of the template's psi, the signal's frequency and the template's."""
+        return self.psi_mismatch, self.frequency_mismatch, 0.5 * self.bin_mismatch
+
+    def draw(self, uniforms: Array) -> Draws:
+        """Turn `N_UNIFORMS` rows of numbers in (0, 1) into a sample of the population."""
+        cos_iota, psi = draw_orientation(uniforms[0], uniforms[1])
+        # One index for both keeps supplied pairs together.
+        if self.cos_iota is not None:
+            cos_iota = self.cos_iota[(uniforms[0] * self.cos_iota.size).astype(int)]
+        if self.psi is not None:
+            row = uniforms[0 if self.cos_iota is not None else 1]
+            psi = self.psi[(row * self.psi.size).astype(int)]
+        turn, *offsets = draw_mismatch(uniforms[2:], self.mismatches)
+        return Draws(cos_iota, psi, psi + turn, *offsets)
+
+    def offset_nodes(self, n_nodes: int) -> tuple[Array, Array]:
+        """Gauss-Legendre nodes, with weights summing to 1, for the frequency mismatch."""
+        nodes, weights = np.polynomial.legendre.leggauss(n_nodes if self.frequency_mismatch else 1)
+        return self.frequency_mismatch * nodes, weights / 2
+
+    def settings(self) -> dict[str, Any]:
+        def describe(values: Array | None) -> Any:
+            if values is None:
+                return "uniform"
+            return float(values[0]) if values.size == 1 else f"supplied {digest(values)}"
+
+        return {
+            "cos_iota_population": describe(self.cos_iota),
+            "psi_population": describe(self.psi),
+            "frequency_mismatch": self.frequency_mismatch,
+            "psi_mismatch": self.psi_mismatch,
+            "bin_mismatch": int(self.bin_mismatch),
+        }

@@ -1,0 +1,16 @@
+"""The type of an array, and arrays laid out for vector loops."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:
+    """Zeros of four bytes whose rows each start on a cache line, so no vector straddles two."""
+    stride = -(-length // 16) * 16
+    spare: Array = np.zeros(n_rows * stride + 16, dtype=dtype)
+    first = -spare.ctypes.data % 64 // 4
+    return spare[first : first + n_rows * stride].reshape(n_rows, stride)[:, :length]
