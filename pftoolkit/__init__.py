@@ -10,6 +10,7 @@ from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.geometry.antenna import antenna_pattern
+from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.tracks import doppler
 from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
@@ -19,12 +20,14 @@ from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation
+from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
 from pftoolkit.searches.lines import find_lines
 from pftoolkit.searches.sky import SkyPatch
+from pftoolkit.searches.spacing import Range
 from pftoolkit.sft.noise import noise_psd, observation_from_sfts
 from pftoolkit.sft.reading import read_sfts
 from pftoolkit.sft.source import Source
@@ -39,7 +42,9 @@ __all__ = [
     "Matched",
     "Observation",
     "Optimal",
+    "Orbit",
     "PsiGrid",
+    "Range",
     "SkyPatch",
     "Source",
     "Statistic",
@@ -53,6 +58,7 @@ __all__ = [
     "find_candidates",
     "find_lines",
     "inject",
+    "injection_campaign",
     "load",
     "noise_psd",
     "observation_from_sfts",

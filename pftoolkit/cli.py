@@ -12,13 +12,15 @@ import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit import checks
+from pftoolkit.geometry.template import ALWAYS_REPORTED, ORBIT
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
-from pftoolkit.searches.bank import band_to_load
-from pftoolkit.searches.engine import SEARCH_METHODS
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.reading import survey
-from pftoolkit.sft.vetoes import Veto
+from pftoolkit.searches.bank import Space
+from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.candidates import candidates_of, opened_store
+from pftoolkit.searches.limits import band_edges, limits_of
+from pftoolkit.searches.loading import band_to_load
+from pftoolkit.sft.reading import Survey
 from pftoolkit.storage import atomic, tables
 
 _SHOWN_CANDIDATES = 10
@@ -50,10 +52,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--frequency", required=True, help="barycentric frequencies in Hz", **band)
     add("--sky", type=float, nargs=2, metavar=("RA", "DEC"), help="radians; default: all sky")
     add("--radius", type=float, help="search this many radians around --sky")
-    add("--mismatch", type=float, help="sky grid mismatch in bins; default: 0.5")
-    add("--spindown", type=float, nargs="+", default=[0.0], help="values in Hz/s; default: 0")
+    add("--mismatch", type=float, help="the grids' mismatch in bins; default: 0.5")
+    add("--spindown", type=float, nargs="+", help="values in Hz/s; default: 0")
+    add("--spindown-range", help="every spin-down between these, in Hz/s", **band)
+    add("--second-spindown", type=float, nargs="+", default=0.0, help="values in Hz/s^2")
+    add(
+        "--orbit",
+        type=float,
+        nargs="+",
+        action="append",
+        default=[],
+        metavar="ELEMENT",
+        help="PERIOD ASINI T_ASCENDING [ECCENTRICITY PERIAPSIS] in s, light s, GPS, rad",
+    )
     add("--reference-time", metavar="TIME", help="GPS or an ISO date; default: the first SFT's")
-    add("--method", choices=SEARCH_METHODS, default="circular", help="default: circular")
+    add("--method", default="circular", help="a method's name; default: circular")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
     add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
     add(
@@ -110,37 +123,52 @@ def _search(options: argparse.Namespace) -> None:
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)  # fail before the search, not after it
     vetoes = _veto(options)
-    band = band_to_load(
-        survey(options.sfts), options.frequency, options.spindown, options.reference_time
+    if options.spindown is not None and options.spindown_range is not None:
+        raise ValueError("give --spindown or --spindown-range, not both")
+    space = Space(
+        options.frequency,
+        sky,
+        pf.Range(*options.spindown_range) if options.spindown_range else options.spindown or 0.0,
+        options.reference_time,
+        oversample=2,
+        mismatch=options.mismatch,
+        second_spindown=options.second_spindown,
+        orbit=[_orbit(elements) for elements in options.orbit] or None,
     )
-    sfts = pf.read_sfts(options.sfts, band, window=options.window)
-    bank = {name: getattr(options, name) for name in ("spindown", "reference_time", "mismatch")}
+    files, keep = Survey(options.sfts), checks.count("--keep", options.keep)
+    band_edges((0, 1), options.limits, files.t_sft)
+    sfts = files.read(band_to_load(files, space), window=options.window)
     veto: Any = vetoes.pop(None, [])
     if vetoes:
         names = {*vetoes, *sfts["detector"].values.tolist()}
         veto = {name: [*veto, *vetoes.get(name, [])] for name in names}
-    bank["veto"] = Veto.checked(veto, SFTs.from_dataset(sfts))
-    candidates = pf.find_candidates(
-        sfts,
-        options.frequency,
-        sky,
-        options.keep,
-        method=options.method,
-        rank=options.rank,
-        store=options.store,
-        **bank,
-    )
+    search = BlindSearch(sfts, space, options.method, veto=veto)
+    store = opened_store(search, keep, options.rank, options.store)
+    limits = None
+    if options.limits is not None:
+        search.table(None if store is None or store.finished else store)
+        limits = limits_of(search, 0.95, options.limits)
+    candidates = candidates_of(search, keep, options.rank, store)
     if candidates.sizes["candidate"]:
         _report("candidates", candidates, "candidate", options.out)
-        _estimate(sfts, candidates.isel(candidate=0), bank["veto"], options.out)
-    if options.limits is not None:
-        limits = pf.upper_limit(sfts, options.frequency, sky, band_width=options.limits, **bank)
+        _estimate(sfts, candidates.isel(candidate=0), search.spectra.veto, options.out)
+    if limits is not None:
         _report("upper_limits", limits, "band", options.out)
 
 
+def _orbit(elements: list[float]) -> pf.Orbit:
+    if len(elements) not in (3, 5):
+        raise ValueError(
+            "--orbit takes PERIOD ASINI T_ASCENDING, then ECCENTRICITY PERIAPSIS or not"
+        )
+    return pf.Orbit(*elements)
+
+
 def _estimate(sfts: xr.Dataset, first: xr.Dataset, veto: Any, folder: Path | None) -> None:
-    names = "frequency", "ra", "dec", "spindown"
-    place = {name: first[name].item() for name in names}
+    names = ALWAYS_REPORTED
+    place = {name: first[name].item() for name in (*names, "second_spindown") if name in first}
+    if "asini" in first:
+        place["orbit"] = pf.Orbit(*(first[name].item() for name in ORBIT))
     epoch = first.attrs["reference_time"]
     try:
         fit = pf.estimate(sfts, reference_time=epoch, veto=veto, refine=True, **place)

@@ -17,6 +17,16 @@ def run(program, *arguments):
     assert done.returncode == 0, done.stderr
 
 
+def orbit_elements(orbit):
+    if orbit is None:
+        return ""
+    periapsis_time = orbit.t_ascending + orbit.periapsis * orbit.period / (2 * np.pi)
+    return (
+        f"orbitasini={orbit.asini};orbitPeriod={orbit.period};orbitEcc={orbit.eccentricity};"
+        f"orbitArgp={orbit.periapsis};orbitTp={periapsis_time:.6f};"
+    )
+
+
 def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra=()):
     """Write SFTs with Makefakedata_v5, for `starts` by detector."""
     for name, times in starts.items():
@@ -35,7 +45,8 @@ def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra
         arguments.append(
             f"--injectionSources={{Alpha={source.ra};Delta={source.dec};Freq={source.frequency};"
             f"f1dot={source.spindown};h0={source.h0};cosi={source.cos_iota};psi={source.psi};"
-            f"phi0=0;refTime={source.reference_time:.0f}}}"
+            f"f2dot={source.second_spindown};{orbit_elements(source.orbit)}"
+            f"phi0={source.phase};refTime={source.reference_time:.0f}}}"
         )
     run("Makefakedata_v5", *arguments, *extra)
     return folder

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
-from pftoolkit.searches import slide
+from pftoolkit.searches import tables
 
 
 def apply(function, values):
@@ -116,10 +116,9 @@ def test_every_hot_loop_is_vectorised():
     # One instruction that is peculiar to each of Philox, log, sinc and the beat term.
     for pattern in ["vpmuludq", "vpsrad", "vroundps|vrndscaleps", "vsqrtps"]:
         assert any(re.match(pattern, name) for name in found), pattern
-    tracks = np.full((1, 8), 10.0), np.ones((1, 8)), np.ones((1, 1, 8), f4)
-    found = packed_instructions(
-        slide._slide, np.ones((8, 1, 99), f4), *tracks, 32, np.zeros((1, 1, 1, 1, 32), f4)
-    )
+    tracks = np.arange(8)[None], np.full((1, 8), 10.0), np.ones((1, 8)), np.ones((1, 1, 8), f4)
+    sums = np.zeros((1, 1, 1, 1, 32), f4)
+    found = packed_instructions(tables._slide, np.ones((8, 1, 99), f4), *tracks, 32, 0, sums)
     assert any(re.match(r"vfmadd\d+ps", name) for name in found)
 
 

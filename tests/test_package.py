@@ -18,8 +18,16 @@ import pftoolkit as pf
 
 PACKAGE = Path(pf.__file__).parent
 FIXTURES = Path(__file__).parent / "fixtures"
-# Their source lifted the running median.
-CORRECTED_SINCE_FORMAT_1 = {"noise", "lines", "search", "candidates", "estimate", "upper_limits"}
+# Their source lifted the running median, and its phase lacked the Einstein delay.
+CORRECTED_SINCE_FORMAT_1 = {
+    "sfts",
+    "noise",
+    "lines",
+    "search",
+    "candidates",
+    "estimate",
+    "upper_limits",
+}
 LAYERS = [
     "version",
     "numerics",

@@ -13,8 +13,8 @@ from scipy import ndimage, stats
 
 import pftoolkit as pf
 from pftoolkit.execution import progress
-from pftoolkit.searches.sky import displaced, sky_grid
-from pftoolkit.searches.slide import PowerTable
+from pftoolkit.searches.sky import displaced
+from pftoolkit.searches.tables import PowerTable
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.median import running_median
 from pftoolkit.sft.noise import Spectra
@@ -167,16 +167,6 @@ def test_a_narrow_band_names_the_band_needed(network, noise):
         pf.search(noise.sel(frequency=slice(99.99, 100.01)), **options)
     band = tuple(map(float, re.search(r"\((.*), (.*)\) Hz", str(refusal.value)).groups()))
     assert np.isfinite(pf.search(pf.simulate_sfts(network, band), **options).snr).all()
-
-
-@given(st.floats(0.01, 3.14), st.floats(-1.57, 1.57))
-def test_a_sky_grid_covers_its_patch(radius, dec):
-    grid, rng = sky_grid(pf.SkyPatch(1.0, dec, radius), 0.5, 5.0), np.random.default_rng(0)
-    sources = erfa.s2c(*displaced(1.0, dec, radius * rng.random(400), rng.uniform(0, 7, 400)))
-    assert np.all(sources @ erfa.s2c(1.0, dec) >= np.cos(radius) - 1e-12)
-    assert (
-        np.arccos((sources @ erfa.s2c(*grid.at(np.arange(grid.size))).T).max(axis=1).min()) <= 0.1
-    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -367,7 +357,7 @@ def test_a_makefakedata_source_in_real_gaps_is_recovered(shared, tmp_path):
         ({"sky": "everywhere"}, "sky"),
         ({"sky": []}, "empty"),
         ({"frequency": 100}, r"\(low, high\)"),
-        ({"methods": ["optimal"]}, "search has no method 'optimal'"),
+        ({"methods": ["optimal"]}, "'optimal' cannot run in a search: its likelihood"),
         ({"psi": 0.1}, "psi is used by"),
         ({"mismatch": 0.3}, "mismatch spaces a grid"),
         ({"spindown": np.nan}, "spindown must be finite"),
@@ -390,4 +380,4 @@ def test_progress_false_silences_every_stage(noise, monkeypatch, capsys):
     pf.upper_limit(noise, (99.85, 100.15), PLACE, progress=False)
     assert capsys.readouterr().err == ""
     pf.search(noise, (99.85, 100.15), PLACE, methods="matched")
-    assert {"noise", "matched"} <= set(re.findall(r"(\w+):", capsys.readouterr().err))
+    assert {"noise", "recombining"} <= set(re.findall(r"(\w+):", capsys.readouterr().err))

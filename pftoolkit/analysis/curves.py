@@ -26,8 +26,8 @@ def efficiency(
     """Return the fraction of signal trials above the threshold that noise trials give.
 
     Args:
-        trials: from `simulate`, or any selection or join of such results. A store is read in
-            blocks, so it may exceed memory.
+        trials: from `simulate` or `injection_campaign`, or any selection or join of such results.
+            A store is read in blocks, so it may exceed memory.
         false_alarm: the fraction of noise trials above the threshold; at least ten must be. A
             list gives the result a `false_alarm` dimension.
         threshold: "pooled" ranks the statistic itself. "per_template" first standardises it by
@@ -46,6 +46,12 @@ def efficiency(
     """
     rates = checked_rates(false_alarm)
     z = z_score(confidence := checks.probability("confidence", confidence))
+    if isinstance(trials, xr.Dataset) and {"statistic", "threshold"} <= trials.data_vars.keys():
+        if rates.tolist() != [0.01] or threshold != "pooled":
+            raise ValueError(
+                "an injection campaign has its own threshold; drop false_alarm and threshold"
+            )
+        return _recovered(trials, z, confidence)
     whole = Trials(trials, threshold)
     variables = {f"efficiency{x}": layout.by_rate(whole.cells, rates.size) for x in BOUNDS}
     levels = layout.by_rate(whole.cells, rates.size, ["method", *whole.noise_dims])
@@ -61,6 +67,19 @@ def efficiency(
     return layout.with_rates(
         "efficiency", variables, whole.cells, trials, (false_alarm, rates), rule
     )
+
+
+def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
+    statistic = campaign["statistic"]
+    counts = statistic.notnull().sum("trial")
+    frame = (statistic > campaign["threshold"]).sum("trial") / counts.where(counts > 0)
+    bounds = _with_interval(
+        np.stack([frame.values] * 3, axis=-1), counts.where(counts > 0).values, z
+    )
+    variables = {f"efficiency{x}": (frame.dims, y) for x, y in zip(BOUNDS, bounds, strict=True)}
+    kept = {"threshold": campaign["threshold"].variable, **layout.inherited(campaign, frame)}
+    attrs = campaign.attrs | {"confidence": confidence}
+    return labels.labelled("efficiency", variables | kept, frame.coords.variables, attrs)
 
 
 def _with_interval(found: Array, n_trials: Array, z: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pftoolkit.numerics.arrays import Array
 
-GPS = "GPS s"
+GPS, LIGHT_SECONDS = "GPS s", "light s"
 _MEANINGS = {
     "": "a plain number",
     "Hz": "a frequency",
@@ -19,6 +19,7 @@ _MEANINGS = {
     "m": "a length",
     "rad": "an angle",
     "s": "a duration",
+    LIGHT_SECONDS: "a length, or light seconds",
     GPS: "a GPS time or a date",
 }
 _GPS_EPOCH = np.datetime64("1980-01-06", "us")
@@ -80,7 +81,9 @@ def _in_unit(name: str, quantity: Any, unit: str) -> Any:
     if not hasattr(quantity, "to_value"):
         raise ValueError(f"{name} is a {type(quantity).__module__} quantity; use astropy's units")
     try:
-        return quantity.to_value("s" if unit == GPS else unit)
+        if unit == LIGHT_SECONDS and quantity.unit.is_equivalent("m"):
+            return quantity.to_value("m") / erfa.CMPS
+        return quantity.to_value("s" if unit in (GPS, LIGHT_SECONDS) else unit)
     except (ValueError, TypeError):
         raise ValueError(
             f"{name} must be {_MEANINGS[unit]}, got a quantity in {str(quantity.unit) or 'no unit'}"

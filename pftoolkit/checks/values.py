@@ -70,6 +70,10 @@ def spindown(name: str, value: Any) -> Array:
     return finite(name, value, "Hz/s")
 
 
+def second_spindown(name: str, value: Any) -> Array:
+    return finite(name, value, "Hz/s2")
+
+
 def gps(name: str, value: Any) -> Array:
     return non_negative(name, value, units.GPS)
 

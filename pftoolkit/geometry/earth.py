@@ -56,6 +56,17 @@ def motion(site: Array, gps: Array) -> tuple[Array, Array]:
     return position / erfa.CMPS, velocity / erfa.CMPS
 
 
+def clock_and_sun(gps: Array) -> tuple[Array, Array]:
+    """TDB - TT at the geocentre in seconds, and the Sun's barycentric position in light seconds."""
+    cell = gps // _LATTICE_STEP
+    nodes = np.union1d(cell, cell + 1) * _LATTICE_STEP
+    tt = (nodes + _TT_MINUS_GPS) / _DAY
+    heliocentric, barycentric = erfa.epv00(_GPS_EPOCH_JD, tt)
+    sun = (barycentric["p"] - heliocentric["p"]) * erfa.AULT
+    einstein = np.interp(gps, nodes, erfa.dtdb(_GPS_EPOCH_JD, tt, 0, 0, 0, 0))
+    return einstein, np.stack([np.interp(gps, nodes, axis) for axis in sun.T], axis=-1)
+
+
 def _turned(site: Array, angle: Array) -> Array:
     equatorial = complex(site[0], site[1]) * np.exp(1j * angle)
     return np.stack(np.broadcast_arrays(equatorial.real, equatorial.imag, site[2]), axis=-1)

@@ -12,8 +12,11 @@ from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
+
+_SHAPIRO, _SOLAR_RADIUS = 9.852e-6, 2.32  # 2 G M / c^3 and R / c, in seconds
 
 
 def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> np.ndarray:
@@ -78,12 +81,28 @@ class Geometry:
         """Barycentric seconds since `reference_time`, with the Roemer delay alone."""
         return (self.gps - reference_time) + _project(erfa.s2c(ra, dec), self.position)
 
-    def track(
-        self, frequency: Any, spindown: Any, reference_time: float, ra: Any, dec: Any
-    ) -> Array:
-        """The frequency seen at the detector, in Hz."""
-        intrinsic = frequency + spindown * self.since(reference_time, ra, dec)
-        return intrinsic * (1 + self.doppler(ra, dec))
+    def relativistic_delay(self, ra: Any, dec: Any) -> Array:
+        """The Einstein delay less the Sun's Shapiro delay, in seconds."""
+        einstein, sun = self._solar_system
+        distance = np.linalg.norm(sun, axis=0)
+        # A ray through the Sun is treated as one that grazes it.
+        grazing = _SOLAR_RADIUS**2 / (2 * distance)
+        path = np.maximum(distance + _project(erfa.s2c(ra, dec), sun), grazing)
+        return einstein - _SHAPIRO * (np.log(erfa.AULT / path) + 1)
+
+    @lazy
+    def _solar_system(self) -> tuple[Array, Array]:
+        einstein, sun = earth.clock_and_sun(self.gps)
+        return einstein, np.ascontiguousarray(self.position - sun.T)
+
+    def at(self, times: Array) -> "Geometry":
+        states = (np.take(x, times, axis=-1) for x in (self.tensor, self.position, self.velocity))
+        part = Geometry(self.gps[times], *states)
+        if "_solar_system" in vars(self):
+            vars(part)["_solar_system"] = tuple(
+                np.take(x, times, axis=-1) for x in self._solar_system
+            )
+        return part
 
 
 def sample_geometry(observation: Observation, offsets: Array, rows: Any = slice(None)) -> Geometry:

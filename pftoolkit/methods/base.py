@@ -9,6 +9,8 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.methods.filters import Filters, Reading
+from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import Axis, Patterns
 from pftoolkit.numerics.arrays import Array, aligned_rows
@@ -125,6 +127,10 @@ class Method:
 
     name: str
     cost: float = 0.0  # roughly, in passes over the SFTs; it sizes the chunks of a run
+    reading = Reading()
+    takes_psi = False  # whether a search gives it angles to maximise over
+    finds_psi = False  # whether a search reports the best
+    unsearchable = "it has no filters"  # why, for a method that leaves `filters` as it is
 
     def check(self, patterns: Patterns) -> None:
         """Raise ValueError if these SFTs cannot support the method."""
@@ -143,6 +149,19 @@ class Method:
 
     def weights(self, patterns: Patterns, psi: Any) -> Array | None:
         """The c in statistic = sum c p, by SFT on the last axis, if the statistic has that form."""
+        return None
+
+    def check_search(self, window: Window, t_sft: float) -> None:
+        """Raise ValueError if the method cannot search such SFTs."""
+        if type(self).filters is Method.filters:
+            raise ValueError(f"{self.name!r} cannot run in a search: {self.unsearchable}")
+
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        """The sums that a search takes the largest of, at each position of `patterns`."""
+        raise NotImplementedError
+
+    def fit_kind(self) -> FitKind | None:
+        """The paper's fit that `estimate` makes for it, if there is one."""
         return None
 
     def varies_with_psi(self, patterns: Patterns) -> bool:

@@ -21,6 +21,7 @@ from pftoolkit.methods.base import (
     on_power,
     on_spectra,
 )
+from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import OPTIONS, kernel
@@ -102,6 +103,8 @@ class Statistic(Method):
         Statistic(name='loudest', function=<lambda>, n_bins=None)
     """
 
+    unsearchable = "a function of one trial is too slow, and has no known SNR; use a WeightedSum"
+
     def __init__(
         self, name: str, function: Callable[..., float], n_bins: int | None = None
     ) -> None:
@@ -136,7 +139,7 @@ def _fixed_weights(weights: Array, power: Array, psi: Array, offset: Array) -> A
 
 
 class WeightedSum(Method):
-    """The method sum(weights * power), which `predict_efficiency` can also treat.
+    """The method sum(weights * power), which can also be predicted, and run in searches.
 
     Args:
         name: its label in results.
@@ -152,6 +155,7 @@ class WeightedSum(Method):
 
     def __init__(self, name: str, weights: Numbers | Callable[..., np.ndarray]) -> None:
         self.name = check_name(name)
+        self.takes_psi = self.finds_psi = callable(weights)
         if not callable(weights):
             self._weights: Any = checks.finite("weights", weights)
             return
@@ -180,13 +184,22 @@ class WeightedSum(Method):
         values = checks.finite(f"the weights of {self.name!r}", values)
         if values.shape != patterns.noise.shape or not values.any():
             raise ValueError(
-                f"the weights of {self.name!r} must be {patterns.noise.size} values, one per SFT and "
+                f"the weights of {self.name!r} must be {patterns.noise.size} values, "
+                "one per SFT and "
                 f"not all zero; got shape {values.shape}"
             )
         return values
 
     def weights(self, patterns: Patterns, psi: Any) -> Array:
         return np.array([self._at(patterns, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
+
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        places = [
+            Patterns(a, b, patterns.noise) for a, b in zip(patterns.a, patterns.b, strict=True)
+        ]
+        angles = psi if self.varies_with_psi(places[0]) else None
+        weights = [self.weights(place, [0.0] if angles is None else angles) for place in places]
+        return Filters.of(np.stack(weights, axis=1), angles)
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
         if self.varies_with_psi(setup.patterns):

@@ -17,11 +17,13 @@ from pftoolkit.methods.base import (
     on_bins,
     padded,
 )
-from pftoolkit.methods.sums import dot, psi_grid, unit_signals
+from pftoolkit.methods.filters import Filters, Reading
+from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.averages import log_mean_exp
 from pftoolkit.numerics.jit import inlined, kernel, reduction
+from pftoolkit.sft.windows import Window
 
 DEFAULT_BINS = 11
 # The filters are tuned to the signals that decide sensitivity: nearly edge-on, and at threshold.
@@ -54,17 +56,24 @@ class Matched(Method):
     ) -> None:
         self.n_bins = check_bin_count(n_bins)
         self.n_offsets = checks.count("n_offsets", n_offsets, maximum=1000)
-        self.name = check_name(name)
+        self.name, self.reading = check_name(name), Reading(self.n_bins)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 
     def settings(self) -> dict[str, Any]:
         return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
 
-    def prepare(self, setup: TrialSetup) -> Evaluator:
-        if not setup.window.is_flat:
+    def check_search(self, window: Window, t_sft: float = 0) -> None:
+        if not window.is_flat:
             raise ValueError(
-                f"{self.name!r} assumes a rectangular or barely tapered window, not {setup.window}"
+                f"{self.name!r} assumes a rectangular or barely tapered window, but the SFTs have "
+                f"{window}; use 'circular'"
             )
+
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        return Filters.of(patterns.intensity_response[None])
+
+    def prepare(self, setup: TrialSetup) -> Evaluator:
+        self.check_search(setup.window)
         offsets, shares = setup.population.offset_nodes(self.n_offsets)
         signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
         filters = signals / np.sqrt(dot(signals, setup.patterns.normal @ signals))
@@ -82,12 +91,13 @@ class Matched(Method):
         return partial(on_bins, self.n_bins, partial(_statistic, *by_sft, *series, *hypotheses))
 
 
-def recombined_power(bins: Array, offset: float) -> Array:
+def recombined_power(bins: Array, offset: float, n_bins: int = DEFAULT_BINS) -> Array:
     """`Matched`'s p at `offset` bins above each of the complex `bins` along the last axis."""
-    k = np.arange(DEFAULT_BINS) - DEFAULT_BINS // 2 + round(offset)
+    k = np.arange(n_bins) - n_bins // 2 + round(offset)
     weights = polynomials.relative_leakage(offset, k)
     weights /= np.linalg.norm(weights)
-    combined = scipy.ndimage.correlate1d(bins, weights, mode="constant", origin=-round(offset))
+    weights = np.pad(weights, (2 * round(offset), 0))  # centres them on the nearer bin
+    combined = scipy.ndimage.correlate1d(bins, weights, mode="constant")
     return combined.real**2 + combined.imag**2
 
 

@@ -41,6 +41,8 @@ class Optimal(Method):
         Optimal(name='optimal', amplitude=2.5, nodes=(8, 8, 6))
     """
 
+    unsearchable = "its likelihood ratio is no weighted sum of power; 'powerflux' comes close"
+
     def __init__(
         self,
         amplitude: float | None = None,

@@ -11,10 +11,12 @@ from pftoolkit import checks
 from pftoolkit.methods import estimates, fits, physical
 from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
 from pftoolkit.methods.estimates import BinLoss
+from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.fitting import fit_trials
 from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.sft.windows import Window
 
 _CHECKED_ANGLES = psi_grid(32)
 
@@ -34,6 +36,9 @@ class StackSlide(Method):
     def weights(self, patterns: Patterns, psi: Any) -> Array:
         return np.ones(patterns.a.shape)
 
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        return Filters.of(np.ones((1, *patterns.a.shape)))
+
     def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
         return patterns.noise.size, np.sqrt(patterns.noise.size)
 
@@ -43,6 +48,17 @@ def unit_coefficients(kind: FitKind, normal: Array, axis: Axis) -> tuple[Vector,
     coefficients = [column.intensity for column in fits.sum_coefficients(kind, normal, axis)]
     deviation = np.sqrt(dot(coefficients, [dot(row, coefficients) for row in normal]))
     return [value / deviation for value in coefficients], deviation
+
+
+def _fit_filters(patterns: Patterns, fitted: list[tuple[FitKind, float]]) -> Filters:
+    """The SNRs of A+^2 + Ax^2 for these fits, each at its angle."""
+    mixes = np.empty((len(fitted), 3, len(patterns.a)))
+    for mix, (kind, psi) in zip(mixes, fitted, strict=True):
+        fits.check_solvable(kind, patterns.normal, psi)
+        columns = fits.sum_coefficients(kind, patterns.normal, polarization_axis(psi))
+        mix[:] = np.broadcast_arrays(*(column.intensity for column in columns))
+    angles = np.array([psi if kind.uses_psi else np.nan for kind, psi in fitted])
+    return Filters(patterns.response, mixes, angles)
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +75,27 @@ class LeastSquares(Method):
 
     def statistic(self, fit: Fit, y: Vector) -> Array:
         return fits.likelihood_statistic(fit, y) if self.likelihood else fit.intensity
+
+    @property
+    def takes_psi(self) -> bool:  # type: ignore[override]
+        return self.kind.uses_psi
+
+    finds_psi = takes_psi  # type: ignore[assignment]
+
+    def check_search(self, window: Window, t_sft: float) -> None:
+        if self.likelihood:
+            raise ValueError(
+                f"{self.name!r} cannot run in a search: G is quadratic in the power, so it has no "
+                f"SNR; use {self.kind.name.lower()!r}, or 'powerflux' for any polarization"
+            )
+
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        if self.kind == FitKind.CIRCULAR:  # one sum is a third of the work
+            return Filters.of(patterns.intensity_response[None])
+        return _fit_filters(patterns, [(self.kind, x) for x in (psi if self.takes_psi else [0.0])])
+
+    def fit_kind(self) -> FitKind:
+        return self.kind
 
     def within_physical_region(self) -> "LeastSquares":
         return replace(self, constrained=True)
@@ -128,6 +165,8 @@ class PsiGrid(Method):
         PsiGrid(name='powerflux', n_psi=8, circular=True)
     """
 
+    finds_psi = True
+
     def __init__(self, n_psi: int = 4, circular: bool = True, name: str = "powerflux") -> None:
         self.n_psi = checks.count("n_psi", n_psi, maximum=10_000)
         self.circular = checks.choice("circular", circular, (True, False))
@@ -136,10 +175,17 @@ class PsiGrid(Method):
     def settings(self) -> dict[str, Any]:
         return {"n_psi": self.n_psi, "circular": self.circular}
 
+    def _fitted(self) -> list[tuple[FitKind, float]]:
+        linear = [(FitKind.LINEAR, psi) for psi in psi_grid(self.n_psi)]
+        return linear + [(FitKind.CIRCULAR, 0.0)] * self.circular
+
+    def filters(self, patterns: Patterns, psi: Array) -> Filters:
+        return _fit_filters(patterns, self._fitted())
+
     def prepare(self, setup: TrialSetup) -> Evaluator:
-        filters = [(FitKind.LINEAR, psi) for psi in psi_grid(self.n_psi)]
-        filters += [(FitKind.CIRCULAR, 0.0)] * self.circular
         normal = setup.patterns.normal
         fits.check_solvable(FitKind.LINEAR, normal, psi_grid(self.n_psi))
-        vectors = [unit_coefficients(f, normal, polarization_axis(psi))[0] for f, psi in filters]
+        vectors = [
+            unit_coefficients(f, normal, polarization_axis(psi))[0] for f, psi in self._fitted()
+        ]
         return partial(_loudest, vectors)

@@ -1,7 +1,7 @@
 """The built-in methods, by name."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from pftoolkit.methods.base import Method
@@ -53,14 +53,10 @@ def resolve_methods(methods: Any) -> list[Method]:
     return resolved
 
 
-def resolve_names(methods: Any, supported: Collection[str], caller: str) -> list[str]:
-    """Check method names for a caller that supports only some of the built-in ones."""
-    for method in (listed := as_list(methods)):
-        if not isinstance(method, str) or method not in supported:
-            raise ValueError(
-                f"{caller} has no method {method!r}; use one of {', '.join(supported)}"
-            )
-    return [method.name for method in resolve_methods(listed)]
+def resolve_method(method: Any) -> Method:
+    if method is None or len(resolved := resolve_methods(method)) > 1:
+        raise ValueError(f"method must be one name or method object, got {method!r}")
+    return resolved[0]
 
 
 def describe_methods(methods: list[Method]) -> str:

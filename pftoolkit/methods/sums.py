@@ -49,6 +49,14 @@ def unit_signals(cos_iota: Array, psi: Array) -> Array:
     return np.reshape(np.broadcast_arrays(*parameters), (3, -1))
 
 
+def full_stokes(cos_iota: Any, psi: Any) -> Array:
+    """I, Q, U and V = 2 A+ Ax at h0 = 1, along a first axis. The arguments broadcast."""
+    plus, cross = polarization_amplitudes(1.0, cos_iota)
+    return np.array(
+        np.broadcast_arrays(*stokes(plus**2, cross**2, polarization_axis(psi)), 2 * plus * cross)
+    )
+
+
 @shared
 def dot(left: Vector, right: Vector) -> Any:
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]

@@ -1,20 +1,28 @@
-"""Averaging likelihoods that are held as logarithms."""
+"""Sums and averages for kernels."""
 
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined
+from pftoolkit.numerics.jit import inlined, reduction
 
 
 @inlined
 def log_mean_exp(logs: Array, shares: Array) -> float:
     """ln sum(shares * exp(logs)) over two 2-d arrays, without overflow."""
-    largest, total = -np.inf, 0.0
+    largest, mean = -np.inf, 0.0
     for i in range(logs.shape[0]):
         for j in range(logs.shape[1]):
             largest = max(largest, logs[i, j])
     for i in range(logs.shape[0]):
         for j in range(logs.shape[1]):
             if logs[i, j] > largest - 40:  # the others are lost in rounding
-                total += shares[i, j] * np.exp(logs[i, j] - largest)
-    return largest + np.log(total)
+                mean += shares[i, j] * np.exp(logs[i, j] - largest)
+    return largest + np.log(mean)
+
+
+@reduction
+def total(values: Array) -> float:
+    result = 0.0
+    for i in range(values.size):
+        result += values[i]
+    return result

@@ -45,7 +45,8 @@ def sum_significance(snr: Array, weights: Array, skewness: float, share: Any = 1
     for row in np.flatnonzero((largest > _HEAVY_WEIGHT) & (largest > 1.6 * cubes)):
         levels, exact = _saddlepoint_sigmas(weights[row], skewness)
         correction = np.minimum(exact - gaussianised(levels, skewness * cubes[row]), 0)
-        sigmas[row] += np.interp(snr[row], levels, correction, left=0)
+        own = slice(None) if len(weights) == 1 else row  # one row of weights serves all
+        sigmas[own] += np.interp(snr[own], levels, correction, left=0)
     return sigmas
 
 

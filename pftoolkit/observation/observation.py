@@ -62,6 +62,9 @@ class Observation:
         starts = {
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
         }
+        self._hold(starts, t_sft, asd)
+
+    def _hold(self, starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> None:
         levels = _noise_levels(asd, {site.name: x.size for site, x in starts.items()})
         names = np.concatenate([np.full(x.size, site.name) for site, x in starts.items()])
         times = np.concatenate(list(starts.values()))
@@ -175,11 +178,39 @@ class Observation:
         )
 
 
+def of_data(starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> Observation:
+    """The observation of real SFTs, which may overlap by up to half."""
+    for site, times in starts.items():
+        _refuse_overlaps(
+            site.name, times, t_sft / 2, "by more than half; keep every second one with sfts.isel"
+        )
+    observation = Observation.__new__(Observation)
+    observation._hold(starts, t_sft, asd)
+    return observation
+
+
+def _refuse_overlaps(name: str, starts: Array, least_step: float, remedy: str) -> None:
+    ordered = np.sort(starts)
+    if (clash := np.flatnonzero(np.diff(ordered) < least_step - _TIME_TOLERANCE)).size:
+        checks.epoch(f"the {name} timestamps", ordered)  # days read as seconds overlap too
+        first, second = ordered[clash[0] :][:2]
+        raise ValueError(f"the {name} SFTs at GPS {first:.12g} and {second:.12g} overlap {remedy}")
+
+
+def _refuse_any_overlap(name: str, starts: Array, t_sft: float) -> None:
+    remedy = f"and share their noise; keep starts at least t_sft = {t_sft:g} s apart"
+    _refuse_overlaps(name, starts, t_sft, remedy)
+
+
 def check_observation(observation: Any) -> None:
     if not isinstance(observation, Observation):
         raise ValueError(
             f"observation must be a pftoolkit.Observation, got {type(observation).__name__}; "
             "make one with Observation.contiguous('H1', n_sfts=336)"
+        )
+    for site in observation.detectors:
+        _refuse_any_overlap(
+            site.name, observation.start[observation.detector == site.name], observation.t_sft
         )
 
 
@@ -229,14 +260,7 @@ def _starts(site: Detector, times: Any, t_sft: float) -> Array:
             f"{name} must be a flat list, got shape {starts.shape}; "
             "for (start, end) pairs use Observation.from_segments"
         )
-    ordered = np.sort(starts)
-    if (clash := np.flatnonzero(np.diff(ordered) < t_sft - _TIME_TOLERANCE)).size:
-        checks.epoch(name, ordered)  # days read as seconds overlap too
-        first, second = ordered[clash[0] :][:2]
-        raise ValueError(
-            f"the {site.name} SFTs at GPS {first:.12g} and {second:.12g} overlap, so their noise "
-            f"is not independent; keep starts at least t_sft = {t_sft:g} s apart"
-        )
+    _refuse_any_overlap(site.name, starts, t_sft)
     return starts
 
 

@@ -11,10 +11,12 @@ from pftoolkit.storage import carried, labels
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels
 
-_SEARCH_DIMS = "method", "sky", "spindown", "frequency", "candidate", "band"
+_SEARCH_DIMS = {"method", "sky", "spindown", "second_spindown", "orbit", "frequency"}
+_SEARCH_DIMS |= {"candidate", "band"}
 _LIMITS = {
     "h0_worst_case": {"label": "Worst case", "color": style.VERMILION, "marker": "v"},
     "h0": {"label": "Population average", "color": style.BLUE, "marker": "o"},
+    "h0_circular": {"label": "Circular polarization", "color": style.GREY, "marker": "s"},
 }
 
 

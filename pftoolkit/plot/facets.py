@@ -28,6 +28,9 @@ def parts(result: xr.Dataset, dims: Sequence[Any]) -> list[xr.Dataset]:
 
 def label(part: xr.Dataset, name: Any) -> str:
     value = part[name].values[()]
+    if name == "region" and "declination_low" in part.coords:
+        low, high = (np.degrees(part[f"declination_{edge}"].item()) for edge in ("low", "high"))
+        return rf"${low:.3g}^\circ \leq \delta \leq {high:.3g}^\circ$"
     if name in ("declination", "declination_deg"):
         degrees = value if name == "declination_deg" else np.degrees(value)
         return rf"$\delta = {degrees:.3g}^\circ$"

@@ -8,142 +8,170 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.execution import tasks
-from pftoolkit.methods.registry import resolve_names
-from pftoolkit.observation.observation import without_noise
+from pftoolkit.checks.types import Band, Client, Numbers, Time
+from pftoolkit.methods.base import Method
 from pftoolkit.searches import lines
-from pftoolkit.searches.bank import Bank
+from pftoolkit.searches.bank import Orbits, Space, Spindowns
+from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.clustering import Clustering
-from pftoolkit.searches.engine import SEARCH_METHODS, Engine
-from pftoolkit.searches.loudest import Sweep
 from pftoolkit.searches.peaks import Measured, Residual
-from pftoolkit.searches.sky import mirrored
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
+from pftoolkit.searches.power_residual import PowerResidual
+from pftoolkit.searches.sky import Sky, mirrored
+from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.sft.vetoes import Vetoes
-from pftoolkit.storage import labels
+from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
-_RANKINGS = {"snr": "snr", "consistency": "consistent_snr"}
-_NUMBERS = (
-    *("frequency", "ra", "dec", "spindown", "psi", "snr", "significance"),
-    *("consistent_snr", "mirror_ra", "mirror_dec"),
-)
+RANKINGS = {"snr": "snr", "consistency": "consistent_snr"}
+_NUMBERS = "psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec"
 # The mirror position is ruled out if its SNR is lower by both of these.
 _MIRROR_SIGMAS, _MIRROR_SHARE = 2.0, 0.1
 
 
 def find_candidates(
     sfts: xr.Dataset,
-    frequency: tuple[float, float],
-    sky: Any = "all",
+    frequency: Band,
+    sky: Sky = "all",
     keep: int = 100,
     *,
-    spindown: Any = 0.0,
-    reference_time: float | None = None,
-    method: str = "circular",
-    psi: Any = None,
+    spindown: Spindowns = 0.0,
+    reference_time: Time | None = None,
+    method: str | Method = "circular",
+    psi: Numbers | None = None,
     oversample: int = 2,
     mismatch: float | None = None,
     veto: Vetoes = (),
     median_bins: int | None = None,
     store: PathLike | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
     rank: str = "snr",
+    second_spindown: Numbers = 0.0,
+    orbit: Orbits = None,
+    summation: str = "auto",
 ) -> xr.Dataset:
-    """Search with one method, and return at most `keep` clustered candidates, loudest first.
+    """Search with one method, and return its loudest distinct templates.
 
-    The arguments are those of `search`; `store` and `client` are those of `simulate`. Memory
-    does not grow with the number of sky positions or spin-downs. `rank="consistency"` orders
-    the candidates by `consistent_snr`.
+    It keeps only the loudest templates, so its memory hardly grows with the bank.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
+        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
+        keep: the most candidates to return.
+        spindown: values in Hz/s, or a `Range`; see `search`.
+        reference_time: in GPS seconds; by default the start of the first SFT.
+        method: a name or an object; see `search`.
+        psi: angles in radians, for a method with a template psi.
+        oversample: templates per frequency bin.
+        mismatch: of the grids, in bins; see `search`.
+        veto: bands in Hz to leave out; see `search`.
+        median_bins: width of the running median in bins.
+        store: a Zarr folder to keep progress in. The same call resumes it.
+        client: a `dask.distributed.Client` to run on.
+        progress: show a bar always (True), never (False) or after two seconds (None).
+        rank: "snr", or "consistency" to order the candidates by `consistent_snr`.
+        second_spindown: values in Hz/s^2.
+        orbit: an `Orbit`, or a list of them.
+        summation: "auto", "direct" or "two_level"; see `search`.
 
     Returns:
-        Along `candidate`: `frequency`, `ra`, `dec`, `spindown`, `psi`, `snr`, `significance`
-        (of one template, with no trials factor for the bank), `detector_snr` by detector,
-        `consistent_snr` (what the SNR would be if the least favourable detector were like the
-        others), `mirror_ra` and `mirror_dec` (NaN if the data rule that position out), and the
-        flags `on_line` and `non_gaussian`.
-    """
-    tasks.check_options(client, progress)
-    keep, key = checks.count("keep", keep), _RANKINGS[checks.choice("rank", rank, _RANKINGS)]
-    data = SFTs.from_dataset(sfts)
-    names = resolve_names([method], SEARCH_METHODS, "find_candidates")
-    if rank == "consistency" and np.unique(data.detector).size < 2:
-        raise ValueError("rank='consistency' compares detectors, and the SFTs are of just one")
-    bank = Bank.checked(data, frequency, sky, spindown, reference_time, oversample, mismatch)
-    engine, spectra = Engine.prepare(data, bank, names, psi, veto, median_bins, progress)
-    sweep, settings = Sweep(engine), {**engine.settings(), "keep": keep, "rank": rank}
-    durable = None if store is None else sweep.open_store(store, _identity(spectra, settings))
-    if durable is not None and durable.finished:
-        return durable.finish().load()
-    table = sweep.run(durable, client=client, progress=progress)
+        Along `candidate`: the template's parameters; `psi`, `snr` and `significance`, which is
+        that of one template; `band_false_alarm`, the chance that Gaussian noise gives as much
+        anywhere in the bank; `detector_snr` by detector; `consistent_snr`, the SNR if the most
+        favourable detector were like the others; `mirror_ra` and `mirror_dec`, NaN if the data
+        rule that position out; and the flags `on_line` and `non_gaussian`.
 
-    residual = Residual(engine, spectra)
-    clustering = Clustering(residual, table, partial(_describe, residual))
-    wanted = keep if rank == "snr" else math.inf
-    found = clustering.loud_ones(wanted, client=client, progress=progress)
-    found += clustering.faint_ones(keep - len(found) if rank == "snr" else keep)
-    found = sorted(found, key=lambda candidate: -candidate[key])[:keep]
-    candidates = _as_dataset(residual, found, settings)
-    if durable is not None:
-        durable.finish(candidates)
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336)
+        >>> sfts = pf.simulate_sfts(week, (99.9, 100.1), pf.Source(100, 1.0, 0.5, h0=0.1), seed=1)
+        >>> found = pf.find_candidates(sfts, (99.99, 100.01), keep=3, spindown=pf.Range(-1e-9, 0))
+        >>> (found["band_false_alarm"] < 1e-3).values
+        array([ True, False, False])
+    """
+    keep = checks.count("keep", keep)
+    checks.choice("rank", rank, RANKINGS)
+    space = Space(
+        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    )
+    search = BlindSearch(
+        sfts,
+        space,
+        method,
+        psi=psi,
+        veto=veto,
+        median_bins=median_bins,
+        summation=summation,
+        client=client,
+        progress=progress,
+    )
+    return candidates_of(search, keep, rank, opened_store(search, keep, rank, store))
+
+
+def opened_store(
+    search: BlindSearch, keep: int, rank: str, path: PathLike | None
+) -> stores.Store | None:
+    if rank == "consistency" and len(search.spectra.observation.detectors) < 2:
+        raise ValueError("rank='consistency' compares detectors, and the SFTs are of just one")
+    if path is None:
+        return None
+    return search.sweep.open_store(path, search.identity() | {"keep": keep, "rank": rank})
+
+
+def candidates_of(
+    search: BlindSearch, keep: int, rank: str, store: stores.Store | None
+) -> xr.Dataset:
+    """This removes the loud sources from the search's data, so limits must come first."""
+    if store is not None and store.finished:
+        return store.finish().load()
+    search.table(store)
+    residual = PowerResidual(search.engine, search.spectra)
+    clustering = Clustering(search, residual, partial(_describe, search, residual))
+    found = clustering.loud_ones(keep if rank == "snr" else math.inf)
+    found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
+    found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]
+    candidates = _as_dataset(search, residual, found).assign_attrs(keep=keep, rank=rank)
+    if store is not None:
+        store.finish(candidates)
     return candidates
 
 
-def _identity(spectra: Spectra, settings: dict[str, Any]) -> dict[str, Any]:
-    """What a store must match: the data itself, not noise levels that vary in the last bit."""
-    sfts = spectra.nonzero
-    described = f"{sfts.window} {sfts.first_bin} {spectra.observation.detectors}"
-    digest = labels.digest(sfts.strain, sfts.start, sfts.detector, described)
-    return without_noise(settings) | {"sfts_digest": digest}
-
-
-def _describe(residual: Residual, found: Measured, on_line: bool) -> dict[str, Any]:
-    peak, site = found.peak, residual.spectra.site
-    sums, shares = np.bincount(site, found.terms), np.bincount(site, found.weights**2)
-    others = shares.sum() - shares
-    # Without one detector, a real source keeps the others' share of its SNR.
-    without = (sums.sum() - sums)[others > 1e-6] / others[others > 1e-6]
-    mirror = mirrored(peak.ra, peak.dec)
-    is_ruled_out = found.snr - _snr_at(residual, found, *mirror) > max(
-        _MIRROR_SIGMAS, _MIRROR_SHARE * found.snr
-    )
-    columns = residual.columns(peak.track)
-    dwelling = np.bincount(
-        (columns - columns.min()) * shares.size + site,
-        found.weights**2,
-        (np.ptp(columns) + 1) * shares.size,
-    )
+def _describe(
+    search: BlindSearch, residual: Residual, found: Measured, on_line: bool
+) -> dict[str, Any]:
+    template, spectra = found.peak.template, search.spectra
+    detector_snr, without = residual.by_detector(found)
+    ra, dec = mirrored(template.ra, template.dec)
+    image = template.moved(ra=np.array([ra]), dec=np.array([dec]))
+    (mirror,) = residual.peaks(image, np.zeros(1, dtype=int), np.full(1, np.nan))
+    shortfall = found.snr - residual.measure(mirror).snr
+    is_ruled_out = shortfall > max(_MIRROR_SIGMAS, _MIRROR_SHARE * found.snr)
+    n_sites, n_bins = spectra.vetoed.shape
+    columns = np.clip(np.rint(found.track).astype(int) - spectra.sfts.first_bin, 0, n_bins - 1)
+    cells = (columns - columns.min()) * n_sites + spectra.site
+    dwelling = np.bincount(cells, found.weights**2, (np.ptp(columns) + 1) * n_sites)
     return {
-        **{name: getattr(peak, name) for name in ("frequency", "ra", "dec", "spindown")},
+        **template.parameters(),
         "psi": found.psi,
         "snr": found.snr,
         "significance": residual.significance(found),
-        "on_line": bool(on_line),
-        "detector_snr": sums / np.sqrt(np.where(shares > 0, shares, np.nan)),
-        "consistent_snr": without.min(initial=found.snr),
-        "mirror_ra": np.nan if is_ruled_out else mirror[0],
-        "mirror_dec": np.nan if is_ruled_out else mirror[1],
-        "dwelling": (columns.min(), dwelling.reshape(-1, shares.size).T),
+        "on_line": on_line,
+        "detector_snr": detector_snr,
+        "consistent_snr": np.nanmin([found.snr, *without]),
+        "mirror_ra": np.nan if is_ruled_out else ra,
+        "mirror_dec": np.nan if is_ruled_out else dec,
+        "dwelling": (columns.min(), dwelling.reshape(-1, n_sites).T),
     }
 
 
-def _snr_at(residual: Residual, found: Measured, ra: float, dec: float) -> float:
-    engine, peak = residual.engine, found.peak
-    track = engine.bank.track(engine.geometry, peak.frequency, ra, dec, peak.spindown)
-    weights = engine.weights(residual.method, engine.patterns([ra], [dec]))[:, 0]
-    return residual.measure(peak._replace(listed_snr=np.nan, track=track, weights=weights)).snr
-
-
-def _as_dataset(
-    residual: Residual, found: list[dict[str, Any]], settings: dict[str, Any]
-) -> xr.Dataset:
-    names = [site.name for site in residual.engine.observation.detectors]
-    columns = {name: np.array([x[name] for x in found], dtype=float) for name in _NUMBERS}
+def _as_dataset(search: BlindSearch, residual: Residual, found: list[dict[str, Any]]) -> xr.Dataset:
+    names = [site.name for site in search.spectra.observation.detectors]
+    numbers = (*search.bank.reported, *_NUMBERS)
+    columns = {name: np.array([x[name] for x in found], dtype=float) for name in numbers}
+    columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
     columns["on_line"] = np.array([x["on_line"] for x in found], dtype=bool)
-    # With the loud sources erased, none can flag itself.
-    doubt = lines.doubt(residual.spectra, residual.excess)
+    # With the loud sources removed, none can flag itself.
+    doubt = lines.doubt(search.spectra, residual.excess)
     along_tracks = [
         np.sum(doubt[:, first : first + dwelling.shape[1]] * dwelling)
         for first, dwelling in (x["dwelling"] for x in found)
@@ -152,4 +180,4 @@ def _as_dataset(
     variables: dict[str, Any] = {name: ("candidate", values) for name, values in columns.items()}
     by_detector = np.reshape([x["detector_snr"] for x in found], (-1, len(names)))
     variables["detector_snr"] = ("candidate", "detector"), by_detector
-    return labels.labelled("candidates", variables, {"detector": names}, settings)
+    return labels.labelled("candidates", variables, {"detector": names}, search.settings)

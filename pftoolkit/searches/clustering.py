@@ -13,30 +13,30 @@ import scipy
 
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches import lines
-from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
-from pftoolkit.searches.loudest import Sweep
+from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.echoes import KeptTracks
 from pftoolkit.searches.peaks import Measured, Residual, peak_indices, peaks_at
 
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
+_PEAKS_BETWEEN_CHECKS = 16
 
 Describe = Callable[[Measured, bool], dict[str, Any]]
 
 
 class Clustering:
-    """`describe` is shown each candidate, and whether it is on a line, before it is erased."""
+    """`describe` is shown each candidate, and whether it is on a line, before it is removed."""
 
-    def __init__(self, residual: Residual, table: Array, describe: Describe) -> None:
-        self.residual, self.table, self.describe = residual, table, describe
-        self.engine, self.spectra = residual.engine, residual.spectra
-        self.lines = lines.line_bins(self.spectra)
-        n_templates = self.engine.bank.n_rows * self.engine.bank.n_frequencies
+    def __init__(self, search: BlindSearch, residual: Residual, describe: Describe) -> None:
+        self.search, self.residual, self.describe = search, residual, describe
+        self.table, self.bank, self.engine = search.table().copy(), search.bank, search.engine
+        self.lines = lines.line_bins(search.spectra)
+        n_templates = self.bank.n_rows * self.bank.n_frequencies
         self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
-        bank = self.engine.bank
-        spread = len(self.engine.bins_read) - bank.n_frequencies // bank.oversample
-        self._kept = KeptTracks(self.spectra.level.size, spread)
+        spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.per_bin
+        self._kept = KeptTracks(spread * self.bank.sampling.n_slots)
         self._n_stale = 0  # bounds the peaks that removed sources have left in the table
 
-    def loud_ones(self, keep: float, **options: Any) -> list[dict[str, Any]]:
+    def loud_ones(self, keep: float) -> list[dict[str, Any]]:
         """All that stand clear of the noise, or at least the `keep` loudest."""
         found: list[dict[str, Any]] = []
         level = self.loud
@@ -53,63 +53,57 @@ class Clustering:
                 level = max(level, sorted(x["snr"] for x in found)[-int(keep)])
             self._n_stale += int(np.count_nonzero(erased_snr)) * len(self.table)
             stale = (self.table[:, 0] > level) & (erased_snr > 0)
-            Sweep(self.engine).repeat(self.table, stale, **options)
+            self.search.sweep.repeat(self.table, stale, **self.search.options)
 
     def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
-        strips, columns = peak_indices(self.table, above=level)
+        residual, size = self.residual, _PEAKS_BETWEEN_CHECKS
+        # Lines are worth removing however faint, since they excite templates all over the sky.
+        floor = level if self.lines.any() else max(level, residual.least_removed)
+        strips, columns = peak_indices(self.table, above=floor)
         while strips.size:
-            batch = peaks_at(self.engine, self.table, strips[:16], columns[:16])
-            for peak in batch:
-                found, rival = self.residual.measure(peak), erased_snr[peak.column]
-                # Among the echoes of what was just erased, the best template may be another.
+            for peak in peaks_at(residual, self.bank, self.table, strips[:size], columns[:size]):
+                found, rival = residual.measure(peak), erased_snr[peak.column]
+                # Among the echoes of what was just removed, the best template may be another.
                 is_safe = not rival or found.snr > max(0.9 * peak.listed_snr, rival / 2)
-                is_loud = self.residual.significance(found) > self.loud if is_safe else False
-                if is_loud:
-                    parts = self._line_parts(found)
-                    candidate = self.describe(found, lines.explains(parts, found.snr))
-                    reached = self.engine.columns_reading(self._erase(found, parts))
-                    erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
-                    self._kept.add_unless_echo(peak.track, found.terms)
-                    yield candidate
-            strips, columns = strips[16:], columns[16:]
+                if is_safe and residual.significance(found) > self.loud:
+                    parts = residual.line_parts(found, self.lines)
+                    on_line = lines.explains(parts, found.snr)
+                    if on_line or found.snr > residual.least_removed:
+                        candidate = self.describe(found, on_line)
+                        reached = self.engine.columns_reading(self._remove(found, parts))
+                        erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
+                        self._kept.add(peak.path)
+                        yield candidate
+            strips, columns = strips[size:], columns[size:]
             hopeful = self.table[strips, 0, columns] > erased_snr[columns] / 2
             strips, columns = strips[hopeful], columns[hopeful]
 
-    def _line_parts(self, found: Measured) -> Array:
-        return lines.snr_from_lines(
-            self.spectra, self.lines, self.residual.excess, found.peak.track, found.weights
-        )
-
-    def _erase(self, found: Measured, line_parts: Array) -> range:
+    def _remove(self, found: Measured, line_parts: Array) -> range:
         """Remove the lines that explain it, and the source if any is left. Returns their bins."""
-        residual, peak = self.residual, found.peak._replace(listed_snr=np.nan)
-        touched = [peak.track]
+        residual, touched = self.residual, [found.track]
         if on_line := lines.explains(line_parts, found.snr):
             for site, parts in enumerate(line_parts):
                 groups = scipy.ndimage.label(self.lines[site])[0]
                 guilty = np.bincount(groups, parts) > 0.05 * line_parts.sum()
                 columns = np.flatnonzero(guilty[groups])
-                residual.erase(np.flatnonzero(self.spectra.site == site)[:, None], columns)
-                touched.append(columns + self.spectra.sfts.first_bin)
-        # Leakage beyond d bins from a track gives 0.07 / d^2 of its SNR.
-        reach = math.ceil(1 + math.sqrt(found.snr / 5))
-        if not on_line or residual.measure(peak).snr > self.loud:
-            touched.append(residual.subtract(peak, reach))
-        if residual.measure(peak).snr > self.loud / 2:  # no source fits it
-            for step in (-1, 0, 1):
-                residual.erase(np.arange(peak.track.size), residual.columns(peak.track + step))
+                residual.erase(site, columns)
+                touched.append(columns + self.search.spectra.sfts.first_bin)
+        if not on_line or residual.measure(found.peak).snr > self.loud:
+            touched.append(residual.subtract(found, self.loud))
         bins = np.concatenate(touched)
-        return range(math.floor(bins.min()) - reach, math.ceil(bins.max()) + reach + 1)
+        return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
 
     def faint_ones(self, keep: int) -> list[dict[str, Any]]:
         """Up to `keep` further peaks, none of which is an echo of a louder one."""
         found: list[dict[str, Any]] = []
+        residual, most = self.residual, self._n_stale + _PEAKS_PER_CANDIDATE * keep
         strips, columns = peak_indices(self.table)
-        most = self._n_stale + _PEAKS_PER_CANDIDATE * keep
-        peaks = peaks_at(self.engine, self.table, strips[:most], columns[:most])
+        peaks = peaks_at(residual, self.bank, self.table, strips[:most], columns[:most])
         while len(found) < keep and (peak := next(peaks, None)) is not None:
-            own = self.residual.measure(peak)
-            is_stale = peak.listed_snr - own.snr > ECHO_SHARE * abs(peak.listed_snr)
-            if not is_stale and self._kept.add_unless_echo(peak.track, own.terms):
-                found.append(self.describe(own, lines.explains(self._line_parts(own), own.snr)))
+            terms = residual.echo_terms(peak)
+            if terms is not None and not self._kept.has_echo(peak.path, terms):
+                self._kept.add(peak.path)
+                own = residual.measure(peak)
+                on_line = lines.explains(residual.line_parts(own, self.lines), own.snr)
+                found.append(self.describe(own, on_line))
         return found

@@ -32,22 +32,28 @@ class _Bucket:
 class KeptTracks:
     """`spread` bounds how far, in bins, a track strays from its frequency."""
 
-    def __init__(self, n_sfts: int, spread: float) -> None:
+    def __init__(self, spread: float) -> None:
         self._width = spread + 2 * _ECHO_BINS
-        self._sketched = np.linspace(0, n_sfts - 1, _SKETCH_SFTS).astype(int)
         self._buckets: dict[int, _Bucket] = {}
 
-    def add_unless_echo(self, track: Array, terms: Array) -> bool:
-        """`terms` are the SFTs' parts of the SNR."""
-        own = int(track[self._sketched].sum() / _SKETCH_SFTS // self._width)
+    def _place(self, track: Array) -> tuple[int, Array]:
+        sketched = np.arange(_SKETCH_SFTS) * (track.size - 1) // (_SKETCH_SFTS - 1)
+        return int(track[sketched].sum() / _SKETCH_SFTS // self._width), sketched
+
+    def has_echo(self, track: Array, terms: Array) -> bool:
+        """Whether `track` is the echo of one that is kept. `terms` are the parts of its SNR."""
+        own, sketched = self._place(track)
         for number in (own, own - 1, own + 1):
             if (bucket := self._buckets.get(number)) is not None:
                 offsets, sketches = track - number * self._width, bucket.sketches[: bucket.count]
-                if _is_echo(offsets, terms, self._sketched, sketches, bucket.tracks):
-                    return False
+                if _is_echo(offsets, terms, sketched, sketches, bucket.tracks):
+                    return True
+        return False
+
+    def add(self, track: Array) -> None:
+        own, sketched = self._place(track)
         offsets = track - own * self._width
-        self._buckets.setdefault(own, _Bucket(track.size)).add(offsets, offsets[self._sketched])
-        return True
+        self._buckets.setdefault(own, _Bucket(track.size)).add(offsets, offsets[sketched])
 
 
 @kernel

@@ -1,208 +1,226 @@
-"""Upper limits on h0 from the loudest circular PowerFlux template of a band.
+"""Upper limits on h0 from the loudest template of a band.
 
 A signal's own template cannot be louder than the loudest. So the amplitude at which that
 template would exceed the loudest SNR with probability `confidence` is an upper limit with at
 least that coverage, whether or not a signal is present.
 """
 
+import copy
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.execution import tasks
-from pftoolkit.methods.sums import psi_grid, unit_signals
+from pftoolkit.checks.types import Band, Number, Numbers, Time
+from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches import lines
-from pftoolkit.searches.bank import Bank
-from pftoolkit.searches.engine import LEAST_UNVETOED, Engine
+from pftoolkit.searches.bank import Orbits, Space, Spindowns
+from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.engine import Engine
+from pftoolkit.searches.excluded import excluded_amplitudes
 from pftoolkit.searches.loudest import Sweep
-from pftoolkit.searches.sky import displaced
-from pftoolkit.sft.dataset import SFTs
+from pftoolkit.searches.sky import Sky
 from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Veto, Vetoes
+from pftoolkit.sft.vetoes import Vetoes
 from pftoolkit.storage import labels
 
-_N_PLACES = 256
-_BLOCK_VALUES = 2**18
-_COS_IOTA = (np.arange(24) + 0.5) / 24
+_WHOLE = -np.pi / 2, np.pi / 2
 
 
 def upper_limit(
     sfts: xr.Dataset,
-    frequency: tuple[float, float],
-    sky: Any = "all",
+    frequency: Band,
+    sky: Sky = "all",
     confidence: float = 0.95,
     *,
-    band_width: float | None = None,
-    spindown: Any = 0.0,
-    reference_time: float | None = None,
+    band_width: Number | None = None,
+    spindown: Spindowns = 0.0,
+    reference_time: Time | None = None,
     oversample: int = 2,
     mismatch: float | None = None,
     median_bins: int | None = None,
     progress: bool | None = None,
     veto: Vetoes = (),
+    method: str | Method = "circular",
+    psi: Numbers | None = None,
+    second_spindown: Numbers = 0.0,
+    orbit: Orbits = None,
+    summation: str = "auto",
+    declination_edges: Numbers | None = None,
 ) -> xr.Dataset:
-    """Limit h0 for sources in the searched frequencies and sky, at the given spin-downs.
+    """Limit h0 for sources in the searched frequencies, sky and spin-downs.
 
-    `band_width` (Hz) splits the range into bands along `band`; without it the results are
-    scalars. See `search` for the other arguments.
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
+        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
+        confidence: the probability that the limit is above the true h0.
+        band_width: in Hz, to split the range into bands along `band`.
+        spindown: a `Range` in Hz/s, all of which is covered; or values, which alone are.
+        reference_time: in GPS seconds; by default the start of the first SFT.
+        oversample: templates per frequency bin.
+        mismatch: of the grids, in bins; see `search`. The limits allow for it.
+        median_bins: width of the running median in bins.
+        progress: show a bar always (True), never (False) or after two seconds (None).
+        veto: bands in Hz to leave out; see `search`.
+        method: a name or an object; see `search`.
+        psi: angles in radians, for a method with a template psi.
+        second_spindown: values in Hz/s^2.
+        orbit: an `Orbit`, or a list of them.
+        summation: "auto", "direct" or "two_level"; see `search`.
+        declination_edges: in radians, to split the sky into regions along `region`.
 
     Returns:
-        `h0`, averaged over orientation, position and mismatch; `h0_worst_case`, for linear
-        polarization at the least favourable of them; the `loudest_snr`; and `on_line`, set
-        where a persistent line, or a source loud enough to look like one, lies
-        among the bins read; `non_gaussian`, set where their power scatters too much; and the
-        `vetoed_fraction` of the weight. A limit is infinite if vetoes hide too many sources.
+        `h0`, averaged over orientation, position and mismatch; `h0_circular`, for circular
+        polarization; `h0_worst_case`, for linear polarization at the least favourable angle and
+        position; the `loudest_snr`; `on_line`, set where a line, or a source loud enough to look
+        like one, lies among the bins read; `non_gaussian`, set where their power scatters too
+        much; and the `vetoed_fraction`. A limit is infinite if vetoes hide too many sources.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
+        >>> limit = pf.upper_limit(pf.simulate_sfts(week, (99.9, 100.1), seed=1), (100, 100.01))
+        >>> bool(limit["h0_circular"] < limit["h0"] < limit["h0_worst_case"] < 3e-24)
+        True
     """
-    tasks.check_options(None, progress)
     if (confidence := checks.probability("confidence", confidence)) < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
-    data, (low, high) = SFTs.from_dataset(sfts), checks.band("frequency", frequency)
-    data.assume_window()
-    options = sky, spindown, reference_time, oversample, mismatch
-    Bank.checked(data, frequency, *options).bins_read(data)
-    edges = np.array([low, high])
-    if band_width is not None:
-        width = checks.scalar("band_width", band_width, checks.frequency)
-        if width < 1 / data.t_sft:
-            raise ValueError(
-                f"band_width must be at least one bin, {1 / data.t_sft:g} Hz; got {width:g}"
-            )
-        edges = np.append(
-            low + width * np.arange(max(1, math.ceil((high - low) / width - 1e-6))), high
-        )
+    space = Space(
+        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    )
+    search = BlindSearch(
+        sfts,
+        space,
+        method,
+        psi=psi,
+        veto=veto,
+        median_bins=median_bins,
+        summation=summation,
+        progress=progress,
+    )
+    return limits_of(search, confidence, band_width, declination_edges)
 
-    rows, n_templates, bands = [], 0, Veto.checked(veto, data)
-    for start, stop in itertools.pairwise(edges):
-        # Centred, the templates leave no frequency more than half a step from one.
-        spare = (stop - start + 1e-9) % (1 / (data.t_sft * oversample))
-        bank = Bank.checked(data, (start + max(spare - 1e-9, 0) / 2, stop), *options)
-        engine, spectra = Engine.prepare(
-            data, bank, ["circular"], veto=bands, median_bins=median_bins, progress=progress
-        )
-        loudest = float(Sweep(engine).run(progress=progress)[:, 0].max())
-        slack = min(0.5 / oversample, (stop - start) * data.t_sft / 2)
-        rows.append(_band_limit(engine, spectra, loudest, confidence, slack))
-        n_templates += bank.n_rows * bank.n_frequencies
 
-    variables = {name: ("band", [row[name] for row in rows]) for name in rows[0]}
-    if n_hidden := sum(np.isinf(row["h0_worst_case"]) for row in rows):
-        checks.warn(f"some sources are wholly vetoed in {n_hidden} band(s), so a limit is infinite")
-    coords = {
+def limits_of(
+    search: BlindSearch, confidence: float, band_width: Any, declination_edges: Any = None
+) -> xr.Dataset:
+    search.setup.sfts.assume_window()
+    edges = band_edges(search.bank.band, band_width, search.bank.t_sft)
+    coords: dict[str, Any] = {
         "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
         "frequency_low": ("band", edges[:-1]),
         "frequency_high": ("band", edges[1:]),
     }
-    whole = {
-        "confidence": confidence,
-        "frequency_range": str((low, high)),
-        "n_templates": n_templates,
+    regions = [_WHOLE]
+    if declination_edges is not None:
+        borders = checks.axis("declination_edges", declination_edges, checks.declination)
+        if borders.size < 2 or np.any(np.diff(borders) <= 0):
+            raise ValueError("declination_edges must be two or more declinations, rising")
+        regions = list(itertools.pairwise(borders))
+        coords |= {
+            "declination_low": ("region", borders[:-1]),
+            "declination_high": ("region", borders[1:]),
+        }
+    noise = _Noise(search.spectra)
+    rows = [
+        [
+            _band_limit(engine, loudest, noise, band, region, confidence)
+            for band in itertools.pairwise(edges)
+        ]
+        for region in regions
+        for engine, loudest in [_swept(search, region)]
+    ]
+    variables = {
+        name: (("region", "band"), [[x[name] for x in row] for row in rows]) for name in rows[0][0]
     }
-    limits = labels.labelled(
-        "upper_limits", variables, coords, without_noise(engine.settings()) | whole
+    if n_hidden := sum(np.isinf(x["h0_worst_case"]) for row in rows for x in row):
+        checks.warn(f"some sources are wholly vetoed in {n_hidden} band(s), so a limit is infinite")
+    whole = {"confidence": confidence, "frequency_range": str(search.bank.band)}
+    limits = xr.Dataset(variables, coords)
+    limits = limits.isel(region=0) if declination_edges is None else limits
+    limits = limits.isel(band=0) if band_width is None else limits
+    settings = without_noise(search.settings) | whole
+    return labels.labelled(
+        "upper_limits", limits.data_vars.variables, limits.coords.variables, settings
     )
-    return limits.isel(band=0) if band_width is None else limits
+
+
+def band_edges(band: tuple[float, float], band_width: Any, t_sft: float) -> Array:
+    if band_width is None:
+        return np.array(band)
+    (low, high), width = band, checks.scalar("band_width", band_width, checks.frequency)
+    if width < 1 / t_sft:
+        raise ValueError(f"band_width must be at least one bin, {1 / t_sft:g} Hz; got {width:g}")
+    return np.append(low + width * np.arange(max(1, math.ceil((high - low) / width - 1e-6))), high)
+
+
+def _swept(search: BlindSearch, region: tuple[float, float]) -> tuple[Engine, Array]:
+    """An engine for the templates that serve a region, and their loudest SNR at each frequency."""
+    if region == _WHOLE:
+        return search.engine, search.table()[:, 0].max(axis=0)
+    bank = search.bank
+    reach = 0 if bank.layout.metric is None else 1 / bank.layout.metric.scales[-1]
+    own = (bank.dec >= region[0] - reach) & (bank.dec <= region[1] + reach)
+    if not own.any():
+        raise ValueError(
+            f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
+        )
+    setup = copy.copy(search.setup)
+    setup.bank = replace(bank, ra=bank.ra[own], dec=bank.dec[own])
+    engine = setup.engine_on(search.engine.data)
+    return engine, Sweep(engine).run(**search.options)[:, 0].max(axis=0)
+
+
+class _Noise:
+    """What the limits need to know of each bin."""
+
+    def __init__(self, spectra: Spectra) -> None:
+        self.spectra, self.lines = spectra, lines.line_bins(spectra)
+        self.added = lines.added_variance(spectra, spectra.excess)
+        weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
+        self.psd = (
+            np.einsum("n,nk->k", weights, spectra.shape)
+            / weights.sum()
+            * np.float64(spectra.observation.psd)
+        )
 
 
 def _band_limit(
-    engine: Engine, spectra: Spectra, loudest: float, confidence: float, slack: float
+    engine: Engine,
+    loudest: Array,
+    noise: _Noise,
+    band: Any,
+    region: tuple[float, float],
+    confidence: float,
 ) -> dict[str, Any]:
-    columns = spectra.columns(engine.bins_read)
-    added = lines.added_variance(spectra, spectra.excess)[:, columns]
+    bank, spectra = engine.bank, noise.spectra
+    own = bank.columns_for(*band)
+    snr, read = loudest[own.start : own.stop].max(), engine.bins_read
+    above = (bank.n_frequencies - own.stop) // bank.per_bin
+    bins = spectra.columns(range(read.start + own.start // bank.per_bin, read.stop - above))
+    added = noise.added[:, bins]
     # A line only raises the SNR. Elsewhere, the zero point has taken out a disturbance's mean.
-    noise_variance = 1 + np.max(added * ~spectra.features[:, columns])
-    average, worst, share = _amplitudes(
-        engine, spectra, max(loudest, 0.0), confidence, slack, noise_variance
+    variance = 1 + np.max(added * ~spectra.features[:, bins])
+    amplitudes, share = excluded_amplitudes(
+        engine, band, region, max(snr, 0.0), variance, confidence
     )
-    scale = math.sqrt(_noise_scale(spectra, columns) / engine.bank.t_sft)
+    # The noisiest bin that a track crosses relates h0 to the SNR.
+    gain = (
+        spectra.calibration.mean / spectra.calibration.std
+        if engine.methods[0].reading.length is None
+        else 1
+    )
+    scale = math.sqrt(noise.psd[bins].max() / gain / bank.t_sft)
     return {
-        "h0": scale * average,
-        "h0_worst_case": scale * worst,
-        "loudest_snr": loudest if np.isfinite(loudest) else np.nan,
-        "on_line": lines.line_bins(spectra)[:, columns].any(),
-        "non_gaussian": added.any() or spectra.sunken[:, columns].any(),
-        "vetoed_fraction": round(1 - share, 9),
+        **{name: scale * amplitude for name, amplitude in amplitudes.items()},
+        "loudest_snr": snr if np.isfinite(snr) else np.nan,
+        "on_line": noise.lines[:, bins].any(),
+        "non_gaussian": added.any() or spectra.sunken[:, bins].any(),
+        "vetoed_fraction": round(1 - share, 6),
     }
-
-
-def _noise_scale(spectra: Spectra, columns: slice) -> float:
-    """The PSD that relates h0 to the SNR, in the noisiest bin that a track crosses."""
-    weights = spectra.level**-2.0
-    shape = np.average(spectra.shape[:, columns], axis=0, weights=weights)
-    gain = spectra.calibration.mean / spectra.calibration.std
-    return spectra.observation.psd * shape.max() / gain
-
-
-def _responses(
-    engine: Engine, spectra: Spectra, slack: float, extreme: bool
-) -> tuple[Array, Array]:
-    """The SNR's mean and added variance per unit Stokes parameter, (2, place, 3); and each
-    place's unvetoed share.
-
-    A place is a template with a source near it: anywhere in its cell, or at the edge if `extreme`.
-    """
-    bank, blocks, shares = engine.bank, [], []
-    points = scipy.stats.qmc.Sobol(5, scramble=False).random(_N_PLACES) + 0.5 / _N_PLACES
-    size = max(1, _BLOCK_VALUES // engine.noise.size)
-    for u in (points[first : first + size] for first in range(0, _N_PLACES, size)):
-        ra, dec, spindown = bank.rows((u[:, 0] * bank.n_rows).astype(int))
-        frequency = bank.frequency((u[:, 1] * bank.n_frequencies).astype(int))
-        offset, reach = (
-            (np.sign(u[:, 2] - 0.5), 1.0) if extreme else (2 * u[:, 2] - 1, np.sqrt(u[:, 3]))
-        )
-        place = displaced(ra, dec, bank.sky.covering_radius * reach, 2 * np.pi * u[:, 4])
-        read = np.rint(bank.track(engine.geometry, frequency, ra, dec, spindown))
-        track = bank.track(
-            engine.geometry, frequency + offset * slack / bank.t_sft, *place, spindown
-        )
-        signal = engine.patterns(*place).response * spectra.sfts.window.kept_power(track - read)
-        weights = engine.weights("circular", engine.patterns(ra, dec))[0]
-        weights = weights * engine.unvetoed("circular", read)
-        shares.append(share := np.einsum("pn,pn->p", weights, weights))
-        weights /= np.sqrt(np.where(share > LEAST_UNVETOED, share, np.inf))[:, None]
-        blocks.append([np.einsum("pn,spn->ps", w, signal) for w in (weights, 2 * weights**2)])
-    return np.concatenate(blocks, axis=1), np.concatenate(shares)
-
-
-def _amplitudes(
-    engine: Engine, spectra: Spectra, loudest: float, confidence: float, slack: float, noise: float
-) -> tuple[float, float, float]:
-    """The averaged and the worst-case limit on h0 sqrt(T / S), and the mean unvetoed share.
-
-    The SNR is taken as normal, of variance `noise` without a source. It is skewed upwards, so
-    that errs on the safe side.
-    """
-    z, worst = scipy.special.ndtri(confidence), math.inf
-    responses, shares = _responses(engine, spectra, slack, extreme=True)
-    if np.all(shares > LEAST_UNVETOED):
-        mean, variance = responses @ unit_signals(np.zeros(1), psi_grid(32))
-        # Solve x mean - z sqrt(noise + x variance) = loudest for x, the squared amplitude.
-        half = z * variance / mean / 2
-        root = np.sqrt(half**2 + noise + loudest * variance / mean)
-        worst = float(np.max((loudest + z * (half + root)) / mean))
-
-    responses, shares = _responses(engine, spectra, slack, extreme=False)
-    seen = shares > LEAST_UNVETOED
-    if seen.mean() <= confidence:
-        return math.inf, math.inf, shares.mean()
-    mean, variance = responses[:, seen] @ unit_signals(_COS_IOTA, psi_grid(8))
-
-    def shortfall(x: float) -> float:
-        louder = scipy.special.ndtr((x * mean - loudest) / np.sqrt(noise + x * variance))
-        return louder.mean() * seen.mean() - confidence
-
-    bracket = (loudest + z + 1e-6) / mean.mean()
-    while shortfall(bracket) < 0:
-        bracket *= 2
-    average = scipy.optimize.brentq(shortfall, 0, bracket, rtol=1e-4)
-    return (
-        math.sqrt(average),
-        math.sqrt(max(worst, average) if seen.all() else math.inf),
-        shares.mean(),
-    )

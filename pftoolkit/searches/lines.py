@@ -10,8 +10,10 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra, detector_rows
+from pftoolkit.sft.noise import Spectra
+from pftoolkit.sft.normalising import detector_rows
 from pftoolkit.storage import labels
 
 LINE_SIGNIFICANCE = 5.0
@@ -31,7 +33,8 @@ class Line(NamedTuple):
 def _profiles(spectra: Spectra) -> Iterator[tuple[str, Array, Array]]:
     """Each detector's mean excess by bin, and its significance."""
     for name, rows in detector_rows(spectra.sfts):
-        mean, root = spectra.excess[rows].mean(axis=0, dtype=float), np.sqrt(rows.stop - rows.start)
+        mean = spectra.excess[rows].mean(axis=0, dtype=float)
+        root = np.sqrt((rows.stop - rows.start) / spectra.sfts.redundancy)
         yield name, mean, tails.gaussianised(mean * root, spectra.calibration.skewness / root)
 
 
@@ -80,12 +83,7 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
     added = np.zeros(spectra.vetoed.shape)
     for site, (_, rows) in enumerate(detector_rows(spectra.sfts)):
         weights = (spectra.level[rows].min() / spectra.level[rows]).astype(np.float32) ** 2
-        own, present = excess[rows], excess[rows] != 0
-        sums = (
-            np.einsum("n,nk,nk->k", weights, own, own),
-            np.einsum("n,nk->k", weights, present),
-            np.einsum("n,nk->k", weights**2, present),
-        )
+        sums = _moments(excess, rows.start, weights)
         squares, total, norm = (_nearby_sum(x, spectra.features[site]) for x in sums)
         # The square of an exponential variable scatters by 3. The last term is for its tail.
         count = total**2 / norm / spectra.sfts.window.bandwidth
@@ -93,6 +91,21 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
         variance = squares / total
         added[site] = np.where(variance > np.maximum(chance, _HARMLESS_VARIANCE), variance - 1, 0)
     return added
+
+
+@kernel
+def _moments(excess: Array, first_row: int, weights: Array) -> Array:
+    """By bin, the weighted squares; and the weights and their squares where there are data."""
+    sums = np.zeros((3, excess.shape[1]))
+    squares, total, norm = sums[0], sums[1], sums[2]
+    for i in range(weights.size):
+        row, weight = excess[first_row + i], weights[i]
+        for k in range(row.size):
+            present = weight if row[k] != 0 else np.float32(0)
+            squares[k] += weight * row[k] * row[k]
+            total[k] += present
+            norm[k] += present * present
+    return sums
 
 
 def _nearby_sum(values: Array, features: Array) -> Array:

@@ -15,13 +15,11 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.searches.direct import ROW_OVERHEAD, STRIPS
 from pftoolkit.searches.engine import Engine
+from pftoolkit.searches.tables import loudest_rows
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
-
-_STRIPS = 48
-_WORTH_SKIPPING = 400  # frequencies; starting a row costs as much
-_TASK_WORK = 2**32  # additions; about 0.3 s
 
 
 def _merge(best: Array, new: Array) -> Array:
@@ -35,41 +33,47 @@ class Sweep:
     """A one-method search as tasks. Called with a task's number, it gives (snr, row) pairs."""
 
     engine: Engine
-    columns: range | None = None  # by default, all
-
-    @property
-    def rows_per_task(self) -> int:
-        return max(1, min(_TASK_WORK // self.engine.row_work, self.engine.bank.n_rows // _STRIPS))
+    within: range | None = None  # of the columns; by default, all
 
     def __len__(self) -> int:
-        return -(-self.engine.bank.n_rows // self.rows_per_task)
+        return len(self.engine.summation)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        n_columns = self.engine.bank.n_frequencies if self.columns is None else len(self.columns)
-        return min(_STRIPS, len(self)), 2, n_columns
+        return min(STRIPS, len(self)), 2, self.engine.bank.n_frequencies
 
     def strip(self, task: int) -> int:
         return task * self.shape[0] // len(self)
 
-    def __call__(self, task: int) -> Array:
-        size, best = self.rows_per_task, np.full(self.shape[1:], np.nan)
-        for rows in self.engine.batches(
-            range(self.engine.bank.n_rows)[task * size : (task + 1) * size]
-        ):
-            (found,) = self.engine.evaluate(rows, self.columns)[1].values()
-            best = _merge(best, np.array([found.snr.max(axis=0), rows[found.snr.argmax(axis=0)]]))
-        return best
+    def __call__(self, task: int) -> tuple[slice, Array]:
+        rows, columns = self.engine.summation.task(task)
+        if self.within is not None:
+            columns = range(
+                max(columns.start, self.within.start), min(columns.stop, self.within.stop)
+            )
+        best = np.full((2, len(columns)), np.nan)
+        for batch, ((_, found),) in self.engine.evaluate(rows, columns) if columns else ():
+            snr, where = loudest_rows(np.ascontiguousarray(found.snr, dtype=np.float32))
+            best = _merge(best, np.array([snr, batch[where]]))
+        return slice(columns.start, columns.start + len(columns)), best
 
     def open_store(self, path: PathLike, settings: dict[str, Any]) -> stores.Store:
         table = ("strip", "snr_and_row", "frequency"), np.broadcast_to(np.nan, self.shape)
         skeleton: xr.Dataset = labels.labelled("candidates", {"loudest_snr": table}, {}, settings)
-        return stores.Store(
-            path, skeleton, {"loudest_snr": (1, *self.shape[1:])}, {}, current_since=2
+        chunks = {"loudest_snr": (1, *self.shape[1:])}
+        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since=2)
+
+    def fingerprint(self) -> dict[str, float]:
+        """Tells a user's changed weights from the old ones of the same name."""
+        engine = self.engine
+        (_, ((_, found),)), *_ = engine.evaluate(
+            np.zeros(1, dtype=int), range(engine.bank.n_frequencies)[:256]
         )
+        size = np.abs(found.snr[np.isfinite(found.snr)]).sum()
+        return {f"method {engine.methods[0].name!r}": float(size)}
 
     def run(self, store: stores.Store | None = None, **options: Any) -> Array:
-        """The table, of shape (strip, snr and row, frequency)."""
+        """The table, of shape (strip, snr and row, frequency); -inf where there is no template."""
         table = np.full(self.shape, np.nan) if store is None else store.read("loudest_snr", ...)
         done = () if store is None else store.done()
         self._fill(table, [task for task in range(len(self)) if task not in done], store, options)
@@ -80,24 +84,25 @@ class Sweep:
     def repeat(self, table: Array, stale: Array, **options: Any) -> None:
         """Search again where `stale` (strip, frequency) is set, because the data have changed."""
         needed = np.flatnonzero(stale.any(axis=0))
-        for run in np.split(needed, np.flatnonzero(np.diff(needed) > _WORTH_SKIPPING) + 1):
+        for run in np.split(needed, np.flatnonzero(np.diff(needed) > ROW_OVERHEAD) + 1):
             if run.size:
                 part = slice(run[0], run[-1] + 1)
                 strips: Any = stale[:, part].any(axis=1)
                 table[strips, :, part] = np.nan
-                again = replace(self, columns=range(part.start, part.stop))
                 chosen = [task for task in range(len(self)) if strips[self.strip(task)]]
-                again._fill(table[..., part], chosen, None, options)
+                replace(self, within=range(part.start, part.stop))._fill(
+                    table, chosen, None, options
+                )
 
     def _fill(
         self, table: Array, chosen: list[int], store: stores.Store | None, options: dict[str, Any]
     ) -> None:
         lock = threading.Lock()
 
-        def collect(task: int, found: Array) -> None:
-            strip = self.strip(task)
+        def collect(task: int, result: tuple[slice, Array]) -> None:
+            strip, (columns, found) = self.strip(task), result
             with lock:
-                table[strip] = _merge(table[strip], found)
+                table[strip, :, columns] = _merge(table[strip, :, columns], found)
                 if store is not None:
                     store.write("loudest_snr", strip, table[strip])
                     store.mark_done(task)
@@ -106,3 +111,4 @@ class Sweep:
         tasks.run_tasks(
             self, chosen, collect, n_tasks=len(self), n_done=n_done, label="search", **options
         )
+        table[np.isnan(table)] = -np.inf

@@ -5,31 +5,31 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
-from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.sky import displaced, mirrored
 from pftoolkit.sft.noise import Spectra
 
-Place = dict[str, float]  # frequency, ra, dec, spindown
 _BINS = np.arange(-2, 3)
 _SKY_PRIOR = 0.5  # rad; over a short run the track says little about the sky
 _MOST_STEPS = 15
 
 
 def fit_tracks(
-    spectra: Spectra, bank: Bank, excess: Array, precision: Array, place: Place
+    spectra: Spectra, excess: Array, precision: Array, template: Template, is_damped: bool = False
 ) -> list["TrackFit"]:
-    """The fits from `place` and from its mirror image, the likelier first.
+    """The fits from `template` and from its mirror image, the likelier first.
 
     `excess` is the power less the noise along (SFT, bin), and `precision` its inverse variance.
+    If `is_damped`, the first has been multiplied by the second.
     """
-    own = TrackFit(spectra, bank, place, _Cells(spectra, bank, excess, precision, place))
-    mirror = dict(zip(("ra", "dec"), mirrored(place["ra"], place["dec"]), strict=True))
-    other = TrackFit(spectra, bank, place | mirror, own.cells)
+    own = TrackFit(spectra, template, _Cells(spectra, excess, precision, template, is_damped))
+    ra, dec = mirrored(template.ra, template.dec)
+    other = TrackFit(spectra, template.moved(ra=ra, dec=dec), own.cells)
     return sorted([own, other], key=lambda fit: fit.solution.cost)
 
 
@@ -37,14 +37,17 @@ class _Cells:
     """The five bins around a track in each SFT."""
 
     def __init__(
-        self, spectra: Spectra, bank: Bank, excess: Array, precision: Array, place: Place
+        self, spectra: Spectra, excess: Array, precision: Array, template: Template, is_damped: bool
     ) -> None:
-        track = bank.track(midpoint_geometry(spectra.observation), **place)
+        track = template.track(midpoint_geometry(spectra.observation)) * spectra.sfts.t_sft
         self.bins = np.rint(track).astype(int)[:, None] + _BINS
         wanted = self.bins - spectra.sfts.first_bin
         columns = np.clip(wanted, 0, excess.shape[1] - 1)
         self.excess = np.take_along_axis(excess, columns, axis=1).astype(float)
         self.precision = np.take_along_axis(precision, columns, axis=1) * (columns == wanted)
+        if is_damped:
+            self.excess /= np.maximum(self.precision, 1e-20)
+        self.precision = self.precision / spectra.sfts.redundancy
         self.knows_signal = False
 
 
@@ -56,13 +59,14 @@ class TrackFit:
     of a change in position.
     """
 
-    def __init__(self, spectra: Spectra, bank: Bank, start: Place, cells: _Cells) -> None:
-        self.bank, self.start, self.cells, self.window = bank, start, cells, spectra.sfts.window
+    def __init__(self, spectra: Spectra, start: Template, cells: _Cells) -> None:
+        self.start, self.cells = start, cells
+        self.t_sft, self.window = spectra.sfts.t_sft, spectra.sfts.window
         self.geometry = midpoint_geometry(spectra.observation)
         self.noise = relative_noise(spectra.observation)
-        self._first_track = bank.track(self.geometry, **start)
+        self._first_track = self._track(start)
         times = self.geometry.gps
-        self._middle, self._spread = times.mean(), max(times.std(), bank.t_sft)
+        self._middle, self._spread = times.mean(), max(times.std(), self.t_sft)
         trend = np.array([np.ones(times.size), (times - self._middle) / self._spread])
         self._trend = trend / np.maximum(np.sum(trend**2, axis=1, keepdims=True), 1)
         slopes = np.array([self._change(1e-4 * unit) / 1e-4 for unit in np.eye(2)])
@@ -75,28 +79,30 @@ class TrackFit:
             cells.precision = cells.precision / (1 + 2 * signal * cells.precision)
             cells.knows_signal = True
 
-    def _position(self, step: Array) -> Place:
-        ra, dec = displaced(self.start["ra"], self.start["dec"], np.hypot(*step), np.arctan2(*step))
-        return self.start | {"ra": float(ra), "dec": float(dec)}
+    def _track(self, template: Template) -> Array:
+        return template.track(self.geometry) * self.t_sft
+
+    def _position(self, step: Array) -> Template:
+        ra, dec = displaced(self.start.ra, self.start.dec, np.hypot(*step), np.arctan2(*step))
+        return self.start.moved(ra=float(ra), dec=float(dec))
 
     def _change(self, step: Array) -> Array:
-        return self.bank.track(self.geometry, **self._position(step)) - self._first_track
+        return self._track(self._position(step)) - self._first_track
 
-    def _place_at(self, x: Array) -> Place:
+    def _place_at(self, x: Array) -> Template:
         step = self._to_sky @ x[2:]
         made_up = np.einsum("in,n->i", self._trend, self._change(step))
-        offset, slope = (x[:2] - made_up) / self.bank.t_sft
+        offset, slope = (x[:2] - made_up) / self.t_sft
         spindown, place = slope / self._spread, self._position(step)
-        place["frequency"] += offset + spindown * (self.bank.reference_time - self._middle)
-        place["spindown"] += spindown
-        return place
+        frequency = place.frequency + offset + spindown * (place.reference_time - self._middle)
+        return place.moved(frequency=frequency, spindown=place.spindown + spindown)
 
-    def _fit(self, place: Place) -> tuple[Array, Array]:
+    def _fit(self, place: Template) -> tuple[Array, Array]:
         """The fitted signal power of each SFT, as a column, and the part of it in each cell."""
-        cells, track = self.cells, self.bank.track(self.geometry, **place)
+        cells, track = self.cells, self._track(place)
         kept = self.window.kept_power(track[:, None] - cells.bins)
         weighted = kept * cells.precision
-        response = Patterns(*self.geometry.antenna(place["ra"], place["dec"]), self.noise).response
+        response = Patterns(*self.geometry.antenna(place.ra, place.dec), self.noise).response
         y = np.einsum("in,n->i", response, np.einsum("nk,nk->n", weighted, cells.excess))
         normal = np.einsum("in,jn->ij", response, response * np.einsum("nk,nk->n", weighted, kept))
         stokes = np.linalg.lstsq(normal, y, rcond=1e-9)[0]
@@ -121,15 +127,15 @@ class TrackFit:
         )
 
     @property
-    def place(self) -> Place:
+    def template(self) -> Template:
         return self._place_at(self.solution.x)
 
     @property
     def power(self) -> Array:
         """The signal's whole power in each SFT, in noise means."""
-        return np.maximum(self._fit(self.place)[0][:, 0], 0)
+        return np.maximum(self._fit(self.template)[0][:, 0], 0)
 
-    def sigma_points(self) -> list[tuple[Place, Place]]:
+    def sigma_points(self) -> list[tuple[Template, Template]]:
         """One standard error either way, along four independent directions."""
         x, jacobian = self.solution.x, self.solution.jac
         values, directions = np.linalg.eigh(jacobian.T @ jacobian)

@@ -11,8 +11,9 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import KNOWN_DETECTORS, Detector, resolve_detector
-from pftoolkit.observation.observation import Observation
+from pftoolkit.observation.observation import Observation, of_data
 from pftoolkit.sft.windows import Window
 from pftoolkit.storage import labels
 
@@ -70,7 +71,21 @@ class SFTs:
         starts: Any = {
             resolve_detector(defined.get(n, n)): self.start[self.detector == n] for n in names
         }
-        return Observation(starts, self.t_sft, asd)
+        return of_data(starts, self.t_sft, asd)
+
+    @lazy
+    def overlaps(self) -> Array:
+        """The correlation of each SFT's noise with the next one's, at one frequency and phase."""
+        lags = np.where(
+            self.detector[1:] == self.detector[:-1], np.diff(self.start) / self.t_sft, 1
+        )
+        distinct, which = np.unique(np.clip(np.abs(lags), 0, 1).round(3), return_inverse=True)
+        return np.array([self.window.overlap(lag) for lag in distinct])[which]
+
+    @property
+    def redundancy(self) -> float:
+        """The SFTs that a sum of power needs for one independent value."""
+        return 1 + 2 * float(np.sum(self.overlaps**2)) / self.start.size
 
     def order(self) -> Array:
         return np.lexsort((self.start, self.detector))

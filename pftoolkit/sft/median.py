@@ -9,39 +9,46 @@ import scipy
 
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.jit import inlined, kernel
 from pftoolkit.sft.windows import Window
 
 DEFAULT_MEDIAN_BINS = 101
 FEWEST_MEDIAN_BINS = 11
+_LANES, _ROWS_IN_TURN = 16, 4
 _CALIBRATION_SHAPE = 1024, 4096
 
 
 @kernel
 def running_median(values: Array, width: int) -> Array:
     """Medians along each row over an odd `width`. The ends repeat the nearest whole window."""
-    medians, half = np.empty_like(values), width // 2
-    ranked, rest = np.empty(width, values.dtype), np.empty(width + 1, values.dtype)
-    rest[0], rest[width] = -np.inf, np.inf
-    for row in range(values.shape[0]):
-        ranked[:] = np.inf
-        for i in range(values.shape[1]):
-            # Removing and inserting by selection, not by branches, lets both loops vectorise.
-            leaving, entering = (
-                values[row, i - width] if i >= width else rest[width],
-                values[row, i],
-            )
-            for k in range(width - 1):
-                lower, upper = ranked[k], ranked[k + 1]
-                rest[k + 1] = lower if lower < leaving else upper
-            for k in range(width):
-                lower, upper = rest[k], rest[k + 1]
-                capped = upper if upper < entering else entering
-                ranked[k] = lower if lower > capped else capped
-            if i >= width - 1:
-                medians[row, i - half] = ranked[half]
+    medians, half, (n_rows, n_bins) = np.empty_like(values), width // 2, values.shape
+    # Each row's sorted window, between -inf and as many +inf as fill whole vector lanes. Several
+    # rows take turns, so that a window's stores have landed before it is read again.
+    lanes = -(-width // _LANES) * _LANES
+    windows = np.empty((2, _ROWS_IN_TURN, lanes + 2 * _LANES), values.dtype)
+    for first in range(0, n_rows, _ROWS_IN_TURN):
+        windows[:], windows[:, :, :_LANES] = np.inf, -np.inf
+        for i in range(n_bins):
+            for turn in range(min(_ROWS_IN_TURN, n_rows - first)):
+                row, now = first + turn, (i + 1) & 1
+                leaving = values[row, i - width] if i >= width else windows[0, 0, -1]
+                _replace(windows, turn, now, leaving, values[row, i], lanes)
+                if i >= width - 1:
+                    medians[row, i - half] = windows[now, turn, _LANES + half]
+    for row in range(n_rows):
         medians[row, :half], medians[row, -half:] = medians[row, half], medians[row, -half - 1]
     return medians
+
+
+@inlined
+def _replace(windows: Array, turn: int, now: int, leaving: Any, entering: Any, lanes: int) -> None:
+    """Remove and insert by selection, not by branches, so that the loop vectorises."""
+    old, new, one = windows[1 - now, turn], windows[now, turn], np.uint64(1)
+    for k in range(np.uint64(_LANES), np.uint64(_LANES + lanes)):
+        below, here, above = old[k - one], old[k], old[k + one]
+        lower, upper = below if below < leaving else here, here if here < leaving else above
+        capped = upper if upper < entering else entering
+        new[k] = lower if lower > capped else capped
 
 
 class Calibration(NamedTuple):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -41,7 +41,12 @@ def read_sfts(
     """
     checks.choice("verify", verify, (True, False))
     definitions = [resolve_detector(detector) for detector in detectors]
-    runs = _scan_all(paths)
+    return _read(_scan_all(paths), band, verify, window, definitions)
+
+
+def _read(
+    runs: list[Run], band: Any, verify: bool, window: Any, definitions: list[Detector]
+) -> xr.Dataset:
     t_sft = runs[0].header.t_sft
     present = range(min(b.bins.start for b in runs), max(b.bins.stop for b in runs))
     bins = present if band is None else covering_bins(band, t_sft)
@@ -75,20 +80,19 @@ def read_sfts(
     return SFTs(strain, starts, names, bins.start, t_sft, shared_window, definitions).to_dataset()
 
 
-class Survey(NamedTuple):
-    t_sft: float
-    band: tuple[float, float]  # that every SFT spans
-    times: tuple[float, float]
+class Survey:
+    """What files hold, from their headers: the `band` that every SFT spans, and the `times`."""
 
+    def __init__(self, paths: Paths) -> None:
+        self._runs = _scan_all(paths)
+        pieces, self.t_sft = _by_sft(self._runs), self._runs[0].header.t_sft
+        low = max(own[0].bins[0] for own in pieces.values()) / self.t_sft
+        high = min(own[-1].bins[-1] for own in pieces.values()) / self.t_sft
+        starts = [start for _, start in pieces]
+        self.band, self.times = (low, high), (min(starts), max(starts))
 
-def survey(paths: Any) -> Survey:
-    """What the files hold, from their headers alone."""
-    runs = _scan_all(paths)
-    pieces, t_sft = _by_sft(runs), runs[0].header.t_sft
-    low = max(own[0].bins[0] for own in pieces.values()) / t_sft
-    high = min(own[-1].bins[-1] for own in pieces.values()) / t_sft
-    starts = [start for _, start in pieces]
-    return Survey(t_sft, (low, high), (min(starts), max(starts)))
+    def read(self, band: Band, window: WindowName | None) -> xr.Dataset:
+        return _read(self._runs, band, True, window, [])
 
 
 def _scan_all(paths: Any) -> list[Run]:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from pftoolkit import checks
+from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.jit import shared
 
@@ -17,7 +18,7 @@ def polarization_amplitudes(h0: Any, cos_iota: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class Source:
-    """An isolated spinning neutron star: h(t) = A+ F+ cos Phi + Ax Fx sin Phi.
+    """A spinning neutron star: h(t) = A+ F+ cos Phi + Ax Fx sin Phi.
 
     Args:
         frequency: in Hz, at the solar-system barycentre at `reference_time`.
@@ -29,6 +30,8 @@ class Source:
         spindown: the frequency's derivative in Hz/s.
         reference_time: in GPS seconds; by default the start of the first SFT.
         phase: Phi at `reference_time`, in radians.
+        second_spindown: the frequency's second derivative in Hz/s^2.
+        orbit: its `Orbit`, if it is in a binary.
 
     Example:
         >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota
@@ -44,6 +47,8 @@ class Source:
     spindown: float = 0.0
     reference_time: float | None = None
     phase: float = 0.0
+    second_spindown: float = 0.0
+    orbit: Orbit | None = None
 
     def __post_init__(self) -> None:
         rules: dict[str, Any] = {
@@ -52,13 +57,16 @@ class Source:
             "psi": checks.angle,
             "phase": partial(checks.finite, unit="rad"),
             "spindown": checks.spindown,
+            "second_spindown": checks.second_spindown,
             "dec": checks.declination,
             "h0": checks.non_negative,
             "cos_iota": checks.cosine,
             "reference_time": checks.epoch,
         }
+        if not isinstance(self.orbit, Orbit | None):
+            raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
         for name, value in vars(self).items():
-            if name != "reference_time" or value is not None:
+            if name != "orbit" and (name != "reference_time" or value is not None):
                 checked = checks.scalar(name, value, rules[name])
                 object.__setattr__(self, name, checked)
 

@@ -1,5 +1,7 @@
 """SFTs from a strain time series."""
 
+import math
+
 import numpy as np
 import scipy
 import xarray as xr
@@ -29,8 +31,9 @@ def sfts_from_strain(
     sample_rate: Number | None = None,
     window: WindowName | None = None,
     highpass: Number | None = 10.0,
+    overlap: float = 0.0,
 ) -> xr.Dataset:
-    """Cut strain into back-to-back SFTs, starting afresh after each gap.
+    """Cut strain into SFTs, starting afresh after each gap.
 
     A gap is NaNs, or zeros for more than 5 % of `t_sft`. Shorter runs of zeros are gates: their
     SFT is scaled to restore a signal's amplitude, or skipped if they cover a quarter of it.
@@ -46,6 +49,8 @@ def sfts_from_strain(
             tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
         highpass: cutoff in Hz of a zero-phase Butterworth filter, or None. It stops seismic
             noise from leaking into the band.
+        overlap: the fraction, up to 0.5, that each SFT shares with the next. With any, the default
+            window is "hann".
 
     Example:
         >>> strain = np.random.default_rng(1).standard_normal(64 * 512)
@@ -67,11 +72,16 @@ def sfts_from_strain(
             f"{usable[1]:g} Hz, got {low:g} to {high:g} Hz; change band or highpass"
         )
     bins = covering_bins((low, high), t_sft)
-    default_window = "tukey", round(min(max(_TAPER_SECONDS / t_sft, 0.001), 1.0), 3)
+    default_window: WindowName = "tukey", round(min(max(_TAPER_SECONDS / t_sft, 0.001), 1.0), 3)
+    stride = math.ceil(
+        length * (1 - checks.scalar("overlap", checks.within("overlap", overlap, 0, 0.5)))
+    )
+    if stride < length:
+        default_window = "hann"
     shape = Window.parse(default_window if window is None else window)
 
     edges, gates = timeseries.stretches_and_gates(samples, _SHORTEST_GAP * length)
-    cuts = [(i, begin, end) for begin, end in edges for i in range(begin, end - length + 1, length)]
+    cuts = [(i, begin, end) for begin, end in edges for i in range(begin, end - length + 1, stride)]
     if not cuts:
         longest = np.diff(edges).max(initial=0) / rate
         raise ValueError(

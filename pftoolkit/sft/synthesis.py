@@ -11,19 +11,13 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Band
-from pftoolkit.geometry.antenna import polarize
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation, check_observation
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
-from pftoolkit.sft.source import Source, polarization_amplitudes, template_of
+from pftoolkit.sft.signals import Synthesizer
+from pftoolkit.sft.source import Source, template_of
 from pftoolkit.sft.windows import RECTANGULAR
-
-_BLOCK_VALUES = 2**19
-_MAX_DOPPLER_RATE = 1.4e-10  # of v/c, per second
-_MAX_STEPS = 2**16
 
 
 def simulate_sfts(
@@ -121,57 +115,14 @@ def _fill_with_noise(sfts: SFTs, asd: Array, seed: int) -> None:
 def _add_signals(sfts: SFTs, sources: list[Source]) -> None:
     if not sources:
         return
-    observation = sfts.observation()
-    templates = [template_of(source, float(sfts.start.min())) for source in sources]
-    tracks = [sfts.t_sft * x.track(midpoint_geometry(observation)) for x in templates]
-    for source, track in zip(sources, tracks, strict=True):
+    synthesizer = Synthesizer(sfts, keep_geometry=len(sources) > 1)
+    for source in sources:
+        template = template_of(source, float(sfts.start.min()))
+        track = sfts.t_sft * template.track(synthesizer.midpoints)
         if track.max() < sfts.bins[0] - 1 or track.min() > sfts.bins[-1] + 1:
             checks.warn(
                 f"the source at {source.frequency:g} Hz never enters the band "
                 f"{describe_bins(sfts.bins, sfts.t_sft)}; only its leakage is present"
             )
-    n_steps = max(_steps_per_sft(source, sfts) for source in sources)
-    fractions = (np.arange(n_steps) + 0.5) / n_steps
-    window = 1.0 if sfts.window.is_flat else sfts.window.at(fractions)
-    block = max(1, _BLOCK_VALUES // max(8 * n_steps, len(sfts.bins)))
-    for first in range(0, len(observation), block):
-        rows = slice(first, first + block)
-        geometry = sample_geometry(observation, fractions * sfts.t_sft, rows)
-        for source, template, track in zip(sources, templates, tracks, strict=True):
-            samples = _analytic_signal(source, template, geometry).reshape(-1, n_steps) * window
-            sfts.strain[rows] += sfts.t_sft * _transform(samples, track[rows], np.array(sfts.bins))
-
-
-def _steps_per_sft(source: Source, sfts: SFTs) -> int:
-    """Enough samples to follow the antenna patterns and the drift in frequency."""
-    drift = (abs(source.spindown) + source.frequency * _MAX_DOPPLER_RATE) * sfts.t_sft**2
-    needed = max(32 if sfts.window.is_flat else 256, sfts.t_sft / 60, 64 * drift)
-    if needed > _MAX_STEPS:
-        raise ValueError(
-            f"the source drifts by {drift:.3g} bins within one SFT; check that spindown = "
-            f"{source.spindown:g} is in Hz/s, or use a shorter t_sft"
-        )
-    return 2 ** math.ceil(math.log2(needed))
-
-
-def _analytic_signal(source: Source, template: Template, geometry: Geometry) -> Array:
-    """The positive-frequency half of A+ F+ cos Phi + Ax Fx sin Phi."""
-    cycles = template.cycles(geometry) % 1
-    f_plus, f_cross = polarize(*geometry.antenna(source.ra, source.dec), source.psi)
-    plus, cross = polarization_amplitudes(source.h0, source.cos_iota)
-    return (
-        (plus * f_plus - 1j * cross * f_cross)
-        * np.exp(1j * (2 * np.pi * cycles + source.phase))
-        / 2
-    )
-
-
-def _transform(samples: Array, track: Array, bins: Array) -> Array:
-    """The Fourier coefficients of a signal that is a pure tone at `track` around each sample.
-
-    A short DFT is periodic in the bin; the sinc of one step turns it into the exact integral.
-    """
-    n_steps = samples.shape[1]
-    spectrum = np.fft.fft(samples, axis=1, norm="forward")[:, bins % n_steps]
-    half_step = np.exp(-1j * np.pi * (bins % (2 * n_steps)) / n_steps)
-    return spectrum * half_step * np.sinc((track[:, None] - bins) / n_steps)
+        orientation = source.cos_iota, source.psi, source.phase
+        sfts.strain[:] += source.h0 * synthesizer.signal(template, *orientation, sfts.bins)

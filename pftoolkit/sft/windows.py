@@ -84,6 +84,15 @@ class Window:
         """The fraction of a signal's power in a bin that is `miss` bins away."""
         return self.leakage(miss) ** 2
 
+    def overlap(self, lag: float) -> float:
+        """The integral of the window times itself, moved by `lag` of its length."""
+        fractions = (1 - lag) * (np.arange(_STEPS) + 0.5) / _STEPS
+        return (
+            (1 - lag) * float(np.mean(self.at(fractions) * self.at(fractions + lag)))
+            if lag < 1
+            else 0.0
+        )
+
     def noise_covariance(self, lag: Array) -> Array:
         """Between bins `lag` apart, in white noise of unit power."""
         fractions = (np.arange(_STEPS) + 0.5) / _STEPS

@@ -20,12 +20,13 @@ _CURVE = "method", "declination", "amplitude"
 # By kind of result: its main variable, the dimensions to span, and the settings.
 _CARRIED: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "trials": ("statistic", _CURVE, (*_NOISE, "seed")),
+    "injections": ("statistic", _CURVE, (*_NOISE, "seed")),
     "efficiency": ("efficiency", _CURVE, (*_NOISE, *_RULE)),
     "prediction": ("efficiency", _CURVE, (*_NOISE, *_RULE)),
     "sensitivity": ("amplitude", _CURVE, (*_NOISE, *_RULE, "efficiency")),
     "comparison": ("difference", _CURVE, (*_NOISE, *_RULE, "pair")),
     "candidates": ("snr", ("candidate",), ("reference_time",)),
-    "upper_limits": ("h0", ("band",), ("confidence",)),
+    "upper_limits": ("h0", ("region", "band"), ("confidence",)),
 }
 
 

@@ -64,6 +64,15 @@ _LABELS = {
     "pair": ("checksum of the two methods' names", "1"),
     "reference_time": ("GPS time at which the frequency holds", "s"),
     "confidence": ("confidence", "1"),
+    "second_spindown": ("second frequency derivative", "Hz/s^2"),
+    "period": ("orbital period", "s"),
+    "asini": ("projected semi-major axis over c", "s"),
+    "t_ascending": ("GPS time of the ascending node", "s"),
+    "eccentricity": ("eccentricity", "1"),
+    "periapsis": ("argument of periapsis", "rad"),
+    "band_false_alarm": ("chance that noise gives as much anywhere in the bank", "1"),
+    "declination_low": ("southern edge of the region", "rad"),
+    "declination_high": ("northern edge of the region", "rad"),
     "excess": ("mean power above the noise, in units of the noise", "1"),
 }
 _QUALIFIERS = {
@@ -74,6 +83,7 @@ _QUALIFIERS = {
     "_error": "standard error of {}",
     "_lower": "lower bound on {}",
     "_upper": "upper bound on {}",
+    "_circular": "{} for circular polarization",
     "_worst_case": "worst-case {}",
 }
 

@@ -27,7 +27,7 @@ _PROGRESS = "progress"
 _RESULT = "result"
 _BOOKKEEPING = ("store_chunks", "store_fingerprints")
 # Settings that a later release may work out anew for a store of an older format.
-_DERIVED = ("method_settings", "median_bins", "n_sfts", "first_start", "n_templates")
+_DERIVED = ("method_settings", "summation", "median_bins", "n_sfts", "first_start", "n_templates")
 
 
 def _zarr() -> Any:
@@ -93,7 +93,11 @@ def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[st
     if settings := differing(names):
         return settings
     old, new = (json.loads(attrs["store_fingerprints"]) for attrs in (stored, asked))
-    changed = [name for name in new if not np.isclose(old[name], new[name], rtol=1e-5, atol=0)]
+    changed = [
+        name
+        for name in new.keys() & old.keys()
+        if not np.isclose(old[name], new[name], rtol=1e-5, atol=0)
+    ]
     return [f"{name} now gives other values" for name in changed]
 
 

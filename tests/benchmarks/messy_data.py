@@ -8,7 +8,9 @@ import numpy as np
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.sft.source import template_of
 
 BAND, SKY, T = (99.99, 100.01), (1.0, 0.4), d.T
 CASES = {
@@ -59,9 +61,8 @@ def follows(found, source, sfts, bins=1.5):
     """Which candidates stay within `bins` of the source's track, rms."""
     geometry = midpoint_geometry(pf.observation_from_sfts(sfts))
     epoch = found.reference_time
-    truth = geometry.track(source.frequency, source.spindown, epoch, source.ra, source.dec)
-    columns = (found[x].values[:, None] for x in ("frequency", "spindown"))
-    tracks = geometry.track(*columns, epoch, found.ra.values, found.dec.values)
+    truth = template_of(source, float(sfts.start.min())).track(geometry)
+    tracks = Template.of(found, epoch).track(geometry)
     return T * np.sqrt(np.mean((tracks - truth) ** 2, axis=1)) < bins
 
 
@@ -108,7 +109,7 @@ def clustering_time():
     sfts = d.half_year((99.9, 102.1), every=43)
     base, *times = (
         best_time(lambda keep=keep: pf.find_candidates(sfts, (100, 102), keep=keep, mismatch=2), 1)
-        for keep in (1, 500, 5000)
+        for keep in (1, 200, 2000)
     )
     print(
         f"ten times the candidates take {(times[1] - base) / (times[0] - base):.1f} times as long"

@@ -1,3 +1,4 @@
+import os
 import time
 from contextlib import contextmanager
 
@@ -23,3 +24,10 @@ def threads(count):
         yield
     finally:
         numba.set_num_threads(before)
+
+
+def cpu_time(function):
+    """The CPU seconds of one call, in all threads and child processes; and its result."""
+    start = sum(os.times()[:4])
+    result = function()
+    return sum(os.times()[:4]) - start, result

@@ -1,0 +1,234 @@
+"""A search's efficiency, from sources injected into the user's own SFTs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit import checks
+from pftoolkit.checks.types import Band, Client, Numbers, Time
+from pftoolkit.execution import tasks
+from pftoolkit.methods.base import Method
+from pftoolkit.methods.population import draw_orientation
+from pftoolkit.numerics import philox
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lazy import lazy
+from pftoolkit.searches.bank import Orbits, Space, Spindowns
+from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.engine import Setup
+from pftoolkit.searches.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
+from pftoolkit.searches.sky import Sky
+from pftoolkit.sft.noise import Spectra
+from pftoolkit.sft.signals import Synthesizer
+from pftoolkit.sft.vetoes import Vetoes
+from pftoolkit.storage import carried, labels, stores
+from pftoolkit.storage.atomic import PathLike
+
+_BOX_TEMPLATES = 24
+_MARGIN_BINS = 16
+_TRIALS_PER_TASK = 4
+
+
+def injection_campaign(
+    sfts: xr.Dataset,
+    frequency: Band,
+    h0: Numbers,
+    n_trials: int = 200,
+    method: str | Method = "circular",
+    *,
+    sky: Sky = "all",
+    spindown: Spindowns = 0.0,
+    reference_time: Time | None = None,
+    psi: Numbers | None = None,
+    oversample: int = 2,
+    mismatch: float | None = None,
+    second_spindown: Numbers = 0.0,
+    orbit: Orbits = None,
+    summation: str = "auto",
+    veto: Vetoes = (),
+    median_bins: int | None = None,
+    threshold: float | None = None,
+    seed: int | None = None,
+    store: PathLike | None = None,
+    client: Client | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Inject random sources one at a time, and search the templates around each.
+
+    A source counts as found if one of them is louder than the band's loudest candidate without
+    injections. Every amplitude uses the same sources, and the noise estimate of the plain data.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
+        h0: the strain amplitudes to inject.
+        n_trials: how many sources, spread over the searched parameters and all orientations.
+        method: a name or an object; see `search`.
+        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
+        spindown: values in Hz/s, or a `Range`.
+        reference_time: in GPS seconds; by default the start of the first SFT.
+        psi: angles in radians, for a method with a template psi.
+        oversample: templates per frequency bin.
+        mismatch: of the grids, in bins; see `search`.
+        second_spindown: values in Hz/s^2.
+        orbit: an `Orbit`, or a list of them.
+        summation: "auto", "direct" or "two_level"; see `search`.
+        veto: bands in Hz to leave out; see `search`.
+        median_bins: width of the running median in bins.
+        threshold: an SNR to beat in place of the loudest candidate's, which spares the search.
+        seed: None draws one and records it, or takes the seed of the `store` being resumed.
+        store: a Zarr folder to keep the injections in. The same call resumes it.
+        client: a `dask.distributed.Client` to run on.
+        progress: show a bar always (True), never (False) or after two seconds (None).
+
+    Returns:
+        For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
+        `h0` and `depth`; the `threshold`; and the injected parameters along `trial`.
+
+    Example:
+        >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
+        >>> sfts = pf.simulate_sfts(week, (99.9, 100.1), seed=1)
+        >>> trials = pf.injection_campaign(sfts, (100, 100.01), [1e-25, 5e-24], 8, seed=1)
+        >>> pf.efficiency(trials)["efficiency"].values
+        array([[0., 1.]])
+    """
+    strains, n_trials = (
+        checks.axis("h0", h0, checks.non_negative),
+        checks.count("n_trials", n_trials),
+    )
+    level = None if threshold is None else checks.scalar("threshold", threshold)
+    if store is not None and seed is None:
+        seed = (stores.recorded_settings(store) or {}).get("seed")
+    seed = checks.seed(seed)
+    space = Space(
+        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    )
+    search = BlindSearch(
+        sfts,
+        space,
+        method,
+        psi=psi,
+        veto=veto,
+        median_bins=median_bins,
+        summation=summation,
+        client=client,
+        progress=progress,
+    )
+    search.setup.sfts.assume_window()
+    numbers = philox.uniforms(
+        philox.derive_key(seed, "campaign"), 0, range(n_trials), N_SOURCE_UNIFORMS + 3
+    )
+    sources = spread_sources(search.bank, numbers[3:], search.bank.band)
+    orientations = np.array([*draw_orientation(numbers[0], numbers[1]), 2 * np.pi * numbers[2]])
+    job = _Job(
+        search.setup.as_used_by(search.engine), search.spectra, sources, orientations, strains
+    )
+    settings = search.identity() | {
+        "seed": seed,
+        "n_trials": n_trials,
+        "strains": str(strains.tolist()),
+    }
+    result = _skeleton(search, job, settings | {"given_threshold": str(level)})
+    return _run(search, job, result, level, store)
+
+
+@dataclass(frozen=True)
+class _Job:
+    setup: Setup
+    spectra: Spectra
+    sources: Sources
+    orientations: Array  # cos iota, psi and phase
+    strains: Array
+
+    def trials(self, task: int) -> slice:
+        return slice(
+            task * _TRIALS_PER_TASK, min((task + 1) * _TRIALS_PER_TASK, self.sources.rows.size)
+        )
+
+    def __call__(self, task: int) -> Array:
+        """(amplitude, trial)."""
+        part = self.trials(task)
+        return np.transpose([self._loudest(trial) for trial in range(part.start, part.stop)])
+
+    def _loudest(self, trial: int) -> list[float]:
+        source, setup = self.sources.template[trial], self.setup
+        box = neighbours(setup.bank, source, self.sources.rows[trial], _BOX_TEMPLATES)
+        track = source.track(self._synthesizer.midpoints) * setup.bank.t_sft
+        near = self.spectra.cropped(
+            range(int(track.min()) - _MARGIN_BINS, int(track.max()) + _MARGIN_BINS)
+        )
+        cos_iota, psi, phase = self.orientations[:, trial]
+        signal = self._synthesizer.signal(source, cos_iota, psi, phase, near.sfts.bins)
+        rows, columns = np.unique(box.rows), range(box.columns.min(), box.columns.max() + 1)
+        loudest, engine = [], None
+        for h0 in self.strains:
+            data = setup.data(near.with_added(h0 * signal), setup.readings[0], progress=False)
+            engine = setup.engine_on(data) if engine is None else engine.with_data(data)
+            snr = np.empty((rows.size, len(columns)))
+            for batch, ((_, found),) in engine.evaluate(rows, columns):
+                snr[np.searchsorted(rows, batch)] = found.snr
+            loudest.append(snr[np.searchsorted(rows, box.rows), box.columns - columns.start].max())
+        return loudest
+
+    @lazy
+    def _synthesizer(self) -> Synthesizer:
+        return Synthesizer(self.spectra.sfts, keep_geometry=True)
+
+
+def _skeleton(search: BlindSearch, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
+    psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
+    amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
+    injected = {name: getattr(job.sources.template, name) for name in search.bank.reported}
+    injected |= {"cos_iota": job.orientations[0], "psi": job.orientations[1]}
+    shape = 1, job.strains.size, job.sources.rows.size
+    variables = {
+        "statistic": (("method", "amplitude", "trial"), np.full(shape, np.nan)),
+        "threshold": (("method", "amplitude"), np.full(shape[:2], np.nan)),
+        "run_psd": (("method", "amplitude"), np.full(shape[:2], psd)),
+        **{f"injected_{name}": ("trial", values) for name, values in injected.items()},
+    }
+    coords = carried.in_strain(amplitude, xr.Variable((), psd), xr.Variable((), t_sft))
+    coords |= {
+        "h0": ("amplitude", job.strains),
+        "amplitude": amplitude,
+        "method": [search.method.name],
+    }
+    return labels.labelled("injections", variables, coords, settings)
+
+
+def _run(
+    search: BlindSearch, job: _Job, result: xr.Dataset, level: float | None, path: Any
+) -> xr.Dataset:
+    chunks = {
+        "statistic": (1, job.strains.size, _TRIALS_PER_TASK),
+        "threshold": result["threshold"].shape,
+    }
+    store = None if path is None else stores.Store(path, result, chunks, search.sweep.fingerprint())
+    if store is not None and store.finished:
+        return store.finish().load()
+
+    def write(name: str, region: Any, values: Array, task: int) -> None:
+        result[name].data[region] = values
+        if store is not None:
+            store.write(name, region, values)
+            store.mark_done(task)
+
+    n_tasks, done = (
+        -(-job.sources.rows.size // _TRIALS_PER_TASK),
+        () if store is None else store.done(),
+    )
+    if n_tasks not in done:  # the search of the plain data counts as the last task
+        loudest = search.table()[:, 0].max() if level is None else level
+        write("threshold", ..., np.full(result["threshold"].shape, loudest), n_tasks)
+    remaining = [task for task in range(n_tasks) if task not in done]
+    tasks.run_tasks(
+        job,
+        remaining,
+        lambda task, snr: write("statistic", (0, slice(None), job.trials(task)), snr, task),
+        n_tasks=n_tasks,
+        n_done=n_tasks - len(remaining),
+        label="injections",
+        **search.options,
+    )
+    return result if store is None else store.finish().load()

@@ -1,0 +1,90 @@
+"""A source's Fourier coefficients, with its antenna patterns and frequency varying in each SFT."""
+
+import math
+
+import numpy as np
+
+from pftoolkit.geometry.antenna import polarize
+from pftoolkit.geometry.template import Template
+from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
+from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.source import polarization_amplitudes
+
+_BLOCK_SAMPLES = 2**16
+_MAX_STEPS = 2**16
+_MOST_KEPT_SAMPLES = 2**21  # 0.3 GB of geometry
+
+
+class Synthesizer:
+    """Makes signals for SFTs that are in order. `keep_geometry` speeds up all but the first."""
+
+    def __init__(self, sfts: SFTs, keep_geometry: bool) -> None:
+        self._observation, self._window = sfts.observation(), sfts.window
+        self.midpoints = midpoint_geometry(self._observation)
+        self._kept: dict[tuple[int, int], Geometry] | None = {} if keep_geometry else None
+
+    def signal(
+        self, template: Template, cos_iota: float, psi: float, phase: float, bins: range
+    ) -> Array:
+        """Along (SFT, bin), for h0 = 1."""
+        t_sft, n_steps = self._observation.t_sft, self._steps_per_sft(template)
+        fractions = (np.arange(n_steps) + 0.5) / n_steps
+        window = 1.0 if self._window.is_flat else self._window.at(fractions)
+        track, (plus, cross) = (
+            t_sft * template.track(self.midpoints),
+            polarization_amplitudes(1.0, cos_iota),
+        )
+        strain, block = (
+            np.empty((track.size, len(bins)), dtype=complex),
+            max(1, _BLOCK_SAMPLES // n_steps),
+        )
+        for first in range(0, track.size, block):
+            rows = slice(first, first + block)
+            geometry = self._geometry(fractions, rows)
+            f_plus, f_cross = polarize(*geometry.antenna(template.ra, template.dec), psi)
+            turn = np.exp(1j * (2 * np.pi * (template.cycles(geometry) % 1) + phase))
+            # The positive-frequency half of A+ F+ cos Phi + Ax Fx sin Phi.
+            samples = ((plus * f_plus - 1j * cross * f_cross) * turn).reshape(-1, n_steps) * window
+            spectrum = np.fft.fft(samples * (t_sft / 2), axis=1, norm="forward")
+            _unfold(spectrum, track[rows], bins.start, strain[rows])
+        return strain
+
+    def _geometry(self, fractions: Array, rows: slice) -> Geometry:
+        key = fractions.size, rows.start
+        if self._kept is not None and key in self._kept:
+            return self._kept[key]
+        geometry = sample_geometry(self._observation, fractions * self._observation.t_sft, rows)
+        if self._kept is not None and len(self._kept) * _BLOCK_SAMPLES < _MOST_KEPT_SAMPLES:
+            self._kept[key] = geometry
+        return geometry
+
+    def _steps_per_sft(self, template: Template) -> int:
+        """Enough samples to follow the antenna patterns and the drift in frequency."""
+        t_sft = self._observation.t_sft
+        drift = template.fastest_drift(self.midpoints.gps) * t_sft**2
+        needed = max(32 if self._window.is_flat else 256, t_sft / 60, 64 * drift)
+        if needed > _MAX_STEPS:
+            raise ValueError(
+                f"the source drifts by {drift:.3g} bins within one SFT; check that spindown = "
+                f"{template.spindown:g} is in Hz/s, or use a shorter t_sft"
+            )
+        return 2 ** math.ceil(math.log2(needed))
+
+
+@kernel
+def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> None:
+    """The coefficients of a signal that is a pure tone at `track` around each sample.
+
+    A short DFT is periodic in the bin; the sinc of one step turns it into the exact integral.
+    """
+    n_steps = spectrum.shape[1]
+    half_steps = np.exp(-1j * np.pi * np.arange(2 * n_steps) / n_steps)
+    for row in range(track.size):
+        turn = np.exp(1j * np.pi * (track[row] % (2 * n_steps)) / n_steps)
+        for i in range(strain.shape[1]):
+            k = first_bin + i
+            angle, half_step = np.pi * (track[row] - k) / n_steps, half_steps[k & (2 * n_steps - 1)]
+            sinc = (turn * half_step).imag / angle if abs(angle) > 1e-5 else 1.0
+            strain[row, i] = spectrum[row, k & (n_steps - 1)] * half_step * sinc

@@ -1,0 +1,143 @@
+"""Template banks and the two-level sum."""
+
+import disturbances as d
+import erfa
+import numpy as np
+import pytest
+from disturbances import GPS, T
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import spatial
+
+import pftoolkit as pf
+from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.searches import neighbours
+from pftoolkit.searches.bank import Bank, Space
+from pftoolkit.searches.covering import Metric
+from pftoolkit.searches.sky import displaced
+from pftoolkit.sft.dataset import SFTs
+
+PATCH = pf.SkyPatch(1.0, 0.5, 0.25)
+
+
+@given(st.floats(0.01, 3.14), st.floats(-1.57, 1.57), st.integers(0, 999))
+def test_cells_of_any_shape_cover_a_patch(radius, dec, seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.standard_normal((3, 3)) * 10 ** rng.uniform(0, 1.6, 3)
+    metric = Metric.of(shape @ shape.T, 0.15)
+    centres = metric.cover(pf.SkyPatch(1.0, dec, radius))
+    sources = erfa.s2c(
+        *displaced(1.0, dec, radius * np.sqrt(rng.random(2000)), rng.uniform(0, 7, 2000))
+    )
+    assert (
+        spatial.KDTree(metric.coordinates(centres)).query(metric.coordinates(sources))[0].max() < 1
+    )
+    assert len(centres) < 3 * metric.count(pf.SkyPatch(1.0, dec, radius)) + 20
+
+
+def schedule(days, frequency):
+    starts = GPS + np.linspace(0, days * 86400 - T, min(48 * days, 397)).round()
+    run = pf.Observation.from_timestamps({"H1": starts, "L1": starts})
+    return SFTs.from_dataset(pf.simulate_sfts(run, (frequency, frequency), noise=False))
+
+
+def worst_misses(sfts, space, n=2000):
+    """The largest distance in bins from each of `n` random sources to its template."""
+    bank, geometry = Bank.of(sfts, space), midpoint_geometry(sfts.observation())
+    sources = neighbours.spread_sources(bank, np.random.default_rng(0).random((5, n)), bank.band)
+    rows, frequency = neighbours.nearest(bank, sources)
+    assert bank.frequency(0) - bank.step <= frequency.min() and frequency.max() <= bank.frequency(
+        bank.n_frequencies
+    )
+    templates = bank.templates(rows, 0).moved(frequency=frequency)
+    return bank, T * np.abs(templates.track(geometry) - sources.template.track(geometry)).max(
+        axis=1
+    )
+
+
+@pytest.mark.parametrize("days", [1, 7, 30, 120, 365])
+@pytest.mark.parametrize("frequency", [100, 500])
+def test_random_sources_lie_within_the_stated_mismatch(days, frequency):
+    sfts, band = schedule(days, frequency), (frequency, frequency + 0.01)
+    assert 0.25 < worst_misses(sfts, Space(band, "all"))[1].max() < 0.505
+    assert 0.1 < worst_misses(sfts, Space(band, [(1, 0.5)], pf.Range(-1e-8, 0)))[1].max() < 0.51
+    both = worst_misses(sfts, Space(band, "all", pf.Range(-1e-8, 0)))[1]
+    assert 0.15 < np.median(both) < 0.55 and both.max() < 1.01
+
+
+def test_a_range_trades_spin_down_for_sky_positions():
+    sfts = schedule(30, 100)
+    listed, traded = (
+        Bank.of(sfts, Space((100, 100.1), "all", x)) for x in ([0], pf.Range(-1e-9, 0))
+    )
+    assert traded.ra.size < listed.ra.size / 2 < 0.85 * 100**2 / 4
+
+
+@pytest.fixture(scope="module")
+def season():
+    starts = GPS + 3 * T * np.arange(900)
+    run = pf.Observation.from_timestamps(
+        {"H1": starts, "L1": starts}, asd={"H1": 1e-23, "L1": 2e-23}
+    )
+    return pf.simulate_sfts(run, (99.85, 100.15), seed=1)
+
+
+@pytest.mark.parametrize("method", ["circular", "generalized_2", "matched", "powerflux"])
+def test_two_levels_keep_a_sources_snr_and_the_noises_scale(season, method):
+    sources = [
+        pf.Source(99.97 + 0.02 * i, *displaced(1.0, 0.5, 0.06 * i, i), 3e-24, 0.3 * i, i, -1e-9 * i)
+        for i in range(4)
+    ]
+    options = {"sky": PATCH, "spindown": pf.Range(-3e-9, 0), "methods": method}
+    options |= {"veto": {"H1": [(99.99, 99.991)]}, "reference_time": GPS + 2.4e6}
+    sfts = pf.inject(
+        season, [pf.Source(**vars(x) | {"reference_time": GPS + 2.4e6}) for x in sources]
+    )
+    direct, fast = (
+        pf.search(sfts, (99.96, 100.04), summation=x, **options).snr
+        for x in ("direct", "two_level")
+    )
+    near = direct > 0.7 * direct.max(["sky", "spindown"]).rolling(
+        frequency=41, center=True
+    ).max().clip(30)
+    assert near.sum() > 20 and 0.97 < fast.where(near).sum() / direct.where(near).sum() < 1.01
+    if method != "powerflux":
+        noise = pf.search(season, (99.9, 100.1), summation="two_level", **options).snr
+        assert abs(noise.mean()) < 0.1 and abs(noise.std() - 1) < 0.05
+
+
+def test_two_levels_follow_orbits_and_second_spindowns(season):
+    orbit = pf.Orbit(4e5, 3.0, GPS, 0.3, 1.0)
+    source = pf.Source(100, 1.0, 0.5, 1e-24, second_spindown=4e-16, orbit=orbit)
+    sfts, options = (
+        pf.inject(season, source),
+        {"second_spindown": [0, 4e-16], "orbit": [None, orbit]},
+    )
+    for summation in ("direct", "two_level"):
+        found = pf.find_candidates(sfts, (99.99, 100.01), PATCH, 2, summation=summation, **options)
+        top = found.isel(candidate=0)
+        assert (top.second_spindown, top.asini) == (4e-16, 3.0) and found.significance[1] < 6
+        exact = pf.search(sfts, (100, 100), [(1.0, 0.5)], **options).snr
+        assert exact.dims[1:3] == ("orbit", "second_spindown")
+        assert 0.9 < top.snr / exact.max() < 1.03
+    fit = pf.estimate(sfts, 100, 1.0, 0.5, methods="circular", second_spindown=4e-16, orbit=orbit)
+    assert abs(fit.h0 - 1e-24) < 3 * fit.h0_error
+
+
+def test_large_searches_take_two_levels_and_threads_change_nothing(season, tmp_path):
+    from benchmarks.timing import threads
+
+    options = {"frequency": (99.92, 100.08), "spindown": pf.Range(-2e-9, 0), "keep": 5}
+    found = pf.find_candidates(season, **options)
+    assert (found.summation, pf.find_candidates(season, (100, 100), PATCH).summation) == (
+        "two_level",
+        "direct",
+    )
+    with threads(1):
+        assert pf.find_candidates(season, **options, store=tmp_path).identical(found)
+
+
+def test_a_track_that_drifts_within_an_sft_warns():
+    sfts = d.half_year((99.8, 100.2), every=2000)
+    with pytest.warns(UserWarning, match="drift by 5.* bins within one SFT"):
+        pf.search(sfts, (100, 100), [(1, 0)], orbit=pf.Orbit(68000, 1.8, GPS))
