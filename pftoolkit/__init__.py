@@ -9,9 +9,11 @@ from pftoolkit.analysis.combining import pool, sweep
 from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
+from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.tracks import doppler
+from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
@@ -22,6 +24,7 @@ from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation
 from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
+from pftoolkit.searches.cost import search_cost
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
@@ -38,6 +41,7 @@ from pftoolkit.storage.files import load, save
 from pftoolkit.version import __version__
 
 __all__ = [
+    "Coherent",
     "Detector",
     "Matched",
     "Observation",
@@ -57,6 +61,7 @@ __all__ = [
     "estimate",
     "find_candidates",
     "find_lines",
+    "follow_up",
     "inject",
     "injection_campaign",
     "load",
@@ -69,6 +74,7 @@ __all__ = [
     "read_sfts",
     "save",
     "search",
+    "search_cost",
     "sensitivity",
     "sfts_from_strain",
     "simulate",

@@ -18,6 +18,7 @@ from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.searches.bank import Space
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.candidates import candidates_of, opened_store
+from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.loading import band_to_load
 from pftoolkit.sft.reading import Survey
@@ -52,7 +53,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--frequency", required=True, help="barycentric frequencies in Hz", **band)
     add("--sky", type=float, nargs=2, metavar=("RA", "DEC"), help="radians; default: all sky")
     add("--radius", type=float, help="search this many radians around --sky")
-    add("--mismatch", type=float, help="the grids' mismatch in bins; default: 0.5")
+    add(
+        "--mismatch",
+        type=float,
+        help="the grids' mismatch in bins; default: 0.5, or 0.75 if coherent",
+    )
     add("--spindown", type=float, nargs="+", help="values in Hz/s; default: 0")
     add("--spindown-range", help="every spin-down between these, in Hz/s", **band)
     add("--second-spindown", type=float, nargs="+", default=0.0, help="values in Hz/s^2")
@@ -66,7 +71,10 @@ def _parser() -> argparse.ArgumentParser:
         help="PERIOD ASINI T_ASCENDING [ECCENTRICITY PERIAPSIS] in s, light s, GPS, rad",
     )
     add("--reference-time", metavar="TIME", help="GPS or an ISO date; default: the first SFT's")
-    add("--method", default="circular", help="a method's name; default: circular")
+    add("--method", help="a method's name; default: circular")
+    add("--coherence", type=float, metavar="SECONDS", help="add SFTs coherently over this long")
+    add("--follow-up", action="store_true", help="follow the candidates up to full coherence")
+    add("--cost", action="store_true", help="only say what the search would cost")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
     add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
     add(
@@ -122,6 +130,11 @@ def _search(options: argparse.Namespace) -> None:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)  # fail before the search, not after it
+    if options.method is not None and options.coherence is not None:
+        raise ValueError("give --method or --coherence, not both")
+    method: Any = options.method or "circular"
+    if options.coherence is not None:
+        method = pf.Coherent(options.coherence)
     vetoes = _veto(options)
     if options.spindown is not None and options.spindown_range is not None:
         raise ValueError("give --spindown or --spindown-range, not both")
@@ -142,7 +155,11 @@ def _search(options: argparse.Namespace) -> None:
     if vetoes:
         names = {*vetoes, *sfts["detector"].values.tolist()}
         veto = {name: [*veto, *vetoes.get(name, [])] for name in names}
-    search = BlindSearch(sfts, space, options.method, veto=veto)
+    search = BlindSearch(sfts, space, method, veto=veto)
+    if options.cost:
+        for name, value in cost_of(search).items():
+            print(f"{name}: {value:.3g}")
+        return
     store = opened_store(search, keep, options.rank, options.store)
     limits = None
     if options.limits is not None:
@@ -152,6 +169,9 @@ def _search(options: argparse.Namespace) -> None:
     if candidates.sizes["candidate"]:
         _report("candidates", candidates, "candidate", options.out)
         _estimate(sfts, candidates.isel(candidate=0), search.spectra.veto, options.out)
+        if options.follow_up:
+            followed = pf.follow_up(sfts, candidates, veto=veto)
+            _report("follow_up", followed, "candidate", options.out)
     if limits is not None:
         _report("upper_limits", limits, "band", options.out)
 

@@ -27,7 +27,16 @@ def orbit_elements(orbit):
     )
 
 
-def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra=()):
+def injection(source):
+    return (
+        f"{{Alpha={source.ra};Delta={source.dec};Freq={source.frequency};"
+        f"f1dot={source.spindown};h0={source.h0};cosi={source.cos_iota};psi={source.psi};"
+        f"f2dot={source.second_spindown};{orbit_elements(source.orbit)}"
+        f"phi0={source.phase};refTime={source.reference_time:.0f}}}"
+    )
+
+
+def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra=(), seed=1):
     """Write SFTs with Makefakedata_v5, for `starts` by detector."""
     for name, times in starts.items():
         np.savetxt(folder / f"{name}.txt", times, fmt="%d")
@@ -39,15 +48,10 @@ def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra
         f"--Band={band[1] - band[0]}",
         f"--Tsft={t_sft}",
         f"--outSFTdir={folder}",
-        "--randSeed=1",
+        f"--randSeed={seed}",
     ]
-    if source is not None:
-        arguments.append(
-            f"--injectionSources={{Alpha={source.ra};Delta={source.dec};Freq={source.frequency};"
-            f"f1dot={source.spindown};h0={source.h0};cosi={source.cos_iota};psi={source.psi};"
-            f"f2dot={source.second_spindown};{orbit_elements(source.orbit)}"
-            f"phi0={source.phase};refTime={source.reference_time:.0f}}}"
-        )
+    if sources := [source] if hasattr(source, "h0") else source:
+        arguments.append("--injectionSources=" + ",".join(map(injection, sources)))
     run("Makefakedata_v5", *arguments, *extra)
     return folder
 

@@ -40,6 +40,7 @@ LAYERS = [
     "methods",
     "montecarlo",
     "searches",
+    "followup",
     "analysis",
     "plot",
     "paper",

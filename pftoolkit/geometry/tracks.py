@@ -1,5 +1,6 @@
 """Where a source's frequency falls, and how strongly it is seen, in each SFT."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -94,6 +95,9 @@ class Geometry:
     def _solar_system(self) -> tuple[Array, Array]:
         einstein, sun = earth.clock_and_sun(self.gps)
         return einstein, np.ascontiguousarray(self.position - sun.T)
+
+    def averaged(self, mean: Callable[[Array], Array]) -> "Geometry":
+        return Geometry(*map(mean, (self.gps, self.tensor, self.position, self.velocity)))
 
     def at(self, times: Array) -> "Geometry":
         states = (np.take(x, times, axis=-1) for x in (self.tensor, self.position, self.velocity))

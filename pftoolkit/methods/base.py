@@ -27,7 +27,9 @@ class TrialSetup:
     patterns: Patterns
     population: Population
     bin_phase: Array  # the nominal track minus the bin nearest to it, per SFT
-    window: Window = RECTANGULAR
+    window: Window
+    start: Array
+    t_sft: float
 
     @lazy
     def leakage(self) -> tuple[Any, ...]:
@@ -52,6 +54,8 @@ class TrialSetup:
             population,
             phase,
             window,
+            observation.start,
+            observation.t_sft,
         )
 
 
@@ -85,6 +89,9 @@ class Batch(Protocol):
 
         Bins have unit mean noise power, and the alternating sign of the leakage is taken out.
         """
+
+    def map_phased_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        """`map_bins`, with the phase that each SFT has when the template's is removed."""
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
         """Apply `statistic` to complex bins (trial, SFT, bin) as an SFT file would hold them."""
@@ -130,6 +137,7 @@ class Method:
     reading = Reading()
     takes_psi = False  # whether a search gives it angles to maximise over
     finds_psi = False  # whether a search reports the best
+    signs_cos_iota = False  # whether its estimates include `cos_iota`
     unsearchable = "it has no filters"  # why, for a method that leaves `filters` as it is
 
     def check(self, patterns: Patterns) -> None:

@@ -14,6 +14,7 @@ from pftoolkit.numerics.polynomials import off_centre
 RAW = ("a_plus_squared", "a_cross_squared", "psi")
 _DERIVED = (*RAW, "h0", "abs_cos_iota")
 CORRECTED = (*_DERIVED, *(f"{name}_error" for name in _DERIVED))
+SIGNED = "cos_iota", "cos_iota_error"  # which take the phase
 _POLARIZED_SIGMAS = 2.45  # noise alone exceeds it one time in twenty
 _UNIFORM_PSI_ERROR = np.pi / 2 / np.sqrt(12)
 
@@ -92,7 +93,7 @@ def corrected(
     of_h0, of_cos_iota = _orientation_errors(total, np.abs(difference), steps)
     of_psi = np.nan
     if kind == FitKind.GENERALIZED_2:
-        of_psi = _angle_error(difference, of_difference, error((0, -sin, cos)))
+        of_psi = angle_error(difference, of_difference, error((0, -sin, cos)))
     return fitted | {
         "h0": h0,
         "abs_cos_iota": abs_cos_iota,
@@ -104,7 +105,7 @@ def corrected(
     }
 
 
-def _angle_error(polarized: Any, along: Any, across: Any) -> Any:
+def angle_error(polarized: Any, along: Any, across: Any) -> Any:
     """The error of psi. Unless the polarized part stands out of the noise, psi is unknown."""
     is_measured = polarized > _POLARIZED_SIGMAS * np.maximum(along, across)
     ratio = across / np.maximum(polarized, 2 * across)

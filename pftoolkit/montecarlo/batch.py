@@ -12,6 +12,7 @@ from pftoolkit.numerics.arrays import Array, aligned_rows
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.numerics.philox import uniforms
 from pftoolkit.numerics.polynomials import off_centre
+from pftoolkit.sft.source import polarization_amplitudes
 
 _BLOCK_FLOATS = 2**18
 _FEWEST_LANES = 64
@@ -102,20 +103,35 @@ class TrialBatch:
         size = min(fewest * max(1, _BLOCK_FLOATS // math.prod(shape) // fewest), len(self._trials))
         flat = aligned_rows(1, size * math.prod(shape) * (4 if is_complex else 1))[0]
         buffer = (flat.view(complex) if is_complex else flat).reshape(size, *shape)
-        values = np.empty(len(self._trials))
-        for start in range(0, values.size, size):
-            rows = slice(start, min(start + size, values.size))
+        values = []
+        for start in range(0, len(self._trials), size):
+            rows = slice(start, min(start + size, len(self._trials)))
             block = buffer[: rows.stop - start]
             fill(rows, block)
             offsets = self._signals.template_offset[rows]
-            values[rows] = statistic(block, self.template_psi[rows], offsets)
-        return values
+            values.append(np.array(statistic(block, self.template_psi[rows], offsets), float))
+        return np.concatenate(values)
 
     def map_power(self, statistic: BlockStatistic) -> Array:
         return self._map(statistic, (self._n_lanes,), self._run, fewest=_FEWEST_LANES)
 
     def map_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
         return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)
+
+    def map_phased_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        setup, psi = self._setup, self.truth["injected_psi"]
+        plus, cross = polarization_amplitudes(1.0, self.truth["injected_cos_iota"])
+        cos, sin = np.cos(2 * psi), np.sin(2 * psi)
+        of_a, of_b = plus * cos + 1j * cross * sin, plus * sin - 1j * cross * cos
+        times = (setup.start - setup.start.min()) / setup.t_sft
+        by_sft = setup.patterns.a, setup.patterns.b, setup.bin_phase, times
+
+        def fill(rows: slice, bins: Array) -> None:
+            self._fill_bins(rows, bins)
+            if self._signals.intensity[0] > 0:  # noise has no phase to restore
+                kernels.restore_phase(self._signals.at(rows), of_a[rows], of_b[rows], *by_sft, bins)
+
+        return self._map(statistic, (2, n_bins, self._n_lanes), fill)
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
         setup, k = self._setup, np.arange(n_bins) - n_bins // 2

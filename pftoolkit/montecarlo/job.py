@@ -18,13 +18,16 @@ _WORTH_COMPILING = 200_000  # trials
 
 def variable_dtype(name: str) -> type:
     """Estimates are float32, like the sums behind them; writing them is a tenth of a run."""
-    return np.float32 if name.removeprefix("noise_") in estimates.CORRECTED else np.float64
+    is_estimate = name.removeprefix("noise_") in estimates.CORRECTED + estimates.SIGNED
+    return np.float32 if is_estimate else np.float64
 
 
-def variable_dims(estimate_kind: str | None) -> dict[str, tuple[str, ...]]:
+def variable_dims(estimate_kind: str | None, methods: list[Method]) -> dict[str, tuple[str, ...]]:
     """The per-trial variables of a result."""
     signal, noise = ("declination", "amplitude", "trial"), ("declination", "noise_trial")
     names = {None: (), "raw": estimates.RAW, "corrected": estimates.CORRECTED}[estimate_kind]
+    is_signed = estimate_kind == "corrected" and any(method.signs_cos_iota for method in methods)
+    names = (*names, *estimates.SIGNED * is_signed)
     return {
         **{name: ("method", *signal) for name in ("statistic", *names)},
         **{f"noise_{name}": ("method", *noise) for name in ("statistic", *names[:2])},
@@ -131,7 +134,7 @@ class Job:
             extents["amplitude"] = chunk.amplitudes.stop - chunk.amplitudes.start
         return {
             name: tuple(extents[dim] for dim in dims if dim != "declination")
-            for name, dims in variable_dims(self.estimate_kind).items()
+            for name, dims in variable_dims(self.estimate_kind, self.methods).items()
             if dims[-1] in extents
         }
 

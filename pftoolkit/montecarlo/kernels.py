@@ -16,7 +16,7 @@ from numpy import float32, int32, uint64
 from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, lean_kernel
+from pftoolkit.numerics.jit import inlined, kernel, lean_kernel
 from pftoolkit.numerics.philox import fill_words, philox
 
 _NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
@@ -162,3 +162,33 @@ def _shared_leakage(leakage: Any, miss: Any) -> Any:
     reduced = polynomials.off_centre(miss)
     size = abs(polynomials.even(leakage, reduced) * (reduced + float32(1e-12)))
     return size if miss >= 0 else -size
+
+
+@kernel
+def restore_phase(
+    signals: Signals,
+    of_a: Array,
+    of_b: Array,
+    a: Array,
+    b: Array,
+    bin_phase: Array,
+    times: Array,
+    bins: Array,
+) -> None:
+    """Undo the turn of `fill_bins`, for signals `of_a` a + `of_b` b. `times` are in SFTs."""
+    cosines, sines = np.empty(a.size, float32), np.empty(a.size, float32)
+    for trial in range(len(bins)):
+        template, offset = signals.template_offset[trial], signals.frequency_offset[trial]
+        with_a, with_b = of_a[trial], of_b[trial]
+        for i in range(uint64(a.size)):
+            miss = abs(polynomials.off_centre(float32(bin_phase[i]) + template) + offset)
+            cos, sin = polynomials.phasor(offset * times[i] + np.floor(miss) / 2)
+            x = float32(with_a.real * a[i] + with_b.real * b[i]) + float32(1e-12)
+            y = float32(with_a.imag * a[i] + with_b.imag * b[i])
+            scale = float32(1) / np.sqrt(x * x + y * y)
+            cosines[i], sines[i] = (x * cos - y * sin) * scale, (x * sin + y * cos) * scale
+        for index in range(bins.shape[2]):
+            real, imaginary = bins[trial, 0, index], bins[trial, 1, index]
+            for i in range(uint64(a.size)):
+                x, y = real[i], imaginary[i]
+                real[i], imaginary[i] = x * cosines[i] - y * sines[i], x * sines[i] + y * cosines[i]

@@ -105,7 +105,7 @@ def simulate(
     for name, supplied in [("cos_iota", population.cos_iota), ("psi", population.psi)]:
         if supplied is not None and supplied.size not in (1, n_trials):
             raise ValueError(f"{name} has {supplied.size} values; give 1 or n_trials = {n_trials}")
-    layout = variable_dims(estimates)
+    layout = variable_dims(estimates, chosen)
     shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in layout.items()}
     if store is None:
         n_bytes = sum(math.prod(shapes[x]) * variable_dtype(x)().nbytes for x in layout)
@@ -235,7 +235,7 @@ def _run_into_store(job: Job, trials: xr.Dataset, path: PathLike, options: Any) 
     extents = {"method": len(job.methods), **job.chunking.extents}
     chunks = {
         name: tuple(extents[dim] for dim in dims)
-        for name, dims in variable_dims(job.estimate_kind).items()
+        for name, dims in variable_dims(job.estimate_kind, job.methods).items()
     }
     store = stores.Store(path, trials, chunks, _fingerprints(job))
 

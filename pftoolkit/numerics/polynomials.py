@@ -71,6 +71,14 @@ def cos_turns(x: Any) -> Any:
     return sin_half_turns(float32(0.5) - float32(2) * abs(x))
 
 
+@inlined
+def phasor(cycles: Any) -> Any:
+    """The cosine and sine of 2 pi `cycles`, in float32."""
+    x = float32(cycles - np.rint(cycles))
+    sin, cos = sin_half_turns(x), sin_half_turns(float32(0.5) - abs(x))
+    return float32(1) - float32(2) * sin * sin, float32(2) * sin * cos
+
+
 def even_series(function: Callable[[Array], Array], reach: float) -> tuple[Any, ...]:
     """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)

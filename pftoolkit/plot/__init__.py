@@ -5,12 +5,14 @@ from pftoolkit.plot.data import sky_map, snr, upper_limits
 from pftoolkit.plot.estimates import amplitudes, psi
 from pftoolkit.plot.sfts import spectrogram
 from pftoolkit.plot.sliders import explorer
+from pftoolkit.plot.stages import follow_up
 
 __all__ = [
     "amplitudes",
     "difference",
     "efficiency",
     "explorer",
+    "follow_up",
     "psi",
     "roc",
     "sensitivity",

@@ -16,7 +16,7 @@ from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.sky import SkyPatch, angles, as_patch, listed_positions
-from pftoolkit.searches.spacing import DEFAULT_MISMATCH, Layout, Range, Sampling, lay_out
+from pftoolkit.searches.spacing import Layout, Range, Sampling, lay_out
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.storage.labels import digest
 
@@ -106,7 +106,7 @@ class Bank:
             ra, dec = angles(layout.metric.cover(patch))
             described["sky"] = str(space.sky)
         if patch or spindown_range:
-            described["mismatch"] = float(space.mismatch or DEFAULT_MISMATCH)
+            described["mismatch"] = float(space.mismatch or sampling.default_mismatch)
         second, orbits = space.second_spindowns(), space.orbits()
         if second.any():
             described["second_spindowns"] = str(second.tolist())

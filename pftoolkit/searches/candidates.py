@@ -14,6 +14,7 @@ from pftoolkit.searches import lines
 from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.clustering import Clustering
+from pftoolkit.searches.coherent_residual import CoherentResidual
 from pftoolkit.searches.peaks import Measured, Residual
 from pftoolkit.searches.power_residual import PowerResidual
 from pftoolkit.searches.sky import Sky, mirrored
@@ -125,12 +126,15 @@ def candidates_of(
     if store is not None and store.finished:
         return store.finish().load()
     search.table(store)
-    residual = PowerResidual(search.engine, search.spectra)
+    kind = PowerResidual if search.method.reading.length is None else CoherentResidual
+    residual = kind(search.engine, search.spectra)
     clustering = Clustering(search, residual, partial(_describe, search, residual))
     found = clustering.loud_ones(keep if rank == "snr" else math.inf)
     found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
     found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]
     candidates = _as_dataset(search, residual, found).assign_attrs(keep=keep, rank=rank)
+    if (length := search.method.reading.length) is not None:
+        candidates.attrs["coherence"] = length
     if store is not None:
         store.finish(candidates)
     return candidates

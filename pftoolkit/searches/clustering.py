@@ -14,7 +14,7 @@ import scipy
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches import lines
 from pftoolkit.searches.blind import BlindSearch
-from pftoolkit.searches.echoes import KeptTracks
+from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
 from pftoolkit.searches.peaks import Measured, Residual, peak_indices, peaks_at
 
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
@@ -57,9 +57,7 @@ class Clustering:
 
     def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
         residual, size = self.residual, _PEAKS_BETWEEN_CHECKS
-        # Lines are worth removing however faint, since they excite templates all over the sky.
-        floor = level if self.lines.any() else max(level, residual.least_removed)
-        strips, columns = peak_indices(self.table, above=floor)
+        strips, columns = peak_indices(self.table, above=max(level, residual.least_removed))
         while strips.size:
             for peak in peaks_at(residual, self.bank, self.table, strips[:size], columns[:size]):
                 found, rival = residual.measure(peak), erased_snr[peak.column]
@@ -67,13 +65,11 @@ class Clustering:
                 is_safe = not rival or found.snr > max(0.9 * peak.listed_snr, rival / 2)
                 if is_safe and residual.significance(found) > self.loud:
                     parts = residual.line_parts(found, self.lines)
-                    on_line = lines.explains(parts, found.snr)
-                    if on_line or found.snr > residual.least_removed:
-                        candidate = self.describe(found, on_line)
-                        reached = self.engine.columns_reading(self._remove(found, parts))
-                        erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
-                        self._kept.add(peak.path)
-                        yield candidate
+                    candidate = self.describe(found, lines.explains(parts, found.snr))
+                    reached = self.engine.columns_reading(self._remove(found, parts))
+                    erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
+                    self._kept.add(peak.path)
+                    yield candidate
             strips, columns = strips[size:], columns[size:]
             hopeful = self.table[strips, 0, columns] > erased_snr[columns] / 2
             strips, columns = strips[hopeful], columns[hopeful]
@@ -96,14 +92,19 @@ class Clustering:
     def faint_ones(self, keep: int) -> list[dict[str, Any]]:
         """Up to `keep` further peaks, none of which is an echo of a louder one."""
         found: list[dict[str, Any]] = []
-        residual, most = self.residual, self._n_stale + _PEAKS_PER_CANDIDATE * keep
-        strips, columns = peak_indices(self.table)
+        residual, (strips, columns) = self.residual, peak_indices(self.table)
+        n_loud = np.count_nonzero(self.table[strips, 0, columns] > self.loud)
+        most = self._n_stale + n_loud + _PEAKS_PER_CANDIDATE * keep
         peaks = peaks_at(residual, self.bank, self.table, strips[:most], columns[:most])
+        evenly = np.ones(self.bank.sampling.times.size)
         while len(found) < keep and (peak := next(peaks, None)) is not None:
-            terms = residual.echo_terms(peak)
-            if terms is not None and not self._kept.has_echo(peak.path, terms):
+            # An echo's SNR gathers in the shared times, so a smaller share of those will do.
+            if residual.is_costly and self._kept.has_echo(peak.path, evenly, ECHO_SHARE / 2):
+                continue
+            own = residual.measure(peak)
+            is_removed = peak.listed_snr - own.snr > ECHO_SHARE * abs(peak.listed_snr)
+            if not is_removed and not self._kept.has_echo(peak.path, own.terms):
                 self._kept.add(peak.path)
-                own = residual.measure(peak)
                 on_line = lines.explains(residual.line_parts(own, self.lines), own.snr)
                 found.append(self.describe(own, on_line))
         return found

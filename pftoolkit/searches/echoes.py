@@ -40,13 +40,13 @@ class KeptTracks:
         sketched = np.arange(_SKETCH_SFTS) * (track.size - 1) // (_SKETCH_SFTS - 1)
         return int(track[sketched].sum() / _SKETCH_SFTS // self._width), sketched
 
-    def has_echo(self, track: Array, terms: Array) -> bool:
+    def has_echo(self, track: Array, terms: Array, share: float = ECHO_SHARE) -> bool:
         """Whether `track` is the echo of one that is kept. `terms` are the parts of its SNR."""
         own, sketched = self._place(track)
         for number in (own, own - 1, own + 1):
             if (bucket := self._buckets.get(number)) is not None:
                 offsets, sketches = track - number * self._width, bucket.sketches[: bucket.count]
-                if _is_echo(offsets, terms, sketched, sketches, bucket.tracks):
+                if _is_echo(offsets, terms, share, sketched, sketches, bucket.tracks):
                     return True
         return False
 
@@ -57,13 +57,15 @@ class KeptTracks:
 
 
 @kernel
-def _is_echo(track: Array, terms: Array, sketched: Array, sketches: Array, louder: Array) -> bool:
+def _is_echo(
+    track: Array, terms: Array, share: float, sketched: Array, sketches: Array, louder: Array
+) -> bool:
     """Tests the few `louder` tracks that come close in most of the `sketched` SFTs."""
     sketch, closeness = track[sketched].astype(np.float32), np.zeros(len(sketches), np.int32)
     for i in range(len(sketches)):
         for j in range(sketch.size):
             closeness[i] += abs(sketches[i, j] - sketch[j]) < _ECHO_BINS
-    allowed = ECHO_SHARE * abs(terms.sum())
+    allowed = share * abs(terms.sum())
     for _ in range(_RIVALS):
         rival = closeness.argmax()
         if not closeness[rival]:

@@ -15,16 +15,18 @@ from pftoolkit.methods.sums import psi_grid
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.searches.bank import Bank, Space
+from pftoolkit.searches.coherent import CoherentData
 from pftoolkit.searches.data import Data, Found, Weighting
 from pftoolkit.searches.direct import DirectSum, direct_work
+from pftoolkit.searches.plans import plan_for_phase, plan_for_power
 from pftoolkit.searches.power import PowerData
-from pftoolkit.searches.two_level import TwoLevelSum, plan_for_power
+from pftoolkit.searches.two_level import TwoLevelSum
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.noise import Spectra
 from pftoolkit.sft.vetoes import Veto
 
 SUMMATIONS = "auto", "direct", "two_level"
-_DEFAULT_ANGLES = 8
+_DEFAULT_ANGLES, _FEW_POSITIONS = 8, 32
 _SMALL_SEARCH, _WORTHWHILE_GAIN = 3e9, 3  # additions, about 0.2 s; and a factor in cost
 
 
@@ -107,7 +109,7 @@ class Setup:
         if any(reading != Reading() for reading in self.readings):
             sfts.assume_window()
         self.bank = Bank.of(sfts, space, self.readings)
-        margin = max(reading.n_bins // 2 + 1 if reading.n_bins else 0 for reading in self.readings)
+        margin = max((x.n_bins // 2 + 1 if x.n_bins else 0) + bool(x.length) for x in self.readings)
         self.bins_read = self.bank.bins_read(sfts, margin)
 
     def measure_noise(self, veto: Any, median_bins: int | None, progress: bool | None) -> Spectra:
@@ -115,6 +117,8 @@ class Setup:
         return Spectra.measure(self.sfts, median_bins, self.bins_read, bands, progress)
 
     def data(self, spectra: Spectra, reading: Reading, progress: bool | None) -> Data:
+        if reading.length is not None:
+            return CoherentData(spectra, reading, self.bank.per_bin)
         return PowerData(spectra, reading, self.bins_read, progress)
 
     def engine(self, spectra: Spectra, reading: Reading, progress: bool | None) -> Engine:
@@ -130,7 +134,11 @@ class Setup:
         light.sfts, light.summation = self.sfts.rows(slice(0)), engine.summation.name
         return light
 
-    def _summation(self, data: PowerData) -> Summation:
+    def _summation(self, data: PowerData | CoherentData) -> Summation:
+        if isinstance(data, CoherentData):
+            is_few = self.summation == "auto" and self.bank.ra.size <= _FEW_POSITIONS
+            plan = plan_for_phase(self.bank, data, is_few or self.summation == "direct")
+            return TwoLevelSum(data, self.bank, plan)
         work = direct_work(self.bank, data.noise.size)
         if self.summation == "two_level" or (self.summation == "auto" and work > _SMALL_SEARCH):
             plan, cost = plan_for_power(self.bank, data.geometry, data.table.values.shape[1])

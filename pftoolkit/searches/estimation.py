@@ -80,7 +80,10 @@ def estimate(
     """
     chosen = resolve_methods(FIT_KINDS if methods is None else methods)
     if unfit := [method.name for method in chosen if method.fit_kind() is None]:
-        raise ValueError(f"{unfit[0]!r} fits no amplitudes; estimate takes {', '.join(FIT_KINDS)}")
+        raise ValueError(
+            f"{unfit[0]!r} fits no amplitudes here; estimate takes {', '.join(FIT_KINDS)}, and "
+            "follow_up makes the coherent fit"
+        )
     checks.choice("physical", physical, (True, False))
     checks.choice("refine", refine, (True, False))
     check_psi_is_used(psi, chosen)

@@ -13,6 +13,7 @@ from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches import lines
 from pftoolkit.searches.bank import Bank, Orbits, Space, Spindowns
+from pftoolkit.searches.direct import DirectSum
 from pftoolkit.searches.engine import Engine, Setup
 from pftoolkit.searches.sky import Sky
 from pftoolkit.sft.dataset import SFTs
@@ -52,7 +53,8 @@ def search(
         psi: the angles in radians that methods with a template psi maximise over; by default eight.
         oversample: templates per frequency bin.
         mismatch: the most bins by which a sky grid, or a grid of spin-downs, may leave a source's
-            track from the nearest template's; by default 0.5.
+            track from the nearest template's; by default 0.5. With `Coherent` the bins are
+            those of a stretch, and the default is 0.75.
         veto: bands at the detector to leave out of the sums and of the noise estimate: (low,
             high) pairs in Hz, a line list's path, the result of `find_lines`, or a dict of those
             by detector. A template with next to nothing left has NaN results.
@@ -113,7 +115,7 @@ def search(
 def _fill(engine: Engine, slots: list[int], arrays: list[Array], progress: bool | None) -> None:
     # A small bank is quicker in a few large batches than in its many strips.
     n_tasks = len(engine.summation)
-    size = -(-n_tasks * 32 // engine.bank.n_rows) if engine.summation.name == "direct" else 1
+    size = -(-n_tasks * 32 // engine.bank.n_rows) if isinstance(engine.summation, DirectSum) else 1
 
     def compute(numbers: slice) -> None:
         parts = [engine.summation.task(number) for number in range(n_tasks)[numbers]]

@@ -35,14 +35,12 @@ class Residual(Protocol):
     """An engine's data, from which sources are removed as they are found."""
 
     least_removed: float  # the SNR below which a source hides nothing, and may stay
+    is_costly: bool  # whether `measure` is worth sparing
     excess: Array  # the nearest bins' power along (SFT, bin), zero where it is erased
 
     def peaks(self, templates: Template, columns: Array, snr: Array) -> Iterator[Peak]: ...
 
     def measure(self, peak: Peak) -> Measured: ...
-
-    def echo_terms(self, peak: Peak) -> Array | None:
-        """`terms`, or a cheaper stand-in. None if removing louder sources took most of its SNR."""
 
     def significance(self, found: Measured) -> float: ...
 

@@ -10,7 +10,6 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches import lines
 from pftoolkit.searches.data import Found
-from pftoolkit.searches.echoes import ECHO_SHARE
 from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.peaks import Measured, Peak
 from pftoolkit.searches.power import PowerData
@@ -25,7 +24,7 @@ class PowerResidual:
     the tables is also multiplied by its precision, and no SNR's variance exceeds 1.
     """
 
-    least_removed = 0.0
+    least_removed, is_costly = 0.0, False
 
     def __init__(self, engine: Engine, spectra: Spectra) -> None:
         self.engine, self.spectra, (self.method,) = engine, spectra, engine.methods
@@ -59,12 +58,6 @@ class PowerResidual:
         snr = peak.listed_snr if is_current else terms.sum()
         psi = peak.weighting.filters.psi[best]
         return Measured(peak, float(snr), psi, terms, peak.path, weights[best] * scales[best])
-
-    def echo_terms(self, peak: Peak) -> Array | None:
-        found = self.measure(peak)
-        return (
-            None if peak.listed_snr - found.snr > ECHO_SHARE * abs(peak.listed_snr) else found.terms
-        )
 
     def significance(self, found: Measured) -> float:
         weighting = found.peak.weighting

@@ -16,7 +16,7 @@ from pftoolkit.searches.covering import Metric, largest_difference
 from pftoolkit.searches.sky import SkyPatch
 from pftoolkit.sft.dataset import SFTs
 
-DEFAULT_MISMATCH = 0.5
+DEFAULT_MISMATCH, _COHERENT_MISMATCH = 0.5, 0.75
 LARGEST_CELL = 0.15  # rad; the antenna patterns, too, must not change much
 _MOST_POINTS, _MOST_FINE_POINTS, _FINEST_USEFUL = 1e9, 1e6, 0.01
 _MOST_SPINDOWNS = 10**6
@@ -73,6 +73,11 @@ class Sampling(NamedTuple):
     def middle(self) -> float:
         return (self.times.min() + self.times.max()) / 2
 
+    @property
+    def default_mismatch(self) -> float:
+        """Coherent stretches buy more depth with their length than with a finer grid."""
+        return _COHERENT_MISMATCH if self.n_slots > 1 else DEFAULT_MISMATCH
+
     def trend(self) -> tuple[Array, Array]:
         """The straight line closest to the velocity: its value at `middle`, and its slope."""
         centred = self.times - self.times.mean()
@@ -119,7 +124,7 @@ def lay_out(
     if mismatch is not None and patch is None and not is_range:
         raise ValueError("mismatch spaces a grid; it needs sky='all', a SkyPatch or a Range")
     bins = checks.scalar(
-        "mismatch", DEFAULT_MISMATCH if mismatch is None else mismatch, checks.positive
+        "mismatch", sampling.default_mismatch if mismatch is None else mismatch, checks.positive
     )
     zero, (velocity, acceleration) = np.zeros(3), sampling.trend()
     centre = (sampling.velocity.max(axis=1) + sampling.velocity.min(axis=1)) / 2
@@ -142,7 +147,7 @@ def lay_out(
         )
     checks.fits_in_memory("this sky grid", 100 * n_points, "raise mismatch, or search a SkyPatch")
     is_capped = best.metric is not None and best.metric.scales[0] < 1.001 / LARGEST_CELL
-    if is_capped and bins > DEFAULT_MISMATCH:
+    if is_capped and bins > sampling.default_mismatch:
         checks.warn(
             f"mismatch = {bins:g} acts as a smaller one on the sky, because the antenna patterns "
             f"need a template within {LARGEST_CELL:g} rad of every position"

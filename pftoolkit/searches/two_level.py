@@ -7,67 +7,29 @@ template then adds those partial sums in place of SFTs.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import erfa
 import numpy as np
 import scipy
 
 from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.covering import Metric
 from pftoolkit.searches.data import Data, Found, Request, Weighting
+from pftoolkit.searches.plans import Plan
 from pftoolkit.searches.sky import WHOLE_SKY, angles
 from pftoolkit.searches.tables import LANES, PHASES, Sums, block_bins
 
-PATCH_RADIUS = 0.18  # rad, at most; the weights then lose under 1 %
-_TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch
-_SLOPE_STEP = 0.5  # bins across a stretch
-_POWER_STRETCHES = 86400 * np.array([0.5, 1, 2, 4, 8])
-_BLOCK_BINS = 1024
-_MOST_SUMS, _MOST_PARTIAL = 2**22, 2**19  # values in a task, and in one request
+_MOST_SUMS, _MOST_PARTIAL = 2**22, 2**20  # values in a task, and in one request
 _EDGE_BINS = 2
 
 
-class Plan(NamedTuple):
-    stretches: Stretches
-    patches: Metric
-    slope_step: float  # Hz/s
-    block_bins: int  # of the data's resolution, in one task
-    kept: float  # the least share of the SNR that the approximation keeps on average
-
-
-def plan_for_power(bank: Bank, geometry: Geometry, n_phases: int) -> tuple[Plan, float]:
-    """The cheapest plan within the error budget, and its cost in additions.
-
-    Frequency decides the patch, through the daily Doppler shift. The stretch then balances the
-    slopes of the first level against the terms of the second.
-    """
-    options, n_sfts, frequency = [], geometry.gps.size, bank.band[1]
-    n_bins, n_groups = bank.n_frequencies / bank.per_bin, math.prod(bank.shape[:2])
-    for length in np.maximum(_POWER_STRETCHES, 4 * bank.t_sft):
-        stretches = Stretches(geometry.gps - bank.t_sft / 2, bank.t_sft, length)
-        rest = frequency * bank.t_sft * stretches.less_trend(geometry.velocity) / _TRACK_ERROR
-        metric = Metric.of(np.einsum("in,jn->ij", rest, rest) / n_sfts, PATCH_RADIUS)
-        step = _SLOPE_STEP / (bank.t_sft * length)
-        spread = np.ptp(bank.spindown) + 2 * frequency * 2e-11 / metric.scales[1]
-        n_slopes = min(spread / step + 1, bank.shape[2] * bank.shape[3])
-        n_patches = min(metric.count(bank.patch or WHOLE_SKY), bank.ra.size)
-        width = n_bins + 100 + np.ptp(bank.spindown) * np.ptp(geometry.gps) * bank.t_sft / 4
-        first = n_groups * n_patches * n_sfts * (n_slopes * width * n_phases + 2000)
-        second = bank.n_rows * (len(stretches) + 30) * (bank.n_frequencies + 300)
-        options.append((Plan(stretches, metric, step, _BLOCK_BINS, 0.97), first + second))
-    return min(options, key=lambda option: option[1])
-
-
-def _group(bank: Bank, metric: Metric) -> list[Array]:
+def _group(bank: Bank, metric: Metric | None) -> list[Array]:
     """The sky positions of each patch."""
     directions = bank.directions()
-    if metric.count(bank.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
+    if metric is None or metric.count(bank.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
         return list(np.arange(len(directions))[:, None])
     centres = metric.coordinates(metric.cover(bank.patch or WHOLE_SKY))
     points = metric.coordinates(directions)
@@ -80,10 +42,9 @@ def _group(bank: Bank, metric: Metric) -> list[Array]:
 class TwoLevelSum:
     """See `searches.engine.Summation`. A task is part of one patch, at one block of frequencies."""
 
-    name = "two_level"
-
     def __init__(self, data: Data, bank: Bank, plan: Plan) -> None:
         self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.kept
+        self.name = "direct" if plan.patches is None else "two_level"
         self._per_bin = round(bank.per_bin * bank.t_sft / data.resolution)
         self._members = _group(bank, plan.patches)
         directions, self._patch = bank.directions(), np.empty(bank.ra.size, dtype=int)
@@ -91,7 +52,9 @@ class TwoLevelSum:
             self._patch[members] = patch
         self._centres = erfa.pn(np.array([directions[x].mean(axis=0) for x in self._members]))[1]
         self._velocity = plan.stretches.mean(data.geometry.velocity)
-        self._acceleration = plan.stretches.slope(data.geometry.velocity)
+        self._acceleration = (
+            plan.stretches.slope(data.geometry.velocity) * plan.follows_acceleration
+        )
         self._n_blocks = -(-bank.n_frequencies // (plan.block_bins * self._per_bin))
         self._block = -(-bank.n_frequencies // self._n_blocks)
         self._rows_per_task = max(_MOST_SUMS // (self._block + len(plan.stretches)), 1)

@@ -1,5 +1,6 @@
 """Bands that the user excludes, in one detector or in all."""
 
+import ast
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -45,6 +46,15 @@ class Veto:
         if absent := [name for name in names if name != _ALL and name not in sfts.detector]:
             checks.warn(f"veto names {', '.join(absent)}, of which there are no SFTs")
         return cls({name: np.vstack([x for own, x in pieces if own == name]) for name in names})
+
+    @classmethod
+    def recorded(cls, text: str) -> "Veto":
+        """From its `str`, as a result holds it."""
+        listed = ast.literal_eval(text)
+        listed = listed if isinstance(listed, dict) else {_ALL: listed}
+        if any(isinstance(bands, str) for bands in listed.values()):
+            raise ValueError("the search's veto was too long to record; pass it again as veto=")
+        return cls({name: np.array(bands) for name, bands in listed.items() if bands})
 
     def bins(self, detector: str, sfts: SFTs) -> Array:
         """Whether each of the SFTs' bins touches one of the detector's bands."""

@@ -26,6 +26,7 @@ _CARRIED: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
     "sensitivity": ("amplitude", _CURVE, (*_NOISE, *_RULE, "efficiency")),
     "comparison": ("difference", _CURVE, (*_NOISE, *_RULE, "pair")),
     "candidates": ("snr", ("candidate",), ("reference_time",)),
+    "follow_up": ("two_f", ("candidate",), ("reference_time",)),
     "upper_limits": ("h0", ("region", "band"), ("confidence",)),
 }
 

@@ -73,6 +73,14 @@ _LABELS = {
     "band_false_alarm": ("chance that noise gives as much anywhere in the bank", "1"),
     "declination_low": ("southern edge of the region", "rad"),
     "declination_high": ("northern edge of the region", "rad"),
+    "two_f": ("fully coherent F-statistic, 2F", "1"),
+    "detector_two_f": ("2F in one detector", "1"),
+    "survived": ("grew as a signal would, in every detector", "1"),
+    "verdict": ("why it was dropped, or 'survived'", "1"),
+    "stage_snr": ("signal-to-noise ratio at each stage", "1"),
+    "expected_snr": ("what a source with the first stage's SNR would give", "1"),
+    "length": ("length of a coherent stretch", "s"),
+    "origin": ("position among the given candidates", "1"),
     "excess": ("mean power above the noise, in units of the noise", "1"),
 }
 _QUALIFIERS = {

@@ -1,0 +1,1 @@
+"""Following candidates up, stage by stage, to full coherence."""

@@ -1,0 +1,47 @@
+"""The growth of candidates in a follow-up."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.plot import style
+from pftoolkit.storage import labels
+
+if TYPE_CHECKING:
+    from pftoolkit.plot.style import Figure, Panels
+
+_LOOKS = {"survived": style.BLUE, "faded": style.GREY, "duplicate": "#56B4E9"}
+
+
+def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
+    """Draw each candidate's SNR against the coherence, coloured by its verdict.
+
+    Args:
+        result: from `follow_up`.
+        ax: the axes to draw on.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> candidates = pf.find_candidates(sfts, (100, 100.01), keep=2)
+        >>> figure = pf.plot.follow_up(pf.follow_up(sfts, candidates))
+    """
+    labels.require("result", result, ["stage_snr", "expected_snr", "verdict"], "follow_up")
+    figure, (panel,) = style.panels(ax, 1, 1, (6, 3.8))
+    hours, verdicts = result["length"].values / 3600, result["verdict"].values.ravel()
+    snr, expected = (
+        result[name].transpose(..., "stage").values.reshape(verdicts.size, -1)
+        for name in ("stage_snr", "expected_snr")
+    )
+    for verdict in dict.fromkeys(verdicts.tolist()):
+        own, is_signal = verdicts == verdict, verdict == "survived"
+        look = {"marker": "o", "markersize": 3.5, "zorder": 3} if is_signal else {"linewidth": 0.7}
+        lines = panel.plot(hours, snr[own].T, color=_LOOKS.get(verdict, style.VERMILION), **look)
+        lines[0].set_label(f"{verdict.capitalize()} ({own.sum()})")
+        if is_signal:
+            lines = panel.plot(hours, expected[own].T, color="black", linestyle=":", linewidth=1)
+            lines[0].set_label("Expected from the first stage")
+    panel.set(xscale="log", xlabel="Coherent stretch (hours)", ylabel="SNR")
+    panel.set_yscale("log" if np.any(snr > 0) else "linear")
+    style.legend(panel)
+    return figure

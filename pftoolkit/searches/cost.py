@@ -1,0 +1,81 @@
+"""What a search would cost, from the time that a few of its tasks take."""
+
+import time
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.checks.types import Band, Numbers, Time
+from pftoolkit.methods.base import Method
+from pftoolkit.searches.bank import Orbits, Space, Spindowns
+from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.sky import Sky
+from pftoolkit.sft.vetoes import Vetoes
+
+_MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
+
+
+def search_cost(
+    sfts: xr.Dataset,
+    frequency: Band,
+    sky: Sky = "all",
+    *,
+    spindown: Spindowns = 0.0,
+    reference_time: Time | None = None,
+    method: str | Method = "circular",
+    psi: Numbers | None = None,
+    oversample: int = 2,
+    mismatch: float | None = None,
+    veto: Vetoes = (),
+    second_spindown: Numbers = 0.0,
+    orbit: Orbits = None,
+    summation: str = "auto",
+) -> dict[str, float]:
+    """Say what `find_candidates` would cost with these arguments, by timing a sample of its work.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
+        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
+        spindown: values in Hz/s, or a `Range`.
+        reference_time: in GPS seconds; by default the start of the first SFT.
+        method: a name or an object; see `search`.
+        psi: angles in radians, for a method with a template psi.
+        oversample: templates per frequency bin.
+        mismatch: of the grids, in bins; see `search`.
+        veto: bands in Hz to leave out; see `search`.
+        second_spindown: values in Hz/s^2.
+        orbit: an `Orbit`, or a list of them.
+        summation: "auto", "direct" or "two_level"; see `search`.
+
+    Returns:
+        The numbers of `sky_positions`, `spindowns`, `frequencies` and `templates`, and the
+        `cpu_seconds` of one sweep on this machine. Loud sources are searched again, at extra cost.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.search_cost(sfts, (100, 100.01), method=pf.Coherent(7200))["frequencies"]
+        145
+    """
+    space = Space(
+        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    )
+    return cost_of(BlindSearch(sfts, space, method, psi=psi, veto=veto, summation=summation))
+
+
+def cost_of(search: BlindSearch) -> dict[str, float]:
+    bank, sweep, times = search.bank, search.sweep, []
+    sweep(0)  # compiles the kernels
+    for task in np.random.default_rng(0).choice(len(sweep), min(len(sweep), _MOST_TASKS), False):
+        start = time.thread_time()
+        sweep(int(task))
+        times.append(time.thread_time() - start)
+        if sum(times) > _ENOUGH_SECONDS and len(times) > 2:
+            break
+    return {
+        "sky_positions": bank.ra.size,
+        "spindowns": bank.spindown.size,
+        "frequencies": bank.n_frequencies,
+        "templates": bank.n_rows * bank.n_frequencies,
+        "cpu_seconds": float(np.mean(times)) * len(sweep),
+    }
