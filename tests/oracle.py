@@ -58,3 +58,31 @@ def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra
 
 def load_sfts(pattern, band=(-1, -1)):
     return lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(str(pattern), None), *band)
+
+
+def barycentric_delays(detector, gps, ra, dec):
+    files = (f"{body}00-40-DE405.dat.gz" for body in ("earth", "sun"))
+    ephemeris, given = lalpulsar.InitBarycenter(*files), lalpulsar.BarycenterInput()
+    given.site, given.alpha, given.delta, given.dInv = lalpulsar.GetSiteInfo(detector), ra, dec, 0
+    given.site.location = given.site.location / lal.C_SI
+    earth, emission, delays = lalpulsar.EarthState(), lalpulsar.EmissionTime(), []
+    for time in gps:
+        given.tgps = lal.LIGOTimeGPS(time)
+        lalpulsar.BarycenterEarth(earth, given.tgps, ephemeris)
+        lalpulsar.Barycenter(emission, given, earth)
+        delays.append(emission.deltaT)
+    return np.array(delays)
+
+
+def two_f(folder, template, reference_time):
+    """From ComputeFstatistic_v2, with our default running median."""
+    names = {"Alpha": "ra", "Delta": "dec", "Freq": "frequency", "f1dot": "spindown"}
+    run(
+        "ComputeFstatistic_v2",
+        *(f"--{option}={float(template[name]):.17g}" for option, name in names.items()),
+        f"--refTime={reference_time}",
+        f"--DataFiles={folder}/*.sft",
+        f"--outputFstat={folder}/two_f.txt",
+        *["--RngMedWindow=101", "--FstatMethod=DemodOptC", "--Dterms=16"],
+    )
+    return np.loadtxt(folder / "two_f.txt", comments="%")[6]

@@ -75,6 +75,8 @@ def every_kind_of_result():
         pf.find_candidates(sfts, *place),
         pf.estimate(sfts, 10, 0, 0.5),
         pf.upper_limit(sfts, *place),
+        pf.injection_campaign(sfts, place[0], [1e-25, 1e-24], 2, sky=place[1], seed=1),
+        pf.follow_up(sfts, pf.find_candidates(sfts, *place, 1)),
     ]
     return {result.kind: result for result in results}
 
@@ -144,6 +146,7 @@ def test_public_objects_pickle(week):
         pf.Matched(),
         pf.Optimal(),
         pf.PsiGrid(),
+        pf.Coherent(7200),
         pf.WeightedSum("x", lambda a, b, noise: a * a),
     ]
     first, second = (

@@ -9,7 +9,8 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
 from pftoolkit.execution import tasks
-from pftoolkit.followup.stages import FITTED, Ladder
+from pftoolkit.followup.stages import FITTED, Ladder, two_f
+from pftoolkit.followup.vicinity import Vicinity
 from pftoolkit.geometry.template import ORBIT, PARAMETERS, Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Reading
@@ -23,7 +24,6 @@ from pftoolkit.sft.vetoes import Veto, Vetoes
 from pftoolkit.storage import labels
 
 _AMPLITUDES = "h0", "cos_iota", "psi"
-_SAME_SOURCE_BINS = 2.0  # rms, at the first stage's resolution
 
 
 def follow_up(
@@ -107,15 +107,15 @@ def follow_up(
 
 
 def _starts(candidates: xr.Dataset) -> list[list[Template]]:
-    epoch = candidates.get("run_reference_time", candidates.attrs.get("reference_time"))
-    if epoch is None or np.ptp(np.asarray(epoch)):
-        raise ValueError("candidates must share one reference time, in attrs['reference_time']")
     names = [x for x in (*PARAMETERS, "mirror_ra", "mirror_dec") if x in candidates.variables]
     arrays = xr.broadcast(*(candidates[name].reset_coords(drop=True) for name in names))
     if arrays[0].ndim > 1 or not arrays[0].size:
         raise ValueError(
             f"candidates must be one or more along one dimension, got {dict(arrays[0].sizes)}"
         )
+    epoch = candidates.get("run_reference_time", candidates.attrs.get("reference_time"))
+    if epoch is None or np.ptp(np.asarray(epoch)):
+        raise ValueError("candidates must share one reference time, in attrs['reference_time']")
     starts = []
     for values in zip(*(x.values.ravel() for x in arrays), strict=True):
         row = dict(zip(names, values, strict=True))
@@ -150,16 +150,23 @@ def _bins_read(sfts: SFTs, starts: list[list[Template]]) -> range:
 
 
 def _ranked(found: dict[int, dict[str, Any]], ladder: Ladder) -> list[dict[str, Any]]:
-    """Best first. Of the survivors that led to one source, the loudest remains one."""
+    """Best first. A survivor must remain one when the louder ones are subtracted."""
     rows = [found[number] | {"origin": number} for number in range(len(found))]
     rows.sort(key=lambda x: (not x["survived"], -np.nan_to_num(x["two_f"])))
-    data, epoch = ladder.data, ladder.starts[0][0].reference_time
-    tracks: list[Array] = []
+    data, whole = ladder.data, ladder.stages[-1]
+    louder: list[tuple[Array, Array, Array]] = []  # track, phase and fitted z
     for row in (x for x in rows if x["survived"]):
-        track = Template.of(row, epoch).track(data.geometry) * data.resolution
-        if any(np.sqrt(np.mean((track - x) ** 2)) < _SAME_SOURCE_BINS for x in tracks):
+        template = Template.of(row, ladder.starts[0][0].reference_time)
+        near, cycles = Vicinity(data, template, whole), template.cycles(data.geometry)
+        track = template.track(data.geometry) * data.t_sft
+        for other, phase, z in louder:
+            turn = np.exp(2j * np.pi * ((phase - cycles) % 1))
+            near.z = near.z - z * turn * data.window.leakage(other - track) * near.usable
+        sums, signal, noise = near.amplitudes(data, whole, np.ones(track.size))
+        if two_f(sums, noise) > max(ladder.least_two_f, row["two_f"] / 2):
+            louder.append((track, cycles, np.linalg.pinv(signal[0]) @ sums @ near.gains / 2**0.5))
+        else:
             row |= {"survived": False, "verdict": "duplicate"}
-        tracks.append(track)
     return sorted(rows, key=lambda x: not x["survived"])
 
 

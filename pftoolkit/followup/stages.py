@@ -66,26 +66,26 @@ class Ladder:
         near = Vicinity(data, best, whole)
         sums, signal, noise = near.amplitudes(data, whole, np.ones(data.site.size))
         alone = [near.amplitudes(data, whole, data.site == x) for x in range(data.site.max() + 1)]
-        two_f, by_detector = _two_f(sums, noise), np.array([_two_f(x[0], x[2]) for x in alone])
-        fit = stokes.StokesFit(signal, noise)(stokes.four_sums(sums[None, None]))
+        network, by_detector = two_f(sums, noise), np.array([two_f(x[0], x[2]) for x in alone])
+        fit = stokes.StokesFit(signal, noise)(stokes.four_sums(sums[None, None, None]))
 
         common = np.linalg.pinv(signal[0]) @ sums
-        predicted = np.sqrt([_two_f(own[0] @ common, spread) for _, own, spread in alone])
+        predicted = np.sqrt([two_f(own[0] @ common, spread) for _, own, spread in alone])
         lacking = predicted - np.sqrt(by_detector)
         verdict = SURVIVED
-        if not two_f > self.least_two_f:
+        if not network > self.least_two_f:
             verdict = FADED
         elif np.any(lacking > np.maximum(_DETECTOR_SIGMAS, _DETECTOR_SHARE * predicted)) or (
-            np.count_nonzero(by_detector) > 1 and by_detector.max() > two_f + 4
+            np.count_nonzero(by_detector) > 1 and by_detector.max() > network + 4
         ):
             verdict = ONE_DETECTOR
-        elif self._stationary_two_f(best, near) > two_f:
+        elif self._stationary_two_f(best, near) > network:
             verdict = STATIONARY
         return {
             **best.parameters(),
             **errors,
             **{name: x.item() * (data.unit if "h0" in name else 1) for name, x in fit.items()},
-            "two_f": two_f,
+            "two_f": network,
             "detector_two_f": by_detector,
             "survived": verdict == SURVIVED,
             "verdict": verdict,
@@ -158,5 +158,5 @@ def _summit(near: Vicinity, rng: np.random.Generator) -> tuple[Template, dict[st
     return templates[0], {f"{name}_error": np.sqrt(np.mean(x**2)) for name, x in apart.items()}
 
 
-def _two_f(sums: Array, noise: Array) -> float:
+def two_f(sums: Array, noise: Array) -> float:
     return 2 * float((sums.conj() @ np.linalg.pinv(noise[0], 1e-9) @ sums).real)

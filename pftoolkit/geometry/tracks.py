@@ -89,7 +89,7 @@ class Geometry:
         # A ray through the Sun is treated as one that grazes it.
         grazing = _SOLAR_RADIUS**2 / (2 * distance)
         path = np.maximum(distance + _project(erfa.s2c(ra, dec), sun), grazing)
-        return einstein - _SHAPIRO * (np.log(erfa.AULT / path) + 1)
+        return einstein - _SHAPIRO * np.log(erfa.AULT / path)
 
     @lazy
     def _solar_system(self) -> tuple[Array, Array]:

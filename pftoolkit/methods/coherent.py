@@ -20,7 +20,8 @@ from pftoolkit.numerics.jit import kernel
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.windows import Window
 
-_OVERSAMPLE = 3  # trial frequencies to a stretch's bin
+_FIT_NODES = 7
+_OVERSAMPLE = 4  # trial frequencies to a stretch's bin
 _FILTER_STEP = 0.2  # SFT bins over which trial frequencies share the recombined data
 
 
@@ -94,31 +95,27 @@ class _FrequencyBank:
         n_filters = min(max(math.ceil(2 * reach / _FILTER_STEP), 1), self._offsets.size)
         self._parts = np.linspace(0, self._offsets.size, n_filters + 1).round().astype(int)
 
-    def _block(self, fits: bool, bins: Array, psi: Array, template: Array) -> Array:
-        """(trial, the SNR and then the four sums)."""
-        found = np.zeros((len(bins), 5))
+    def _block(self, n_nodes: int, bins: Array, psi: Array, template: Array) -> Array:
+        """(trial, the SNR and then the four sums at `n_nodes` frequencies around the loudest)."""
         power = _bank_power(bins, template, *self._sfts, self._offsets, self._parts, self._turns)
-        found[:, 0] = (power.max(axis=1) - self._mean) / self._deviation
-        if fits:
-            best = power.argmax(axis=1)
-            offset = self._offsets[best]
-            if self._offsets.size > 2:
-                middle = np.clip(best, 1, self._offsets.size - 2)
-                low, own, high = (power[np.arange(best.size), middle + i] for i in (-1, 0, 1))
-                shift = (high - low) / np.maximum(2 * (2 * own - low - high), 1e-30)
-                offset = self._offsets[middle] + self._step * np.clip(shift, -1.5, 1.5)
-            amplitudes = _amplitudes(bins, template, *self._sfts, offset, self._times)
-            found[:, 1:] = stokes.four_sums(amplitudes).T
-        return found
+        best, found = self._offsets[power.argmax(axis=1)], []
+        for node in np.arange(n_nodes) - n_nodes // 2:
+            amplitudes = _amplitudes(
+                bins, template, *self._sfts, best + node * self._step, self._times
+            )
+            found.append(stokes.four_sums(amplitudes))
+        return np.vstack([(power.max(axis=1) - self._mean) / self._deviation, *found]).T
 
     def statistic(self, batch: Batch) -> Array:
-        return batch.map_phased_bins(partial(self._block, False), DEFAULT_BINS)[:, 0]
+        return batch.map_phased_bins(partial(self._block, 0), DEFAULT_BINS)[:, 0]
 
     def estimates(self, batch: Batch, wanted: Collection[str]) -> dict[str, Any]:
         if len(wanted) == 1:
             return {"statistic": self.statistic(batch)}
-        found = batch.map_phased_bins(partial(self._block, True), DEFAULT_BINS).T
-        return {"statistic": found[0], **self._fit(found[1:])}
+        n_nodes = 1 if self._offsets.size == 1 else _FIT_NODES if "h0" in wanted else 3
+        found = batch.map_phased_bins(partial(self._block, n_nodes), DEFAULT_BINS).T
+        sums = found[1:].reshape(n_nodes, 4, -1).swapaxes(0, 1)
+        return {"statistic": found[0], **self._fit(sums, oriented="h0" in wanted)}
 
 
 @kernel

@@ -6,18 +6,18 @@ F^H `PAULI` F over the stretches are linear in (I, Q, U, V). Squared amplitudes 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from pftoolkit.methods.estimates import angle_error
-from pftoolkit.methods.sums import Patterns
+from pftoolkit.methods.sums import Patterns, full_stokes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.stretches import Stretches
 
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
-_DERIVED = "a_plus_squared", "a_cross_squared", "h0", "abs_cos_iota", "cos_iota"
+_GRID, _ZOOMS = 33, 4
 _MEASURABLE = 1e-9
 
 
@@ -54,64 +54,102 @@ class StokesFit:
 
     @lazy
     def _covariances(self) -> tuple[Array, Array]:
-        """Of the fit, in noise; and what each Stokes parameter adds to that, along a last axis."""
-        inverse, weighted = self._inverse, PAULI[:, None] @ self.noise
-        noise = np.einsum("ksij,lsji->kl", weighted, weighted).real
+        """Of the sums in noise; and what each Stokes parameter adds to that, along a last axis."""
+        weighted = PAULI[:, None] @ self.noise
         pairs = weighted[:, None] @ PAULI[:, None]
-        beats = 2 * np.einsum("klsij,msji->klm", pairs, self._responses).real
-        return inverse @ noise @ inverse, np.einsum("ik,klm,jl->ijm", inverse, beats, inverse)
+        return (
+            np.einsum("ksij,lsji->kl", weighted, weighted).real,
+            2 * np.einsum("klsij,msji->klm", pairs, self._responses).real,
+        )
 
-    @lazy
-    def _inverse(self) -> Array:
-        return np.linalg.pinv(self._normal, _MEASURABLE, hermitian=True)
+    def __call__(self, sums: Array, oriented: bool = True) -> dict[str, Array]:
+        """Estimates and errors; those of h0 and cos iota only if `oriented`.
 
-    def __call__(self, sums: Array) -> dict[str, Array]:
-        """The estimates and their errors, from `four_sums` along (4, trial)."""
-        mean = np.einsum("kij,sji->k", PAULI, self.noise).real
-        i, q, u, v = np.einsum("kl,lt->kt", self._inverse, sums - mean[:, None])
-        measured = np.diag(self._inverse @ self._normal) > 0.99
+        `sums` are `four_sums` along (4, node, trial). If the frequency is not known, the nodes are
+        an odd number of evenly spaced ones around the loudest; otherwise there is one.
+        """
+        excess = sums - np.einsum("kij,sji->k", PAULI, self.noise).real[:, None, None]
+        inverse = np.linalg.pinv(self._normal, _MEASURABLE, hermitian=True)
+        measured = np.diag(inverse @ self._normal) > 0.99
+        loudest = _at_peak(excess[0], excess.swapaxes(0, 1))
+        i, q, u = np.einsum("kl,lt->kt", inverse[:3], loudest)
         polarized, psi = np.hypot(q, u), np.arctan2(u, q) / 4
         cos, sin, zero = np.cos(4 * psi), np.sin(4 * psi), 0 * psi
         # The errors grow with the signal, which must be a possible one for that.
-        noise, beats = self._covariances
-        possible = np.array([np.maximum(i, np.hypot(polarized, v)), q, u, v])
-        covariance = noise + np.einsum("ijm,mt->tij", beats, possible)
-        turn = np.array(
-            [[zero + 1, zero, zero, zero], [zero, cos, sin, zero], [zero, zero, zero, zero + 1]]
-        )
-        turned = np.einsum("ait,tij,bjt->tab", turn, covariance, turn)
-        across = np.array([zero, -sin, cos, zero])
-        of_angle = np.sqrt(np.abs(np.einsum("it,tij,jt->t", across, covariance, across)))
-        variances, axes = np.linalg.eigh(turned)
-        steps = np.transpose(2 * np.sqrt(np.abs(variances))[:, None] * axes)
+        possible = np.array([np.maximum(i, polarized), q, u, zero])
 
-        # Derivatives would not do: they diverge for circular polarization.
-        fit = np.array([i, polarized, v])
-        best = _derived(fit, measured[3])
-        changes = [
-            np.maximum(
-                *(np.abs(_derived(fit + sign * step, measured[3]) - best) for sign in (1, -1))
-            )
-            for step in steps
-        ]
-        errors = np.linalg.norm(changes, axis=0) / 2
-        found = dict(zip(_DERIVED, best, strict=True))
-        found |= {f"{name}_error": x for name, x in zip(_DERIVED, errors, strict=True)}
-        found["psi"] = psi
-        found["psi_error"] = angle_error(polarized, np.sqrt(np.abs(turned[:, 1, 1])), of_angle)
+        def error(*gradient: Array) -> Array:
+            return np.sqrt(self._variance(np.einsum("kl,kt->lt", inverse, gradient), possible))
+
+        found = {
+            "a_plus_squared": (i + polarized) / 2,
+            "a_plus_squared_error": error(zero + 1, cos, sin, zero) / 2,
+            "a_cross_squared": (i - polarized) / 2,
+            "a_cross_squared_error": error(zero + 1, -cos, -sin, zero) / 2,
+            "psi": psi,
+            "psi_error": angle_error(
+                polarized, error(zero, cos, sin, zero), error(zero, -sin, cos, zero)
+            ),
+        }
+        if oriented:
+            found |= self._orientation(excess, psi)
+        if not measured[3]:
+            found["cos_iota"] = found["cos_iota_error"] = np.nan * psi
         return found if measured[:3].all() else {name: np.nan * x for name, x in found.items()}
 
+    def _variance(self, weights: Array, signal: Array) -> Array:
+        """Of `weights` times the sums, with a `signal` of these Stokes parameters."""
+        noise, beats = self._covariances
+        covariance = noise[..., None] + np.einsum("klm,mt->klt", beats, signal)
+        return np.abs(np.einsum("kt,klt,lt->t", weights, covariance, weights))
 
-def _derived(fit: Any, knows_v: bool) -> Array:
-    """`_DERIVED`, through the circular components A+ + |Ax| and A+ - |Ax|."""
-    total, polarized, v = fit[0], np.maximum(fit[1], 0), fit[2]
-    circular = np.abs(v) if knows_v else np.sqrt(np.maximum(total**2 - polarized**2, 0))
-    larger = np.sqrt(np.maximum(total + circular, 1e-30))
-    smaller = np.minimum(polarized / larger, larger)
-    roots = np.sqrt(larger), np.sqrt(smaller)
-    h0 = (roots[0] + roots[1]) ** 2 / 2
-    # Near edge-on, V measures the inclination far better than the two components' difference.
-    from_v = np.minimum(circular / (h0 * (larger + smaller)), 1)
-    size = np.where(from_v < 0.5, from_v, (roots[0] - roots[1]) / (roots[0] + roots[1]))
-    signed = np.copysign(size, v) if knows_v else np.nan * size
-    return np.array([(total + polarized) / 2, (total - polarized) / 2, h0, size, signed])
+    def _orientation(self, excess: Array, psi: Array) -> dict[str, Array]:
+        """h0 and cos iota by least squares, on a grid that closes in on the two-sigma region.
+
+        Over a few hours a circular polarization turns the phase as an error in frequency does, so
+        each inclination takes its own best frequency. An error is half the way to the far edge of
+        the region, which can be lopsided or in two parts.
+        """
+        trials = np.arange(psi.size)
+        low, high = np.full((2, trials.size), [[-1.0], [1.0]])
+        for _ in range(_ZOOMS):
+            grid = np.linspace(low, high, _GRID)
+            shape = full_stokes(grid, psi)
+            norm = np.sum(np.einsum("kl,lgt->kgt", self._normal, shape) * shape, axis=0)
+            by_node = np.einsum("kgt,knt->ngt", shape, excess)
+            squared = np.maximum(_at_peak(by_node, by_node), 0) / norm
+            gain = squared**2 * norm
+            best = gain.argmax(axis=0), trials
+            own = shape[:, best[0], trials]
+            quiet, loud = (self._variance(own, x * own) / norm[best] for x in (0, squared[best]))
+            # A signal adds half as much to the variance across its own direction as along it.
+            room = 4 + (gain - gain[best]) / ((quiet + loud) / 2)
+            allowed, step = np.where(room > 0, grid, np.nan), (high - low) / (_GRID - 1)
+            low = np.maximum(np.nanmin(allowed, axis=0) - step, -1)
+            high = np.minimum(np.nanmax(allowed, axis=0) + step, 1)
+        reach = np.sqrt(np.where(room > 0, room, np.nan) * loud / norm)
+        ends = np.sqrt(np.maximum(np.concatenate([squared - reach, squared + reach]), 0))
+        found: dict[str, Array] = {}
+        for name, value, region in [
+            ("h0", np.sqrt(squared[best]), ends),
+            ("cos_iota", grid[best], allowed),
+            ("abs_cos_iota", np.abs(grid[best]), np.abs(allowed)),
+        ]:
+            found |= {name: value, f"{name}_error": np.nanmax(np.abs(region - value), axis=0) / 2}
+        return found
+
+
+def _at_peak(heights: Array, values: Array) -> Array:
+    """`values` where `heights` peak. Both are polynomials through nodes along the first axis."""
+    if len(values) == 1:
+        return values[0]
+    nodes = np.arange(len(values)) - len(values) // 2
+    to_terms = np.linalg.inv(polynomial.polyvander(nodes, nodes.size - 1))
+    slope = polynomial.polyder(np.einsum("pn,n...->p...", to_terms, heights))
+    bend = polynomial.polyder(slope)
+    x = start = nodes[1:-1][heights[1:-1].argmax(axis=0)]
+    for _ in range(3):
+        curvature = np.minimum(polynomial.polyval(x, bend, tensor=False), -1e-30)
+        step = polynomial.polyval(x, slope, tensor=False) / curvature
+        x = np.clip(x - step, start - 1, start + 1)
+    return polynomial.polyval(x, np.einsum("pn,n...->p...", to_terms, values), tensor=False)

@@ -23,6 +23,7 @@ from pftoolkit.searches.spacing import slots
 from pftoolkit.sft.noise import Spectra
 
 MARGIN_BINS = 8  # on each side of a band; a signal at its edge loses under 1 %
+_FEWEST = 64  # samples to an SFT
 _USABLE_STEPS = 8  # to an SFT bin
 _BLOCK_VALUES = 2**17
 
@@ -139,10 +140,14 @@ class CoherentData:
 
         middle = (tracks.min(axis=0) + tracks.max(axis=0)) / 2
         span = request.width / self.n_slots + np.ptp(tracks, axis=0).max() + 2 * MARGIN_BINS
-        count = min(scipy.fft.next_fast_len(math.ceil(span), real=True), self.bins.shape[1])
+        count = min(
+            scipy.fft.next_fast_len(max(math.ceil(span), _FEWEST), True), self.bins.shape[1]
+        )
         place = (self.start[rows] - stretches.first_start[chosen][own]) / self.t_sft * count
         slot = np.rint(place).astype(int)
-        series = Series.around(self.bins, self.first_bin, rows, middle, count, slot - place)
+        # A sample on an SFT's edge spares a rotation, and matters little among many.
+        lag = slot - place + (0.5 if count < 2 * _FEWEST else 0.0)
+        series = Series.around(self.bins, self.first_bin, rows, middle, count, lag)
         below = (request.width // 2 + GUARD) / self.n_slots
         cycles -= below * stretches.offset[rows] / self.t_sft
 
