@@ -137,7 +137,7 @@ def test_a_campaign_agrees_with_whole_searches(noise, tmp_path, monkeypatch):
     assert np.allclose(trials.threshold, loudest)
     for trial in range(3):
         own = trials.isel(trial=trial, amplitude=2)
-        names = "frequency", "ra", "dec", "cos_iota", "psi", "spindown"
+        names = "frequency", "ra", "dec", "cos_iota", "psi", "spindown", "phase"
         source = pf.Source(h0=h0[2], **{x: own[f"injected_{x}"].item() for x in names})
         whole = pf.find_candidates(pf.inject(noise, source), BAND, keep=1, **options).snr.item()
         assert own.statistic.item() / whole == pytest.approx(1, abs=0.08)

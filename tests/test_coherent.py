@@ -215,6 +215,8 @@ def test_four_hours_lower_h90_by_a_third():
     trials = pf.simulate(week, 0, amplitude, 1000, 4000, ["circular", FOUR_HOURS], seed=1)
     circular, coherent = pf.sensitivity(pf.efficiency(trials)).amplitude.values.ravel()
     assert 0.33 < 1 - coherent / circular < 0.42
+    figure = pf.plot.psi(trials.sel({"method": ["coherent_4h"]}), amplitude=4)
+    assert "noise mean removed" in figure.axes[0].get_title()
 
 
 def test_lengths_and_windows_that_cannot_work_are_refused(noise):

@@ -71,6 +71,7 @@ def test_a_source_in_one_detector_alone_is_dropped_unless_the_other_is_vetoed(no
     for veto, verdict in [((), "one detector"), ({"L1": (99.97, 100.03)}, "survived")]:
         found = pf.find_candidates(sfts, BAND, keep=1, method=METHOD, veto=veto, **OPTIONS)
         assert pf.follow_up(sfts, found.isel(candidate=0)).verdict.item() == verdict
+    assert pf.follow_up(sfts, found, veto=(99.9, 100.1)).verdict.item() == "vetoed"
 
 
 def test_bad_candidates_are_refused(noise):
@@ -79,6 +80,7 @@ def test_bad_candidates_are_refused(noise):
         (found.isel(candidate=[]), {}, "one or more"),
         (found.drop_vars("ra"), {}, "no 'ra'"),
         (found.assign(frequency=found.frequency + 1), {}, "load that band"),
+        (found.where(found.snr > 99), {}, "candidates' frequency"),
         (found, {"length": 4}, "at least an SFT"),
     ]:
         with pytest.raises(ValueError, match=cause):

@@ -96,6 +96,7 @@ def follow_up(
     settings = {
         **observation_settings(spectra.observation),
         "reference_time": starts[0][0].reference_time,
+        "coherence": first,
         "least_two_f": threshold,
         "effort": effort,
         "veto": str(spectra.veto),
@@ -113,13 +114,14 @@ def _starts(candidates: xr.Dataset) -> list[list[Template]]:
         raise ValueError(
             f"candidates must be one or more along one dimension, got {dict(arrays[0].sizes)}"
         )
+    for name in FITTED:
+        checks.finite(f"the candidates' {name}", candidates[name].values)
     epoch = candidates.get("run_reference_time", candidates.attrs.get("reference_time"))
     if epoch is None or np.ptp(np.asarray(epoch)):
         raise ValueError("candidates must share one reference time, in attrs['reference_time']")
     starts = []
     for values in zip(*(x.values.ravel() for x in arrays), strict=True):
         row = dict(zip(names, values, strict=True))
-        checks.finite("each candidate's parameters", [row[name] for name in FITTED])
         own = Template.of(row, float(np.max(np.asarray(epoch))))
         is_open = np.isfinite(row.get("mirror_ra", np.nan))
         starts.append(

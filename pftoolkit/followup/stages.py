@@ -15,8 +15,10 @@ from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.coherent import CoherentData
+from pftoolkit.searches.data import LEAST_UNVETOED
 
-SURVIVED, FADED, ONE_DETECTOR, STATIONARY = "survived", "faded", "one detector", "stationary"
+SURVIVED, FADED, VETOED = "survived", "faded", "vetoed"
+ONE_DETECTOR, STATIONARY = "one detector", "stationary"
 FITTED = "frequency", "ra", "dec", "spindown"
 _ROUNDS = (1.2, 768), (0.6, 512), (0.25, 256)  # the typical mismatch, and the templates
 _KEPT, _SELECTIVITY = 192, 1.5  # templates carried on; and e-folds of their odds per unit of SNR
@@ -43,18 +45,22 @@ class Ladder:
         rng = np.random.default_rng(0)
         best, kept = start, start.moved(**{x: np.array([getattr(start, x)]) for x in FITTED})
         snrs, expected = np.full((2, len(self.stages)), np.nan)
+        result = best.parameters() | {"stage_snr": snrs, "expected_snr": expected}
+        result |= {"two_f": np.nan, "survived": False}
         odds, strength = np.ones(1), 0.0
         for stage, stretches in enumerate(self.stages):
             near = Vicinity(self.data, best, stretches)
+            if near.usable.mean() < LEAST_UNVETOED:
+                return result | {"verdict": VETOED}
             share = self.effort / (_FEWER if stage and snrs[stage - 1] > _CLEAR_SNR else 1)
             points, snr = _climb(near, near.points(kept), odds, share, rng)
             kept, odds, snrs[stage] = near.templates(points), _odds(snr), snr[0]
             # A source's SNR grows as the deviation does.
             best, strength = kept[0], strength if stage else snr[0] / near.deviation
             expected[stage] = strength * near.deviation
-            result = best.parameters() | {"stage_snr": snrs, "expected_snr": expected}
+            result |= best.parameters()
             if not snr[0] > _LEAST_GROWTH * expected[stage]:
-                return result | {"two_f": np.nan, "survived": False, "verdict": FADED}
+                return result | {"verdict": FADED}
         return result | self._finish(best, rng)
 
     def _finish(self, best: Template, rng: np.random.Generator) -> dict[str, Any]:

@@ -43,7 +43,8 @@ def resolve_methods(methods: Any) -> list[Method]:
             method = BUILT_IN[method]
         if not isinstance(method, Method):
             raise ValueError(
-                f"unknown method {method!r}; use one of {', '.join(BUILT_IN)}, or wrap your own "
+                f"unknown method {method!r}; use one of {', '.join(BUILT_IN)}, Coherent(length), "
+                "or wrap your own "
                 "in pftoolkit.Statistic or pftoolkit.WeightedSum"
             )
         resolved.append(method)

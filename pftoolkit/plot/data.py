@@ -131,5 +131,7 @@ def upper_limits(limits: xr.Dataset, ax: "Panels" = None) -> "Figure":
             xlabel="Barycentric frequency (Hz)", ylabel=f"{level} limit on $h_0$", yscale="log"
         )
         panel.ticklabel_format(axis="x", useOffset=False)
-        panel.legend(frameon=False, fontsize="small")
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(bottom, top * (top / bottom) ** 0.25)  # room for the legend
+        panel.legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
     return figure

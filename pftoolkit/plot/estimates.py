@@ -81,6 +81,7 @@ def psi(
 ) -> "Figure":
     """Draw the paper's figure 4: injected against detected psi for generalized PowerFlux II.
 
+    Without that method it draws the first `Coherent` one.
     Raw estimates include the noise mean, which skews them; the title says which these are.
 
     Args:
@@ -94,9 +95,11 @@ def psi(
         >>> figure = pf.plot.psi(pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected"))
     """
     cells = _cells(trials, declination, amplitude)
-    names = [x for x in cells[0][0]["method"].values.tolist() if x.startswith("generalized_2")]
+    present, settings = cells[0][0]["method"].values.tolist(), labels.method_settings(trials)
+    coherent = [x for x in present if settings.get(x, "").startswith("Coherent(")]
+    names = [x for x in present if x.startswith("generalized_2")] + coherent
     if not names:
-        raise ValueError("only generalized_2 measures psi; add it to the simulation's methods")
+        raise ValueError("only generalized_2 and Coherent measure psi; add one to the methods")
     look, ticks = style.method_styles(names)[names[0]], np.linspace(-0.25, 0.25, 5)
     figure, axes = style.panels(ax, len(cells), size=(3.8, 4.0))
     for panel, (whole, dims) in zip(axes, cells, strict=True):
@@ -107,7 +110,7 @@ def psi(
         _diagonal(panel)
         panel.set(xticks=ticks, yticks=ticks, aspect="equal")
         panel.set(xlabel=r"Injected $\psi/\pi$", ylabel=r"Detected $\psi/\pi$")
-        noise = "removed" if is_corrected(cell) else "left in"
+        noise = "removed" if is_corrected(cell) or names[0] in coherent else "left in"
         heading = f"{look['label']}, noise mean {noise}\n{facets.title(cell, dims)}"
         panel.set_title(heading, fontsize="medium")
     return figure

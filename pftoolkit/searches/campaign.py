@@ -180,7 +180,7 @@ def _skeleton(search: BlindSearch, job: _Job, settings: dict[str, Any]) -> xr.Da
     psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
     amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
     injected = {name: getattr(job.sources.template, name) for name in search.bank.reported}
-    injected |= {"cos_iota": job.orientations[0], "psi": job.orientations[1]}
+    injected |= dict(zip(("cos_iota", "psi", "phase"), job.orientations, strict=True))
     shape = 1, job.strains.size, job.sources.rows.size
     variables = {
         "statistic": (("method", "amplitude", "trial"), np.full(shape, np.nan)),

@@ -17,6 +17,8 @@ def implausibly_quiet(level: Array) -> Array:
     quartile, median = np.quantile(logs, [0.25, 0.5], method="lower")
     if logs.size < 8:  # the quartile of so few may be the quiet one itself
         return logs < median - _ABSURD
-    nearby = scipy.ndimage.percentile_filter(logs, 25, min(_NEIGHBOURS, logs.size), mode="mirror")
+    # In two dimensions, since SciPy 1.15 corrupts memory in its filter for one.
+    size = 1, min(_NEIGHBOURS, logs.size)
+    nearby = scipy.ndimage.percentile_filter(logs[None], 25, size, mode="mirror")[0]
     is_outlier = logs < quartile - max(_QUIETER, _FENCE * (median - quartile))
     return (is_outlier & (logs < nearby - _QUIETER)) | (logs < median - _ABSURD)

@@ -26,6 +26,7 @@ _LABELS = {
     "cos_iota": ("cosine of the inclination", "1"),
     "abs_cos_iota": ("|cos iota|", "1"),
     "psi": ("polarization angle", "rad"),
+    "phase": ("phase at the reference time", "rad"),
     "a_plus_squared": ("A+^2", "1"),
     "a_cross_squared": ("Ax^2", "1"),
     "frequency_offset": ("signal minus template frequency", "bin"),

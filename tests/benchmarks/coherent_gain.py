@@ -30,7 +30,21 @@ def twin_h90(dec, n_slots, rng, f_statistic=False, mismatch=0.5):
     return round(np.interp(1.2816, scipy.special.ndtri(np.clip(found, 1e-3, 0.999)), grid), 2)
 
 
+def noise_tail():
+    run = pf.Observation.contiguous(["H1", "L1"], 480)
+    sky, grids = [(x, 1.4 - 0.45 * x) for x in range(6)], []
+    for seed in range(3):
+        sfts = pf.simulate_sfts(run, (99.9, 110.1), seed=seed)
+        grids.append(pf.search(sfts, (100, 110), sky, methods=pf.Coherent(28800), oversample=1))
+    snr, sigmas = (np.array([x[name] for x in grids]) for name in ("snr", "significance"))
+    print(f"SNR: mean {snr.mean():.3f}, deviation {snr.std():.3f}")
+    for level in (3, 4, 4.5):
+        expected = sigmas.size * scipy.special.ndtr(-level)
+        print(f"above {level} sigmas: {np.sum(sigmas > level)}, where {expected:.0f} are expected")
+
+
 if __name__ == "__main__":
+    noise_tail()
     methods = ["circular", *(pf.Coherent(hours * 3600) for hours in (4, 24, 168))]
     trials = pf.simulate(WEEK, DECLINATIONS, AMPLITUDES, methods=methods, estimates=None, seed=1)
     h90, rng = pf.sensitivity(pf.efficiency(trials)).amplitude, np.random.default_rng(1)
