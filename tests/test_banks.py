@@ -127,7 +127,7 @@ def test_two_levels_follow_orbits_and_second_spindowns(season):
 def test_large_searches_take_two_levels_and_threads_change_nothing(season, tmp_path):
     from benchmarks.timing import threads
 
-    options = {"frequency": (99.92, 100.08), "spindown": pf.Range(-2e-9, 0), "keep": 5}
+    options = {"frequency": (99.92, 100.08), "spindown": pf.Range(-5e-9, 0), "keep": 5}
     found = pf.find_candidates(season, **options)
     assert (found.summation, pf.find_candidates(season, (100, 100), PATCH).summation) == (
         "two_level",

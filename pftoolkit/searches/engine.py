@@ -27,7 +27,7 @@ from pftoolkit.sft.vetoes import Veto
 
 SUMMATIONS = "auto", "direct", "two_level"
 _DEFAULT_ANGLES, _FEW_POSITIONS = 8, 32
-_SMALL_SEARCH, _WORTHWHILE_GAIN = 3e9, 3  # additions, about 0.2 s; and a factor in cost
+_SMALL_SEARCH, _WORTHWHILE_GAIN = 3e9, 2  # additions, about 0.2 s; and a factor in cost
 
 
 class Summation(Protocol):

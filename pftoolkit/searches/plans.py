@@ -18,6 +18,7 @@ _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch
 _SLOPE_STEP = 0.5  # bins across a stretch
 _POWER_STRETCHES = 86400 * np.array([0.5, 1, 2, 4, 8])
 _BLOCK_BINS = 1024
+_TASK_OVERHEAD = 2e7  # additions that take as long as setting one up
 _PHASE_ERROR = 0.55  # rad rms within a coherent stretch, at the edge of a patch
 _PHASE_SLOPE_STEP = 2.5  # bins across a stretch; half of it leaves 0.29 rad rms
 _WIDEST_BLOCK = 0.25  # Hz; the frequencies of a block share their arrival times
@@ -46,10 +47,11 @@ def plan_for_power(bank: Bank, geometry: Geometry, n_phases: int) -> tuple[Plan,
         metric = Metric.of(np.einsum("in,jn->ij", rest, rest) / n_sfts, PATCH_RADIUS)
         step = _SLOPE_STEP / (bank.t_sft * length)
         spread = np.ptp(bank.spindown) + 2 * frequency * 2e-11 / metric.scales[1]
-        n_slopes = min(spread / step + 1, bank.shape[2] * bank.shape[3])
         n_patches = min(metric.count(bank.patch or WHOLE_SKY), bank.ra.size)
+        n_slopes = min(spread / step + 1, bank.ra.size / n_patches * bank.spindown.size)
         width = n_bins + 100 + np.ptp(bank.spindown) * np.ptp(geometry.gps) * bank.t_sft / 4
         first = n_groups * n_patches * n_sfts * (n_slopes * width * n_phases + 2000)
+        first += n_groups * n_patches * math.ceil(n_bins / _BLOCK_BINS) * _TASK_OVERHEAD
         second = bank.n_rows * (len(stretches) + 30) * (bank.n_frequencies + 300)
         options.append((Plan(stretches, metric, step, _BLOCK_BINS, 0.97), first + second))
     return min(options, key=lambda option: option[1])
