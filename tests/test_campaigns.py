@@ -131,7 +131,7 @@ def test_the_band_false_alarm_is_nearly_uniform_in_noise():
 
 def test_a_campaign_agrees_with_whole_searches(noise, tmp_path, monkeypatch):
     options = {"sky": pf.SkyPatch(1.0, 0.4, 0.3), "spindown": pf.Range(-2e-10, 0)}
-    h0 = np.array([2e-25, 7e-25, 1e-24, 3e-24])
+    h0 = np.array([5e-26, 7e-25, 1e-24, 3e-24])
     trials = pf.injection_campaign(noise, BAND, h0, 16, seed=1, **options)
     loudest = pf.find_candidates(noise, BAND, keep=1, **options).snr.item()
     assert np.allclose(trials.threshold, loudest)

@@ -33,13 +33,15 @@ def test_two_f_is_lalsuites(noise, tmp_path, method):
     assert len(pf.plot.follow_up(found).axes[0].lines) == 5
 
 
-def test_injections_survive_with_errors_that_cover(noise):
+def test_injections_survive_with_errors_that_cover():
     n, rng, pulls = 30, np.random.default_rng(0), []
-    for _ in range(n):
+    run = pf.Observation.from_timestamps(STARTS, asd=1e-23)
+    for seed in range(n):
         ra, dec, cos_iota = rng.uniform(0.2, 6), np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)
         h0 = 6.5e-25 / (1 + 6 * cos_iota**2 + cos_iota**4) ** 0.5
         source = pf.Source(100, ra, dec, h0, cos_iota, 0.2, rng.uniform(-1e-9, 0), GPS)
-        sfts, sky = pf.inject(noise, source), pf.SkyPatch(ra + 0.1, dec * 0.9, 0.3)
+        sfts = pf.simulate_sfts(run, (99.94, 100.06), source, seed=seed)
+        sky = pf.SkyPatch(ra + 0.1, dec * 0.9, 0.3)
         found = pf.find_candidates(sfts, (99.998, 100.002), sky, 1, method=METHOD, **OPTIONS)
         top = pf.follow_up(sfts, found).isel(candidate=0)
         names = "frequency", "ra", "dec", "spindown", "h0", "cos_iota", "psi"
