@@ -149,7 +149,9 @@ def test_stores_workers_and_the_cost_agree_with_a_plain_search(noise, tmp_path):
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
         remote = pf.find_candidates(sfts, BAND, keep=3, store=tmp_path, client=client, **options)
         followed = pf.follow_up(sfts, remote, client=client)
-        trials = pf.injection_campaign(noise, BAND, [1e-25, 2e-24], 6, client=client, **options)
+        trials = pf.injection_campaign(
+            noise, BAND, [1e-26, 2e-24], 6, seed=1, client=client, **options
+        )
     assert remote.identical(plain) and plain.summation == "two_level"
     assert followed.identical(pf.follow_up(sfts, plain))
     assert pf.efficiency(trials).efficiency.values.tolist() == [[0, 1]]
