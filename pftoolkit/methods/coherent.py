@@ -13,7 +13,7 @@ from pftoolkit.checks.types import Number
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
 from pftoolkit.methods.filters import Reading
-from pftoolkit.methods.matched import DEFAULT_BINS
+from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
@@ -86,9 +86,7 @@ class _FrequencyBank:
         gains, order = stokes.gains(setup.patterns), stretches.order
         noise = stokes.outer_sums(gains, gains, stretches)
         self._mean, self._deviation = np.einsum("sii", noise).sum(), np.linalg.norm(noise.ravel())
-        reached = np.linspace(-0.5, 0.5, 33)[:, None] - np.arange(DEFAULT_BINS) + DEFAULT_BINS // 2
-        held = np.mean(np.sum(np.sinc(reached) ** 2, axis=1))
-        self._fit = stokes.StokesFit(noise * np.sqrt(held / 2), noise)
+        self._fit = stokes.StokesFit(noise * np.sqrt(held_power(DEFAULT_BINS) / 2), noise)
         self._sfts = setup.bin_phase, order, stretches.bounds, gains.astype(float32)
         angles = -2 * np.pi * np.outer(times, self._offsets)
         self._times, self._turns = times, np.array([np.cos(angles), np.sin(angles)], float32)

@@ -101,6 +101,12 @@ def recombined_power(bins: Array, offset: float, n_bins: int = DEFAULT_BINS) -> 
     return combined.real**2 + combined.imag**2
 
 
+def held_power(n_bins: int) -> float:
+    """The share of a tone's power that lies in its `n_bins` nearest bins, on average."""
+    k = np.arange(n_bins) - n_bins // 2
+    return float(np.mean(np.sum(np.sinc(np.linspace(-0.5, 0.5, 33)[:, None] - k) ** 2, axis=1)))
+
+
 def _norm(n_bins: int, x: Array) -> Array:
     """sum_k 1 / (x - k)^2, times the square of the denominator x prod_k (x^2 / k^2 - 1)."""
     k = np.arange(n_bins) - n_bins // 2

@@ -13,7 +13,7 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Filters, Reading
-from pftoolkit.methods.matched import recombined_power
+from pftoolkit.methods.matched import held_power, recombined_power
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
@@ -188,9 +188,7 @@ class PowerData:
         if self.n_bins is None:
             return self.window.kept_power(signal - np.rint(template))
         read = np.rint(template * PHASES) / PHASES
-        reach = np.arange(self.n_bins) - self.n_bins // 2
-        held = np.mean(np.sum(np.sinc(np.linspace(-0.5, 0.5, 33)[:, None] - reach) ** 2, axis=1))
-        return held * np.sinc(signal - read) ** 2
+        return held_power(self.n_bins) * np.sinc(signal - read) ** 2
 
     def responses(
         self, method: Method, psi: Array, sources: Template, templates: Template
