@@ -1,0 +1,76 @@
+"""Searches give what release dcb2972 gave, and finish the stores that it left unfinished."""
+
+import shutil
+
+import numpy as np
+import pytest
+import recorded_searches
+import xarray as xr
+
+import pftoolkit as pf
+
+# Other processors round float32 sums differently, and a subtracted source magnifies that.
+RELATIVE_TOLERANCE = 1e-3
+SNR_TOLERANCE = 1e-3
+NEAR_ZERO = ("snr", "significance", "detector_snr", "consistent_snr", "statistic", "psi")
+# These depend on the last bit of the data, or on the release.
+UNSTABLE_ATTRIBUTES = ("observation_digest", "sfts_digest", "psd", "pftoolkit_version")
+TRACK_PARAMETERS = ("frequency", "ra", "dec", "spindown")
+
+
+def assert_same_layout(result, expected):
+    assert list(result.data_vars) == list(expected.data_vars)
+    assert set(result.coords) == set(expected.coords)
+    for name, variable in expected.variables.items():
+        assert (result[name].dims, result[name].attrs) == (variable.dims, variable.attrs)
+    assert result.attrs.keys() == expected.attrs.keys()
+    for name in expected.attrs.keys() - set(UNSTABLE_ATTRIBUTES):
+        recorded = expected.attrs[name]
+        if isinstance(recorded, float):
+            recorded = pytest.approx(recorded, rel=1e-5, abs=0)
+        assert result.attrs[name] == recorded, name
+
+
+def assert_same_values(result, expected):
+    for name, variable in expected.variables.items():
+        if variable.dtype.kind != "f":
+            np.testing.assert_array_equal(result[name], variable, err_msg=name)
+            continue
+        relative = 1e-8 if name.endswith("frequency") else RELATIVE_TOLERANCE
+        absolute = SNR_TOLERANCE if name in NEAR_ZERO else 0
+        if name == "band_false_alarm":  # a tail probability magnifies the SNR's rounding
+            absolute = 1e-9
+            relative = 0.01
+        np.testing.assert_allclose(result[name], variable, relative, absolute, err_msg=name)
+
+
+def assert_same_survivors(result, expected):
+    """The follow-up's random walk parts ways on the last bit, but ends on the same peak."""
+    assert result.verdict.values.tolist() == expected.verdict.values.tolist()
+    result, expected = (x.isel(candidate=expected.survived.values) for x in (result, expected))
+    np.testing.assert_allclose(result.two_f, expected.two_f, rtol=2e-3)
+    for name in (*TRACK_PARAMETERS, "h0", "cos_iota", "psi"):
+        error = expected[f"{name}_error"]
+        assert np.all(abs(result[name] - expected[name]) < 0.2 * error), name
+        np.testing.assert_allclose(result[f"{name}_error"], error, rtol=0.1, err_msg=name)
+
+
+@pytest.mark.parametrize("case", recorded_searches.CASES)
+def test_results_are_those_of_the_release(case):
+    result = recorded_searches.CASES[case](pf)
+    expected = recorded_searches.recorded()[case]
+    assert_same_layout(result, expected)
+    if "follow_up" in case:
+        assert_same_survivors(result, expected)
+    else:
+        assert_same_values(result, expected)
+
+
+@pytest.mark.parametrize("name", ["direct", "two_level", "coherent", "campaign"])
+def test_a_search_that_the_release_left_half_done_is_finished(name, tmp_path):
+    """The store holds the numbers of tasks and of rows, so those must keep their meaning."""
+    pytest.importorskip("zarr")
+    shutil.unpack_archive(recorded_searches.STORES, tmp_path, filter="data")
+    assert any((tmp_path / name / "progress").iterdir())
+    run = recorded_searches.stored_runs(pf)[name]
+    xr.testing.assert_allclose(run(store=tmp_path / name), run(), rtol=1e-4, atol=0)
