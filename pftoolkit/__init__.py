@@ -19,6 +19,8 @@ from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.simulation import simulate
+from pftoolkit.noise.lines import find_lines
+from pftoolkit.noise.spectra import noise_psd, observation_from_sfts
 from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation
@@ -28,10 +30,8 @@ from pftoolkit.searches.cost import search_cost
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
-from pftoolkit.searches.lines import find_lines
 from pftoolkit.searches.sky import SkyPatch
 from pftoolkit.searches.spacing import Range
-from pftoolkit.sft.noise import noise_psd, observation_from_sfts
 from pftoolkit.sft.reading import read_sfts
 from pftoolkit.sft.source import Source
 from pftoolkit.sft.strain import sfts_from_strain

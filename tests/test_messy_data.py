@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pftoolkit as pf
+from pftoolkit.noise.quiet import implausibly_quiet
 from pftoolkit.numerics import tails
-from pftoolkit.sft.quiet import implausibly_quiet
 
 BAND, SKY, POLE = (99.99, 100.01), [(1.0, 0.4)], (4.7124, 1.1617)
 SOURCE = pf.Source(100, *SKY[0], 3e-25, 0.3, 0.2)

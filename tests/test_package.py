@@ -37,6 +37,7 @@ LAYERS = [
     "observation",
     "geometry",
     "sft",
+    "noise",
     "methods",
     "montecarlo",
     "searches",

@@ -13,11 +13,11 @@ from scipy import ndimage, stats
 
 import pftoolkit as pf
 from pftoolkit.execution import progress
+from pftoolkit.noise.median import running_median
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.searches.sky import displaced
 from pftoolkit.searches.tables import PowerTable
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.median import running_median
-from pftoolkit.sft.noise import Spectra
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)

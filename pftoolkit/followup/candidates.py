@@ -14,13 +14,13 @@ from pftoolkit.followup.vicinity import Vicinity
 from pftoolkit.geometry.template import ORBIT, PARAMETERS, Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Reading
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.coherent import MARGIN_BINS, CoherentData
 from pftoolkit.sft.dataset import SFTs, describe_bins
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Veto, Vetoes
 from pftoolkit.storage import labels
 
 _AMPLITUDES = "h0", "cos_iota", "psi"

@@ -11,6 +11,8 @@ from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.population import draw_orientation
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
@@ -19,9 +21,7 @@ from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.engine import Setup
 from pftoolkit.searches.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
 from pftoolkit.searches.sky import Sky
-from pftoolkit.sft.noise import Spectra
 from pftoolkit.sft.signals import Synthesizer
-from pftoolkit.sft.vetoes import Vetoes
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike
 

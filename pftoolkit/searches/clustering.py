@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.noise import lines
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches import lines
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
 from pftoolkit.searches.peaks import Measured, Residual, peak_indices, peaks_at

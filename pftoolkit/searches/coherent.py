@@ -13,6 +13,7 @@ from pftoolkit.methods import stokes
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import relative_noise
@@ -20,7 +21,6 @@ from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.baseband import GUARD, PHASES, Series, fill_power
 from pftoolkit.searches.data import LEAST_UNVETOED, Found, Partial, Request, Responses, renormalised
 from pftoolkit.searches.spacing import slots
-from pftoolkit.sft.noise import Spectra
 
 MARGIN_BINS = 8  # on each side of a band; a signal at its edge loses under 1 %
 _FEWEST = 64  # samples to an SFT

@@ -6,13 +6,13 @@ from typing import Any, cast
 import numpy as np
 
 from pftoolkit.geometry.template import Template
+from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches import lines
 from pftoolkit.searches.coherent import MARGIN_BINS, CoherentData
 from pftoolkit.searches.data import LEAST_UNVETOED, Found
 from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.peaks import Measured, Peak
-from pftoolkit.sft.noise import Spectra
 
 _DEGREE = 3  # of the polynomial in time by which a source may differ from its template
 # Tracks cross in few stretches, so fainter sources and lines are left to the test for echoes.

@@ -7,10 +7,10 @@ import xarray as xr
 
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
+from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.sky import Sky
-from pftoolkit.sft.vetoes import Vetoes
 
 _MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
 

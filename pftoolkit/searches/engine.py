@@ -12,6 +12,8 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.searches.bank import Bank, Space
@@ -22,8 +24,6 @@ from pftoolkit.searches.plans import plan_for_phase, plan_for_power
 from pftoolkit.searches.power import PowerData
 from pftoolkit.searches.two_level import TwoLevelSum
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Veto
 
 SUMMATIONS = "auto", "direct", "two_level"
 _DEFAULT_ANGLES, _FEW_POSITIONS = 8, 32

@@ -16,15 +16,16 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.registry import FIT_KINDS, Methods, resolve_methods
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
-from pftoolkit.searches import lines, refinement
+from pftoolkit.searches import refinement
 from pftoolkit.searches.bank import Bank, Space
 from pftoolkit.searches.data import LEAST_UNVETOED
 from pftoolkit.searches.engine import check_psi_is_used
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Veto, Vetoes
 from pftoolkit.storage import labels
 
 

@@ -10,15 +10,15 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import Methods, resolve_methods
+from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches import lines
 from pftoolkit.searches.bank import Bank, Orbits, Space, Spindowns
 from pftoolkit.searches.direct import DirectSum
 from pftoolkit.searches.engine import Engine, Setup
 from pftoolkit.searches.sky import Sky
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Vetoes
 from pftoolkit.storage import labels
 
 

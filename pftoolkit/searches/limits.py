@@ -17,17 +17,17 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.methods.base import Method
+from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
-from pftoolkit.searches import lines
 from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.excluded import excluded_amplitudes
 from pftoolkit.searches.loudest import Sweep
 from pftoolkit.searches.sky import Sky
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.vetoes import Vetoes
 from pftoolkit.storage import labels
 
 _WHOLE = -np.pi / 2, np.pi / 2

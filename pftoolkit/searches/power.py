@@ -15,13 +15,13 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Filters, Reading
 from pftoolkit.methods.matched import held_power, recombined_power
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
 from pftoolkit.searches.data import LEAST_UNVETOED, Found, Partial, Request, Responses, renormalised
 from pftoolkit.searches.tables import PHASES, PowerTable
-from pftoolkit.sft.noise import Spectra
 
 _BLOCK_VALUES = 2**19
 _SAMPLED_SFTS = 1024

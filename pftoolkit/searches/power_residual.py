@@ -7,14 +7,14 @@ from typing import cast
 import numpy as np
 
 from pftoolkit.geometry.template import Template
+from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches import lines
 from pftoolkit.searches.data import Found
 from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.peaks import Measured, Peak
 from pftoolkit.searches.power import PowerData
 from pftoolkit.searches.refinement import fit_tracks
-from pftoolkit.sft.noise import Spectra
 
 
 class PowerResidual:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, FEWEST_MEDIAN_BINS, masked_median
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.sft.median import DEFAULT_MEDIAN_BINS, FEWEST_MEDIAN_BINS, masked_median
 
 _SIGMAS = 5.0
 _FEATURE_WIDTHS = 1, 3, 9

@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
-from pftoolkit.observation.observation import Observation
-from pftoolkit.sft import floor
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.median import (
+from pftoolkit.noise import floor
+from pftoolkit.noise.median import (
     Calibration,
     calibration,
     median_width,
 )
-from pftoolkit.sft.normalising import Medians, standardise
-from pftoolkit.sft.vetoes import Veto, Vetoes
+from pftoolkit.noise.normalising import Medians, standardise
+from pftoolkit.noise.vetoes import Veto, Vetoes
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lazy import lazy
+from pftoolkit.observation.observation import Observation
+from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 
 

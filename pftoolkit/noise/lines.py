@@ -8,12 +8,12 @@ import scipy
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.noise.normalising import detector_rows
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.noise import Spectra
-from pftoolkit.sft.normalising import detector_rows
 from pftoolkit.storage import labels
 
 LINE_SIGNIFICANCE = 5.0

@@ -6,19 +6,19 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.averages import total
-from pftoolkit.numerics.jit import kernel
-from pftoolkit.sft import floor
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.median import (
+from pftoolkit.noise import floor
+from pftoolkit.noise.median import (
     FEWEST_MEDIAN_BINS,
     Calibration,
     calibration,
     masked_median,
 )
-from pftoolkit.sft.quiet import implausibly_quiet
-from pftoolkit.sft.vetoes import Veto
+from pftoolkit.noise.quiet import implausibly_quiet
+from pftoolkit.noise.vetoes import Veto
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.averages import total
+from pftoolkit.numerics.jit import kernel
+from pftoolkit.sft.dataset import SFTs
 
 _OUTLIER = 10.0  # in noise means; Gaussian noise passes it once in 22000 bins
 _BLOCK_VALUES = 2**16

@@ -1,0 +1,1 @@
+"""The noise of each SFT and bin, and what in it is not Gaussian: lines, glitches and vetoes."""
