@@ -9,6 +9,8 @@ from pftoolkit.analysis.combining import pool, sweep
 from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
+from pftoolkit.banks.layout import Range
+from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit
@@ -30,8 +32,6 @@ from pftoolkit.searches.cost import search_cost
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
-from pftoolkit.searches.sky import SkyPatch
-from pftoolkit.searches.spacing import Range
 from pftoolkit.sft.reading import read_sfts
 from pftoolkit.sft.source import Source
 from pftoolkit.sft.strain import sfts_from_strain

@@ -12,10 +12,10 @@ import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit import checks
+from pftoolkit.banks.bank import Space
 from pftoolkit.geometry.template import ALWAYS_REPORTED, ORBIT
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
-from pftoolkit.searches.bank import Space
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.candidates import candidates_of, opened_store
 from pftoolkit.searches.cost import cost_of

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import spatial
 
 import pftoolkit as pf
+from pftoolkit.banks import neighbours
+from pftoolkit.banks.bank import Bank, Space
+from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.sky import displaced
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.searches import neighbours
-from pftoolkit.searches.bank import Bank, Space
-from pftoolkit.searches.covering import Metric
-from pftoolkit.searches.sky import displaced
 from pftoolkit.sft.dataset import SFTs
 
 PATCH = pf.SkyPatch(1.0, 0.5, 0.25)

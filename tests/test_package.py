@@ -40,6 +40,7 @@ LAYERS = [
     "noise",
     "methods",
     "montecarlo",
+    "banks",
     "searches",
     "followup",
     "analysis",

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 import pftoolkit as pf
+from pftoolkit.banks.sky import displaced
 from pftoolkit.execution import progress
 from pftoolkit.noise.median import running_median
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.searches.sky import displaced
 from pftoolkit.searches.tables import PowerTable
 from pftoolkit.sft.dataset import SFTs
 

@@ -7,6 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
+from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
@@ -16,11 +19,8 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
-from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.engine import Setup
-from pftoolkit.searches.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
-from pftoolkit.searches.sky import Sky
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.banks.layout import slots
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
@@ -20,7 +21,6 @@ from pftoolkit.observation.observation import relative_noise
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.baseband import GUARD, PHASES, Series, fill_power
 from pftoolkit.searches.data import LEAST_UNVETOED, Found, Partial, Request, Responses, renormalised
-from pftoolkit.searches.spacing import slots
 
 MARGIN_BINS = 8  # on each side of a band; a signal at its edge loses under 1 %
 _FEWEST = 64  # samples to an SFT

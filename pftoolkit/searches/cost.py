@@ -5,12 +5,12 @@ import time
 import numpy as np
 import xarray as xr
 
+from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
-from pftoolkit.searches.sky import Sky
 
 _MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
 

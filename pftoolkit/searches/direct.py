@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pftoolkit.banks.bank import Bank
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.data import Found, Weighting
 from pftoolkit.searches.power import PowerData
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.banks.bank import Bank, Space
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.registry import describe_methods
@@ -16,7 +17,6 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
-from pftoolkit.searches.bank import Bank, Space
 from pftoolkit.searches.coherent import CoherentData
 from pftoolkit.searches.data import Data, Found, Weighting
 from pftoolkit.searches.direct import DirectSum, direct_work

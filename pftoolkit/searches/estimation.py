@@ -7,6 +7,7 @@ import scipy
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.banks.bank import Bank, Space
 from pftoolkit.checks.types import Number, Time
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.template import Template
@@ -22,7 +23,6 @@ from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
 from pftoolkit.searches import refinement
-from pftoolkit.searches.bank import Bank, Space
 from pftoolkit.searches.data import LEAST_UNVETOED
 from pftoolkit.searches.engine import check_psi_is_used
 from pftoolkit.sft.dataset import SFTs

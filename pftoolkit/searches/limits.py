@@ -15,6 +15,8 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
@@ -22,12 +24,10 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
-from pftoolkit.searches.bank import Orbits, Space, Spindowns
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.excluded import excluded_amplitudes
 from pftoolkit.searches.loudest import Sweep
-from pftoolkit.searches.sky import Sky
 from pftoolkit.storage import labels
 
 _WHOLE = -np.pi / 2, np.pi / 2

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.banks.bank import Space
+from pftoolkit.banks.layout import Range
 from pftoolkit.geometry.orbit import top_speed
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
-from pftoolkit.searches.bank import Space
-from pftoolkit.searches.spacing import Range
 from pftoolkit.sft.reading import Survey
 
 _MAX_DOPPLER = 1.04e-4

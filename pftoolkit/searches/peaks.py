@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pftoolkit.banks.bank import Bank
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.bank import Bank
 
 _PEAKS_AT_ONCE = 32
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.layout import delay_residuals
+from pftoolkit.banks.sky import WHOLE_SKY
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.bank import Bank
 from pftoolkit.searches.coherent import CoherentData
-from pftoolkit.searches.covering import Metric
-from pftoolkit.searches.sky import WHOLE_SKY
-from pftoolkit.searches.spacing import delay_residuals
 
 PATCH_RADIUS = 0.18  # rad, at most; the weights then lose under 1 %
 _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch

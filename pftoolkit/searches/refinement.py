@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.banks.sky import displaced, mirrored
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns
@@ -12,7 +13,6 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
-from pftoolkit.searches.sky import displaced, mirrored
 
 _BINS = np.arange(-2, 3)
 _SKY_PRIOR = 0.5  # rad; over a short run the track says little about the sky

@@ -12,14 +12,14 @@ import erfa
 import numpy as np
 import scipy
 
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.sky import WHOLE_SKY, angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.bank import Bank
-from pftoolkit.searches.covering import Metric
 from pftoolkit.searches.data import Data, Found, Request, Weighting
 from pftoolkit.searches.plans import Plan
-from pftoolkit.searches.sky import WHOLE_SKY, angles
 from pftoolkit.searches.tables import LANES, PHASES, Sums, block_bins
 
 _MOST_SUMS, _MOST_PARTIAL = 2**22, 2**20  # values in a task, and in one request

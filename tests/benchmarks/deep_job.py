@@ -15,9 +15,9 @@ import oracle
 
 import pftoolkit as pf
 from benchmarks.timing import cpu_time
+from pftoolkit.banks.sky import WHOLE_SKY, displaced
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.searches.sky import WHOLE_SKY, displaced
 
 GPS, T, ASD, HOUR = 1_238_166_018, 1800, 1e-23, 3600
 ROOT = Path(__file__).parents[2]

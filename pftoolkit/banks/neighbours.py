@@ -6,10 +6,10 @@ import erfa
 import numpy as np
 import scipy
 
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.sky import displaced
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.bank import Bank
-from pftoolkit.searches.sky import displaced
 
 N_SOURCE_UNIFORMS = 5
 _SAMPLED_TIMES = 64

@@ -9,14 +9,14 @@ import erfa
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.banks.layout import Layout, Range, Sampling, lay_out
+from pftoolkit.banks.sky import SkyPatch, angles, as_patch, listed_positions
 from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.orbit import Orbit, top_speed
 from pftoolkit.geometry.template import ALWAYS_REPORTED, NO_ORBIT, ORBIT, Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.sky import SkyPatch, angles, as_patch, listed_positions
-from pftoolkit.searches.spacing import Layout, Range, Sampling, lay_out
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.storage.labels import digest
 

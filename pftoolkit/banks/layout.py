@@ -8,12 +8,12 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
+from pftoolkit.banks.covering import Metric, largest_difference
+from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.covering import Metric, largest_difference
-from pftoolkit.searches.sky import SkyPatch
 from pftoolkit.sft.dataset import SFTs
 
 DEFAULT_MISMATCH, _COHERENT_MISMATCH = 0.5, 0.75

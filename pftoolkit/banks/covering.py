@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import erfa
 import numpy as np
 
+from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.sky import SkyPatch
 
 _STEP = 1.38  # a square lattice needs sqrt(2); the rest is for the sphere's curvature
 _ANGLES = np.linspace(0, np.pi, 2049)
