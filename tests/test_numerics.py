@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pftoolkit.engine.summation import sliding as tables
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
-from pftoolkit.searches import tables
 
 
 def apply(function, values):

@@ -41,6 +41,7 @@ LAYERS = [
     "methods",
     "montecarlo",
     "banks",
+    "engine",
     "searches",
     "followup",
     "analysis",

@@ -13,10 +13,10 @@ from scipy import ndimage, stats
 
 import pftoolkit as pf
 from pftoolkit.banks.sky import displaced
+from pftoolkit.engine.summation.sliding import PowerTable
 from pftoolkit.execution import progress
 from pftoolkit.noise.median import running_median
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.searches.tables import PowerTable
 from pftoolkit.sft.dataset import SFTs
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]

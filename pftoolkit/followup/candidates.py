@@ -8,6 +8,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
+from pftoolkit.engine.coherent.whitened import MARGIN_BINS, CoherentData
 from pftoolkit.execution import tasks
 from pftoolkit.followup.stages import FITTED, Ladder, two_f
 from pftoolkit.followup.vicinity import Vicinity
@@ -19,7 +20,6 @@ from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.coherent import MARGIN_BINS, CoherentData
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.storage import labels
 

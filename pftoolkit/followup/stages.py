@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from pftoolkit.engine.coherent.whitened import CoherentData
+from pftoolkit.engine.protocol import LEAST_UNVETOED
 from pftoolkit.followup.vicinity import Vicinity
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.coherent import CoherentData
-from pftoolkit.searches.data import LEAST_UNVETOED
 
 SURVIVED, FADED, VETOED = "survived", "faded", "vetoed"
 ONE_DETECTOR, STATIONARY = "one detector", "stationary"

@@ -10,13 +10,13 @@ import numpy as np
 from numpy import float32, uint64
 
 from pftoolkit.banks.sky import angles
+from pftoolkit.engine.coherent.whitened import CoherentData
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.coherent import CoherentData
 
 _LONGEST_STEP = 0.25  # rad on the sky at unit mismatch; the antenna patterns are the anchor's
 

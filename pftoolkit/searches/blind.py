@@ -5,12 +5,12 @@ from typing import Any
 import xarray as xr
 
 from pftoolkit.banks.bank import Space
+from pftoolkit.engine.engine import Setup
+from pftoolkit.engine.sweep import Sweep
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
-from pftoolkit.searches.engine import Setup
-from pftoolkit.searches.loudest import Sweep
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels, stores
 

@@ -11,6 +11,7 @@ from pftoolkit.banks.bank import Orbits, Space, Spindowns
 from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Client, Numbers, Time
+from pftoolkit.engine.engine import Setup
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.population import draw_orientation
@@ -20,7 +21,6 @@ from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.searches.blind import BlindSearch
-from pftoolkit.searches.engine import Setup
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike

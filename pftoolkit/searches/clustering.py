@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.engine.residual import Measured, Residual, peak_indices, peaks_at
 from pftoolkit.noise import lines
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
-from pftoolkit.searches.peaks import Measured, Residual, peak_indices, peaks_at
 
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
 _PEAKS_BETWEEN_CHECKS = 16

@@ -9,6 +9,9 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.banks.bank import Bank, Space
 from pftoolkit.checks.types import Number, Time
+from pftoolkit.engine.engine import check_psi_is_used
+from pftoolkit.engine.power import track_fit as refinement
+from pftoolkit.engine.protocol import LEAST_UNVETOED
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -22,9 +25,6 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
-from pftoolkit.searches import refinement
-from pftoolkit.searches.data import LEAST_UNVETOED
-from pftoolkit.searches.engine import check_psi_is_used
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 

@@ -10,10 +10,10 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, nearest, spread_sources
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.protocol import LEAST_UNVETOED, Responses
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.data import LEAST_UNVETOED, Responses
-from pftoolkit.searches.engine import Engine
 
 _N_PLACES, _N_DRAWN = 256, 2**14
 _COS_IOTA = (np.arange(24) + 0.5) / 12 - 1

@@ -10,14 +10,14 @@ from pftoolkit import checks
 from pftoolkit.banks.bank import Bank, Orbits, Space, Spindowns
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Numbers, Time
+from pftoolkit.engine.engine import Engine, Setup
+from pftoolkit.engine.summation.direct import DirectSum
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.direct import DirectSum
-from pftoolkit.searches.engine import Engine, Setup
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 

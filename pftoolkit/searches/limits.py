@@ -18,6 +18,8 @@ from pftoolkit import checks
 from pftoolkit.banks.bank import Orbits, Space, Spindowns
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Number, Numbers, Time
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.sweep import Sweep
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
@@ -25,9 +27,7 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches.blind import BlindSearch
-from pftoolkit.searches.engine import Engine
 from pftoolkit.searches.excluded import excluded_amplitudes
-from pftoolkit.searches.loudest import Sweep
 from pftoolkit.storage import labels
 
 _WHOLE = -np.pi / 2, np.pi / 2

@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.neighbours import neighbours
+from pftoolkit.engine.engine import Engine
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
-from pftoolkit.searches.engine import Engine
 
 _N_PLACES, _N_NEIGHBOURS, _N_DRAWS = 6, 160, 64
 _LEVELS = np.array([0.0, 2, 3, 4, 5.5, 8])

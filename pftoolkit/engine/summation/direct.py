@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.engine.power.prepared import PowerData
+from pftoolkit.engine.protocol import Found, Weighting
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.data import Found, Weighting
-from pftoolkit.searches.power import PowerData
 
 STRIPS = 48
 ROW_OVERHEAD = 400  # starting a row costs as much as this many frequencies
@@ -23,7 +23,7 @@ def direct_work(bank: Bank, n_sfts: int) -> float:
 
 
 class DirectSum:
-    """See `searches.engine.Summation`."""
+    """See `engine.engine.Summation`."""
 
     name, kept = "direct", 1.0
 

@@ -5,14 +5,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from pftoolkit.engine.coherent.whitened import MARGIN_BINS, CoherentData
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.protocol import LEAST_UNVETOED, Found
+from pftoolkit.engine.residual import Measured, Peak
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.coherent import MARGIN_BINS, CoherentData
-from pftoolkit.searches.data import LEAST_UNVETOED, Found
-from pftoolkit.searches.engine import Engine
-from pftoolkit.searches.peaks import Measured, Peak
 
 _DEGREE = 3  # of the polynomial in time by which a source may differ from its template
 # Tracks cross in few stretches, so fainter sources and lines are left to the test for echoes.
@@ -20,7 +20,7 @@ _LEAST_REMOVED = 100.0
 
 
 class CoherentResidual:
-    """See `searches.peaks.Residual`."""
+    """See `engine.residual.Residual`."""
 
     least_removed, is_costly = _LEAST_REMOVED, True
 

@@ -8,6 +8,15 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
+from pftoolkit.engine.protocol import (
+    LEAST_UNVETOED,
+    Found,
+    Partial,
+    Request,
+    Responses,
+    renormalised,
+)
+from pftoolkit.engine.summation.sliding import PHASES, PowerTable
 from pftoolkit.execution import tasks
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -20,8 +29,6 @@ from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
-from pftoolkit.searches.data import LEAST_UNVETOED, Found, Partial, Request, Responses, renormalised
-from pftoolkit.searches.tables import PHASES, PowerTable
 
 _BLOCK_VALUES = 2**19
 _SAMPLED_SFTS = 1024
@@ -93,7 +100,7 @@ class PowerWeighting:
 
 
 class PowerData:
-    """See `searches.data.Data`."""
+    """See `engine.protocol.Data`."""
 
     def __init__(
         self, spectra: Spectra, reading: Reading, bins_read: range, progress: bool | None

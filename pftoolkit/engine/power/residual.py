@@ -6,19 +6,19 @@ from typing import cast
 
 import numpy as np
 
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.power.prepared import PowerData
+from pftoolkit.engine.power.track_fit import fit_tracks
+from pftoolkit.engine.protocol import Found
+from pftoolkit.engine.residual import Measured, Peak
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.data import Found
-from pftoolkit.searches.engine import Engine
-from pftoolkit.searches.peaks import Measured, Peak
-from pftoolkit.searches.power import PowerData
-from pftoolkit.searches.refinement import fit_tracks
 
 
 class PowerResidual:
-    """See `searches.peaks.Residual`.
+    """See `engine.residual.Residual`.
 
     A source's power L is subtracted, but it still adds 2 L to a bin's variance. So each cell of
     the tables is also multiplied by its precision, and no SNR's variance exceeds 1.

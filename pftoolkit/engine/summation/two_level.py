@@ -15,12 +15,12 @@ import scipy
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import Metric
 from pftoolkit.banks.sky import WHOLE_SKY, angles
+from pftoolkit.engine.protocol import Data, Found, Request, Weighting
+from pftoolkit.engine.summation.plan import Plan
+from pftoolkit.engine.summation.sliding import LANES, PHASES, Sums, block_bins
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.data import Data, Found, Request, Weighting
-from pftoolkit.searches.plans import Plan
-from pftoolkit.searches.tables import LANES, PHASES, Sums, block_bins
 
 _MOST_SUMS, _MOST_PARTIAL = 2**22, 2**20  # values in a task, and in one request
 _EDGE_BINS = 2
@@ -40,7 +40,7 @@ def _group(bank: Bank, metric: Metric | None) -> list[Array]:
 
 
 class TwoLevelSum:
-    """See `searches.engine.Summation`. A task is part of one patch, at one block of frequencies."""
+    """See `engine.engine.Summation`. A task is part of one patch, at one block of frequencies."""
 
     def __init__(self, data: Data, bank: Bank, plan: Plan) -> None:
         self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.kept

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.summation.direct import ROW_OVERHEAD, STRIPS
+from pftoolkit.engine.summation.sliding import loudest_rows
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.direct import ROW_OVERHEAD, STRIPS
-from pftoolkit.searches.engine import Engine
-from pftoolkit.searches.tables import loudest_rows
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 

@@ -9,9 +9,9 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import Metric
 from pftoolkit.banks.layout import delay_residuals
 from pftoolkit.banks.sky import WHOLE_SKY
+from pftoolkit.engine.coherent.whitened import CoherentData
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.coherent import CoherentData
 
 PATCH_RADIUS = 0.18  # rad, at most; the weights then lose under 1 %
 _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch

@@ -8,6 +8,15 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.layout import slots
+from pftoolkit.engine.coherent.baseband import GUARD, PHASES, Series, fill_power
+from pftoolkit.engine.protocol import (
+    LEAST_UNVETOED,
+    Found,
+    Partial,
+    Request,
+    Responses,
+    renormalised,
+)
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
@@ -19,8 +28,6 @@ from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import relative_noise
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.baseband import GUARD, PHASES, Series, fill_power
-from pftoolkit.searches.data import LEAST_UNVETOED, Found, Partial, Request, Responses, renormalised
 
 MARGIN_BINS = 8  # on each side of a band; a signal at its edge loses under 1 %
 _FEWEST = 64  # samples to an SFT
@@ -52,7 +59,7 @@ class CoherentWeighting:
 
 
 class CoherentData:
-    """See `searches.data.Data`. A resolution bin holds a whole number of the bank's `per_bin`."""
+    """See `engine.protocol.Data`. A resolution bin holds a whole number of the bank's `per_bin`."""
 
     def __init__(self, spectra: Spectra, reading: Reading, per_bin: int | None = None) -> None:
         sfts, self.reading, self.site = spectra.sfts, reading, spectra.site

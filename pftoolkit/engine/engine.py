@@ -9,6 +9,12 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.banks.bank import Bank, Space
+from pftoolkit.engine.coherent.whitened import CoherentData
+from pftoolkit.engine.power.prepared import PowerData
+from pftoolkit.engine.protocol import Data, Found, Weighting
+from pftoolkit.engine.summation.direct import DirectSum, direct_work
+from pftoolkit.engine.summation.plan import plan_for_phase, plan_for_power
+from pftoolkit.engine.summation.two_level import TwoLevelSum
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.registry import describe_methods
@@ -17,12 +23,6 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
-from pftoolkit.searches.coherent import CoherentData
-from pftoolkit.searches.data import Data, Found, Weighting
-from pftoolkit.searches.direct import DirectSum, direct_work
-from pftoolkit.searches.plans import plan_for_phase, plan_for_power
-from pftoolkit.searches.power import PowerData
-from pftoolkit.searches.two_level import TwoLevelSum
 from pftoolkit.sft.dataset import SFTs
 
 SUMMATIONS = "auto", "direct", "two_level"

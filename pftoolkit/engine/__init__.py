@@ -1,0 +1,1 @@
+"""From SFTs and a template bank to SNRs. Start with `protocol.py`."""

@@ -1,0 +1,1 @@
+"""The kind of data that keeps the phase over a stretch of SFTs."""
