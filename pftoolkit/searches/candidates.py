@@ -125,10 +125,11 @@ def candidates_of(
     """This removes the loud sources from the search's data, so limits must come first."""
     if store is not None and store.finished:
         return store.finish().load()
-    search.table(store)
+    table = search.table(store)
     kind = PowerResidual if search.method.reading.length is None else CoherentResidual
     residual = kind(search.engine, search.spectra)
-    clustering = Clustering(search, residual, partial(_describe, search, residual))
+    describe = partial(_describe, search, residual)
+    clustering = Clustering(search.sweep, table, search.spectra, residual, describe, search.options)
     found = clustering.loud_ones(keep if rank == "snr" else math.inf)
     found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
     found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]

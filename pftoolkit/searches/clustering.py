@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 
 from pftoolkit.engine.residual import Measured, Residual, peak_indices, peaks_at
+from pftoolkit.engine.sweep import Sweep
 from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
 
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
@@ -26,10 +27,19 @@ Describe = Callable[[Measured, bool], dict[str, Any]]
 class Clustering:
     """`describe` is shown each candidate, and whether it is on a line, before it is removed."""
 
-    def __init__(self, search: BlindSearch, residual: Residual, describe: Describe) -> None:
-        self.search, self.residual, self.describe = search, residual, describe
-        self.table, self.bank, self.engine = search.table().copy(), search.bank, search.engine
-        self.lines = lines.line_bins(search.spectra)
+    def __init__(
+        self,
+        sweep: Sweep,
+        table: Array,
+        spectra: Spectra,
+        residual: Residual,
+        describe: Describe,
+        options: dict[str, Any],
+    ) -> None:
+        self.sweep, self.spectra, self.options = sweep, spectra, options
+        self.residual, self.describe = residual, describe
+        self.table, self.bank, self.engine = table.copy(), sweep.engine.bank, sweep.engine
+        self.lines = lines.line_bins(spectra)
         n_templates = self.bank.n_rows * self.bank.n_frequencies
         self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
         spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.per_bin
@@ -53,7 +63,7 @@ class Clustering:
                 level = max(level, sorted(x["snr"] for x in found)[-int(keep)])
             self._n_stale += int(np.count_nonzero(erased_snr)) * len(self.table)
             stale = (self.table[:, 0] > level) & (erased_snr > 0)
-            self.search.sweep.repeat(self.table, stale, **self.search.options)
+            self.sweep.repeat(self.table, stale, **self.options)
 
     def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
         residual, size = self.residual, _PEAKS_BETWEEN_CHECKS
@@ -83,7 +93,7 @@ class Clustering:
                 guilty = np.bincount(groups, parts) > 0.05 * line_parts.sum()
                 columns = np.flatnonzero(guilty[groups])
                 residual.erase(site, columns)
-                touched.append(columns + self.search.spectra.sfts.first_bin)
+                touched.append(columns + self.spectra.sfts.first_bin)
         if not on_line or residual.measure(found.peak).snr > self.loud:
             touched.append(residual.subtract(found, self.loud))
         bins = np.concatenate(touched)
