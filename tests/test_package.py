@@ -42,6 +42,7 @@ LAYERS = [
     "montecarlo",
     "banks",
     "engine",
+    "clustering",
     "searches",
     "followup",
     "analysis",

@@ -11,6 +11,7 @@ from pftoolkit import checks
 from pftoolkit.banks.bank import Orbits, Space, Spindowns
 from pftoolkit.banks.sky import Sky, mirrored
 from pftoolkit.checks.types import Band, Client, Numbers, Time
+from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.engine.coherent.residual import CoherentResidual
 from pftoolkit.engine.power.residual import PowerResidual
 from pftoolkit.engine.residual import Measured, Residual
@@ -18,7 +19,6 @@ from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.blind import BlindSearch
-from pftoolkit.searches.clustering import Clustering
 from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.clustering.echoes import ECHO_SHARE, KeptTracks
 from pftoolkit.engine.residual import Measured, Residual, peak_indices, peaks_at
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.searches.echoes import ECHO_SHARE, KeptTracks
 
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
 _PEAKS_BETWEEN_CHECKS = 16
