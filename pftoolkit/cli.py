@@ -16,11 +16,11 @@ from pftoolkit.banks.bank import Space
 from pftoolkit.geometry.template import ALWAYS_REPORTED, ORBIT
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
-from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.candidates import candidates_of, opened_store
 from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.loading import band_to_load
+from pftoolkit.searches.search import BlindSearch
 from pftoolkit.sft.reading import Survey
 from pftoolkit.storage import atomic, tables
 

@@ -10,8 +10,8 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS, CoherentData
 from pftoolkit.execution import tasks
+from pftoolkit.followup.local_statistic import Vicinity
 from pftoolkit.followup.stages import FITTED, Ladder, two_f
-from pftoolkit.followup.vicinity import Vicinity
 from pftoolkit.geometry.template import ORBIT, PARAMETERS, Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Reading

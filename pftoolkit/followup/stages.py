@@ -11,7 +11,7 @@ import numpy as np
 
 from pftoolkit.engine.coherent.whitened import CoherentData
 from pftoolkit.engine.protocol import LEAST_UNVETOED
-from pftoolkit.followup.vicinity import Vicinity
+from pftoolkit.followup.local_statistic import Vicinity
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array

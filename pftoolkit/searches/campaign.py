@@ -20,7 +20,7 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
-from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.search import BlindSearch
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike

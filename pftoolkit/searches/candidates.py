@@ -18,7 +18,7 @@ from pftoolkit.engine.residual import Measured, Residual
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.search import BlindSearch
 from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike

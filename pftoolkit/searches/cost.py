@@ -10,7 +10,7 @@ from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.searches.blind import BlindSearch
+from pftoolkit.searches.search import BlindSearch
 
 _MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
 

@@ -26,8 +26,8 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
-from pftoolkit.searches.blind import BlindSearch
 from pftoolkit.searches.excluded import excluded_amplitudes
+from pftoolkit.searches.search import BlindSearch
 from pftoolkit.storage import labels
 
 _WHOLE = -np.pi / 2, np.pi / 2
