@@ -12,7 +12,7 @@ import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit import checks
-from pftoolkit.banks.bank import Space
+from pftoolkit.banks.bank import ParameterSpace
 from pftoolkit.geometry.template import ALWAYS_REPORTED, ORBIT
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
@@ -20,7 +20,7 @@ from pftoolkit.searches.candidates import candidates_of, opened_store
 from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.loading import band_to_load
-from pftoolkit.searches.search import BlindSearch
+from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
 from pftoolkit.storage import atomic, tables
 
@@ -138,7 +138,7 @@ def _search(options: argparse.Namespace) -> None:
     vetoes = _veto(options)
     if options.spindown is not None and options.spindown_range is not None:
         raise ValueError("give --spindown or --spindown-range, not both")
-    space = Space(
+    space = ParameterSpace(
         options.frequency,
         sky,
         pf.Range(*options.spindown_range) if options.spindown_range else options.spindown or 0.0,
@@ -155,7 +155,7 @@ def _search(options: argparse.Namespace) -> None:
     if vetoes:
         names = {*vetoes, *sfts["detector"].values.tolist()}
         veto = {name: [*veto, *vetoes.get(name, [])] for name in names}
-    search = BlindSearch(sfts, space, method, veto=veto)
+    search = Search(sfts, space, method, veto=veto)
     if options.cost:
         for name, value in cost_of(search).items():
             print(f"{name}: {value:.3g}")

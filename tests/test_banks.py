@@ -11,8 +11,8 @@ from scipy import spatial
 
 import pftoolkit as pf
 from pftoolkit.banks import neighbours
-from pftoolkit.banks.bank import Bank, Space
-from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.bank import Bank, ParameterSpace
+from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import displaced
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs
@@ -24,7 +24,7 @@ PATCH = pf.SkyPatch(1.0, 0.5, 0.25)
 def test_cells_of_any_shape_cover_a_patch(radius, dec, seed):
     rng = np.random.default_rng(seed)
     shape = rng.standard_normal((3, 3)) * 10 ** rng.uniform(0, 1.6, 3)
-    metric = Metric.of(shape @ shape.T, 0.15)
+    metric = SkyMetric.of(shape @ shape.T, 0.15)
     centres = metric.cover(pf.SkyPatch(1.0, dec, radius))
     sources = erfa.s2c(
         *displaced(1.0, dec, radius * np.sqrt(rng.random(2000)), rng.uniform(0, 7, 2000))
@@ -59,16 +59,20 @@ def worst_misses(sfts, space, n=2000):
 @pytest.mark.parametrize("frequency", [100, 500])
 def test_random_sources_lie_within_the_stated_mismatch(days, frequency):
     sfts, band = schedule(days, frequency), (frequency, frequency + 0.01)
-    assert 0.25 < worst_misses(sfts, Space(band, "all"))[1].max() < 0.505
-    assert 0.1 < worst_misses(sfts, Space(band, [(1, 0.5)], pf.Range(-1e-8, 0)))[1].max() < 0.51
-    both = worst_misses(sfts, Space(band, "all", pf.Range(-1e-8, 0)))[1]
+    assert 0.25 < worst_misses(sfts, ParameterSpace(band, "all"))[1].max() < 0.505
+    assert (
+        0.1
+        < worst_misses(sfts, ParameterSpace(band, [(1, 0.5)], pf.Range(-1e-8, 0)))[1].max()
+        < 0.51
+    )
+    both = worst_misses(sfts, ParameterSpace(band, "all", pf.Range(-1e-8, 0)))[1]
     assert 0.15 < np.median(both) < 0.55 and both.max() < 1.01
 
 
 def test_a_range_trades_spin_down_for_sky_positions():
     sfts = schedule(30, 100)
     listed, traded = (
-        Bank.of(sfts, Space((100, 100.1), "all", x)) for x in ([0], pf.Range(-1e-9, 0))
+        Bank.of(sfts, ParameterSpace((100, 100.1), "all", x)) for x in ([0], pf.Range(-1e-9, 0))
     )
     assert traded.ra.size < listed.ra.size / 2 < 0.85 * 100**2 / 4
 

@@ -28,7 +28,7 @@ _BYTES_PER_FREQUENCY = 2000  # mostly the table of the loudest templates
 
 
 @dataclass(frozen=True)
-class Space:
+class ParameterSpace:
     """The sources that a search is for, as the user gave them."""
 
     frequency: Any
@@ -74,7 +74,9 @@ class Bank:
     described: dict[str, Any]
 
     @classmethod
-    def of(cls, sfts: SFTs, space: Space, readings: Sequence[Reading] = (Reading(),)) -> "Bank":
+    def of(
+        cls, sfts: SFTs, space: ParameterSpace, readings: Sequence[Reading] = (Reading(),)
+    ) -> "Bank":
         """Fine enough for the most demanding of `readings`."""
         low, high = checks.band("frequency", space.frequency)
         checks.positive("frequency", low)

@@ -17,12 +17,12 @@ _ANGLES = np.linspace(0, np.pi, 2049)
 
 
 @dataclass(frozen=True)
-class Metric:
+class SkyMetric:
     scales: Array  # cells per radian along each of `axes`, the largest first
     axes: Array  # rows
 
     @classmethod
-    def of(cls, matrix: Array, largest_radius: float) -> "Metric":
+    def of(cls, matrix: Array, largest_radius: float) -> "SkyMetric":
         """No cell reaches further than `largest_radius`, in radians."""
         values, vectors = np.linalg.eigh(matrix)
         return cls(np.sqrt(np.maximum(values[::-1], largest_radius**-2)), vectors.T[::-1])

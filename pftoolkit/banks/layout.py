@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
-from pftoolkit.banks.covering import Metric, largest_difference
+from pftoolkit.banks.covering import SkyMetric, largest_difference
 from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
@@ -104,7 +104,7 @@ def delay_residuals(geometry: Geometry, stretches: Stretches) -> Array:
 class Layout(NamedTuple):
     """`traded_` are the velocity and acceleration that frequency and spin-down make up for."""
 
-    metric: Metric | None
+    metric: SkyMetric | None
     spindowns: Array
     margin: float  # Hz, on each side of the band
     traded_velocity: Array
@@ -174,7 +174,7 @@ def _layout(
         )
         matrix = largest_difference(frequency * sampling.resolution * rest)
         matrix += sampling.phase_metric(frequency) / _PHASE_PER_MISMATCH**2
-        metric = Metric.of(matrix / bins**2, LARGEST_CELL * min(bins / DEFAULT_MISMATCH, 1))
+        metric = SkyMetric.of(matrix / bins**2, LARGEST_CELL * min(bins / DEFAULT_MISMATCH, 1))
         offset, slope = frequency * metric.reach(np.array([velocity, acceleration]))
     if not isinstance(spindown, Range):
         listed = checks.axis("spindown", spindown, checks.spindown)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from pftoolkit.clustering.echoes import ECHO_SHARE, KeptTracks
-from pftoolkit.engine.residual import Measured, Residual, peak_indices, peaks_at
+from pftoolkit.engine.residual import MeasuredPeak, Residual, peak_indices, peaks_at
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
@@ -21,7 +21,7 @@ from pftoolkit.numerics.arrays import Array
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
 _PEAKS_BETWEEN_CHECKS = 16
 
-Describe = Callable[[Measured, bool], dict[str, Any]]
+Describe = Callable[[MeasuredPeak, bool], dict[str, Any]]
 
 
 class Clustering:
@@ -84,7 +84,7 @@ class Clustering:
             hopeful = self.table[strips, 0, columns] > erased_snr[columns] / 2
             strips, columns = strips[hopeful], columns[hopeful]
 
-    def _remove(self, found: Measured, line_parts: Array) -> range:
+    def _remove(self, found: MeasuredPeak, line_parts: Array) -> range:
         """Remove the lines that explain it, and the source if any is left. Returns their bins."""
         residual, touched = self.residual, [found.track]
         if on_line := lines.explains(line_parts, found.snr):

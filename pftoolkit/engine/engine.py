@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, Space
-from pftoolkit.engine.coherent.whitened import CoherentData
-from pftoolkit.engine.power.prepared import PowerData
-from pftoolkit.engine.protocol import Data, Found, Weighting
+from pftoolkit.banks.bank import Bank, ParameterSpace
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.engine.power.prepared import PreparedPower
+from pftoolkit.engine.protocol import PreparedSFTs, TemplateSNRs, Weighting
 from pftoolkit.engine.summation.direct import DirectSum, direct_work
 from pftoolkit.engine.summation.plan import plan_for_phase, plan_for_power
 from pftoolkit.engine.summation.two_level import TwoLevelSum
@@ -43,7 +43,7 @@ class Summation(Protocol):
 
     def evaluate(
         self, rows: Array, columns: range, methods: list[Method], psi: Array
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, Found]]]]:
+    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
         """Some of the rows at a time, with each method's results."""
 
 
@@ -54,16 +54,16 @@ class Engine:
     bank: Bank
     methods: list[Method]
     psi: Array
-    data: Data
+    data: PreparedSFTs
     summation: Summation
     bins_read: range
 
     def evaluate(
         self, rows: Array, columns: range
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, Found]]]]:
+    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
         return self.summation.evaluate(rows, columns, self.methods, self.psi)
 
-    def with_data(self, data: Data) -> "Engine":
+    def with_data(self, data: PreparedSFTs) -> "Engine":
         """For other values in the same SFTs."""
         summation: Any = copy.copy(self.summation)
         summation.data = data
@@ -90,7 +90,7 @@ class Setup:
     def __init__(
         self,
         sfts: SFTs,
-        space: Space,
+        space: ParameterSpace,
         methods: list[Method],
         psi: Any = None,
         summation: str = "auto",
@@ -116,10 +116,10 @@ class Setup:
         bands = Veto.checked(veto, self.sfts)
         return Spectra.measure(self.sfts, median_bins, self.bins_read, bands, progress)
 
-    def data(self, spectra: Spectra, reading: Reading, progress: bool | None) -> Data:
+    def data(self, spectra: Spectra, reading: Reading, progress: bool | None) -> PreparedSFTs:
         if reading.length is not None:
-            return CoherentData(spectra, reading, self.bank.per_bin)
-        return PowerData(spectra, reading, self.bins_read, progress)
+            return WhitenedSFTs(spectra, reading, self.bank.per_bin)
+        return PreparedPower(spectra, reading, self.bins_read, progress)
 
     def engine(self, spectra: Spectra, reading: Reading, progress: bool | None) -> Engine:
         return self.engine_on(self.data(spectra, reading, progress))
@@ -134,8 +134,8 @@ class Setup:
         light.sfts, light.summation = self.sfts.rows(slice(0)), engine.summation.name
         return light
 
-    def _summation(self, data: PowerData | CoherentData) -> Summation:
-        if isinstance(data, CoherentData):
+    def _summation(self, data: PreparedPower | WhitenedSFTs) -> Summation:
+        if isinstance(data, WhitenedSFTs):
             is_few = self.summation == "auto" and self.bank.ra.size <= _FEW_POSITIONS
             plan = plan_for_phase(self.bank, data, is_few or self.summation == "direct")
             return TwoLevelSum(data, self.bank, plan)

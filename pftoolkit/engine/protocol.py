@@ -11,10 +11,10 @@ from pftoolkit.methods.filters import Reading
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
 
-LEAST_UNVETOED = 0.02  # a template with less of its variance has no SNR
+MIN_UNVETOED_FRACTION = 0.02  # a template with less of its variance has no SNR
 
 
-class Found(NamedTuple):
+class TemplateSNRs(NamedTuple):
     """One method's results along (row, frequency). A wholly vetoed template has -inf."""
 
     snr: Array
@@ -22,24 +22,26 @@ class Found(NamedTuple):
     share: Any  # the part of the variance that is not vetoed
 
 
-def renormalised(total: Array, psi: Any, share: Array | None) -> Found:
+def renormalised(total: Array, psi: Any, share: Array | None) -> TemplateSNRs:
     if share is None:
-        return Found(total, psi, 1.0)
-    bounded = np.maximum(share, LEAST_UNVETOED)
-    return Found(np.where(share > LEAST_UNVETOED, total / np.sqrt(bounded), -np.inf), psi, bounded)
+        return TemplateSNRs(total, psi, 1.0)
+    bounded = np.maximum(share, MIN_UNVETOED_FRACTION)
+    return TemplateSNRs(
+        np.where(share > MIN_UNVETOED_FRACTION, total / np.sqrt(bounded), -np.inf), psi, bounded
+    )
 
 
 class Weighting(Protocol):
     """A method's weights at some sky positions. One position broadcasts over rows."""
 
-    def found(self, sums: Array) -> Found:
+    def found(self, sums: Array) -> TemplateSNRs:
         """From the sums of each channel, along (channel, row, frequency)."""
 
-    def significance(self, found: Found) -> Array:
+    def significance(self, found: TemplateSNRs) -> Array:
         """The Gaussian sigmas with the same chance in noise."""
 
 
-class Request(NamedTuple):
+class PartialSumRequest(NamedTuple):
     """Partial sums for some stretches, about a reference template, at a few slopes in each."""
 
     reference: Template
@@ -50,7 +52,7 @@ class Request(NamedTuple):
     width: int  # in resolution bins, half of them on each side of the centre
 
 
-class Partial(NamedTuple):
+class PartialSums(NamedTuple):
     values: Array  # (channel, stretch x slope, phase, bin)
     scales: Array  # by stretch: table bins for one bin of barycentric frequency
 
@@ -63,7 +65,7 @@ class Responses(NamedTuple):
     share: Array  # by source: of the variance that is not vetoed
 
 
-class Data(Protocol):
+class PreparedSFTs(Protocol):
     """SFTs, made ready for one `Reading`."""
 
     reading: Reading
@@ -73,7 +75,7 @@ class Data(Protocol):
     def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> Any:
         """A `Weighting`."""
 
-    def partial_sums(self, weighting: Any, request: Request) -> Partial: ...
+    def partial_sums(self, weighting: Any, request: PartialSumRequest) -> PartialSums: ...
 
     def responses(
         self, method: Method, psi: Array, sources: Template, templates: Template

@@ -20,7 +20,7 @@ class Peak(NamedTuple):
     weighting: Any
 
 
-class Measured(NamedTuple):
+class MeasuredPeak(NamedTuple):
     """A peak in the data that vetoes and louder sources have left."""
 
     peak: Peak
@@ -40,19 +40,19 @@ class Residual(Protocol):
 
     def peaks(self, templates: Template, columns: Array, snr: Array) -> Iterator[Peak]: ...
 
-    def measure(self, peak: Peak) -> Measured: ...
+    def measure(self, peak: Peak) -> MeasuredPeak: ...
 
-    def significance(self, found: Measured) -> float: ...
+    def significance(self, found: MeasuredPeak) -> float: ...
 
-    def by_detector(self, found: Measured) -> tuple[Array, Array]:
+    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
         """Each detector's SNR; and for each, what the others alone say the whole SNR should be."""
 
-    def line_parts(self, found: Measured, lines: Array) -> Array:
+    def line_parts(self, found: MeasuredPeak, lines: Array) -> Array:
         """(detector, bin): the SNR that it owes to each of `lines`."""
 
     def erase(self, site: int, columns: Array) -> None: ...
 
-    def subtract(self, found: Measured, loud: float) -> Array:
+    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
         """Remove a source, until its template is well below `loud`. Returns the bins touched."""
 
 

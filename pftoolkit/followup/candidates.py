@@ -8,9 +8,9 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
-from pftoolkit.engine.coherent.whitened import MARGIN_BINS, CoherentData
+from pftoolkit.engine.coherent.whitened import MARGIN_BINS, WhitenedSFTs
 from pftoolkit.execution import tasks
-from pftoolkit.followup.local_statistic import Vicinity
+from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.stages import FITTED, Ladder, two_f
 from pftoolkit.geometry.template import ORBIT, PARAMETERS, Template
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -82,7 +82,7 @@ def follow_up(
         first * 2 ** np.arange(max(math.ceil(math.log2(span / first)), 0) + 1), span
     )
     stages = [Stretches(spectra.sfts.start, data.t_sft, x) for x in lengths]
-    ladder = Ladder(CoherentData(spectra, Reading(length=first)), stages, starts, threshold, effort)
+    ladder = Ladder(WhitenedSFTs(spectra, Reading(length=first)), stages, starts, threshold, effort)
     found: dict[int, dict[str, Any]] = {}
     tasks.run_tasks(
         ladder,
@@ -159,7 +159,7 @@ def _ranked(found: dict[int, dict[str, Any]], ladder: Ladder) -> list[dict[str, 
     louder: list[tuple[Array, Array, Array]] = []  # track, phase and fitted z
     for row in (x for x in rows if x["survived"]):
         template = Template.of(row, ladder.starts[0][0].reference_time)
-        near, cycles = Vicinity(data, template, whole), template.cycles(data.geometry)
+        near, cycles = LocalCoherentStatistic(data, template, whole), template.cycles(data.geometry)
         track = template.track(data.geometry) * data.t_sft
         for other, phase, z in louder:
             turn = np.exp(2j * np.pi * ((phase - cycles) % 1))

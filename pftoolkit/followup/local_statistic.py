@@ -10,7 +10,7 @@ import numpy as np
 from numpy import float32, uint64
 
 from pftoolkit.banks.sky import angles
-from pftoolkit.engine.coherent.whitened import CoherentData
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics import polynomials
@@ -21,7 +21,7 @@ from pftoolkit.observation.stretches import Stretches
 _LONGEST_STEP = 0.25  # rad on the sky at unit mismatch; the antenna patterns are the anchor's
 
 
-class Vicinity:
+class LocalCoherentStatistic:
     """Points are rows of five coordinates, which are zero at the `anchor`.
 
     With `balanced`, a and b are made uncorrelated and of equal power, which for one stretch turns
@@ -29,7 +29,7 @@ class Vicinity:
     """
 
     def __init__(
-        self, data: CoherentData, anchor: Template, stretches: Stretches, balanced: bool = False
+        self, data: WhitenedSFTs, anchor: Template, stretches: Stretches, balanced: bool = False
     ) -> None:
         self.anchor, self._direction = anchor, erfa.s2c(anchor.ra, anchor.dec)
         order, geometry, t_sft = stretches.order, data.geometry, data.t_sft
@@ -117,7 +117,7 @@ class Vicinity:
         own = np.column_stack([frequency * self._span, spindown * self._span**2])
         return np.column_stack([own + np.einsum("pi,ji->pj", apart, self._traded), apart])
 
-    def amplitudes(self, data: CoherentData, whole: Stretches, used: Array) -> list[Array]:
+    def amplitudes(self, data: WhitenedSFTs, whole: Stretches, used: Array) -> list[Array]:
         """The anchor's (Fa, Fb) from the SFTs `used`, with its `StokesFit`'s two matrices."""
         gains = self.gains * np.sqrt(self.usable * used)
         signal = stokes.outer_sums(gains, gains, whole) * data.window.leakage(np.zeros(1))

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import CoherentData
-from pftoolkit.engine.protocol import LEAST_UNVETOED
-from pftoolkit.followup.local_statistic import Vicinity
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION
+from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array
@@ -31,7 +31,7 @@ _DETECTOR_SIGMAS, _DETECTOR_SHARE = 4.0, 0.5
 class Ladder:
     """Called with a candidate's number, it gives that one's results. It is sent to Dask workers."""
 
-    data: CoherentData
+    data: WhitenedSFTs
     stages: list[Stretches]  # the last has one stretch
     starts: list[list[Template]]  # by candidate: its template, and any mirror image
     least_two_f: float
@@ -49,8 +49,8 @@ class Ladder:
         result |= {"two_f": np.nan, "survived": False}
         odds, strength = np.ones(1), 0.0
         for stage, stretches in enumerate(self.stages):
-            near = Vicinity(self.data, best, stretches)
-            if near.usable.mean() < LEAST_UNVETOED:
+            near = LocalCoherentStatistic(self.data, best, stretches)
+            if near.usable.mean() < MIN_UNVETOED_FRACTION:
                 return result | {"verdict": VETOED}
             share = self.effort / (_FEWER if stage and snrs[stage - 1] > _CLEAR_SNR else 1)
             points, snr = _climb(near, near.points(kept), odds, share, rng)
@@ -65,11 +65,11 @@ class Ladder:
 
     def _finish(self, best: Template, rng: np.random.Generator) -> dict[str, Any]:
         data, whole = self.data, self.stages[-1]
-        near = Vicinity(data, best, whole, balanced=True)
+        near = LocalCoherentStatistic(data, best, whole, balanced=True)
         best = near.templates(_climb(near, np.zeros((1, 5)), np.ones(1), 0.5, rng)[0])[0]
         for _ in range(2):
-            best, errors = _summit(Vicinity(data, best, whole, balanced=True), rng)
-        near = Vicinity(data, best, whole)
+            best, errors = _summit(LocalCoherentStatistic(data, best, whole, balanced=True), rng)
+        near = LocalCoherentStatistic(data, best, whole)
         sums, signal, noise = near.amplitudes(data, whole, np.ones(data.site.size))
         alone = [near.amplitudes(data, whole, data.site == x) for x in range(data.site.max() + 1)]
         network, by_detector = two_f(sums, noise), np.array([two_f(x[0], x[2]) for x in alone])
@@ -97,7 +97,7 @@ class Ladder:
             "verdict": verdict,
         }
 
-    def _stationary_two_f(self, best: Template, near: Vicinity) -> float:
+    def _stationary_two_f(self, best: Template, near: LocalCoherentStatistic) -> float:
         """The like of 2F for the loudest steady tone near the track, in one detector."""
         data, loudest = self.data, 0.0
         track, t_sft = best.track(data.geometry) * data.t_sft, data.t_sft
@@ -123,7 +123,7 @@ def _odds(snr: Array) -> Array:
 
 
 def _climb(
-    near: Vicinity, points: Array, odds: Array, share: float, rng: np.random.Generator
+    near: LocalCoherentStatistic, points: Array, odds: Array, share: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The loudest points found from these, and their SNRs, in order."""
     snr = near.snr(points)
@@ -141,7 +141,9 @@ def _climb(
     return points, snr
 
 
-def _summit(near: Vicinity, rng: np.random.Generator) -> tuple[Template, dict[str, float]]:
+def _summit(
+    near: LocalCoherentStatistic, rng: np.random.Generator
+) -> tuple[Template, dict[str, float]]:
     """The top of a parabola through F, which is the log-likelihood; and the errors it implies."""
 
     def f_statistic(points: Array) -> Array:

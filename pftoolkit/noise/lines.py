@@ -119,9 +119,9 @@ def _nearby_sum(values: Array, features: Array) -> Array:
     return np.where(features, inside, outside) + 1e-12
 
 
-def doubt(spectra: Spectra, excess: Array) -> Array:
+def non_gaussianity(spectra: Spectra, excess: Array) -> Array:
     """(detector, bin): above 1 where the noise is not what the SNR assumes. It may be averaged."""
-    return added_variance(spectra, excess) / (_HARMLESS_VARIANCE - 1) + 4 * spectra.sunken
+    return added_variance(spectra, excess) / (_HARMLESS_VARIANCE - 1) + 4 * spectra.below_floor
 
 
 def find_lines(

@@ -35,7 +35,7 @@ class Spectra:
     # Along (detector, bin):
     vetoed: Array
     features: Array  # lines, bumps and notches that are not vetoed
-    sunken: Array  # below any smooth floor
+    below_floor: Array  # below any smooth floor
     divisor: Array  # power / (PSD * divisor) is distributed as the calibration says
     nonzero: SFTs  # with the quiet ones, to identify the data
 
@@ -56,11 +56,11 @@ class Spectra:
         kept, scale = medians.kept_rows(drop_quiet=True), medians.calibration
         shape, excess = medians.shape, medians.ratio
         outside = np.where(medians.left_out, scale.outside / scale.mean, 1)
-        sunken = np.zeros_like(medians.vetoed)
+        below_floor = np.zeros_like(medians.vetoed)
         for i, rows in enumerate(medians.rows):
             by_row = medians.group_means(rows, ~medians.left_out[i])
             ratio, count = medians.mean(rows, by_row)
-            factor, sunken[i] = floor.zero_point(
+            factor, below_floor[i] = floor.zero_point(
                 ratio / (scale.mean * outside[i]),
                 count,
                 sfts.window.bandwidth,
@@ -80,7 +80,7 @@ class Spectra:
             veto,
             vetoed=medians.vetoed[present],
             features=(medians.features & ~medians.vetoed)[present],
-            sunken=sunken[present],
+            below_floor=below_floor[present],
             divisor=scale.bias * outside[present],
             nonzero=medians.sfts,
         )
@@ -118,7 +118,7 @@ class Spectra:
         return np.ascontiguousarray(self.sfts.strain[rows] * scale, dtype=np.complex64)
 
     def cropped(self, bins: range) -> "Spectra":
-        names = "shape", "excess", "vetoed", "features", "sunken", "divisor"
+        names = "shape", "excess", "vetoed", "features", "below_floor", "divisor"
         parts = {name: getattr(self, name)[:, self.columns(bins)] for name in names}
         return self._same_sfts(sfts=self.sfts.cropped(bins), **parts)
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Client, Numbers, Time
@@ -20,7 +20,7 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
-from pftoolkit.searches.search import BlindSearch
+from pftoolkit.searches.search import Search
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike
@@ -101,10 +101,10 @@ def injection_campaign(
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
-    space = Space(
+    space = ParameterSpace(
         frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
     )
-    search = BlindSearch(
+    search = Search(
         sfts,
         space,
         method,
@@ -176,7 +176,7 @@ class _Job:
         return Synthesizer(self.spectra.sfts, keep_geometry=True)
 
 
-def _skeleton(search: BlindSearch, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
+def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
     psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
     amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
     injected = {name: getattr(job.sources.template, name) for name in search.bank.reported}
@@ -198,7 +198,7 @@ def _skeleton(search: BlindSearch, job: _Job, settings: dict[str, Any]) -> xr.Da
 
 
 def _run(
-    search: BlindSearch, job: _Job, result: xr.Dataset, level: float | None, path: Any
+    search: Search, job: _Job, result: xr.Dataset, level: float | None, path: Any
 ) -> xr.Dataset:
     chunks = {
         "statistic": (1, job.strains.size, _TRIALS_PER_TASK),

@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky, mirrored
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.engine.coherent.residual import CoherentResidual
 from pftoolkit.engine.power.residual import PowerResidual
-from pftoolkit.engine.residual import Measured, Residual
+from pftoolkit.engine.residual import MeasuredPeak, Residual
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.searches.search import BlindSearch
+from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
@@ -92,10 +92,10 @@ def find_candidates(
     """
     keep = checks.count("keep", keep)
     checks.choice("rank", rank, RANKINGS)
-    space = Space(
+    space = ParameterSpace(
         frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
     )
-    search = BlindSearch(
+    search = Search(
         sfts,
         space,
         method,
@@ -110,7 +110,7 @@ def find_candidates(
 
 
 def opened_store(
-    search: BlindSearch, keep: int, rank: str, path: PathLike | None
+    search: Search, keep: int, rank: str, path: PathLike | None
 ) -> stores.Store | None:
     if rank == "consistency" and len(search.spectra.observation.detectors) < 2:
         raise ValueError("rank='consistency' compares detectors, and the SFTs are of just one")
@@ -119,9 +119,7 @@ def opened_store(
     return search.sweep.open_store(path, search.identity() | {"keep": keep, "rank": rank})
 
 
-def candidates_of(
-    search: BlindSearch, keep: int, rank: str, store: stores.Store | None
-) -> xr.Dataset:
+def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | None) -> xr.Dataset:
     """This removes the loud sources from the search's data, so limits must come first."""
     if store is not None and store.finished:
         return store.finish().load()
@@ -142,7 +140,7 @@ def candidates_of(
 
 
 def _describe(
-    search: BlindSearch, residual: Residual, found: Measured, on_line: bool
+    search: Search, residual: Residual, found: MeasuredPeak, on_line: bool
 ) -> dict[str, Any]:
     template, spectra = found.peak.template, search.spectra
     detector_snr, without = residual.by_detector(found)
@@ -169,14 +167,14 @@ def _describe(
     }
 
 
-def _as_dataset(search: BlindSearch, residual: Residual, found: list[dict[str, Any]]) -> xr.Dataset:
+def _as_dataset(search: Search, residual: Residual, found: list[dict[str, Any]]) -> xr.Dataset:
     names = [site.name for site in search.spectra.observation.detectors]
     numbers = (*search.bank.reported, *_NUMBERS)
     columns = {name: np.array([x[name] for x in found], dtype=float) for name in numbers}
     columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
     columns["on_line"] = np.array([x["on_line"] for x in found], dtype=bool)
     # With the loud sources removed, none can flag itself.
-    doubt = lines.doubt(search.spectra, residual.excess)
+    doubt = lines.non_gaussianity(search.spectra, residual.excess)
     along_tracks = [
         np.sum(doubt[:, first : first + dwelling.shape[1]] * dwelling)
         for first, dwelling in (x["dwelling"] for x in found)

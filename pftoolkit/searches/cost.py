@@ -5,12 +5,12 @@ import time
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.searches.search import BlindSearch
+from pftoolkit.searches.search import Search
 
 _MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
 
@@ -57,13 +57,13 @@ def search_cost(
         >>> pf.search_cost(sfts, (100, 100.01), method=pf.Coherent(7200))["frequencies"]
         145
     """
-    space = Space(
+    space = ParameterSpace(
         frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
     )
-    return cost_of(BlindSearch(sfts, space, method, psi=psi, veto=veto, summation=summation))
+    return cost_of(Search(sfts, space, method, psi=psi, veto=veto, summation=summation))
 
 
-def cost_of(search: BlindSearch) -> dict[str, float]:
+def cost_of(search: Search) -> dict[str, float]:
     bank, sweep, times = search.bank, search.sweep, []
     sweep(0)  # compiles the kernels
     for task in np.random.default_rng(0).choice(len(sweep), min(len(sweep), _MOST_TASKS), False):

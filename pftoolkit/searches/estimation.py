@@ -7,11 +7,11 @@ import scipy
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, Space
+from pftoolkit.banks.bank import Bank, ParameterSpace
 from pftoolkit.checks.types import Number, Time
 from pftoolkit.engine.engine import check_psi_is_used
 from pftoolkit.engine.power import track_fit as refinement
-from pftoolkit.engine.protocol import LEAST_UNVETOED
+from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -99,7 +99,10 @@ def estimate(
         )
     ]
     bank = Bank.of(
-        data, Space((own, own), position, spindown, reference_time, 1, None, second_spindown, orbit)
+        data,
+        ParameterSpace(
+            (own, own), position, spindown, reference_time, 1, None, second_spindown, orbit
+        ),
     )
     if bank.n_rows > 1 or bank.spindown_range:
         raise ValueError("estimate takes one spindown, second_spindown and orbit, not a list")
@@ -154,7 +157,7 @@ class _Fit:
         columns = np.clip(columns, 0, len(spectra.sfts.bins) - 1)
         miss = self._track(place) - first_bin - columns
         usable = ~spectra.vetoed[spectra.site, columns]
-        if usable.mean() <= LEAST_UNVETOED:
+        if usable.mean() <= MIN_UNVETOED_FRACTION:
             raise ValueError("this track is wholly vetoed, so there is nothing to estimate from")
         kept = np.sqrt(spectra.sfts.window.kept_power(miss)) * usable
         a, b = self.geometry.antenna(place.ra, place.dec)

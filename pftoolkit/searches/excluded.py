@@ -11,7 +11,7 @@ import scipy
 
 from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, nearest, spread_sources
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.protocol import LEAST_UNVETOED, Responses
+from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.numerics.arrays import Array
 
@@ -71,7 +71,7 @@ def excluded_amplitudes(
     `noise` is the SNR's variance without a source.
     """
     z, typical = scipy.special.ndtri(confidence), _responses(engine, band, region, extreme=False)
-    seen = typical.share > LEAST_UNVETOED
+    seen = typical.share > MIN_UNVETOED_FRACTION
 
     def averaged(cos_iota: Array) -> float:
         psi = np.pi / 2 * (_uniforms()[-1, : seen.size, None] + 0.618034 * np.arange(cos_iota.size))
@@ -90,7 +90,7 @@ def excluded_amplitudes(
 
     average, worst = averaged(_COS_IOTA), math.inf
     edges = _responses(engine, band, region, extreme=True)
-    if seen.all() and np.all(edges.share > LEAST_UNVETOED):
+    if seen.all() and np.all(edges.share > MIN_UNVETOED_FRACTION):
         mean, variance = _best_filter(edges, full_stokes(0.0, psi_grid(32))[:, None])
         # Solve x mean - z sqrt(noise + x variance) = loudest for x, the squared amplitude.
         half = z * variance / mean / 2

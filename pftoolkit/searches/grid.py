@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, Orbits, Space, Spindowns
+from pftoolkit.banks.bank import Bank, Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.engine import Engine, Setup
@@ -80,7 +80,7 @@ def search(
         100.0
     """
     tasks.check_options(None, progress)
-    space = Space(
+    space = ParameterSpace(
         frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
     )
     setup = Setup(SFTs.from_dataset(sfts), space, resolve_methods(methods), psi, summation)
@@ -151,7 +151,7 @@ def _axes(bank: Bank) -> tuple[dict[str, int], dict[str, Any]]:
 def _flags(engine: Engine, spectra: Spectra) -> dict[str, Any]:
     by_bin = {
         "on_line": lines.line_bins(spectra),
-        "non_gaussian": lines.doubt(spectra, spectra.excess) > 1,
+        "non_gaussian": lines.non_gaussianity(spectra, spectra.excess) > 1,
     }
     flags = {name: np.zeros(engine.bank.n_frequencies, dtype=bool) for name in by_bin}
     for name, marked in by_bin.items():

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, Space, Spindowns
+from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
@@ -27,7 +27,7 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches.excluded import excluded_amplitudes
-from pftoolkit.searches.search import BlindSearch
+from pftoolkit.searches.search import Search
 from pftoolkit.storage import labels
 
 _WHOLE = -np.pi / 2, np.pi / 2
@@ -91,10 +91,10 @@ def upper_limit(
     """
     if (confidence := checks.probability("confidence", confidence)) < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
-    space = Space(
+    space = ParameterSpace(
         frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
     )
-    search = BlindSearch(
+    search = Search(
         sfts,
         space,
         method,
@@ -108,7 +108,7 @@ def upper_limit(
 
 
 def limits_of(
-    search: BlindSearch, confidence: float, band_width: Any, declination_edges: Any = None
+    search: Search, confidence: float, band_width: Any, declination_edges: Any = None
 ) -> xr.Dataset:
     search.setup.sfts.assume_window()
     edges = band_edges(search.bank.band, band_width, search.bank.t_sft)
@@ -160,7 +160,7 @@ def band_edges(band: tuple[float, float], band_width: Any, t_sft: float) -> Arra
     return np.append(low + width * np.arange(max(1, math.ceil((high - low) / width - 1e-6))), high)
 
 
-def _swept(search: BlindSearch, region: tuple[float, float]) -> tuple[Engine, Array]:
+def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
     """An engine for the templates that serve a region, and their loudest SNR at each frequency."""
     if region == _WHOLE:
         return search.engine, search.table()[:, 0].max(axis=0)
@@ -221,6 +221,6 @@ def _band_limit(
         **{name: scale * amplitude for name, amplitude in amplitudes.items()},
         "loudest_snr": snr if np.isfinite(snr) else np.nan,
         "on_line": noise.lines[:, bins].any(),
-        "non_gaussian": added.any() or spectra.sunken[:, bins].any(),
+        "non_gaussian": added.any() or spectra.below_floor[:, bins].any(),
         "vetoed_fraction": round(1 - share, 6),
     }

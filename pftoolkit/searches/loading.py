@@ -3,7 +3,7 @@
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Space
+from pftoolkit.banks.bank import ParameterSpace
 from pftoolkit.banks.layout import Range
 from pftoolkit.geometry.orbit import top_speed
 from pftoolkit.geometry.template import Template
@@ -13,7 +13,7 @@ from pftoolkit.sft.reading import Survey
 _MAX_DOPPLER = 1.04e-4
 
 
-def band_to_load(files: Survey, space: Space) -> tuple[float, float]:
+def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
     """A band that holds any sky's tracks and their running medians, as far as the files reach."""
     low, high = checks.band("frequency", space.frequency)
     epoch, spindown = files.times[0], space.spindown

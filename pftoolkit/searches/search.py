@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from pftoolkit.banks.bank import Space
+from pftoolkit.banks.bank import ParameterSpace
 from pftoolkit.engine.engine import Setup
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.execution import tasks
@@ -15,13 +15,13 @@ from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels, stores
 
 
-class BlindSearch:
+class Search:
     """The noise is measured at once, and the bank is swept when `table` is first asked for."""
 
     def __init__(
         self,
         sfts: xr.Dataset,
-        space: Space,
+        space: ParameterSpace,
         method: Any,
         *,
         psi: Any = None,

@@ -5,10 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import MARGIN_BINS, CoherentData
+from pftoolkit.engine.coherent.whitened import MARGIN_BINS, WhitenedSFTs
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.protocol import LEAST_UNVETOED, Found
-from pftoolkit.engine.residual import Measured, Peak
+from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION, TemplateSNRs
+from pftoolkit.engine.residual import MeasuredPeak, Peak
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
@@ -25,7 +25,7 @@ class CoherentResidual:
     least_removed, is_costly = _LEAST_REMOVED, True
 
     def __init__(self, engine: Engine, spectra: Spectra) -> None:
-        self.data = data = cast(CoherentData, engine.data)
+        self.data = data = cast(WhitenedSFTs, engine.data)
         self.spectra, self.excess, self._is_changed = spectra, spectra.excess.copy(), False
         self._by_stretch = data.geometry.averaged(data.stretches.mean)
         self._last: tuple[Any, ...] = (None,)
@@ -51,28 +51,30 @@ class CoherentResidual:
         power = np.sum(np.abs(data.stretches.total(gains * (used * z))) ** 2, axis=0)
         return power - np.einsum("sii->s", noise), float(np.sqrt(variance))
 
-    def measure(self, peak: Peak) -> Measured:
+    def measure(self, peak: Peak) -> MeasuredPeak:
         (_, track, gains), (terms, deviation) = self._read(peak), self._terms(peak)
         terms /= max(deviation, 1e-30)
         is_current = not self._is_changed and np.isfinite(peak.listed_snr)
         weights = np.sum(gains**2, axis=0) * self.data.usable(track)
         weights /= np.sqrt(np.sum(weights**2)) + 1e-30
         snr = peak.listed_snr if is_current else terms.sum()
-        return Measured(peak, float(snr), np.nan, terms, track, weights)
+        return MeasuredPeak(peak, float(snr), np.nan, terms, track, weights)
 
-    def significance(self, found: Measured) -> float:
+    def significance(self, found: MeasuredPeak) -> float:
         template, share = found.peak.template, 1.0
         weighting = self.data.weighting(None, template.ra, template.dec)
         if weighting.has_vetoes:
-            share = max((self._terms(found.peak)[1] * weighting.scale**2) ** 2, LEAST_UNVETOED)
-        return weighting.significance(Found(np.array([[found.snr]]), np.nan, share)).item()
+            share = max(
+                (self._terms(found.peak)[1] * weighting.scale**2) ** 2, MIN_UNVETOED_FRACTION
+            )
+        return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
 
-    def by_detector(self, found: Measured) -> tuple[Array, Array]:
+    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
         site, whole = self.spectra.site, self._terms(found.peak)[1]
 
         def snr(used: Array) -> tuple[float, float]:
             terms, deviation = self._terms(found.peak, used)
-            deviation = deviation if deviation > LEAST_UNVETOED * whole else np.nan
+            deviation = deviation if deviation > MIN_UNVETOED_FRACTION * whole else np.nan
             return terms.sum() / deviation, deviation
 
         alone = np.array([snr(site == own) for own in range(site.max() + 1)])
@@ -81,7 +83,7 @@ class CoherentResidual:
         # A real source's SNR grows as the deviation does.
         return alone[:, 0], others[:, 0] * whole / others[:, 1]
 
-    def line_parts(self, found: Measured, marked: Array) -> Array:
+    def line_parts(self, found: MeasuredPeak, marked: Array) -> Array:
         parts = lines.snr_from_lines(self.spectra, marked, self.excess, found.track, found.weights)
         if parts.sum() <= 0:
             return 0 * parts
@@ -104,7 +106,7 @@ class CoherentResidual:
         self.excess[marked[self.spectra.site]] = 0
         self._changed()
 
-    def subtract(self, found: Measured, loud: float) -> Array:
+    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
         """Fit each detector's z in each stretch, and take that tone out of the bins."""
         (z, track, gains), data = self._read(found.peak), self.data
         stretches, fitted = data.stretches, np.zeros(track.size, dtype=complex)

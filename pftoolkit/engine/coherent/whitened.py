@@ -10,11 +10,11 @@ import scipy
 from pftoolkit.banks.layout import slots
 from pftoolkit.engine.coherent.baseband import GUARD, PHASES, Series, fill_power
 from pftoolkit.engine.protocol import (
-    LEAST_UNVETOED,
-    Found,
-    Partial,
-    Request,
+    MIN_UNVETOED_FRACTION,
+    PartialSumRequest,
+    PartialSums,
     Responses,
+    TemplateSNRs,
     renormalised,
 )
 from pftoolkit.geometry.template import Template
@@ -48,18 +48,18 @@ class CoherentWeighting:
     def mean(self) -> Array:
         return self.noise[:, 0, 0] + self.noise[:, 1, 1]
 
-    def found(self, sums: Array) -> Found:
+    def found(self, sums: Array) -> TemplateSNRs:
         return renormalised(sums[0], np.nan, sums[1] if self.has_vetoes else None)
 
-    def significance(self, found: Found) -> Array:
+    def significance(self, found: TemplateSNRs) -> Array:
         """In noise the SNR is a sum of exponential variables, weighted by the eigenvalues."""
         weights = np.abs(np.linalg.eigvalsh(self.noise)).reshape(1, -1)
         length = np.linalg.norm(weights)  # under 1 if neighbouring stretches overlap
         return tails.sum_significance(found.snr, weights / length, 2 / length, found.share)
 
 
-class CoherentData:
-    """See `engine.protocol.Data`. A resolution bin holds a whole number of the bank's `per_bin`."""
+class WhitenedSFTs:
+    """A resolution bin holds a whole number of the bank's `per_bin`."""
 
     def __init__(self, spectra: Spectra, reading: Reading, per_bin: int | None = None) -> None:
         sfts, self.reading, self.site = spectra.sfts, reading, spectra.site
@@ -134,7 +134,7 @@ class CoherentData:
         z[np.abs(track - series.first_bin - (count - 1) / 2) > count / 2] = 0  # off the band
         return z, track
 
-    def partial_sums(self, weighting: CoherentWeighting, request: Request) -> Partial:
+    def partial_sums(self, weighting: CoherentWeighting, request: PartialSumRequest) -> PartialSums:
         stretches, chosen, reference = self.stretches, request.chosen, request.reference
         bounds = stretches.bounds[chosen.start : chosen.stop + 1]
         rows, starts = stretches.order[bounds[0] : bounds[-1]], bounds[:-1] - bounds[0]
@@ -170,12 +170,12 @@ class CoherentData:
             values[0] -= mean
             values[1] = variance
         by_stretch = np.swapaxes(values, 1, 2).reshape(len(values), -1, PHASES, request.width)
-        return Partial(np.ascontiguousarray(by_stretch), np.add.reduceat(rate, starts) / counts)
+        return PartialSums(np.ascontiguousarray(by_stretch), np.add.reduceat(rate, starts) / counts)
 
     def _unvetoed_moments(
         self,
         weighting: CoherentWeighting,
-        request: Request,
+        request: PartialSumRequest,
         rows: Array,
         starts: Array,
         track: Array,
@@ -216,7 +216,7 @@ class CoherentData:
         transfer = stokes.outer_sums(gains, signal, stretches) / np.sqrt(2)
         noise, variance = self.covariance(gains * np.sqrt(usable), stretches)
         share = variance / self.covariance(gains, stretches)[1]
-        variance = np.where(share > LEAST_UNVETOED, variance, np.inf)[:, None]
+        variance = np.where(share > MIN_UNVETOED_FRACTION, variance, np.inf)[:, None]
         mean, beats = (
             np.einsum("pjk,lkj->pl", np.einsum("psij,psik->pjk", transfer.conj(), x), stokes.PAULI)
             for x in (transfer, np.einsum("psij,psjk->psik", noise, transfer))

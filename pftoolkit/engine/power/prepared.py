@@ -9,11 +9,11 @@ import scipy
 
 from pftoolkit import checks
 from pftoolkit.engine.protocol import (
-    LEAST_UNVETOED,
-    Found,
-    Partial,
-    Request,
+    MIN_UNVETOED_FRACTION,
+    PartialSumRequest,
+    PartialSums,
     Responses,
+    TemplateSNRs,
     renormalised,
 )
 from pftoolkit.engine.summation.sliding import PHASES, PowerTable
@@ -57,10 +57,10 @@ class PowerWeighting:
         used = np.any(self.filters.mixes != 0, axis=2).astype(int)
         return list(zip(*np.nonzero(np.triu(used.T @ used)), strict=True))
 
-    def found(self, sums: Array) -> Found:
+    def found(self, sums: Array) -> TemplateSNRs:
         n_sums, pairs = len(self.filters.basis), self._pairs() if self.has_vetoes else []
 
-        def at(mix: Array, scale: Array, psi: float) -> Found:
+        def at(mix: Array, scale: Array, psi: float) -> TemplateSNRs:
             used = np.flatnonzero(mix.any(axis=1))
             mix = mix.astype(np.float32)[..., None]
             total = sums[0] if n_sums == 1 else sum(mix[i] * sums[i] for i in used)
@@ -71,16 +71,18 @@ class PowerWeighting:
             share = sum(parts) * (scale**2).astype(np.float32)[:, None] if pairs else None
             return renormalised(np.asarray(total), psi, share)
 
-        def louder(best: Found, new: Found) -> Found:
+        def louder(best: TemplateSNRs, new: TemplateSNRs) -> TemplateSNRs:
             wins = new.snr > best.snr
             share = np.where(wins, new.share, best.share) if pairs else 1.0
-            return Found(np.maximum(best.snr, new.snr), np.where(wins, new.psi, best.psi), share)
+            return TemplateSNRs(
+                np.maximum(best.snr, new.snr), np.where(wins, new.psi, best.psi), share
+            )
 
         return reduce(
             louder, map(at, self.filters.mixes, self.scales, self.filters.psi.astype(np.float32))
         )
 
-    def significance(self, found: Found) -> Array:
+    def significance(self, found: TemplateSNRs) -> Array:
         unit = self.weights * self.scales[..., None]
         most_skewed = np.einsum("frn,frn,frn->fr", unit, unit, unit).argmax(axis=0)
         worst = unit[most_skewed, np.arange(most_skewed.size)]
@@ -99,8 +101,8 @@ class PowerWeighting:
         return PowerWeighting(filters, self.scales[:, own], self.skewness, self.has_vetoes)
 
 
-class PowerData:
-    """See `engine.protocol.Data`."""
+class PreparedPower:
+    """See `engine.protocol.PreparedSFTs`."""
 
     def __init__(
         self, spectra: Spectra, reading: Reading, bins_read: range, progress: bool | None
@@ -165,7 +167,7 @@ class PowerData:
         sums = [table.sums(first, rate, weights, n_columns, per_bin) for table, weights in channels]
         return sums[0] if len(sums) == 1 else np.concatenate(sums)
 
-    def partial_sums(self, weighting: PowerWeighting, request: Request) -> Partial:
+    def partial_sums(self, weighting: PowerWeighting, request: PartialSumRequest) -> PartialSums:
         stretches, chosen = request.stretches, request.chosen
         bounds = stretches.bounds[chosen.start : chosen.stop + 1]
         rows = stretches.order[bounds[0] : bounds[-1]]
@@ -181,7 +183,7 @@ class PowerData:
             )
             for table, weights in self._channels(weighting)
         ]
-        return Partial(
+        return PartialSums(
             parts[0] if len(parts) == 1 else np.concatenate(parts), np.ones(bounds.size - 1)
         )
 
@@ -227,7 +229,7 @@ class PowerData:
         whole = np.einsum("fpn,fpn,n->fp", weights, weights, counts)
         weights = weights * self.unvetoed(read, rows)
         share = np.einsum("fpn,fpn,n->fp", weights, weights, counts) / whole
-        weights /= np.sqrt(np.where(share > LEAST_UNVETOED, share, np.inf))[..., None]
+        weights /= np.sqrt(np.where(share > MIN_UNVETOED_FRACTION, share, np.inf))[..., None]
         mean, variance = (
             np.pad(np.einsum("fpn,spn->fps", x * counts, signal), [(0, 0), (0, 0), (0, 1)])
             for x in (weights, 2 * weights**2)

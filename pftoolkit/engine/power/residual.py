@@ -7,10 +7,10 @@ from typing import cast
 import numpy as np
 
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.power.prepared import PowerData
+from pftoolkit.engine.power.prepared import PreparedPower
 from pftoolkit.engine.power.track_fit import fit_tracks
-from pftoolkit.engine.protocol import Found
-from pftoolkit.engine.residual import Measured, Peak
+from pftoolkit.engine.protocol import TemplateSNRs
+from pftoolkit.engine.residual import MeasuredPeak, Peak
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
@@ -28,7 +28,7 @@ class PowerResidual:
 
     def __init__(self, engine: Engine, spectra: Spectra) -> None:
         self.engine, self.spectra, (self.method,) = engine, spectra, engine.methods
-        self.data = data = cast(PowerData, engine.data)
+        self.data = data = cast(PreparedPower, engine.data)
         self._tables = [data.table.values]  # the nearest bins' comes first
         if data.n_bins is not None:
             self._tables.insert(0, spectra.excess[:, None].copy())
@@ -46,7 +46,7 @@ class PowerResidual:
         for i, column in enumerate(columns):
             yield Peak(templates[i], column, snr[i], tracks[i], weighting.at(i))
 
-    def measure(self, peak: Peak) -> Measured:
+    def measure(self, peak: Peak) -> MeasuredPeak:
         power, weights = self.data.table.along(peak.path), peak.weighting.weights[:, 0]
         scales = peak.weighting.scales
         if self.data.usable is not None:
@@ -57,15 +57,15 @@ class PowerResidual:
         is_current = not self._precisions and np.isfinite(peak.listed_snr)
         snr = peak.listed_snr if is_current else terms.sum()
         psi = peak.weighting.filters.psi[best]
-        return Measured(peak, float(snr), psi, terms, peak.path, weights[best] * scales[best])
+        return MeasuredPeak(peak, float(snr), psi, terms, peak.path, weights[best] * scales[best])
 
-    def significance(self, found: Measured) -> float:
+    def significance(self, found: MeasuredPeak) -> float:
         weighting = found.peak.weighting
         unit = weighting.weights[0, 0] * weighting.scales[0]
         share = max(np.sum(unit[self.data.unvetoed(found.track)] ** 2), 0.02)
-        return weighting.significance(Found(np.array([[found.snr]]), np.nan, share)).item()
+        return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
 
-    def by_detector(self, found: Measured) -> tuple[Array, Array]:
+    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
         site = self.spectra.site
         sums, shares = np.bincount(site, found.terms), np.bincount(site, found.weights**2)
         others = shares.sum() - shares
@@ -73,7 +73,7 @@ class PowerResidual:
         without = (sums.sum() - sums) / np.where(others > 1e-6, others, np.nan)
         return sums / np.sqrt(np.where(shares > 0, shares, np.nan)), without
 
-    def line_parts(self, found: Measured, marked: Array) -> Array:
+    def line_parts(self, found: MeasuredPeak, marked: Array) -> Array:
         return lines.snr_from_lines(self.spectra, marked, self.excess, found.track, found.weights)
 
     def erase(self, site: int, columns: Array) -> None:
@@ -89,7 +89,7 @@ class PowerResidual:
         rows = np.flatnonzero((columns >= 0) & (columns < self.excess.shape[1]))
         return rows, columns[rows]
 
-    def subtract(self, found: Measured, loud: float) -> Array:
+    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
         spectra, nearest = self.spectra, self._precision()[0][:, 0]
         fit = fit_tracks(spectra, self.excess, nearest, found.peak.template, is_damped=True)[0]
         track, power = fit.template.track(self.data.geometry) * spectra.sfts.t_sft, fit.power

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.engine.power.prepared import PowerData
-from pftoolkit.engine.protocol import Found, Weighting
+from pftoolkit.engine.power.prepared import PreparedPower
+from pftoolkit.engine.protocol import TemplateSNRs, Weighting
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
 
@@ -27,7 +27,7 @@ class DirectSum:
 
     name, kept = "direct", 1.0
 
-    def __init__(self, data: PowerData, bank: Bank) -> None:
+    def __init__(self, data: PreparedPower, bank: Bank) -> None:
         self.data, self._bank = data, bank
         row_work = direct_work(bank, data.noise.size) / bank.n_rows
         self._rows_per_task = max(1, min(int(_TASK_WORK / row_work), bank.n_rows // STRIPS))
@@ -42,7 +42,7 @@ class DirectSum:
 
     def evaluate(
         self, rows: Array, columns: range, methods: list[Method], psi: Array
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, Found]]]]:
+    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
         data, bank = self.data, self._bank
         size = max(1, min(_BATCH_ROWS, _BATCH_VALUES // max(len(columns), data.noise.size)))
         for batch in (rows[first : first + size] for first in range(0, rows.size, size)):
@@ -50,7 +50,7 @@ class DirectSum:
             elapsed, rate = templates.emission(data.geometry)
             first = templates.frequency_at(elapsed) * rate * bank.t_sft
             patterns = data.patterns(templates.ra, templates.dec)
-            results: list[tuple[Weighting, Found]] = []
+            results: list[tuple[Weighting, TemplateSNRs]] = []
             shared: dict[int, Any] = {}  # methods with one basis share its sums
             for method in methods:
                 weighting = data.normalised(method.filters(patterns, psi))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.layout import delay_residuals
 from pftoolkit.banks.sky import WHOLE_SKY
-from pftoolkit.engine.coherent.whitened import CoherentData
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.observation.stretches import Stretches
 
@@ -26,7 +26,7 @@ _WIDEST_BLOCK = 0.25  # Hz; the frequencies of a block share their arrival times
 
 class Plan(NamedTuple):
     stretches: Stretches
-    patches: Metric | None  # None if each position is its own
+    patches: SkyMetric | None  # None if each position is its own
     slope_step: float  # Hz/s
     block_bins: int  # of the data's resolution, in one task
     kept: float  # the least share of the SNR that the approximation keeps on average
@@ -44,7 +44,7 @@ def plan_for_power(bank: Bank, geometry: Geometry, n_phases: int) -> tuple[Plan,
     for length in np.maximum(_POWER_STRETCHES, 4 * bank.t_sft):
         stretches = Stretches(geometry.gps - bank.t_sft / 2, bank.t_sft, length)
         rest = frequency * bank.t_sft * stretches.less_trend(geometry.velocity) / _TRACK_ERROR
-        metric = Metric.of(np.einsum("in,jn->ij", rest, rest) / n_sfts, PATCH_RADIUS)
+        metric = SkyMetric.of(np.einsum("in,jn->ij", rest, rest) / n_sfts, PATCH_RADIUS)
         step = _SLOPE_STEP / (bank.t_sft * length)
         spread = np.ptp(bank.spindown) + 2 * frequency * 2e-11 / metric.scales[1]
         n_patches = min(metric.count(bank.patch or WHOLE_SKY), bank.ra.size)
@@ -57,7 +57,7 @@ def plan_for_power(bank: Bank, geometry: Geometry, n_phases: int) -> tuple[Plan,
     return min(options, key=lambda option: option[1])
 
 
-def plan_for_phase(bank: Bank, data: CoherentData, is_direct: bool) -> Plan:
+def plan_for_phase(bank: Bank, data: WhitenedSFTs, is_direct: bool) -> Plan:
     """The stretches are the coherent ones, and a patch shares their phases."""
     length = np.ptp(data.stretches.offset) + bank.t_sft
     step = _PHASE_SLOPE_STEP / length**2
@@ -67,4 +67,4 @@ def plan_for_phase(bank: Bank, data: CoherentData, is_direct: bool) -> Plan:
         return Plan(data.stretches, None, step / 4, block, 0.97)
     phases = 2 * np.pi * bank.band[1] * delay_residuals(data.geometry, data.stretches)
     matrix = np.einsum("in,jn->ij", phases, phases) / phases.shape[1] / _PHASE_ERROR**2
-    return Plan(data.stretches, Metric.of(matrix, PATCH_RADIUS), step, block, 0.8, False)
+    return Plan(data.stretches, SkyMetric.of(matrix, PATCH_RADIUS), step, block, 0.8, False)

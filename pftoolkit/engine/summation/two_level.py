@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.covering import Metric
+from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import WHOLE_SKY, angles
-from pftoolkit.engine.protocol import Data, Found, Request, Weighting
+from pftoolkit.engine.protocol import PartialSumRequest, PreparedSFTs, TemplateSNRs, Weighting
 from pftoolkit.engine.summation.plan import Plan
 from pftoolkit.engine.summation.sliding import LANES, PHASES, Sums, block_bins
 from pftoolkit.geometry.template import Template
@@ -26,7 +26,7 @@ _MOST_SUMS, _MOST_PARTIAL = 2**22, 2**20  # values in a task, and in one request
 _EDGE_BINS = 2
 
 
-def _group(bank: Bank, metric: Metric | None) -> list[Array]:
+def _group(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     """The sky positions of each patch."""
     directions = bank.directions()
     if metric is None or metric.count(bank.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
@@ -42,7 +42,7 @@ def _group(bank: Bank, metric: Metric | None) -> list[Array]:
 class TwoLevelSum:
     """See `engine.engine.Summation`. A task is part of one patch, at one block of frequencies."""
 
-    def __init__(self, data: Data, bank: Bank, plan: Plan) -> None:
+    def __init__(self, data: PreparedSFTs, bank: Bank, plan: Plan) -> None:
         self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.kept
         self.name = "direct" if plan.patches is None else "two_level"
         self._per_bin = round(bank.per_bin * bank.t_sft / data.resolution)
@@ -81,7 +81,7 @@ class TwoLevelSum:
 
     def evaluate(
         self, rows: Array, columns: range, methods: list[Method], psi: Array
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, Found]]]]:
+    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
         bank = self._bank
         outer, sky = np.divmod(rows // bank.spindown.size, bank.ra.size)
         groups = outer * len(self._members) + self._patch[sky]
@@ -124,7 +124,7 @@ class TwoLevelSum:
             # The table's last lanes are spare, so its middle lies that much above the centre.
             middles = centres[chosen] + LANES / 2 / data.resolution
             partial = data.partial_sums(
-                weighting, Request(reference, stretches, chosen, middles, wanted, width)
+                weighting, PartialSumRequest(reference, stretches, chosen, middles, wanted, width)
             )
             if sums is None:
                 most = block_bins(rate)
