@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, FEWEST_MEDIAN_BINS, masked_median
+from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, MIN_MEDIAN_BINS, masked_median
 from pftoolkit.numerics.arrays import Array
 
 _SIGMAS = 5.0
@@ -54,7 +54,7 @@ def _outliers(ratio: Array, count: float, bandwidth: float, skip: Array, sign: i
 
 def find_features(power: Array, count: float, bandwidth: float, vetoed: Array) -> Array:
     """The bins of lines, bumps and notches. Whatever is smooth counts as floor."""
-    if np.sum(~vetoed) < FEWEST_MEDIAN_BINS:
+    if np.sum(~vetoed) < MIN_MEDIAN_BINS:
         return np.zeros_like(vetoed)
 
     def median(values: Array, width: int) -> Array:
@@ -68,13 +68,13 @@ def find_features(power: Array, count: float, bandwidth: float, vetoed: Array) -
     depth = np.exp(logs - median(logs, DEFAULT_MEDIAN_BINS))
     notches = (depth < _DEEP_NOTCH) & _outliers(depth / _DEEP_NOTCH, count, bandwidth, vetoed, -1)
     peaks, vetoed = np.zeros_like(vetoed), vetoed | notches
-    if np.sum(~vetoed) < FEWEST_MEDIAN_BINS:
+    if np.sum(~vetoed) < MIN_MEDIAN_BINS:
         return notches
     floor = median(logs, _FIRST_WINDOW) - np.log(scipy.special.gammaincinv(count, 0.5) / count)
     for repeat in range(_ROUNDS):
         before, peaks = peaks, _outliers(np.exp(logs - floor), count, bandwidth, vetoed, +1)
         peaks = scipy.ndimage.maximum_filter1d(peaks, 3)
-        if np.sum(used := ~(peaks | vetoed)) < FEWEST_MEDIAN_BINS:
+        if np.sum(used := ~(peaks | vetoed)) < MIN_MEDIAN_BINS:
             return peaks | notches
         if repeat and np.array_equal(peaks, before):
             break

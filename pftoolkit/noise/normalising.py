@@ -7,10 +7,9 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.execution import tasks
 from pftoolkit.noise import floor
+from pftoolkit.noise.calibration import Calibration, calibration
 from pftoolkit.noise.median import (
-    FEWEST_MEDIAN_BINS,
-    Calibration,
-    calibration,
+    MIN_MEDIAN_BINS,
     masked_median,
 )
 from pftoolkit.noise.quiet import implausibly_quiet
@@ -86,7 +85,7 @@ class Medians:
 
     def _measure(self, unwanted: Array) -> None:
         # A detector with next to nothing left falls back on all of its bins.
-        self.left_out = unwanted & (np.sum(~unwanted, axis=1) >= FEWEST_MEDIAN_BINS)[:, None]
+        self.left_out = unwanted & (np.sum(~unwanted, axis=1) >= MIN_MEDIAN_BINS)[:, None]
         fewest = int(np.sum(~self.left_out, axis=1).min())
         self.width = min(self.width, fewest - 1 + fewest % 2)
         size, bias = max(1, _BLOCK_VALUES // len(self.sfts.bins)), self.calibration.bias

@@ -8,9 +8,8 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.noise import floor
+from pftoolkit.noise.calibration import Calibration, calibration
 from pftoolkit.noise.median import (
-    Calibration,
-    calibration,
     median_width,
 )
 from pftoolkit.noise.normalising import Medians, standardise
@@ -55,7 +54,7 @@ class Spectra:
         medians = Medians(sfts.in_order(), width, veto, progress)
         kept, scale = medians.kept_rows(drop_quiet=True), medians.calibration
         shape, excess = medians.shape, medians.ratio
-        outside = np.where(medians.left_out, scale.outside / scale.mean, 1)
+        outside = np.where(medians.left_out, scale.mean_outside / scale.mean, 1)
         below_floor = np.zeros_like(medians.vetoed)
         for i, rows in enumerate(medians.rows):
             by_row = medians.group_means(rows, ~medians.left_out[i])

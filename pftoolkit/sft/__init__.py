@@ -1,1 +1,1 @@
-"""Short Fourier transforms: simulated, made from strain, read, written and normalised."""
+"""Short Fourier transforms: simulated, made from strain, read and written."""
