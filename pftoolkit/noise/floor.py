@@ -1,107 +1,194 @@
 """What persists in one detector's spectrum: narrow features, and the floor beneath them.
 
 Over N SFTs a bias of 1 / sqrt(N) in the noise estimate moves the SNR by one, and no single SFT
-can show so little. These functions therefore work on the mean of all SFTs, bin by bin. `count` is
-the number of independent values in that mean, and `bandwidth` is the window's.
+can show so little. These functions therefore work on the mean of all SFTs, bin by bin. They are
+steps 2 and 3 of "The noise estimate" in docs/messy-data.md.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, MIN_MEDIAN_BINS, masked_median
+from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, MIN_MEDIAN_BINS, largest_odd, masked_median
 from pftoolkit.numerics.arrays import Array
 
-_SIGMAS = 5.0
-_FEATURE_WIDTHS = 1, 3, 9
-_ROUNDS = 8
-_FIRST_WINDOW, _DIP_WINDOW, _DEEP_NOTCH = 35, 21, 0.6
-# The flexible floor averages over about 17 bins, and follows a ripple of 90 bins to 3 %.
-_STIFFNESS, _FLEXIBLE_VARIANCE = 1250.0, 0.045
-_BROAD_SIGMA = 40.0  # bins
-_RIPPLE_ENERGY = 4.0  # in units of what noise gives
+# The threshold for a feature, in Gaussian sigmas. Noise passes it once in three million tests.
+_FEATURE_SIGMAS = 5.0
+# Bins that are averaged in the tests: one for a line, and more for a faint bump.
+_FEATURE_WIDTHS = (1, 3, 9)
+# Bins in the median that gives the first floor. It is about four times the widest test.
+_FIRST_FLOOR_BINS = 35
+# Bins in the median that a dip is measured against. It is short, so that a slope makes no dip.
+_LOCAL_FLOOR_BINS = 21
+# The floor is fitted to values that are at most this many sigmas below that local median.
+_MAX_DIP_SIGMAS = 3
+# Power below this fraction of the broad median is a notch, however smooth its edges are.
+_NOTCH_DEPTH = 0.6
+# The floor and the peaks are found in turn until they agree, or for this many rounds.
+_MAX_ROUNDS = 8
+# The flexible floor's penalty on curvature. It then averages over about 17 bins, and follows a
+# ripple of 90 bins to 3 %.
+_STIFFNESS = 1250.0
+# The variance of that floor in white noise, over the variance of one bin.
+_FLEXIBLE_VARIANCE = 0.045
+# The standard deviation of the broad average, in bins. It averages over about 140 of them.
+_BROAD_SIGMA_BINS = 40.0
+# A ripple is followed where its energy is above this multiple of what noise gives.
+_MIN_RIPPLE_ENERGY = 4.0
 
 
-def _flexible_floor(values: Array, used: Array) -> Array:
-    """Whittaker's smoother: least squares over the `used` bins, with a penalty on curvature."""
-    n_differences, bands = values.size - 2, np.zeros((3, values.size))
-    for lag, products in enumerate([(1, 4, 1), (-2, -2), (1,)]):
-        bands[lag, : values.size - lag] = _STIFFNESS * np.convolve(np.ones(n_differences), products)
-    weights = np.where(used, 1, 1e-6)  # across a wide hole, drift back to the ends' level
-    bands[0] += weights
-    filled = np.interp(np.arange(values.size), np.flatnonzero(used), values[used])
-    return scipy.linalg.solveh_banded(bands, weights * filled, lower=True)
+@dataclass(frozen=True)
+class MeanScatter:
+    """How a mean of power over many SFTs scatters in Gaussian noise: as a gamma variable."""
+
+    n_independent: float  # the effective number of independent SFTs in the mean
+    bandwidth: float  # the window's: the neighbouring bins that make one independent value
+
+    @property
+    def log_variance(self) -> float:
+        """The variance of the mean's logarithm."""
+        return scipy.special.polygamma(1, self.n_independent)
+
+    def log_of_mean(self, mean_of_logs: Array) -> Array:
+        """Correct an average of logarithms, which lies below the logarithm of the average."""
+        count = self.n_independent
+        return mean_of_logs + (np.log(count) - scipy.special.digamma(count))
+
+    def log_of_mean_from_median(self, median_of_logs: Array) -> Array:
+        """Correct a median of logarithms in the same way."""
+        count = self.n_independent
+        return median_of_logs - np.log(scipy.special.gammaincinv(count, 0.5) / count)
+
+    def too_high(self, ratio: Array, skipped: Array) -> Array:
+        """The bins in which `ratio` lies clearly above one, alone or with their neighbours."""
+        return self._outliers(ratio, skipped, sign=+1)
+
+    def too_low(self, ratio: Array, skipped: Array) -> Array:
+        """The bins in which `ratio` lies clearly below one, alone or with their neighbours."""
+        return self._outliers(ratio, skipped, sign=-1)
+
+    def _outliers(self, ratio: Array, skipped: Array, sign: int) -> Array:
+        """Test the narrowest width first, and keep what it finds out of the wider averages."""
+        found = np.zeros(ratio.size, dtype=bool)
+        for width in _FEATURE_WIDTHS:
+            remaining = np.where(found | skipped, 1.0, ratio)
+            mean = scipy.ndimage.uniform_filter1d(remaining, width, mode="constant", cval=1.0)
+            # The cube root of a gamma variable is nearly normal (Wilson and Hilferty).
+            n_values = self.n_independent * max(width / self.bandwidth, 1)
+            inverse_deviation = 3 * np.sqrt(n_values)
+            sigmas = inverse_deviation * (np.cbrt(mean) - 1) + 1 / inverse_deviation
+            is_centre = sign * sigmas > _FEATURE_SIGMAS
+            found |= scipy.ndimage.maximum_filter1d(is_centre, width) & ~skipped
+        return found
 
 
-def _average(values: Array, used: Array, smooth: Callable[[Array], Array]) -> Array:
-    """A moving average over the `used` bins. Far from any, it is the average of them all."""
-    total, count = smooth(np.where(used, values, 0.0)), smooth(used.astype(float))
-    return (total + 1e-4 * values[used].mean()) / (count + 1e-4)
-
-
-def _outliers(ratio: Array, count: float, bandwidth: float, skip: Array, sign: int) -> Array:
-    """Bins in which, alone or with their neighbours, `ratio` lies above (+1) or below (-1) one."""
-    found = np.zeros(ratio.size, dtype=bool)
-    for width in _FEATURE_WIDTHS:
-        rest = np.where(found | skip, 1.0, ratio)
-        mean = scipy.ndimage.uniform_filter1d(rest, width, mode="constant", cval=1.0)
-        root = 3 * np.sqrt(count * max(width / bandwidth, 1))  # as in Wilson and Hilferty
-        beyond = sign * (root * (np.cbrt(mean) - 1) + 1 / root) > _SIGMAS
-        found |= scipy.ndimage.maximum_filter1d(beyond, width) & ~skip
-    return found
-
-
-def find_features(power: Array, count: float, bandwidth: float, vetoed: Array) -> Array:
-    """The bins of lines, bumps and notches. Whatever is smooth counts as floor."""
-    if np.sum(~vetoed) < MIN_MEDIAN_BINS:
+def find_features(power: Array, scatter: MeanScatter, vetoed: Array) -> Array:
+    """The bins of lines, bumps and notches in the mean `power`. Whatever is smooth is floor."""
+    if _too_few_left(vetoed):
         return np.zeros_like(vetoed)
+    log_power = np.log(np.maximum(power, 1e-30))
 
-    def median(values: Array, width: int) -> Array:
-        n_free = np.sum(~vetoed)
-        return masked_median(values[None], min(width, n_free - 1 + n_free % 2), vetoed)[0]
-
-    logs = np.log(np.maximum(power, 1e-30))
-    local = median(logs, _DIP_WINDOW)
-    # A notch would pull the floor down, and make bumps of its neighbours.
-    raised = np.maximum(logs, local - 3 * np.sqrt(scipy.special.polygamma(1, count)))
-    depth = np.exp(logs - median(logs, DEFAULT_MEDIAN_BINS))
-    notches = (depth < _DEEP_NOTCH) & _outliers(depth / _DEEP_NOTCH, count, bandwidth, vetoed, -1)
-    peaks, vetoed = np.zeros_like(vetoed), vetoed | notches
-    if np.sum(~vetoed) < MIN_MEDIAN_BINS:
+    # 1. Set deep notches aside. They would pull the floor down, and make bumps of their neighbours.
+    depth = np.exp(log_power - _median(log_power, DEFAULT_MEDIAN_BINS, vetoed))
+    notches = (depth < _NOTCH_DEPTH) & scatter.too_low(depth / _NOTCH_DEPTH, vetoed)
+    skipped = vetoed | notches
+    if _too_few_left(skipped):
         return notches
-    floor = median(logs, _FIRST_WINDOW) - np.log(scipy.special.gammaincinv(count, 0.5) / count)
-    for repeat in range(_ROUNDS):
-        before, peaks = peaks, _outliers(np.exp(logs - floor), count, bandwidth, vetoed, +1)
-        peaks = scipy.ndimage.maximum_filter1d(peaks, 3)
-        if np.sum(used := ~(peaks | vetoed)) < MIN_MEDIAN_BINS:
+
+    # 2. Fill in shallower dips, for the same reason.
+    local_floor = _median(log_power, _LOCAL_FLOOR_BINS, vetoed)
+    lowest = local_floor - _MAX_DIP_SIGMAS * np.sqrt(scatter.log_variance)
+    without_dips = np.maximum(log_power, lowest)
+
+    # 3. Find the peaks above the floor, and the floor beneath the other bins, in turn.
+    floor = scatter.log_of_mean_from_median(_median(log_power, _FIRST_FLOOR_BINS, skipped))
+    previous_peaks = None
+    for _ in range(_MAX_ROUNDS):
+        peaks = scatter.too_high(np.exp(log_power - floor), skipped)
+        peaks = scipy.ndimage.maximum_filter1d(peaks, 3)  # a peak leaks into the bin on each side
+        if _too_few_left(peaks | skipped):
             return peaks | notches
-        if repeat and np.array_equal(peaks, before):
+        if previous_peaks is not None and np.array_equal(peaks, previous_peaks):
             break
-        floor = _flexible_floor(raised, used) + np.log(count) - scipy.special.digamma(count)
-    dips = _outliers(np.exp(logs - np.minimum(floor, local)), count, bandwidth, vetoed | peaks, -1)
+        previous_peaks = peaks
+        floor = scatter.log_of_mean(_flexible_floor(without_dips, ~(peaks | skipped)))
+
+    # 4. A dip must lie below both estimates of the floor.
+    dips = scatter.too_low(np.exp(log_power - np.minimum(floor, local_floor)), skipped | peaks)
     return peaks | dips | notches
 
 
-def zero_point(
-    ratio: Array, count: float, bandwidth: float, left_out: Array, vetoed: Array
-) -> tuple[Array, Array]:
-    """The factor by which each bin's noise estimate falls short, from the mean power over it.
+class ZeroPoint(NamedTuple):
+    """A correction to one detector's noise estimate, by bin."""
 
-    A source only adds power. So the fine structure is followed only near bins that are too low,
-    and never up into a feature. Bins that stay too low take their own mean, in which a source
-    could hide; the second result marks them.
+    factor: Array  # by which the estimate falls short
+    below_floor: Array  # the bins that took their own mean, in which a source could hide
+
+
+def zero_point(ratio: Array, scatter: MeanScatter, left_out: Array, vetoed: Array) -> ZeroPoint:
+    """Correct the noise estimate so that `ratio`, the mean power over it, becomes one.
+
+    A source only adds power. So fine structure is followed only near bins that are too low, and
+    never up into the features that were `left_out` of the median.
     """
     used = ~left_out
 
-    def broad(values: Array) -> Array:
-        return scipy.ndimage.gaussian_filter1d(values, _BROAD_SIGMA, mode="constant")
+    # 1. Follow the broad shape, which no source can imitate.
+    factor = _broad_average(ratio, used)
 
-    factor = _average(ratio, used, broad)
-    ripple = _flexible_floor(np.log(np.maximum(ratio / factor, 0.01)), used)
-    ripple += np.log(count) - scipy.special.digamma(count)
-    expected = _FLEXIBLE_VARIANCE * bandwidth * scipy.special.polygamma(1, count)
-    energy = _average(2 * np.minimum(ripple, 0) ** 2, used, broad) / expected
-    factor *= np.exp(ripple * (1 - (_RIPPLE_ENERGY / np.maximum(energy, _RIPPLE_ENERGY)) ** 2))
-    is_low = _outliers(ratio / factor, count, bandwidth, vetoed, -1) & (ratio < factor)
-    return np.where(is_low, np.maximum(ratio, 1e-6), factor), is_low
+    # 2. Follow a ripple where its troughs are deeper than noise would make them.
+    log_remainder = np.log(np.maximum(ratio / factor, 0.01))
+    ripple = scatter.log_of_mean(_flexible_floor(log_remainder, used))
+    trough_energy = _broad_average(2 * np.minimum(ripple, 0) ** 2, used)
+    noise_energy = _FLEXIBLE_VARIANCE * scatter.bandwidth * scatter.log_variance
+    energy = np.maximum(trough_energy / noise_energy, _MIN_RIPPLE_ENERGY)
+    fraction_followed = 1 - (_MIN_RIPPLE_ENERGY / energy) ** 2
+    factor *= np.exp(ripple * fraction_followed)
+
+    # 3. Bins that are still too low take their own mean.
+    below_floor = scatter.too_low(ratio / factor, vetoed) & (ratio < factor)
+    return ZeroPoint(np.where(below_floor, np.maximum(ratio, 1e-6), factor), below_floor)
+
+
+def _too_few_left(left_out: Array) -> bool:
+    return bool(np.sum(~left_out) < MIN_MEDIAN_BINS)
+
+
+def _median(values: Array, width: int, left_out: Array) -> Array:
+    """A running median over `width` bins, or over as many as remain."""
+    width = min(width, largest_odd(np.sum(~left_out)))
+    return masked_median(values[None], width, left_out)[0]
+
+
+def _flexible_floor(values: Array, used: Array) -> Array:
+    """Whittaker's smoother: least squares over the `used` bins, with a penalty on curvature.
+
+    It solves (W + stiffness D^T D) floor = W values, where D takes second differences.
+    """
+    n_bins = values.size
+    # D^T D is banded. Each row (1, -2, 1) of D adds these products to its three diagonals.
+    products_by_diagonal = [(1, 4, 1), (-2, -2), (1,)]
+    diagonals = np.zeros((len(products_by_diagonal), n_bins))
+    for offset, products in enumerate(products_by_diagonal):
+        diagonals[offset, : n_bins - offset] = np.convolve(np.ones(n_bins - 2), products)
+    diagonals *= _STIFFNESS
+
+    # A slight weight makes the floor drift back to a straight line across a wide hole.
+    weights = np.where(used, 1, 1e-6)
+    diagonals[0] += weights
+    filled = np.interp(np.arange(n_bins), np.flatnonzero(used), values[used])
+    return scipy.linalg.solveh_banded(diagonals, weights * filled, lower=True)
+
+
+def _broad_average(values: Array, used: Array) -> Array:
+    """A Gaussian average over the `used` bins. Far from any, it is the average of them all."""
+
+    def smoothed(series: Array) -> Array:
+        return scipy.ndimage.gaussian_filter1d(series, _BROAD_SIGMA_BINS, mode="constant")
+
+    total = smoothed(np.where(used, values, 0.0))
+    weight = smoothed(used.astype(float))
+    fallback_weight = 1e-4
+    return (total + fallback_weight * values[used].mean()) / (weight + fallback_weight)

@@ -45,10 +45,9 @@ class Medians:
         for rows in self.rows:
             if (alive := self.level[rows] > 0).any():
                 self.quiet[rows][alive] = implausibly_quiet(self.level[rows][alive])
-        bandwidth = sfts.window.bandwidth
         self.features = np.array(
             [
-                floor.find_features(*self.mean(rows), bandwidth, vetoed)
+                floor.find_features(*self.mean(rows), vetoed)
                 for rows, vetoed in zip(self.rows, self.vetoed, strict=True)
             ]
         )
@@ -63,16 +62,18 @@ class Medians:
         factors = self.shape if times_shape else self.shape[:0]
         return _clipped_sums(self.ratio, factors, rows, weights, _OUTLIER / self.calibration.bias)
 
-    def mean(self, rows: slice, divisors: Array | None = None) -> tuple[Array, float]:
+    def mean(self, rows: slice, divisors: Array | None = None) -> tuple[Array, floor.MeanScatter]:
         """The clipped power, or the ratio over `divisors`, averaged as a search would; and the
         effective count."""
         used = np.flatnonzero((self.level[rows] > 0) & ~self.quiet[rows]) + rows.start
         if not used.size:
-            return np.ones(self.ratio.shape[1]), 1.0
+            return np.ones(self.ratio.shape[1]), floor.MeanScatter(1.0, self.sfts.window.bandwidth)
         weights = 1 / self.level[used] / np.sum(1 / self.level[used])
         scaled = weights if divisors is None else weights / divisors[used - rows.start]
         count = 1 / np.sum(weights**2) / self.sfts.redundancy
-        return self._clipped_sums(used, scaled, times_shape=divisors is None), count
+        return self._clipped_sums(used, scaled, times_shape=divisors is None), floor.MeanScatter(
+            count, self.sfts.window.bandwidth
+        )
 
     def group_means(self, rows: slice, used: Array) -> Array:
         """The mean ratio over its value in Gaussian noise, in groups of SFTs of like weight."""

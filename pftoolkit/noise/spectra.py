@@ -58,11 +58,10 @@ class Spectra:
         below_floor = np.zeros_like(medians.vetoed)
         for i, rows in enumerate(medians.rows):
             by_row = medians.group_means(rows, ~medians.left_out[i])
-            ratio, count = medians.mean(rows, by_row)
+            ratio, scatter = medians.mean(rows, by_row)
             factor, below_floor[i] = floor.zero_point(
                 ratio / (scale.mean * outside[i]),
-                count,
-                sfts.window.bandwidth,
+                scatter,
                 medians.left_out[i],
                 medians.vetoed[i],
             )
