@@ -22,7 +22,7 @@ from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.noise.lines import find_lines
-from pftoolkit.noise.spectra import noise_psd, observation_from_sfts
+from pftoolkit.noise.psd import noise_psd, observation_from_sfts
 from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation

@@ -75,7 +75,7 @@ class Clustering:
                 is_safe = not rival or found.snr > max(0.9 * peak.listed_snr, rival / 2)
                 if is_safe and residual.significance(found) > self.loud:
                     parts = residual.line_parts(found, self.lines)
-                    candidate = self.describe(found, lines.explains(parts, found.snr))
+                    candidate = self.describe(found, lines.lines_explain(parts, found.snr))
                     reached = self.engine.columns_reading(self._remove(found, parts))
                     erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
                     self._kept.add(peak.path)
@@ -87,7 +87,7 @@ class Clustering:
     def _remove(self, found: MeasuredPeak, line_parts: Array) -> range:
         """Remove the lines that explain it, and the source if any is left. Returns their bins."""
         residual, touched = self.residual, [found.track]
-        if on_line := lines.explains(line_parts, found.snr):
+        if on_line := lines.lines_explain(line_parts, found.snr):
             for site, parts in enumerate(line_parts):
                 groups = scipy.ndimage.label(self.lines[site])[0]
                 guilty = np.bincount(groups, parts) > 0.05 * line_parts.sum()
@@ -115,6 +115,6 @@ class Clustering:
             is_removed = peak.listed_snr - own.snr > ECHO_SHARE * abs(peak.listed_snr)
             if not is_removed and not self._kept.has_echo(peak.path, own.terms):
                 self._kept.add(peak.path)
-                on_line = lines.explains(residual.line_parts(own, self.lines), own.snr)
+                on_line = lines.lines_explain(residual.line_parts(own, self.lines), own.snr)
                 found.append(self.describe(own, on_line))
         return found

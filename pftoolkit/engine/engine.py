@@ -156,5 +156,5 @@ class Setup:
             "method_settings": describe_methods(self.methods),
             "summation": ", ".join(engine.summation.name for engine in engines),
             "veto": str(spectra.veto),
-            "median_bins": spectra.width,
+            "median_bins": spectra.median_bins,
         }

@@ -100,7 +100,7 @@ def follow_up(
         "least_two_f": threshold,
         "effort": effort,
         "veto": str(spectra.veto),
-        "median_bins": spectra.width,
+        "median_bins": spectra.median_bins,
     }
     fixed = [name for name in ("second_spindown", *ORBIT) if name in candidates]
     names = [site.name for site in spectra.observation.detectors]

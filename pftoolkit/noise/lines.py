@@ -1,10 +1,8 @@
-"""What in the data is not Gaussian noise: persistent lines, and bins that scatter too much."""
+"""Persistent spectral lines: finding them, and saying how much of an SNR they explain."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from pftoolkit import checks
@@ -12,116 +10,75 @@ from pftoolkit.noise.normalising import detector_rows
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics import tails
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 
+# The threshold for a line, in Gaussian sigmas. Noise passes it once in three million bins.
 LINE_SIGNIFICANCE = 5.0
-_FEWEST_OFF_TRACK = 0.1  # as a fraction of the detector's SFTs
-_OFF_TRACK_BINS = 2
-_LINE_SHARE = 0.25
-_SCATTER_BINS, _SCATTER_SIGMAS, _HARMLESS_VARIANCE = 11, 7.0, 1.25
+# The threshold, in sigmas, for a bin that is already known as a feature. It tells a bump from a
+# notch.
+_FEATURE_SIGNIFICANCE = 1.0
+# A track this many bins from a line leaks under 3 % of its power into it.
+_AWAY_BINS = 2
+# A line is measured while a track is away from it, if that leaves this fraction of the SFTs.
+_MIN_FRACTION_AWAY = 0.1
+# A template is "on a line" if lines explain this fraction of its SNR, as docs/messy-data.md says.
+_ON_LINE_FRACTION = 0.25
 
 
-class Line(NamedTuple):
-    detector: str
-    column: int
-    excess: float
-    significance: float
+class MeanExcess(NamedTuple):
+    """Each detector's power above the noise, averaged over its SFTs, along (detector, bin)."""
 
+    mean: Array
+    significance: Array  # in Gaussian sigmas
 
-def _profiles(spectra: Spectra) -> Iterator[tuple[str, Array, Array]]:
-    """Each detector's mean excess by bin, and its significance."""
-    for name, rows in detector_rows(spectra.sfts):
-        mean = spectra.excess[rows].mean(axis=0, dtype=float)
-        root = np.sqrt((rows.stop - rows.start) / spectra.sfts.redundancy)
-        yield name, mean, tails.gaussianised(mean * root, spectra.calibration.skewness / root)
-
-
-def persistent_lines(spectra: Spectra, threshold: float = LINE_SIGNIFICANCE) -> Iterator[Line]:
-    for name, mean, sigmas in _profiles(spectra):
-        for column in np.flatnonzero(sigmas > threshold):
-            yield Line(name, int(column), mean[column], sigmas[column])
+    @classmethod
+    def of(cls, spectra: Spectra) -> "MeanExcess":
+        mean = np.empty(spectra.vetoed.shape)
+        significance = np.empty_like(mean)
+        for detector, (_, rows) in enumerate(detector_rows(spectra.sfts)):
+            mean[detector] = spectra.excess[rows].mean(axis=0, dtype=float)
+            root_count = np.sqrt((rows.stop - rows.start) / spectra.sfts.redundancy)
+            skewness = spectra.calibration.skewness / root_count
+            significance[detector] = tails.gaussianised(mean[detector] * root_count, skewness)
+        return cls(mean, significance)
 
 
 def line_bins(spectra: Spectra) -> Array:
-    """(detector, bin): where lines and bumps raise the power."""
-    sigmas = np.array([profile[2] for profile in _profiles(spectra)])
-    return (sigmas > LINE_SIGNIFICANCE) | (spectra.features & (sigmas > 1))
+    """Along (detector, bin): whether a line or a bump raises the power."""
+    significance = MeanExcess.of(spectra).significance
+    is_bump = spectra.features & (significance > _FEATURE_SIGNIFICANCE)
+    return (significance > LINE_SIGNIFICANCE) | is_bump
 
 
 def snr_from_lines(
-    spectra: Spectra, lines: Array, excess: Array, track: Array, weights: Array
+    spectra: Spectra, is_line: Array, excess: Array, track: Array, weights: Array
 ) -> Array:
-    """(detector, bin): the SNR that each of the `lines` alone would give a template.
+    """Along (detector, bin): the SNR that each line alone would give a template.
 
-    A loud signal raises the bins it dwells in, so each line is measured while the track is
-    elsewhere. If the track never leaves, the two cannot be told apart and the line counts in full.
+    The template adds the `excess` along `track`, in bins, with `weights` by SFT. A loud signal
+    raises the bins that it crosses, so each line is measured while the track is elsewhere. If the
+    track never leaves, the two cannot be told apart and the line counts in full.
     """
-    position, parts = track - spectra.sfts.first_bin, np.zeros(lines.shape)
-    nearest = np.clip(np.rint(position).astype(int), 0, lines.shape[1] - 1)
-    if not lines[spectra.site, nearest].any():
-        return parts
-    for site, (_, rows) in enumerate(detector_rows(spectra.sfts)):
-        dwelling = np.bincount(nearest[rows], weights[rows], lines.shape[1])
-        crossed = np.flatnonzero(lines[site] & (dwelling != 0))
-        away = np.abs(position[rows, None] - crossed) > _OFF_TRACK_BINS
-        away |= away.mean(axis=0) < _FEWEST_OFF_TRACK
-        parts[site, crossed] = dwelling[crossed] * np.mean(excess[rows, crossed], 0, where=away)
-    return parts
+    snr = np.zeros(is_line.shape)
+    columns = spectra.nearest_columns(track)
+    if not is_line[spectra.detector_index, columns].any():
+        return snr
+
+    position = track - spectra.sfts.first_bin
+    for detector, (_, rows) in enumerate(detector_rows(spectra.sfts)):
+        weight_per_bin = np.bincount(columns[rows], weights[rows], minlength=is_line.shape[1])
+        crossed = np.flatnonzero(is_line[detector] & (weight_per_bin != 0))
+        is_away = np.abs(position[rows, None] - crossed) > _AWAY_BINS
+        hardly_leaves = is_away.mean(axis=0) < _MIN_FRACTION_AWAY
+        line_height = np.mean(excess[rows, crossed], axis=0, where=is_away | hardly_leaves)
+        snr[detector, crossed] = weight_per_bin[crossed] * line_height
+    return snr
 
 
-def explains(line_parts: Array, snr: float) -> bool:
-    return bool(line_parts.sum() > _LINE_SHARE * abs(snr))
-
-
-def added_variance(spectra: Spectra, excess: Array) -> Array:
-    """(detector, bin): by how much the excess's variance tops 1, where that is clear; else 0.
-
-    Cells that are zero hold no data.
-    """
-    added = np.zeros(spectra.vetoed.shape)
-    for site, (_, rows) in enumerate(detector_rows(spectra.sfts)):
-        weights = (spectra.level[rows].min() / spectra.level[rows]).astype(np.float32) ** 2
-        sums = _moments(excess, rows.start, weights)
-        squares, total, norm = (_nearby_sum(x, spectra.features[site]) for x in sums)
-        # The square of an exponential variable scatters by 3. The last term is for its tail.
-        count = total**2 / norm / spectra.sfts.window.bandwidth
-        chance = 1 + _SCATTER_SIGMAS * 3 / np.sqrt(count) + 200 / count
-        variance = squares / total
-        added[site] = np.where(variance > np.maximum(chance, _HARMLESS_VARIANCE), variance - 1, 0)
-    return added
-
-
-@kernel
-def _moments(excess: Array, first_row: int, weights: Array) -> Array:
-    """By bin, the weighted squares; and the weights and their squares where there are data."""
-    sums = np.zeros((3, excess.shape[1]))
-    squares, total, norm = sums[0], sums[1], sums[2]
-    for i in range(weights.size):
-        row, weight = excess[first_row + i], weights[i]
-        for k in range(row.size):
-            present = weight if row[k] != 0 else np.float32(0)
-            squares[k] += weight * row[k] * row[k]
-            total[k] += present
-            norm[k] += present * present
-    return sums
-
-
-def _nearby_sum(values: Array, features: Array) -> Array:
-    """Sums over neighbouring bins, in which features and floor do not mix."""
-    inside, outside = (
-        scipy.ndimage.convolve1d(
-            np.where(own, values, 0.0), np.ones(_SCATTER_BINS), mode="constant"
-        )
-        for own in (features, ~features)
-    )
-    return np.where(features, inside, outside) + 1e-12
-
-
-def non_gaussianity(spectra: Spectra, excess: Array) -> Array:
-    """(detector, bin): above 1 where the noise is not what the SNR assumes. It may be averaged."""
-    return added_variance(spectra, excess) / (_HARMLESS_VARIANCE - 1) + 4 * spectra.below_floor
+def lines_explain(line_snr: Array, snr: float) -> bool:
+    """True if the result of `snr_from_lines` makes up much of a template's whole `snr`."""
+    return bool(line_snr.sum() > _ON_LINE_FRACTION * abs(snr))
 
 
 def find_lines(
@@ -147,14 +104,15 @@ def find_lines(
     """
     threshold = checks.scalar("significance", significance, checks.positive)
     spectra = Spectra.measure(SFTs.from_dataset(sfts), median_bins)
-    lines = list(persistent_lines(spectra, threshold))
-    columns = {
-        "detector": np.array([line.detector for line in lines], dtype=str),
-        "frequency": np.array([spectra.sfts.bins[x.column] for x in lines]) / spectra.sfts.t_sft,
-        "excess": np.array([line.excess for line in lines]),
-        "significance": np.array([line.significance for line in lines]),
+    excess = MeanExcess.of(spectra)
+    detectors, columns = np.nonzero(excess.significance > threshold)
+
+    names = [name for name, _ in detector_rows(spectra.sfts)]
+    variables = {
+        "detector": ("line", np.array([names[index] for index in detectors], dtype=str)),
+        "frequency": ("line", (spectra.sfts.first_bin + columns) / spectra.sfts.t_sft),
+        "excess": ("line", excess.mean[detectors, columns]),
+        "significance": ("line", excess.significance[detectors, columns]),
     }
-    settings = {"significance_threshold": threshold, "median_bins": spectra.width}
-    return labels.labelled(
-        "lines", {name: ("line", x) for name, x in columns.items()}, {}, settings
-    )
+    settings = {"significance_threshold": threshold, "median_bins": spectra.median_bins}
+    return labels.labelled("lines", variables, {}, settings)

@@ -1,4 +1,7 @@
-"""Dividing each SFT by its running median, with vetoes and lines left out of that."""
+"""Dividing each SFT by its running median, with vetoes and lines left out of that median.
+
+These are steps 1 and 2 of "The noise estimate" in docs/messy-data.md.
+"""
 
 from collections.abc import Iterator
 
@@ -6,12 +9,9 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.execution import tasks
-from pftoolkit.noise import floor
 from pftoolkit.noise.calibration import Calibration, calibration
-from pftoolkit.noise.median import (
-    MIN_MEDIAN_BINS,
-    masked_median,
-)
+from pftoolkit.noise.floor import MeanScatter, find_features
+from pftoolkit.noise.median import MIN_MEDIAN_BINS, largest_odd, masked_median
 from pftoolkit.noise.quiet import implausibly_quiet
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
@@ -19,179 +19,224 @@ from pftoolkit.numerics.averages import total
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.dataset import SFTs
 
-_OUTLIER = 10.0  # in noise means; Gaussian noise passes it once in 22000 bins
-_BLOCK_VALUES = 2**16
-_GROUP_SFTS = 64
+# Power is clipped at this many noise means before it is averaged, so that one line or glitch
+# cannot rule the average. Gaussian noise passes it once in 22000 bins.
+_CLIPPING_LEVEL = 10.0
+# The bins that one task normalises, few enough to stay in the processor's cache.
+_BINS_PER_TASK = 2**16
+# SFTs that share a zero point. They are enough to measure it, and few enough to be alike.
+_SFTS_PER_GROUP = 64
 
 
 def detector_rows(sfts: SFTs) -> Iterator[tuple[str, slice]]:
-    """Each detector's rows, in SFTs that are in order."""
+    """Each detector's name and rows, for SFTs that are sorted by detector."""
     names, firsts, counts = np.unique(sfts.detector, return_index=True, return_counts=True)
     for name, first, count in zip(names.tolist(), firsts, counts, strict=True):
         yield name, slice(first, first + count)
 
 
-class Medians:
-    """The running medians of SFTs that are in order. Masks are along (detector, bin)."""
+class RunningMedians:
+    """The running medians of SFTs that are sorted by detector and time.
+
+    Attributes:
+        width: the median's width in bins, which shrinks if too few bins are left.
+        rows_by_detector: the rows of each detector's SFTs.
+        level: each SFT's mean PSD, or zero if it has no noise.
+        is_quiet: whether each SFT is implausibly quiet.
+        relative_psd: along (SFT, bin), the PSD over the SFT's level.
+        ratio: along (SFT, bin), the power over its running median.
+        vetoed: along (detector, bin), the bins that the user excluded.
+        features: along (detector, bin), the lines, bumps and notches that were found.
+        left_out: along (detector, bin), the bins that the median does not use.
+    """
 
     def __init__(self, sfts: SFTs, width: int, veto: Veto, progress: bool | None) -> None:
-        self.sfts, self.width, self._progress = sfts, width, progress
-        self.rows = [rows for _, rows in detector_rows(sfts)]
+        self.sfts = sfts
+        self.width = width
+        self.rows_by_detector = [rows for _, rows in detector_rows(sfts)]
         self.vetoed = np.array([veto.bins(name, sfts) for name, _ in detector_rows(sfts)])
-        self.level = np.empty(sfts.start.size)  # zero for an SFT that has no noise
-        self.shape, self.ratio = np.empty((2, *sfts.strain.shape), dtype=np.float32)
-        self._measure(self.vetoed)
-        self.quiet = np.zeros(self.level.size, dtype=bool)
-        for rows in self.rows:
-            if (alive := self.level[rows] > 0).any():
-                self.quiet[rows][alive] = implausibly_quiet(self.level[rows][alive])
-        self.features = np.array(
-            [
-                floor.find_features(*self.mean(rows), vetoed)
-                for rows, vetoed in zip(self.rows, self.vetoed, strict=True)
-            ]
-        )
+        self.level = np.empty(sfts.start.size)
+        self.relative_psd = np.empty(sfts.strain.shape, dtype=np.float32)
+        self.ratio = np.empty(sfts.strain.shape, dtype=np.float32)
+
+        self._measure(self.vetoed, progress)
+        self.is_quiet = self._find_quiet_sfts()
+        self.features = self._find_features()
         if self.features.any():
-            self._measure(self.vetoed | self.features)
+            self._measure(self.vetoed | self.features, progress)
 
     @property
     def calibration(self) -> Calibration:
         return calibration(self.width, self.sfts.window)
 
-    def _clipped_sums(self, rows: Array, weights: Array, times_shape: bool = False) -> Array:
-        factors = self.shape if times_shape else self.shape[:0]
-        return _clipped_sums(self.ratio, factors, rows, weights, _OUTLIER / self.calibration.bias)
-
-    def mean(self, rows: slice, divisors: Array | None = None) -> tuple[Array, floor.MeanScatter]:
-        """The clipped power, or the ratio over `divisors`, averaged as a search would; and the
-        effective count."""
-        used = np.flatnonzero((self.level[rows] > 0) & ~self.quiet[rows]) + rows.start
-        if not used.size:
-            return np.ones(self.ratio.shape[1]), floor.MeanScatter(1.0, self.sfts.window.bandwidth)
-        weights = 1 / self.level[used] / np.sum(1 / self.level[used])
-        scaled = weights if divisors is None else weights / divisors[used - rows.start]
-        count = 1 / np.sum(weights**2) / self.sfts.redundancy
-        return self._clipped_sums(used, scaled, times_shape=divisors is None), floor.MeanScatter(
-            count, self.sfts.window.bandwidth
-        )
-
-    def group_means(self, rows: slice, used: Array) -> Array:
-        """The mean ratio over its value in Gaussian noise, in groups of SFTs of like weight."""
-        alive, means = np.flatnonzero(self.level[rows] > 0), np.ones(rows.stop - rows.start)
-        order = alive[np.argsort(self.level[rows][alive])]
-        for group in np.array_split(order, max(order.size // _GROUP_SFTS, 1)) if order.size else ():
-            sums = self._clipped_sums(group + rows.start, np.full(group.size, 1 / group.size))
-            means[group] = sums[used].mean() / self.calibration.mean
-        return means
-
-    def _measure(self, unwanted: Array) -> None:
+    def _measure(self, unwanted: Array, progress: bool | None) -> None:
+        """Take the medians without the `unwanted` (detector, bin), and divide the power by them."""
         # A detector with next to nothing left falls back on all of its bins.
-        self.left_out = unwanted & (np.sum(~unwanted, axis=1) >= MIN_MEDIAN_BINS)[:, None]
-        fewest = int(np.sum(~self.left_out, axis=1).min())
-        self.width = min(self.width, fewest - 1 + fewest % 2)
-        size, bias = max(1, _BLOCK_VALUES // len(self.sfts.bins)), self.calibration.bias
+        has_enough_left = np.sum(~unwanted, axis=1) >= MIN_MEDIAN_BINS
+        self.left_out = unwanted & has_enough_left[:, None]
+        fewest_left = int(np.sum(~self.left_out, axis=1).min())
+        self.width = min(self.width, largest_odd(fewest_left))
+
+        sfts_per_task = max(1, _BINS_PER_TASK // len(self.sfts.bins))
         blocks = [
-            (slice(first, min(first + size, rows.stop)), left_out)
-            for rows, left_out in zip(self.rows, self.left_out, strict=True)
-            for first in range(rows.start, rows.stop, size)
+            (slice(first, min(first + sfts_per_task, rows.stop)), left_out)
+            for rows, left_out in zip(self.rows_by_detector, self.left_out, strict=True)
+            for first in range(rows.start, rows.stop, sfts_per_task)
         ]
+        bias = self.calibration.bias
 
-        def measure_block(task: slice) -> None:
+        def normalise_block(task: slice) -> None:
             rows, left_out = blocks[task.start]
-            outputs = self.shape[rows], self.ratio[rows]
-            self.level[rows] = _normalise(
-                self.sfts.rows(rows), self.width, bias, left_out, *outputs
-            )
+            self._normalise(rows, left_out, bias)
 
-        tasks.for_each_block(measure_block, len(blocks), 1, "noise", self._progress)
+        tasks.for_each_block(normalise_block, len(blocks), 1, "noise", progress)
 
-    def kept_rows(self, drop_quiet: bool) -> Array:
-        alive = self.level > 0
-        if not alive.any():
+    def _normalise(self, rows: slice, left_out: Array, bias: float) -> None:
+        """Fill in `level`, `relative_psd` and `ratio` for some rows of one detector."""
+        sfts = self.sfts.rows(rows)
+        power = self.ratio[rows]  # it is divided by its median in place
+        units = _fill_relative_power(sfts.strain.astype(complex, copy=False), power)
+        if not np.isfinite(units).all():
+            sfts.check_finite()
+        median = masked_median(power, self.width, left_out)
+        levels = _divide_by_median(median, bias, ~left_out, self.relative_psd[rows], power)
+        self.level[rows] = levels * units * (2 / sfts.t_sft)
+
+    def _find_quiet_sfts(self) -> Array:
+        is_quiet = np.zeros(self.level.size, dtype=bool)
+        for rows in self.rows_by_detector:
+            with_noise = np.flatnonzero(self.level[rows] > 0) + rows.start
+            if with_noise.size:
+                is_quiet[with_noise] = implausibly_quiet(self.level[with_noise])
+        return is_quiet
+
+    def _find_features(self) -> Array:
+        features = np.empty_like(self.vetoed)
+        for detector, rows in enumerate(self.rows_by_detector):
+            power, scatter = self.mean_spectrum(rows)
+            features[detector] = find_features(power, scatter, self.vetoed[detector])
+        return features
+
+    def mean_spectrum(
+        self, rows: slice, zero_points: Array | None = None
+    ) -> tuple[Array, MeanScatter]:
+        """One detector's clipped power by bin, averaged with weights as in a search.
+
+        If each SFT's `zero_points` are given, it is the `ratio` over those that is averaged.
+        The second result says how that mean scatters in noise.
+        """
+        bandwidth = self.sfts.window.bandwidth
+        used = np.flatnonzero((self.level[rows] > 0) & ~self.is_quiet[rows]) + rows.start
+        if not used.size:
+            return np.ones(len(self.sfts.bins)), MeanScatter(1.0, bandwidth)
+
+        weights = 1 / self.level[used] / np.sum(1 / self.level[used])
+        n_independent = 1 / np.sum(weights**2) / self.sfts.redundancy
+        if zero_points is None:
+            mean = self._clipped_sums(used, weights, times_psd=True)
+        else:
+            mean = self._clipped_sums(used, weights / zero_points[used - rows.start])
+        return mean, MeanScatter(n_independent, bandwidth)
+
+    def zero_points_by_sft(self, rows: slice, used_bins: Array) -> Array:
+        """For one detector's SFTs, the mean `ratio` over its value in Gaussian noise.
+
+        It is measured in groups of like noise level, since glitches raise the level and also
+        change the ratio.
+        """
+        zero_points = np.ones(rows.stop - rows.start)
+        with_noise = np.flatnonzero(self.level[rows] > 0)
+        if not with_noise.size:
+            return zero_points
+        by_level = with_noise[np.argsort(self.level[rows][with_noise])]
+        for group in np.array_split(by_level, max(by_level.size // _SFTS_PER_GROUP, 1)):
+            mean = self._clipped_sums(group + rows.start, np.full(group.size, 1 / group.size))
+            zero_points[group] = mean[used_bins].mean() / self.calibration.mean
+        return zero_points
+
+    def _clipped_sums(self, rows: Array, weights: Array, times_psd: bool = False) -> Array:
+        highest_ratio = _CLIPPING_LEVEL / self.calibration.bias
+        return _clipped_sums(self.ratio, self.relative_psd, times_psd, rows, weights, highest_ratio)
+
+    def usable_sfts(self, drop_quiet: bool) -> Array:
+        """Which SFTs to keep. It warns of those that are dropped."""
+        is_zero = ~(self.level > 0)
+        if is_zero.all():
             raise ValueError("every SFT is zero in this band, so there is no noise to estimate")
-        quiet = self.quiet & drop_quiet
-        for dropped, cause in [
-            (~alive, "zero in this band"),
-            (quiet, "implausibly quiet, as gated or padded ones are"),
-        ]:
-            if dropped.any():
-                first = np.argmax(dropped)
-                checks.warn(
-                    f"dropped {dropped.sum()} of {dropped.size} SFTs that are {cause}, the first "
-                    f"in {self.sfts.detector[first]} at GPS {self.sfts.start[first]:.12g}"
-                )
-        return alive & ~quiet
+        is_quiet = self.is_quiet & drop_quiet
+        self._warn_of_dropped(is_zero, "zero in this band")
+        self._warn_of_dropped(is_quiet, "implausibly quiet, as gated or padded ones are")
+        return ~is_zero & ~is_quiet
 
-
-def _normalise(
-    sfts: SFTs, width: int, bias: float, left_out: Array, shape: Array, ratio: Array
-) -> Array:
-    """Each SFT's level. Fills in each bin's PSD over that, and its power over its median."""
-    units = _relative_power(sfts.strain.astype(complex, copy=False), ratio)
-    if not np.isfinite(units).all():
-        sfts.check_finite()
-    levels = _divide_by_median(masked_median(ratio, width, left_out), bias, ~left_out, shape, ratio)
-    return levels * units * (2 / sfts.t_sft)
+    def _warn_of_dropped(self, is_dropped: Array, cause: str) -> None:
+        if is_dropped.any():
+            first = np.argmax(is_dropped)
+            checks.warn(
+                f"dropped {is_dropped.sum()} of {is_dropped.size} SFTs that are {cause}, the first "
+                f"in {self.sfts.detector[first]} at GPS {self.sfts.start[first]:.12g}"
+            )
 
 
 @kernel
-def _relative_power(strain: Array, power: Array) -> Array:
-    """Fill `power` in units of each row's mean, which float32 can hold, and return those."""
-    units, squares = np.empty(len(strain)), np.empty(strain.shape[1])
-    for row in range(len(strain)):
-        for k in range(squares.size):
+def _fill_relative_power(strain: Array, power: Array) -> Array:
+    """Fill `power` in units of each row's mean, so that float32 can hold it. Returns the units."""
+    n_sfts, n_bins = strain.shape
+    units = np.empty(n_sfts)
+    squares = np.empty(n_bins)
+    for row in range(n_sfts):
+        for k in range(n_bins):
             squares[k] = strain[row, k].real ** 2 + strain[row, k].imag ** 2
-        units[row] = total(squares) / squares.size
+        units[row] = total(squares) / n_bins
         scale = 1 / units[row] if units[row] > 0 else 0.0
-        for k in range(squares.size):
+        for k in range(n_bins):
             power[row, k] = squares[k] * scale
     return units
 
 
 @kernel
-def _divide_by_median(median: Array, bias: float, used: Array, shape: Array, power: Array) -> Array:
-    """The level is the mean power, with lines clipped; zero for an SFT that has no noise.
+def _divide_by_median(
+    median: Array, bias: float, used_bins: Array, relative_psd: Array, power: Array
+) -> Array:
+    """Divide `power` by its `median` in place, fill `relative_psd`, and return each SFT's level.
 
-    In Gaussian noise the mean is independent of every ratio of bins (Basu's theorem), so weights
-    made from it, unlike those from a median, add no bias that grows with the number of SFTs.
+    The level is the mean power with lines clipped, or zero for an SFT that has no noise. In
+    Gaussian noise the mean is independent of every ratio of bins (Basu's theorem). So weights made
+    from it, unlike those from a median, add no bias that grows with the number of SFTs.
     """
-    levels, clipped = np.empty(len(power)), np.empty(used.size, dtype=np.float32)
-    cap, n_used = np.float32(_OUTLIER / bias), used.sum()
-    for row in range(len(power)):
-        n_dead = 0
-        for k in range(used.size):
-            clipped[k] = min(power[row, k], cap * median[row, k]) * np.float32(used[k])
-            n_dead += median[row, k] <= 0
-        levels[row] = 0 if n_dead else total(clipped) / n_used
+    n_sfts, n_bins = power.shape
+    levels = np.empty(n_sfts)
+    clipped = np.empty(n_bins, dtype=np.float32)
+    highest_ratio = np.float32(_CLIPPING_LEVEL / bias)
+    n_used = used_bins.sum()
+    for row in range(n_sfts):
+        n_zero_medians = 0
+        for k in range(n_bins):
+            highest = highest_ratio * median[row, k]
+            clipped[k] = min(power[row, k], highest) * np.float32(used_bins[k])
+            n_zero_medians += median[row, k] <= 0
+        levels[row] = 0 if n_zero_medians else total(clipped) / n_used
         scale = np.float32(1 / (bias * levels[row]))
-        for k in range(used.size):
-            shape[row, k], power[row, k] = median[row, k] * scale, power[row, k] / median[row, k]
+        for k in range(n_bins):
+            relative_psd[row, k] = median[row, k] * scale
+            power[row, k] = power[row, k] / median[row, k]
     return levels
 
 
 @kernel
-def _clipped_sums(ratio: Array, factors: Array, rows: Array, weights: Array, cap: float) -> Array:
-    """By bin, the weighted sum of the clipped ratio, times `factors` unless that has no rows."""
-    sums, limit = np.zeros(ratio.shape[1]), np.float32(cap)
+def _clipped_sums(
+    ratio: Array, psd: Array, times_psd: bool, rows: Array, weights: Array, highest_ratio: float
+) -> Array:
+    """By bin, the weighted sum of the clipped `ratio` over `rows`, times `psd` if that is asked."""
+    sums = np.zeros(ratio.shape[1])
+    highest = np.float32(highest_ratio)
     for i in range(rows.size):
-        own, weight = ratio[rows[i]], weights[i]
-        if len(factors):
-            scale = factors[rows[i]]
+        row_ratio = ratio[rows[i]]
+        weight = weights[i]
+        if times_psd:
+            row_psd = psd[rows[i]]
             for k in range(sums.size):
-                sums[k] += weight * (min(own[k], limit) * scale[k])
+                sums[k] += weight * (min(row_ratio[k], highest) * row_psd[k])
         else:
             for k in range(sums.size):
-                sums[k] += weight * min(own[k], limit)
+                sums[k] += weight * min(row_ratio[k], highest)
     return sums
-
-
-@kernel
-def standardise(
-    by_row: Array, by_bin: Array, gain: Array, mean: Array, shape: Array, ratio: Array
-) -> None:
-    """Move both zero points from `ratio` into `shape`, and turn it into the excess."""
-    for row in range(len(ratio)):
-        factor, inverse = by_row[row], np.float32(1) / by_row[row]
-        for k in range(by_bin.size):
-            shape[row, k] *= factor * by_bin[k]
-            ratio[row, k] = ratio[row, k] * inverse * gain[k] - mean[k]

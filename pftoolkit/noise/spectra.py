@@ -1,42 +1,47 @@
-"""The noise of each SFT and bin: a running median that lines are kept out of, and a zero point."""
+"""SFTs together with the noise of each of their bins, which is what every search starts from.
+
+docs/messy-data.md gives the four steps of the estimate. `normalising.py` takes the first two, and
+this file applies the zero point and standardises the power.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.noise import floor
 from pftoolkit.noise.calibration import Calibration, calibration
-from pftoolkit.noise.median import (
-    median_width,
-)
-from pftoolkit.noise.normalising import Medians, standardise
-from pftoolkit.noise.vetoes import Veto, Vetoes
+from pftoolkit.noise.median import median_width
+from pftoolkit.noise.normalising import RunningMedians
+from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage import labels
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """SFTs in an Observation's order, with their noise."""
+    """SFTs sorted by detector and time, with their noise."""
 
     sfts: SFTs
-    width: int
-    level: Array  # one PSD per SFT, for its weight
-    shape: Array  # each bin's PSD over its SFT's level
-    excess: Array  # power over its noise, at zero mean and unit variance; zero if vetoed
+    nonzero_sfts: SFTs  # with the quiet ones that were dropped; they identify the data in a store
+    median_bins: int
     veto: Veto
+
+    # By SFT:
+    level: Array  # the mean PSD, which sets the SFT's weight
+    detector_index: Array  # its place along the detector axis of the masks below
+
+    # Along (SFT, bin):
+    relative_psd: Array  # the PSD over the SFT's level
+    excess: Array  # power over its noise, at zero mean and unit variance; zero if vetoed
+
     # Along (detector, bin):
     vetoed: Array
     features: Array  # lines, bumps and notches that are not vetoed
-    below_floor: Array  # below any smooth floor
+    below_floor: Array  # bins that are lower than any smooth floor
     divisor: Array  # power / (PSD * divisor) is distributed as the calibration says
-    nonzero: SFTs  # with the quiet ones, to identify the data
 
     @classmethod
     def measure(
@@ -48,128 +53,138 @@ class Spectra:
         progress: bool | None = None,
     ) -> "Spectra":
         """Estimate the noise of the bins `around`, or of all, and drop SFTs that would mislead."""
-        width, veto = median_width(median_bins, len(sfts.bins)), veto or Veto()
+        veto = veto or Veto()
+        width = median_width(median_bins, len(sfts.bins))
         if around is not None:
             sfts = sfts.cropped(range(around.start - width, around.stop + width))
-        medians = Medians(sfts.in_order(), width, veto, progress)
-        kept, scale = medians.kept_rows(drop_quiet=True), medians.calibration
-        shape, excess = medians.shape, medians.ratio
-        outside = np.where(medians.left_out, scale.mean_outside / scale.mean, 1)
-        below_floor = np.zeros_like(medians.vetoed)
-        for i, rows in enumerate(medians.rows):
-            by_row = medians.group_means(rows, ~medians.left_out[i])
-            ratio, scatter = medians.mean(rows, by_row)
-            factor, below_floor[i] = floor.zero_point(
-                ratio / (scale.mean * outside[i]),
-                scatter,
-                medians.left_out[i],
-                medians.vetoed[i],
-            )
-            gain = ~medians.vetoed[i] / scale.std
-            terms = by_row, factor, gain / (factor * outside[i]), gain * scale.mean
-            standardise(*(x.astype(np.float32) for x in terms), shape[rows], excess[rows])  # type: ignore[call-arg]
-        present = [kept[rows].any() for rows in medians.rows]
-        whole = cls(
-            medians.sfts,
-            medians.width,
-            medians.level,
-            shape,
-            excess,
-            veto,
-            vetoed=medians.vetoed[present],
-            features=(medians.features & ~medians.vetoed)[present],
-            below_floor=below_floor[present],
-            divisor=scale.bias * outside[present],
-            nonzero=medians.sfts,
+        medians = RunningMedians(sfts.in_order(), width, veto, progress)
+        is_usable = medians.usable_sfts(drop_quiet=True)
+
+        # A bin that was left out of its own median has a slightly higher mean ratio to it.
+        moments = medians.calibration
+        outside_factor = np.where(medians.left_out, moments.mean_outside / moments.mean, 1)
+        below_floor = _standardise_in_place(medians, outside_factor)
+
+        # A slice spares a copy of the large arrays when nothing is dropped.
+        rows = slice(None) if is_usable.all() else is_usable
+        usable_sfts = medians.sfts.rows(rows)
+        detectors = [is_usable[in_detector].any() for in_detector in medians.rows_by_detector]
+        return cls(
+            sfts=usable_sfts,
+            nonzero_sfts=usable_sfts if is_usable.all() else medians.sfts.rows(medians.level > 0),
+            median_bins=medians.width,
+            veto=veto,
+            level=medians.level[rows],
+            detector_index=np.unique(usable_sfts.detector, return_inverse=True)[1],
+            relative_psd=medians.relative_psd[rows],
+            excess=medians.ratio[rows],
+            vetoed=medians.vetoed[detectors],
+            features=(medians.features & ~medians.vetoed)[detectors],
+            below_floor=below_floor[detectors],
+            divisor=moments.bias * outside_factor[detectors],
         )
-        if kept.all():
-            return whole
-        rest = {name: getattr(whole, name)[kept] for name in ("level", "shape", "excess")}
-        nonzero = whole.sfts.rows(whole.level > 0)
-        return replace(whole, sfts=whole.sfts.rows(kept), nonzero=nonzero, **rest)
 
     @property
     def calibration(self) -> Calibration:
-        return calibration(self.width, self.sfts.window)
-
-    @lazy
-    def site(self) -> Array:
-        """Each SFT's index along the detector axis."""
-        return np.unique(self.sfts.detector, return_inverse=True)[1]
+        return calibration(self.median_bins, self.sfts.window)
 
     @lazy
     def observation(self) -> Observation:
-        return self.sfts.observation(np.sqrt(self.level))
+        """The SFTs' times and detectors, with the measured noise levels."""
+        return self.sfts.observation(asd=np.sqrt(self.level))
+
+    @property
+    def n_detectors(self) -> int:
+        return len(self.vetoed)
 
     def columns(self, bins: range) -> slice:
+        """The columns of the arrays that hold these bins."""
         first_bin = self.sfts.first_bin
         return slice(max(bins.start - first_bin, 0), max(bins.stop - first_bin, 0))
 
-    def reference(self, rows: slice = slice(None)) -> Array:
+    def nearest_columns(self, track: Array) -> Array:
+        """The columns nearest to a track in bins. Beyond the band, they are those at its edge."""
+        columns = np.rint(track).astype(int) - self.sfts.first_bin
+        return np.clip(columns, 0, len(self.sfts.bins) - 1)
+
+    def unit_power(self, rows: slice = slice(None)) -> Array:
         """The PSD, scaled so that power over it has a mean of exactly one in Gaussian noise."""
-        scale = self.calibration.mean * self.divisor[self.site[rows]]
-        return scale * self.shape[rows] * self.level[rows, None]
+        scale = self.calibration.mean * self.divisor[self.detector_index[rows]]
+        return scale * self.relative_psd[rows] * self.level[rows, None]
 
     def whitened(self, rows: slice = slice(None)) -> Array:
         """The complex bins, at unit mean power in noise."""
-        scale = np.sqrt(2 / self.sfts.t_sft / self.reference(rows))
+        scale = np.sqrt(2 / self.sfts.t_sft / self.unit_power(rows))
         return np.ascontiguousarray(self.sfts.strain[rows] * scale, dtype=np.complex64)
 
     def cropped(self, bins: range) -> "Spectra":
-        names = "shape", "excess", "vetoed", "features", "below_floor", "divisor"
-        parts = {name: getattr(self, name)[:, self.columns(bins)] for name in names}
-        return self._same_sfts(sfts=self.sfts.cropped(bins), **parts)
-
-    def with_added(self, signal: Array) -> "Spectra":
-        """With `signal` in the strain, and the noise estimate as it was."""
-        sfts, scale = replace(self.sfts, strain=self.sfts.strain + signal), self.calibration
-        excess = scale.standardised(sfts.power() * (scale.mean / self.reference()))
-        return self._same_sfts(
-            sfts=sfts, excess=(excess * ~self.vetoed[self.site]).astype(np.float32)
+        """Those of `bins` that are present, with the noise estimate that the whole band gave."""
+        columns = self.columns(bins)
+        cropped = replace(
+            self,
+            sfts=self.sfts.cropped(bins),
+            relative_psd=self.relative_psd[:, columns],
+            excess=self.excess[:, columns],
+            vetoed=self.vetoed[:, columns],
+            features=self.features[:, columns],
+            below_floor=self.below_floor[:, columns],
+            divisor=self.divisor[:, columns],
         )
+        return self._sharing_observation_with(cropped)
 
-    def _same_sfts(self, **changes: Any) -> "Spectra":
-        changed = replace(self, **changes)
-        vars(changed).update(site=self.site, observation=self.observation)
-        return changed
+    def with_signal(self, signal: Array) -> "Spectra":
+        """The same with `signal` added to the strain. The noise estimate stays as it was."""
+        sfts = replace(self.sfts, strain=self.sfts.strain + signal)
+        ratio = sfts.power() * (self.calibration.mean / self.unit_power())
+        excess = self.calibration.standardised(ratio) * ~self.vetoed[self.detector_index]
+        changed = replace(self, sfts=sfts, excess=excess.astype(np.float32))
+        return self._sharing_observation_with(changed)
+
+    def _sharing_observation_with(self, other: "Spectra") -> "Spectra":
+        """A campaign makes many copies, which need not each build the `observation` again."""
+        vars(other)["observation"] = self.observation
+        return other
 
 
-def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
-    """Return `psd` along (sft, frequency): the running median of the power, corrected for bias.
+def _standardise_in_place(medians: RunningMedians, outside_factor: Array) -> Array:
+    """Move the zero points into the medians' `relative_psd`, and turn `ratio` into the excess:
 
-    Vetoed bins, and lines that persist over the SFTs, are left out of the median.
+        excess = (ratio / (by_sft * by_bin * outside_factor) - mean) / std.
 
-    Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the median's width in bins, odd; by default 101, or all of a narrower band.
-        veto: bands in Hz to leave out; see `search`.
-
-    Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
-        >>> round(float(pf.noise_psd(sfts)["psd"].mean()), 1)
-        4.0
+    Returns the bins that lie below any smooth floor, along (detector, bin).
     """
-    data = SFTs.from_dataset(sfts)
-    bands, width = Veto.checked(veto, data), median_width(median_bins, len(data.bins))
-    medians = Medians(data.in_order(), width, bands, None)
-    kept = medians.kept_rows(drop_quiet=False)
-    if (medians.vetoed & ~medians.left_out).any():
-        checks.warn("the band is wholly vetoed in a detector, so its vetoed bins give its noise")
-    settings = {"t_sft": data.t_sft, "median_bins": medians.width, "veto": str(bands)}
-    variables = {"psd": (("sft", "frequency"), medians.shape[kept] * medians.level[kept, None])}
-    return labels.labelled("noise", variables, medians.sfts.rows(kept).coords(), settings)
+    moments = medians.calibration
+    below_floor = np.zeros_like(medians.vetoed)
+    for detector, rows in enumerate(medians.rows_by_detector):
+        left_out = medians.left_out[detector]
+        vetoed = medians.vetoed[detector]
+        outside = outside_factor[detector]
+
+        by_sft = medians.zero_points_by_sft(rows, ~left_out)
+        mean_ratio, scatter = medians.mean_spectrum(rows, by_sft)
+        by_bin = floor.zero_point(mean_ratio / (moments.mean * outside), scatter, left_out, vetoed)
+        below_floor[detector] = by_bin.below_floor
+
+        inverse_std = ~vetoed / moments.std  # zero for a vetoed bin, which empties it
+        _apply_zero_points(
+            by_sft.astype(np.float32),
+            by_bin.factor.astype(np.float32),
+            (inverse_std / (by_bin.factor * outside)).astype(np.float32),
+            (inverse_std * moments.mean).astype(np.float32),
+            medians.relative_psd[rows],
+            medians.ratio[rows],
+        )
+    return below_floor
 
 
-def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> Observation:
-    """Return the `Observation` of the SFTs that a search would use, with their measured noise.
-
-    Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the running median's width in bins; see `noise_psd`.
-
-    Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
-        >>> round(pf.observation_from_sfts(sfts).psd, 1)
-        4.0
-    """
-    return Spectra.measure(SFTs.from_dataset(sfts), median_bins).observation
+@kernel
+def _apply_zero_points(
+    by_sft: Array, by_bin: Array, gain: Array, offset: Array, relative_psd: Array, ratio: Array
+) -> None:
+    """In place: relative_psd *= by_sft * by_bin, and ratio = ratio / by_sft * gain - offset."""
+    for row in range(len(ratio)):
+        factor = by_sft[row]
+        inverse = np.float32(1) / factor
+        for k in range(by_bin.size):
+            relative_psd[row, k] *= factor * by_bin[k]
+            ratio[row, k] = ratio[row, k] * inverse * gain[k] - offset[k]

@@ -163,7 +163,7 @@ class _Job:
         rows, columns = np.unique(box.rows), range(box.columns.min(), box.columns.max() + 1)
         loudest, engine = [], None
         for h0 in self.strains:
-            data = setup.data(near.with_added(h0 * signal), setup.readings[0], progress=False)
+            data = setup.data(near.with_signal(h0 * signal), setup.readings[0], progress=False)
             engine = setup.engine_on(data) if engine is None else engine.with_data(data)
             snr = np.empty((rows.size, len(columns)))
             for batch, ((_, found),) in engine.evaluate(rows, columns):

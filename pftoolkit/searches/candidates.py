@@ -16,7 +16,7 @@ from pftoolkit.engine.coherent.residual import CoherentResidual
 from pftoolkit.engine.power.residual import PowerResidual
 from pftoolkit.engine.residual import MeasuredPeak, Residual
 from pftoolkit.methods.base import Method
-from pftoolkit.noise import lines
+from pftoolkit.noise import scatter
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import band_false_alarm
@@ -151,7 +151,7 @@ def _describe(
     is_ruled_out = shortfall > max(_MIRROR_SIGMAS, _MIRROR_SHARE * found.snr)
     n_sites, n_bins = spectra.vetoed.shape
     columns = np.clip(np.rint(found.track).astype(int) - spectra.sfts.first_bin, 0, n_bins - 1)
-    cells = (columns - columns.min()) * n_sites + spectra.site
+    cells = (columns - columns.min()) * n_sites + spectra.detector_index
     dwelling = np.bincount(cells, found.weights**2, (np.ptp(columns) + 1) * n_sites)
     return {
         **template.parameters(),
@@ -174,7 +174,7 @@ def _as_dataset(search: Search, residual: Residual, found: list[dict[str, Any]])
     columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
     columns["on_line"] = np.array([x["on_line"] for x in found], dtype=bool)
     # With the loud sources removed, none can flag itself.
-    doubt = lines.non_gaussianity(search.spectra, residual.excess)
+    doubt = scatter.non_gaussianity(search.spectra, residual.excess)
     along_tracks = [
         np.sum(doubt[:, first : first + dwelling.shape[1]] * dwelling)
         for first, dwelling in (x["dwelling"] for x in found)

@@ -110,7 +110,7 @@ def estimate(
     fit, template = _Fit(spectra, chosen, angle, physical), bank.templates(0, 0)
     results = fit.at(template)
     if refine:
-        precision = ~spectra.vetoed[spectra.site] / spectra.shape**2
+        precision = ~spectra.vetoed[spectra.detector_index] / spectra.relative_psd**2
         tracks = refinement.fit_tracks(spectra, fit.excess, precision, template)
         template, results = tracks[0].template, _refined(fit, *tracks)
 
@@ -128,7 +128,7 @@ def estimate(
         "reference_time": bank.reference_time,
         "physical": int(physical),
         "refine": int(refine),
-        "median_bins": spectra.width,
+        "median_bins": spectra.median_bins,
         "veto": str(spectra.veto),
     }
     coords = {"method": [x.name for x in chosen], **place, "on_line": fit.is_on_line(template)}
@@ -145,7 +145,7 @@ class _Fit:
         self.psi, self.physical = psi, physical
         self.geometry = midpoint_geometry(spectra.observation)
         # Subtracting the noise, not dividing by it, keeps its scatter out of the signal's scale.
-        self.excess = spectra.sfts.power() / spectra.level[:, None] - spectra.shape
+        self.excess = spectra.sfts.power() / spectra.level[:, None] - spectra.relative_psd
 
     def _track(self, template: Template) -> Array:
         return template.track(self.geometry) * self.spectra.sfts.t_sft
@@ -156,7 +156,7 @@ class _Fit:
         columns = np.rint(self._track(read)).astype(int) - first_bin
         columns = np.clip(columns, 0, len(spectra.sfts.bins) - 1)
         miss = self._track(place) - first_bin - columns
-        usable = ~spectra.vetoed[spectra.site, columns]
+        usable = ~spectra.vetoed[spectra.detector_index, columns]
         if usable.mean() <= MIN_UNVETOED_FRACTION:
             raise ValueError("this track is wholly vetoed, so there is nothing to estimate from")
         kept = np.sqrt(spectra.sfts.window.kept_power(miss)) * usable
@@ -194,7 +194,7 @@ class _Fit:
         parts = lines.snr_from_lines(
             spectra, lines.line_bins(spectra), spectra.excess, track, weights
         )
-        return lines.explains(parts, snr)
+        return lines.lines_explain(parts, snr)
 
 
 def _refined(fit: _Fit, best: refinement.TrackFit, rival: refinement.TrackFit) -> dict[str, Array]:

@@ -14,7 +14,7 @@ from pftoolkit.engine.engine import Engine, Setup
 from pftoolkit.engine.summation.direct import DirectSum
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import Methods, resolve_methods
-from pftoolkit.noise import lines
+from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
@@ -151,7 +151,7 @@ def _axes(bank: Bank) -> tuple[dict[str, int], dict[str, Any]]:
 def _flags(engine: Engine, spectra: Spectra) -> dict[str, Any]:
     by_bin = {
         "on_line": lines.line_bins(spectra),
-        "non_gaussian": lines.non_gaussianity(spectra, spectra.excess) > 1,
+        "non_gaussian": scatter.non_gaussianity(spectra, spectra.excess) > 1,
     }
     flags = {name: np.zeros(engine.bank.n_frequencies, dtype=bool) for name in by_bin}
     for name, marked in by_bin.items():

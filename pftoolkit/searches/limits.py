@@ -21,7 +21,7 @@ from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.methods.base import Method
-from pftoolkit.noise import lines
+from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
@@ -182,10 +182,10 @@ class _Noise:
 
     def __init__(self, spectra: Spectra) -> None:
         self.spectra, self.lines = spectra, lines.line_bins(spectra)
-        self.added = lines.added_variance(spectra, spectra.excess)
+        self.added = scatter.added_variance(spectra, spectra.excess)
         weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
         self.psd = (
-            np.einsum("n,nk->k", weights, spectra.shape)
+            np.einsum("n,nk->k", weights, spectra.relative_psd)
             / weights.sum()
             * np.float64(spectra.observation.psd)
         )

@@ -50,7 +50,7 @@ class Search:
 
     def identity(self) -> dict[str, Any]:
         """What a store must match: the data itself, not noise levels that vary in the last bit."""
-        sfts = self.spectra.nonzero
+        sfts = self.spectra.nonzero_sfts
         described = f"{sfts.window} {sfts.first_bin} {self.spectra.observation.detectors}"
         digest = labels.digest(sfts.strain, sfts.start, sfts.detector, described)
         return without_noise(self.settings) | {"sfts_digest": digest}

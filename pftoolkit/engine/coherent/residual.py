@@ -70,7 +70,7 @@ class CoherentResidual:
         return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
 
     def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
-        site, whole = self.spectra.site, self._terms(found.peak)[1]
+        site, whole = self.spectra.detector_index, self._terms(found.peak)[1]
 
         def snr(used: Array) -> tuple[float, float]:
             terms, deviation = self._terms(found.peak, used)
@@ -89,9 +89,9 @@ class CoherentResidual:
             return 0 * parts
         columns = np.rint(found.track).astype(int) - self.data.first_bin
         columns = np.clip(columns, 0, marked.shape[1] - 1)
-        crossing = marked[self.spectra.site, columns]
+        crossing = marked[self.spectra.detector_index, columns]
         seen = np.sum((found.weights * self.excess[np.arange(columns.size), columns])[crossing])
-        if not lines.explains(parts, seen):  # the source itself raised those bins
+        if not lines.lines_explain(parts, seen):  # the source itself raised those bins
             return 0 * parts
         rest = self._terms(found.peak, ~crossing)[0].sum() / self._terms(found.peak)[1]
         return parts * (found.terms.sum() - rest) / parts.sum()
@@ -103,7 +103,7 @@ class CoherentResidual:
         marked = np.zeros_like(self.data.vetoed)
         marked[site, columns] = True
         self.data.veto(marked)
-        self.excess[marked[self.spectra.site]] = 0
+        self.excess[marked[self.spectra.detector_index]] = 0
         self._changed()
 
     def subtract(self, found: MeasuredPeak, loud: float) -> Array:
@@ -112,7 +112,7 @@ class CoherentResidual:
         stretches, fitted = data.stretches, np.zeros(track.size, dtype=complex)
         powers = (stretches.offset / data.resolution) ** np.arange(_DEGREE + 1)[:, None]
         basis = (gains[:, None] * powers).reshape(-1, track.size).T
-        groups = self.spectra.site * len(stretches) + stretches.index
+        groups = self.spectra.detector_index * len(stretches) + stretches.index
         for rows in np.split(np.arange(track.size), np.flatnonzero(np.diff(groups)) + 1):
             fitted[rows] = basis[rows] @ np.linalg.lstsq(basis[rows], z[rows], rcond=1e-3)[0]
         fitted *= np.exp(2j * np.pi * (found.peak.template.cycles(data.geometry) % 1))

@@ -62,7 +62,7 @@ class WhitenedSFTs:
     """A resolution bin holds a whole number of the bank's `per_bin`."""
 
     def __init__(self, spectra: Spectra, reading: Reading, per_bin: int | None = None) -> None:
-        sfts, self.reading, self.site = spectra.sfts, reading, spectra.site
+        sfts, self.reading, self.site = spectra.sfts, reading, spectra.detector_index
         self.start, self.t_sft, self.window = sfts.start, sfts.t_sft, sfts.window
         self.geometry, self.first_bin = midpoint_geometry(spectra.observation), sfts.first_bin
         self.noise, self.overlaps = relative_noise(spectra.observation), sfts.overlaps

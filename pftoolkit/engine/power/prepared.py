@@ -124,7 +124,7 @@ class PreparedPower:
         self.usable = None
         if vetoed[:, spectra.columns(bins_read)].any():
             self.usable = PowerTable(self.noise.size, 1, sfts.bins)
-            self.usable.values[:, 0] = ~vetoed[spectra.site]
+            self.usable.values[:, 0] = ~vetoed[spectra.detector_index]
 
     def patterns(self, ra: Any, dec: Any) -> Patterns:
         return Patterns(*self.geometry.antenna(ra, dec), self.noise)
@@ -258,7 +258,7 @@ def _recombined_table(
     table = PowerTable(spectra.level.size, PHASES, sfts.bins)
 
     def fill(rows: slice) -> None:
-        bins, lost = spectra.whitened(rows), tainted[spectra.site[rows]]
+        bins, lost = spectra.whitened(rows), tainted[spectra.detector_index[rows]]
         for phase in range(PHASES):
             power = scale.mean * recombined_power(bins, phase / PHASES, n_bins)
             table.values[rows, phase] = np.where(lost, 0, scale.standardised(power))

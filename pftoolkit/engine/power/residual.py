@@ -66,7 +66,7 @@ class PowerResidual:
         return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
 
     def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
-        site = self.spectra.site
+        site = self.spectra.detector_index
         sums, shares = np.bincount(site, found.terms), np.bincount(site, found.weights**2)
         others = shares.sum() - shares
         # Without one detector, a real source keeps the others' share of its SNR.
@@ -77,7 +77,7 @@ class PowerResidual:
         return lines.snr_from_lines(self.spectra, marked, self.excess, found.track, found.weights)
 
     def erase(self, site: int, columns: Array) -> None:
-        self._erase(np.flatnonzero(self.spectra.site == site)[:, None], columns)
+        self._erase(np.flatnonzero(self.spectra.detector_index == site)[:, None], columns)
 
     def _erase(self, rows: Array, columns: Array) -> None:
         for table, precision in zip(self._tables, self._precision(), strict=True):

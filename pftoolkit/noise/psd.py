@@ -1,0 +1,56 @@
+"""The noise estimate as users see it: a PSD for each SFT and bin, or an `Observation`."""
+
+import xarray as xr
+
+from pftoolkit import checks
+from pftoolkit.noise.median import median_width
+from pftoolkit.noise.normalising import RunningMedians
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Veto, Vetoes
+from pftoolkit.observation.observation import Observation
+from pftoolkit.sft.dataset import SFTs
+from pftoolkit.storage import labels
+
+
+def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
+    """Return `psd` along (sft, frequency): the running median of the power, corrected for bias.
+
+    Vetoed bins, and lines that persist over the SFTs, are left out of the median.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the median's width in bins, odd; by default 101, or all of a narrower band.
+        veto: bands in Hz to leave out; see `search`.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(float(pf.noise_psd(sfts)["psd"].mean()), 1)
+        4.0
+    """
+    data = SFTs.from_dataset(sfts)
+    vetoes = Veto.checked(veto, data)
+    width = median_width(median_bins, len(data.bins))
+    medians = RunningMedians(data.in_order(), width, vetoes, progress=None)
+    usable = medians.usable_sfts(drop_quiet=False)
+    if (medians.vetoed & ~medians.left_out).any():
+        checks.warn("the band is wholly vetoed in a detector, so its vetoed bins give its noise")
+
+    psd = medians.relative_psd[usable] * medians.level[usable, None]
+    variables = {"psd": (("sft", "frequency"), psd)}
+    settings = {"t_sft": data.t_sft, "median_bins": medians.width, "veto": str(vetoes)}
+    return labels.labelled("noise", variables, medians.sfts.rows(usable).coords(), settings)
+
+
+def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> Observation:
+    """Return the `Observation` of the SFTs that a search would use, with their measured noise.
+
+    Args:
+        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the running median's width in bins; see `noise_psd`.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(pf.observation_from_sfts(sfts).psd, 1)
+        4.0
+    """
+    return Spectra.measure(SFTs.from_dataset(sfts), median_bins).observation
