@@ -21,89 +21,122 @@ from pftoolkit.storage.labels import digest
 
 Bands = PathLike | Band | Sequence[Band | PathLike] | xr.Dataset
 Vetoes = Bands | Mapping[str | Detector, Bands]
-_ALL = "all"
-_LONGEST_RECORD = 1000  # bands; longer lists are recorded by their digest
+
+# The key of bands that hold in every detector.
+_ALL_DETECTORS = "all"
+# A result lists up to this many bands. A longer list is recorded by its digest, to keep it small.
+_MAX_RECORDED_BANDS = 1000
+# The columns by which a table is recognised as a list of lines.
+_TABLE_COLUMNS = ("frequency", "low", "high")
+_NO_BANDS = np.empty((0, 2))
+
+# A detector's name or `_ALL_DETECTORS`, and (low, high) rows in Hz.
+_DetectorBands = tuple[str, Array]
 
 
 @dataclass(frozen=True)
 class Veto:
-    bands: dict[str, Array] = field(default_factory=dict)  # (low, high) rows by detector, or "all"
+    """The vetoed bands, as (low, high) rows in Hz, by detector or under "all"."""
+
+    bands: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, veto: Any, sfts: SFTs) -> "Veto":
+        """From any of the spellings that `veto=` takes."""
         if isinstance(veto, Veto):
             return veto
-        is_table = isinstance(veto, xr.Dataset) or columns.by_role("veto", veto, _ROLES)
-        if isinstance(veto, Mapping) and not is_table:
-            pieces = []
-            for key, value in veto.items():
-                name = key if isinstance(key, str) and key in sfts.detector else None
-                name = name or resolve_detector(key).name
-                pieces += [(name, x) for owner, x in _bands(value) if owner in (_ALL, name)]
-        else:
-            pieces = _bands(veto)
+        is_table = isinstance(veto, xr.Dataset) or columns.by_role("veto", veto, _TABLE_COLUMNS)
+        is_by_detector = isinstance(veto, Mapping) and not is_table
+        pieces = _bands_by_detector(veto, sfts) if is_by_detector else _bands(veto)
+
         names = sorted({name for name, _ in pieces})
-        if absent := [name for name in names if name != _ALL and name not in sfts.detector]:
+        absent = [name for name in names if name != _ALL_DETECTORS and name not in sfts.detector]
+        if absent:
             checks.warn(f"veto names {', '.join(absent)}, of which there are no SFTs")
-        return cls({name: np.vstack([x for own, x in pieces if own == name]) for name in names})
+        stacked = {
+            name: np.vstack([bands for detector, bands in pieces if detector == name])
+            for name in names
+        }
+        return cls(stacked)
 
     @classmethod
     def recorded(cls, text: str) -> "Veto":
-        """From its `str`, as a result holds it."""
+        """From its `str`, as a result's attribute holds it."""
         listed = ast.literal_eval(text)
-        listed = listed if isinstance(listed, dict) else {_ALL: listed}
+        if not isinstance(listed, dict):
+            listed = {_ALL_DETECTORS: listed}
         if any(isinstance(bands, str) for bands in listed.values()):
             raise ValueError("the search's veto was too long to record; pass it again as veto=")
         return cls({name: np.array(bands) for name, bands in listed.items() if bands})
 
     def bins(self, detector: str, sfts: SFTs) -> Array:
         """Whether each of the SFTs' bins touches one of the detector's bands."""
-        bands = np.vstack([self.bands.get(name, _NONE) for name in (_ALL, detector)])
-        frequency, half_bin = np.array(sfts.bins) / sfts.t_sft, 0.5 / sfts.t_sft
-        begun = np.searchsorted(np.sort(bands[:, 0] - half_bin), frequency, side="right")
-        return begun > np.searchsorted(np.sort(bands[:, 1] + half_bin), frequency, side="left")
+        bands = np.vstack([self.bands.get(name, _NO_BANDS) for name in (_ALL_DETECTORS, detector)])
+        frequency = np.array(sfts.bins) / sfts.t_sft
+        half_bin = 0.5 / sfts.t_sft
+        # A bin is inside some band if more bands have begun below it than have ended.
+        n_begun = np.searchsorted(np.sort(bands[:, 0] - half_bin), frequency, side="right")
+        n_ended = np.searchsorted(np.sort(bands[:, 1] + half_bin), frequency, side="left")
+        return n_begun > n_ended
 
     def __str__(self) -> str:
-        listed = {
-            name: x.tolist() if len(x) <= _LONGEST_RECORD else f"{len(x)} bands {digest(x)}"
-            for name, x in self.bands.items()
-        }
-        return str(listed if listed.keys() - {_ALL} else listed.get(_ALL, []))
+        listed: dict[str, object] = {}
+        for name, bands in self.bands.items():
+            is_short = len(bands) <= _MAX_RECORDED_BANDS
+            listed[name] = bands.tolist() if is_short else f"{len(bands)} bands {digest(bands)}"
+        names_a_detector = bool(listed.keys() - {_ALL_DETECTORS})
+        return str(listed if names_a_detector else listed.get(_ALL_DETECTORS, []))
 
 
-_NONE = np.empty((0, 2))
-_ROLES = "frequency", "low", "high"
+def _bands_by_detector(veto: Mapping[Any, Any], sfts: SFTs) -> list[_DetectorBands]:
+    """The bands in a dict by detector. A table under one key may list other detectors too."""
+    pieces = []
+    for key, value in veto.items():
+        is_in_data = isinstance(key, str) and key in sfts.detector
+        name = key if is_in_data else resolve_detector(key).name
+        for detector, bands in _bands(value):
+            if detector in (_ALL_DETECTORS, name):
+                pieces.append((name, bands))
+    return pieces
 
 
-def _bands(value: Any) -> list[tuple[str, Array]]:
-    """(detector or "all", bands) from any one spelling."""
+def _bands(value: Any) -> list[_DetectorBands]:
+    """The bands in a path, a table, pairs of frequencies, or a list of paths and pairs."""
     if isinstance(value, str | os.PathLike):
-        return [(_ALL, read_line_list(value))]
-    if named := columns.by_role("veto", value, _ROLES):
-        edges: Any = [named.get(edge, named.get("frequency")) for edge in ("low", "high")]
-        if np.size(edges[0]) == 0:
-            return []
-        bands = _checked(np.column_stack([checks.finite("veto", x, "Hz") for x in edges]))
-        if "detector" not in columns.names_of(value):
-            return [(_ALL, bands)]
-        owners = np.atleast_1d(np.asarray(value["detector"], dtype=str))
-        if owners.size != len(bands):
-            raise ValueError("veto needs one detector for each line, as find_lines gives")
-        return [(name, bands[owners == name]) for name in np.unique(owners).tolist()]
+        return [(_ALL_DETECTORS, read_line_list(value))]
+    if named := columns.by_role("veto", value, _TABLE_COLUMNS):
+        return _bands_in_table(value, named)
     if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
         raise ValueError(
             "veto must be (low, high) bands in Hz, a line list's path, the result of find_lines, "
             f"or a dict of those by detector; got {value!r}"
         )
-    if isinstance(value, list | tuple) and any(isinstance(x, str | os.PathLike) for x in value):
+    is_list = isinstance(value, list | tuple)
+    if is_list and any(isinstance(item, str | os.PathLike) for item in value):
         return [piece for item in value for piece in _bands(item)]
-    return [(_ALL, _checked(value))] if len(value) else []
+    return [(_ALL_DETECTORS, _checked_pairs(value))] if len(value) else []
 
 
-def _checked(value: Any) -> Array:
+def _bands_in_table(table: Any, named: Mapping[str, Any]) -> list[_DetectorBands]:
+    """The bands in a table whose `named` columns are the edges, or one frequency for both."""
+    edges: list[Any] = [named.get(edge, named.get("frequency")) for edge in ("low", "high")]
+    if np.size(edges[0]) == 0:
+        return []
+    bands = _checked_pairs(np.column_stack([checks.finite("veto", edge, "Hz") for edge in edges]))
+    if "detector" not in columns.names_of(table):
+        return [(_ALL_DETECTORS, bands)]
+    detectors = np.atleast_1d(np.asarray(table["detector"], dtype=str))
+    if detectors.size != len(bands):
+        raise ValueError("veto needs one detector for each line, as find_lines gives")
+    return [(name, bands[detectors == name]) for name in np.unique(detectors).tolist()]
+
+
+def _checked_pairs(value: Any) -> Array:
     bands = np.atleast_2d(checks.finite("veto", value, "Hz"))
     if bands.shape[1:] != (2,):
         raise ValueError(f"veto must hold (low, high) pairs in Hz, got shape {bands.shape}")
-    if (wrong := bands[bands[:, 0] > bands[:, 1]]).size:
-        raise ValueError(f"each band in veto must have low <= high, got {wrong[0].tolist()}")
+    reversed_bands = bands[bands[:, 0] > bands[:, 1]]
+    if reversed_bands.size:
+        first = reversed_bands[0].tolist()
+        raise ValueError(f"each band in veto must have low <= high, got {first}")
     return bands
