@@ -13,7 +13,8 @@ import xarray as xr
 import pftoolkit as pf
 from pftoolkit import checks
 from pftoolkit.banks.bank import ParameterSpace
-from pftoolkit.geometry.template import ALWAYS_REPORTED, ORBIT
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.template import Template
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.searches.candidates import candidates_of, opened_store
@@ -185,17 +186,16 @@ def _orbit(elements: list[float]) -> pf.Orbit:
 
 
 def _estimate(sfts: xr.Dataset, first: xr.Dataset, veto: Any, folder: Path | None) -> None:
-    names = ALWAYS_REPORTED
-    place = {name: first[name].item() for name in (*names, "second_spindown") if name in first}
-    if "asini" in first:
-        place["orbit"] = pf.Orbit(*(first[name].item() for name in ORBIT))
     epoch = first.attrs["reference_time"]
+    place: dict[str, Any] = Template.of(first, epoch).as_arguments()
     try:
         fit = pf.estimate(sfts, reference_time=epoch, veto=veto, refine=True, **place)
     except ValueError as error:
         checks.warn(f"no estimate for the first candidate: {error}")
         return
-    print("refined track:", ", ".join(f"{name} {fit[name].item():.9g}" for name in names))
+    print(
+        "refined track:", ", ".join(f"{name} {fit[name].item():.9g}" for name in BASIC_PARAMETERS)
+    )
     _report("estimate", fit, "method", folder)
 
 

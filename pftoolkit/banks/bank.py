@@ -12,8 +12,9 @@ from pftoolkit import checks
 from pftoolkit.banks.layout import Layout, Range, Sampling, lay_out
 from pftoolkit.banks.sky import SkyPatch, angles, as_patch, listed_positions
 from pftoolkit.checks.types import Numbers
-from pftoolkit.geometry.orbit import Orbit, top_speed
-from pftoolkit.geometry.template import ALWAYS_REPORTED, NO_ORBIT, ORBIT, Template
+from pftoolkit.geometry.orbit import Orbit, OrbitalElements
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
 from pftoolkit.numerics.arrays import Array
@@ -46,11 +47,18 @@ class ParameterSpace:
             raise ValueError(
                 f"orbit must be a pftoolkit.Orbit or a list of them, got {self.orbit!r}"
             )
-        elements = [NO_ORBIT if x is None else asdict(x) for x in listed]
-        return {name: np.array([x[name] for x in elements]) for name in ORBIT}
+        elements = [
+            {name: PARAMETERS[name].default for name in ORBIT_PARAMETERS}
+            if x is None
+            else asdict(x)
+            for x in listed
+        ]
+        return {name: np.array([x[name] for x in elements]) for name in ORBIT_PARAMETERS}
 
     def second_spindowns(self) -> Array:
-        return checks.axis("second_spindown", self.second_spindown, checks.second_spindown)
+        return checks.axis(
+            "second_spindown", self.second_spindown, PARAMETERS["second_spindown"].check
+        )
 
 
 @dataclass(frozen=True)
@@ -137,7 +145,13 @@ class Bank:
     def _warn_of_drift(self, sfts: SFTs) -> None:
         steepest = np.abs(self.spindown).max(), np.abs(self.second_spindown).max()
         fastest = Template(
-            self.band[1], 0, 0, steepest[0], self.reference_time, steepest[1], **self.orbits
+            {
+                "frequency": self.band[1],
+                "spindown": steepest[0],
+                "second_spindown": steepest[1],
+                **self.orbits,
+            },
+            self.reference_time,
         )
         if (drift := fastest.fastest_drift(sfts.start) * self.t_sft**2) > 1:
             checks.warn(
@@ -177,27 +191,27 @@ class Bank:
     def reported(self) -> tuple[str, ...]:
         """The parameters that results list."""
         second = ("second_spindown",) * ("second_spindowns" in self.described)
-        return ALWAYS_REPORTED + second + ORBIT * ("orbits" in self.described)
+        return BASIC_PARAMETERS + second + ORBIT_PARAMETERS * ("orbits" in self.described)
 
     @property
     def doppler_bound(self) -> float:
         """Of the Earth and the orbits together."""
-        return 1.04e-4 + float(np.max(top_speed(self.templates(0, 0).moved(**self.orbits))))
+        return 1.04e-4 + OrbitalElements(**self.orbits).top_speed()
 
     def frequency(self, column: Any) -> Any:
         return self.first_frequency + column / (self.per_bin * self.t_sft)
 
     def templates(self, rows: Any, columns: Any) -> Template:
         orbit, second, sky, spindown = np.unravel_index(rows, self.shape)
-        return Template(
-            self.frequency(columns),
-            self.ra[sky],
-            self.dec[sky],
-            self.spindown[spindown],
-            self.reference_time,
-            self.second_spindown[second],
-            **{name: values[orbit] for name, values in self.orbits.items()},
-        )
+        values = {
+            "frequency": self.frequency(columns),
+            "ra": self.ra[sky],
+            "dec": self.dec[sky],
+            "spindown": self.spindown[spindown],
+            "second_spindown": self.second_spindown[second],
+        }
+        values |= {name: elements[orbit] for name, elements in self.orbits.items()}
+        return Template({name: values[name] for name in self.reported}, self.reference_time)
 
     def columns_for(self, low: float, high: float) -> range:
         """The frequencies among which sources in this part of the band find their templates."""

@@ -12,7 +12,7 @@ from pftoolkit.banks.covering import SkyMetric, largest_difference
 from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.dataset import SFTs
 
@@ -85,7 +85,7 @@ class Sampling(NamedTuple):
         rest = self.velocity - np.outer(slope, self.times - self.middle)
         return (rest.max(axis=1) + rest.min(axis=1)) / 2, slope
 
-    def phase_metric(self, frequency: float) -> Array:
+    def phase_metric(self, frequency: Values) -> Array:
         return (2 * np.pi * frequency) ** 2 * self.delay_scatter
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks import columns
 from pftoolkit.checks.types import Numbers, SkyCoord, Table
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def angles(directions: Array) -> tuple[Array, Array]:
     return ra % (2 * np.pi), dec
 
 
-def mirrored(ra: float, dec: float) -> tuple[float, float]:
+def mirrored(ra: Values, dec: Values) -> tuple[float, float]:
     """The position across the ecliptic, which the Earth's orbit gives the same Doppler shift."""
     longitude, latitude = erfa.eqec06(erfa.DJ00, 0, ra, dec)
     return erfa.eceq06(erfa.DJ00, 0, longitude, -latitude)

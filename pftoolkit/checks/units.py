@@ -14,7 +14,7 @@ _MEANINGS = {
     "": "a plain number",
     "Hz": "a frequency",
     "Hz/s": "a frequency derivative",
-    "Hz/s2": "a second frequency derivative",
+    "Hz/s^2": "a second frequency derivative",
     "Hz(-1/2)": "an amplitude spectral density",
     "m": "a length",
     "rad": "an angle",
@@ -27,16 +27,20 @@ _TAI_MINUS_GPS = 19
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d[\d:.]*\s*(Z|UTC|[+-][\d:]+)?)?\s*")
 
 
+def _meaning(unit: str) -> str:
+    return _MEANINGS.get(unit, f"a quantity in {unit}")
+
+
 def is_date(text: str) -> bool:
     return _ISO_DATE.fullmatch(text) is not None
 
 
 def plain(name: str, value: Any, unit: str) -> Any:
-    """`value` as numbers in `unit`, a key of `_MEANINGS`. Bare numbers are taken to be in it."""
+    """`value` as numbers in `unit`. Bare numbers are taken to be in it."""
 
     def require(needed: str, given: str) -> None:
         if unit != needed:
-            raise ValueError(f"{name} must be {_MEANINGS[unit]}, got {given}")
+            raise ValueError(f"{name} must be {_meaning(unit)}, got {given}")
 
     if isinstance(value, int | float):
         return value
@@ -86,7 +90,7 @@ def _in_unit(name: str, quantity: Any, unit: str) -> Any:
         return quantity.to_value("s" if unit in (GPS, LIGHT_SECONDS) else unit)
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} must be {_MEANINGS[unit]}, got a quantity in {str(quantity.unit) or 'no unit'}"
+            f"{name} must be {_meaning(unit)}, got a quantity in {str(quantity.unit) or 'no unit'}"
         ) from None
 
 

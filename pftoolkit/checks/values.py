@@ -2,7 +2,7 @@
 
 import numbers
 import secrets
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from pftoolkit.checks import units
 from pftoolkit.checks.alerts import warn
 from pftoolkit.numerics.arrays import Array
+
+# Takes an argument's name and its value, and returns the value in plain numbers or refuses it.
+Check = Callable[[str, Any], Array]
 
 _HIGHEST_FREQUENCY = 1e7  # Hz
 _DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_000)}
@@ -70,10 +73,6 @@ def spindown(name: str, value: Any) -> Array:
     return finite(name, value, "Hz/s")
 
 
-def second_spindown(name: str, value: Any) -> Array:
-    return finite(name, value, "Hz/s2")
-
-
 def gps(name: str, value: Any) -> Array:
     return non_negative(name, value, units.GPS)
 
@@ -105,7 +104,7 @@ def declination(name: str, value: Any) -> Array:
     return array
 
 
-def scalar(name: str, value: Any, check: Any = finite) -> float:
+def scalar(name: str, value: Any, check: Check = finite) -> float:
     """Return `value` as one float that passes `check`."""
     array = check(name, value)
     if array.ndim:
@@ -113,7 +112,7 @@ def scalar(name: str, value: Any, check: Any = finite) -> float:
     return float(array)
 
 
-def axis(name: str, value: Any, check: Any = finite) -> Array:
+def axis(name: str, value: Any, check: Check = finite) -> Array:
     """Return `value` as the distinct labels of one dimension of a result."""
     array = np.atleast_1d(check(name, value))
     if array.ndim > 1:

@@ -12,7 +12,8 @@ from pftoolkit.engine.coherent.whitened import MARGIN_BINS, WhitenedSFTs
 from pftoolkit.execution import tasks
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.stages import FITTED, Ladder, two_f
-from pftoolkit.geometry.template import ORBIT, PARAMETERS, Template
+from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Reading
 from pftoolkit.noise.spectra import Spectra
@@ -102,7 +103,7 @@ def follow_up(
         "veto": str(spectra.veto),
         "median_bins": spectra.median_bins,
     }
-    fixed = [name for name in ("second_spindown", *ORBIT) if name in candidates]
+    fixed = [name for name in PARAMETERS if name in candidates and name not in FITTED]
     names = [site.name for site in spectra.observation.detectors]
     return _as_dataset(_ranked(found, ladder), fixed, names, lengths, settings)
 

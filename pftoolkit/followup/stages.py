@@ -43,9 +43,9 @@ class Ladder:
 
     def _follow(self, start: Template) -> dict[str, Any]:
         rng = np.random.default_rng(0)
-        best, kept = start, start.moved(**{x: np.array([getattr(start, x)]) for x in FITTED})
+        best, kept = start, start.moved(**{x: np.array([start.value(x)]) for x in FITTED})
         snrs, expected = np.full((2, len(self.stages)), np.nan)
-        result = best.parameters() | {"stage_snr": snrs, "expected_snr": expected}
+        result: dict[str, Any] = {**best.parameters} | {"stage_snr": snrs, "expected_snr": expected}
         result |= {"two_f": np.nan, "survived": False}
         odds, strength = np.ones(1), 0.0
         for stage, stretches in enumerate(self.stages):
@@ -58,7 +58,7 @@ class Ladder:
             # A source's SNR grows as the deviation does.
             best, strength = kept[0], strength if stage else snr[0] / near.deviation
             expected[stage] = strength * near.deviation
-            result |= best.parameters()
+            result |= best.parameters
             if not snr[0] > _LEAST_GROWTH * expected[stage]:
                 return result | {"verdict": FADED}
         return result | self._finish(best, rng)
@@ -88,7 +88,7 @@ class Ladder:
         elif self._stationary_two_f(best, near) > network:
             verdict = STATIONARY
         return {
-            **best.parameters(),
+            **best.parameters,
             **errors,
             **{name: x.item() * (data.unit if "h0" in name else 1) for name, x in fit.items()},
             "two_f": network,
@@ -161,7 +161,7 @@ def _summit(
     top = tops[f_statistic(near.on_sphere(tops @ axes)).argmax()]
     scattered = top + np.vstack([np.zeros(4), rng.standard_normal((2048, 4)) @ root.T])
     templates = near.templates(near.on_sphere(scattered @ axes))
-    apart = {name: getattr(templates, name) - getattr(templates, name)[0] for name in FITTED}
+    apart = {name: templates.value(name) - templates.value(name)[0] for name in FITTED}
     apart["ra"] = (apart["ra"] + np.pi) % (2 * np.pi) - np.pi
     return templates[0], {f"{name}_error": np.sqrt(np.mean(x**2)) for name, x in apart.items()}
 

@@ -1,15 +1,20 @@
 """Keplerian orbits of a source about a companion."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pftoolkit import checks
+from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS
 from pftoolkit.numerics.arrays import Array
 
-_FASTEST = 0.01  # of the speed of light; relativistic terms are left out
-_MOST_STEPS = 60
+# The highest speed, over that of light. Beyond it the relativistic terms that we leave out matter.
+_MAX_SPEED = 0.01
+# Kepler's equation is solved to this many radians, in at most this many steps. It usually takes
+# under ten.
+_ANOMALY_TOLERANCE = 1e-11
+_MAX_NEWTON_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -36,49 +41,64 @@ class Orbit:
     periapsis: float = 0.0
 
     def __post_init__(self) -> None:
-        rules: dict[str, Any] = {
-            "period": checks.duration,
-            "asini": lambda name, x: checks.non_negative(name, x, checks.units.LIGHT_SECONDS),
-            "t_ascending": checks.epoch,
-            "eccentricity": lambda name, x: checks.within(name, x, 0, 0.99),
-            "periapsis": checks.angle,
-        }
-        for name, rule in rules.items():
-            object.__setattr__(self, name, checks.scalar(name, getattr(self, name), rule))
-        if (speed := top_speed(self)) > _FASTEST:
+        for name in ORBIT_PARAMETERS:
+            checked = checks.scalar(name, getattr(self, name), PARAMETERS[name].check)
+            object.__setattr__(self, name, checked)
+        speed = OrbitalElements(**vars(self)).top_speed()
+        if speed > _MAX_SPEED:
             raise ValueError(
                 f"this orbit reaches {speed:.2g} of the speed of light, and the limit is "
-                f"{_FASTEST}; period is in seconds and asini in light seconds"
+                f"{_MAX_SPEED}; period is in seconds and asini in light seconds"
             )
 
 
-def top_speed(orbit: Any) -> Any:
-    """A bound on v / c along the line of sight."""
-    e = orbit.eccentricity
-    return 2 * np.pi * orbit.asini / orbit.period * np.sqrt((1 + e) / (1 - e))
+class OrbitalElements(NamedTuple):
+    """The fields of many orbits, as arrays that broadcast together."""
 
+    period: Array
+    asini: Array
+    t_ascending: Array
+    eccentricity: Array
+    periapsis: Array
 
-def top_acceleration(orbit: Any) -> Any:
-    """A bound on its rate of change, per second."""
-    return orbit.asini * (2 * np.pi / orbit.period / (1 - orbit.eccentricity)) ** 2
+    def top_speed(self) -> float:
+        """A bound on v / c along the line of sight, in any of the orbits."""
+        circular_speed = 2 * np.pi * self.asini / self.period
+        gain_at_periapsis = np.sqrt((1 + self.eccentricity) / (1 - self.eccentricity))
+        return float(np.max(circular_speed * gain_at_periapsis))
 
+    def top_acceleration(self) -> float:
+        """A bound on how fast that speed changes, per second."""
+        mean_motion = 2 * np.pi / self.period
+        return float(np.max(self.asini * (mean_motion / (1 - self.eccentricity)) ** 2))
 
-def orbital_delay(
-    since_node: Array, period: Any, asini: Any, eccentricity: Any, periapsis: Any
-) -> tuple[Array, Array]:
-    """For a wave that arrives `since_node`: its delay, and emission time's rate against arrival."""
-    rate = 2 * np.pi / period
-    mean_anomaly = (rate * since_node - periapsis + np.pi) % (2 * np.pi) - np.pi
-    along = asini * np.sin(periapsis)
-    across = asini * np.cos(periapsis) * np.sqrt(1 - eccentricity**2)
-    # Kepler's equation with the light's travel time in it, by Newton from Danby's start.
-    anomaly = mean_anomaly + 0.85 * eccentricity * np.sign(mean_anomaly)
-    for _ in range(_MOST_STEPS):
-        cos, sin = np.cos(anomaly), np.sin(anomaly)
-        delay = along * (cos - eccentricity) + across * sin
-        slope = 1 - eccentricity * cos + rate * (across * cos - along * sin)
-        step = (anomaly - eccentricity * sin + rate * delay - mean_anomaly) / slope
-        if np.abs(step).max() < 1e-11:
-            break
-        anomaly = anomaly - np.clip(step, -1, 1)
-    return delay, (1 - eccentricity * cos) / slope
+    def delay(self, since_node: Array) -> tuple[Array, Array]:
+        """The delay of waves that arrive `since_node`, and emission time's rate against arrival.
+
+        With the eccentric anomaly E, the eccentricity e and the argument of periapsis w,
+
+            delay = asini (sin w (cos E - e) + cos w sqrt(1 - e^2) sin E),
+
+        and E solves Kepler's equation with that delay in it,
+
+            E - e sin E + mean motion * delay = mean anomaly at arrival.
+        """
+        eccentricity = self.eccentricity
+        mean_motion = 2 * np.pi / self.period
+        mean_anomaly = (mean_motion * since_node - self.periapsis + np.pi) % (2 * np.pi) - np.pi
+        along_major = self.asini * np.sin(self.periapsis)
+        along_minor = self.asini * np.cos(self.periapsis) * np.sqrt(1 - eccentricity**2)
+
+        # Newton's method, from Danby's starting value.
+        anomaly = mean_anomaly + 0.85 * eccentricity * np.sign(mean_anomaly)
+        for _ in range(_MAX_NEWTON_STEPS):
+            cos = np.cos(anomaly)
+            sin = np.sin(anomaly)
+            delay = along_major * (cos - eccentricity) + along_minor * sin
+            miss = anomaly - eccentricity * sin + mean_motion * delay - mean_anomaly
+            slope = 1 - eccentricity * cos + mean_motion * (along_minor * cos - along_major * sin)
+            step = miss / slope
+            if np.abs(step).max() < _ANOMALY_TOLERANCE:
+                break
+            anomaly = anomaly - np.clip(step, -1, 1)
+        return delay, (1 - eccentricity * cos) / slope

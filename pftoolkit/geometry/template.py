@@ -1,80 +1,145 @@
-"""A template: the parameters that fix a signal's frequency track and its phase."""
+"""A template: named parameters, and the frequency track and the phase that they give.
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+A wavefront that reaches the detector at the time t left the source at
+
+    tau = (t - reference time) + n . r(t) / c - (the orbit's delay),
+
+where n points to the source and r is the detector's place about the barycentre. With f_k for the
+kth derivative of the frequency, the phase in cycles and the frequency at the detector are
+
+    phase = sum_k f_k tau^(k + 1) / (k + 1)!,        track = sum_k f_k tau^k / k! * dtau / dt.
+
+`parameters.py` lists the names.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.geometry.orbit import Orbit, orbital_delay, top_acceleration
-from pftoolkit.geometry.tracks import Geometry
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.geometry.orbit import Orbit, OrbitalElements
+from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS, SPIN_ORDERS
+from pftoolkit.geometry.tracks import Geometry, unit_vectors
+from pftoolkit.numerics.arrays import Array, Values
 
-_DETECTOR_ACCELERATION = 1.4e-10  # the most, in v/c per second
+# The most that a detector's velocity changes, in v/c per second. The Earth's rotation gives
+# 1.1e-10 of it, and its orbit 2e-11.
+_DETECTOR_ACCELERATION = 1.4e-10
 
 
-@dataclass(frozen=True)
+class Emission(NamedTuple):
+    """When the waves that arrive at some times left the source."""
+
+    elapsed: Array  # tau: the source's own seconds since the reference time
+    rate: Array  # dtau / dt: the Doppler factor
+
+
+@dataclass(frozen=True, eq=False)
 class Template:
-    """One template, or many if the fields are arrays that broadcast together.
+    """One template, or many if its `parameters` are arrays that broadcast together.
 
-    Its methods give arrays with one more axis, over the times of a `Geometry`. The last five
-    fields are those of an `Orbit`.
+    A parameter that is left out has its default. Methods that take times give arrays with one
+    more axis, the last, over those times.
     """
 
-    frequency: Any
-    ra: Any
-    dec: Any
-    spindown: Any
+    parameters: Mapping[str, Values]
     reference_time: float
-    second_spindown: Any = 0.0
-    period: Any = np.inf
-    asini: Any = 0.0
-    t_ascending: Any = 0.0
-    eccentricity: Any = 0.0
-    periapsis: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if unknown := self.parameters.keys() - PARAMETERS.keys():
+            raise ValueError(f"a template has no parameter {min(unknown)!r}")
 
     @classmethod
     def of(cls, values: Mapping[Any, Any], reference_time: float) -> "Template":
-        """From a source's fields or a result's variables."""
-        if (orbit := values.get("orbit")) is not None and isinstance(orbit, Orbit):
+        """From a source's fields or a result's variables. Whatever else they hold is ignored."""
+        orbit = values.get("orbit")
+        if isinstance(orbit, Orbit):
             values = {**values, **asdict(orbit)}
-        given = {name: np.asarray(values[name])[()] for name in PARAMETERS if name in values}
-        return cls(**given, reference_time=reference_time)
+        parameters = {name: np.asarray(values[name]) for name in PARAMETERS if name in values}
+        return cls(parameters, reference_time)
 
-    def parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in PARAMETERS}
+    def as_arguments(self) -> dict[str, float | Orbit]:
+        """One template's parameters as the keywords that `estimate` and `Source` take."""
+        numbers = {name: float(value) for name, value in self.parameters.items()}
+        elements = {name: numbers.pop(name) for name in ORBIT_PARAMETERS if name in numbers}
+        return {**numbers, "orbit": Orbit(**elements)} if elements else {**numbers}
 
-    def moved(self, **changes: Any) -> "Template":
-        return replace(self, **changes)
+    def value(self, name: str) -> Array:
+        value = self.parameters.get(name, PARAMETERS[name].default)
+        if value is None:
+            raise ValueError(f"this template has no {name}")
+        return np.asarray(value)
 
-    def __getitem__(self, index: Any) -> "Template":
-        return self.moved(**{name: x[index] for name, x in self.parameters().items() if np.ndim(x)})
+    @property
+    def frequency(self) -> Array:
+        return self.value("frequency")
 
-    def emission(self, geometry: Geometry, exact: bool = False) -> tuple[Array, Array]:
-        """The source's own time since the reference time, and its rate against the detector's.
+    @property
+    def ra(self) -> Array:
+        return self.value("ra")
 
-        `exact` adds the relativistic delays, which matter to the phase alone.
-        """
-        elapsed = geometry.since(self.reference_time, self.ra, self.dec)
+    @property
+    def dec(self) -> Array:
+        return self.value("dec")
+
+    @property
+    def spindown(self) -> Array:
+        return self.value("spindown")
+
+    @property
+    def direction(self) -> Array:
+        """n, along a last axis."""
+        return unit_vectors(self.ra, self.dec)
+
+    @property
+    def orbit(self) -> OrbitalElements:
+        return OrbitalElements(**{name: self.value(name) for name in ORBIT_PARAMETERS})
+
+    def moved(self, **changes: Values) -> "Template":
+        """The same template with these parameters changed."""
+        return Template({**self.parameters, **changes}, self.reference_time)
+
+    def __getitem__(self, index: int | slice | Array) -> "Template":
+        """Some of many templates. A parameter that they all share stays as it is."""
+        varying = [name for name, value in self.parameters.items() if np.ndim(value)]
+        return self.moved(**{name: self.value(name)[index] for name in varying})
+
+    # The track and the phase
+
+    def emission(self, geometry: Geometry, exact: bool = False) -> Emission:
+        """tau and its rate. `exact` adds the relativistic delays, which only the phase needs."""
+        at_barycentre = geometry.since(self.reference_time, self.ra, self.dec)
         if exact:
-            elapsed += geometry.relativistic_delay(self.ra, self.dec)
+            at_barycentre += geometry.relativistic_delay(self.ra, self.dec)
         rate = 1 + geometry.doppler(self.ra, self.dec)
-        if np.any(self.asini):
-            since_node = elapsed + _column(self.reference_time - self.t_ascending)
-            elements = self.period, self.asini, self.eccentricity, self.periapsis
-            delay, orbital_rate = orbital_delay(since_node, *map(_column, elements))
-            return elapsed - delay, rate * orbital_rate
-        return elapsed, rate
+        if not self.value("asini").any():
+            return Emission(at_barycentre, rate)
+        delay, orbital_rate = self._orbital_delay(at_barycentre)
+        return Emission(at_barycentre - delay, rate * orbital_rate)
+
+    def _orbital_delay(self, at_barycentre: Array) -> tuple[Array, Array]:
+        """The orbit's delay and Doppler factor, for waves that pass the barycentre then."""
+        orbit = OrbitalElements(*map(_against_times, self.orbit))
+        return orbit.delay(at_barycentre + (self.reference_time - orbit.t_ascending))
 
     def frequency_at(self, elapsed: Array) -> Array:
-        slope = _column(self.spindown)
-        if np.any(self.second_spindown):
-            slope = slope + _column(self.second_spindown) * elapsed / 2
-        return _column(self.frequency) + slope * elapsed
+        """The source's own frequency at the times tau, in Hz."""
+        terms = enumerate(self._spin_terms())
+        return _polynomial([term / math.factorial(k) for k, term in terms], elapsed)
 
     def cycles_at(self, elapsed: Array) -> Array:
-        slope = _column(self.spindown) / 2 + _column(self.second_spindown) * elapsed / 6
-        return elapsed * (_column(self.frequency) + slope * elapsed)
+        """The phase at the times tau, in cycles."""
+        terms = enumerate(self._spin_terms())
+        return elapsed * _polynomial([term / math.factorial(k + 1) for k, term in terms], elapsed)
+
+    def _spin_terms(self) -> list[Array]:
+        """The vector f_k. Higher terms that are zero are left off, which spares their work."""
+        terms = [self.value(name) for name in SPIN_ORDERS]
+        while len(terms) > 2 and not terms[-1].any():
+            terms.pop()
+        return [_against_times(term) for term in terms]
 
     def track(self, geometry: Geometry) -> Array:
         """The frequency seen at the detector, in Hz."""
@@ -83,21 +148,94 @@ class Template:
 
     def cycles(self, geometry: Geometry) -> Array:
         """The phase since the reference time, in cycles."""
-        return self.cycles_at(self.emission(geometry, exact=True)[0])
+        return self.cycles_at(self.emission(geometry, exact=True).elapsed)
+
+    # Derivatives, to first order in v/c. Those by the direction n are f v / c for the track and
+    # f r / c for the phase, and come from the `Geometry`.
+
+    def track_derivative(self, name: str, elapsed: Array) -> Array:
+        """The change of the track at the times tau, in Hz per unit of the parameter `name`."""
+        if name in SPIN_ORDERS:
+            return _taylor_term(elapsed, SPIN_ORDERS[name])
+        return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).rate
+
+    def phase_derivative(self, name: str, elapsed: Array, epoch: float = 0.0) -> Array:
+        """The change of the phase at the times tau, in cycles per unit of the parameter `name`.
+
+        A spin term is taken to be that at the time tau = `epoch`.
+        """
+        if name in SPIN_ORDERS:
+            return _taylor_term(elapsed - epoch, SPIN_ORDERS[name] + 1)
+        return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).elapsed
+
+    def _emission_derivative(self, name: str, elapsed: Array) -> Emission:
+        """The derivatives of tau and of its rate by a parameter, as central differences."""
+        step = PARAMETERS[name].difference_step
+        if step is None:
+            raise ValueError(f"{name} has no derivative of its own; the position moves as a vector")
+        # The delay hardly changes over its own length, so one step finds the arrival times.
+        at_barycentre = elapsed + self._orbital_delay(elapsed)[0]
+        above = self.moved(**{name: self.value(name) + step})
+        below = self.moved(**{name: self.value(name) - step})
+        delay_above, rate_above = above._orbital_delay(at_barycentre)
+        delay_below, rate_below = below._orbital_delay(at_barycentre)
+        return Emission(
+            elapsed=-(delay_above - delay_below) / (2 * step),
+            rate=(rate_above - rate_below) / (2 * step),
+        )
+
+    # Bounds, which hold for every combination of the parameters' values
+
+    def frequency_bounds(self, elapsed: Array) -> tuple[Array, Array]:
+        """The lowest and the highest frequency that the spin terms give at each time tau."""
+        lowest = np.zeros(elapsed.size)
+        highest = np.zeros(elapsed.size)
+        for name, order in SPIN_ORDERS.items():
+            values = self.value(name)
+            extremes = np.outer([values.min(), values.max()], _taylor_term(elapsed, order))
+            lowest += extremes.min(axis=0)
+            highest += extremes.max(axis=0)
+        return lowest, highest
 
     def fastest_drift(self, gps: Array) -> float:
         """A bound on how fast any track changes over these times, in Hz/s."""
         longest = np.abs(gps - self.reference_time).max()
-        own = np.abs(self.spindown) + np.abs(self.second_spindown) * longest
-        return float(
-            np.max(own + self.frequency * (_DETECTOR_ACCELERATION + top_acceleration(self)))
+        from_spin = sum(
+            np.abs(self.value(name)).max() * _taylor_term(longest, order - 1)
+            for name, order in SPIN_ORDERS.items()
+            if order > 0
         )
+        acceleration = _DETECTOR_ACCELERATION + self.orbit.top_acceleration()
+        return float(from_spin + self.frequency.max() * acceleration)
 
 
-PARAMETERS = tuple(field.name for field in fields(Template) if field.name != "reference_time")
-ALWAYS_REPORTED, ORBIT = PARAMETERS[:4], PARAMETERS[5:]
-NO_ORBIT = {name: getattr(Template, name) for name in ORBIT}
+def spin_terms_later(values: Mapping[str, Array], seconds: float) -> dict[str, Array]:
+    """`values` by name, with the spin terms among them carried `seconds` forward in time.
+
+    The rule is linear, so it serves for differences between templates too.
+    """
+    orders = {name: order for name, order in SPIN_ORDERS.items() if name in values}
+    later = dict(values)
+    for name, order in orders.items():
+        for higher, higher_order in orders.items():
+            if higher_order > order:
+                factor = _taylor_term(np.asarray(seconds), higher_order - order)
+                later[name] = later[name] + values[higher] * factor
+    return later
 
 
-def _column(value: Any) -> Array:
-    return np.asarray(value)[..., None]
+def _taylor_term(time: Array, order: int) -> Array:
+    return time**order / math.factorial(order)
+
+
+def _polynomial(coefficients: Sequence[Array], x: Array) -> Array:
+    """The sum of coefficients[k] x^k, by Horner's rule."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = coefficient + total * x
+    return total
+
+
+def _against_times(value: Array) -> Array:
+    """With a last axis of length one, so that it broadcasts against a list of times."""
+    return value[..., None]

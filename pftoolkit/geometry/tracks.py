@@ -11,13 +11,14 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
 
-_SHAPIRO, _SOLAR_RADIUS = 9.852e-6, 2.32  # 2 G M / c^3 and R / c, in seconds
+_SHAPIRO = 9.852e-6  # seconds: 2 G M / c^3 for the Sun
+_SOLAR_RADIUS = 2.32  # light seconds
 
 
 def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> np.ndarray:
@@ -40,6 +41,11 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
     antenna.check_broadcast(gps=gps, ra=ra, dec=dec)
     velocity = earth.motion(site(resolve_detector(detector)), gps)[1]
     return erfa.pdp(velocity, erfa.s2c(ra, dec))
+
+
+def unit_vectors(ra: Values, dec: Values) -> Array:
+    """n: the directions of sky positions in equatorial axes, along a new last axis."""
+    return erfa.s2c(ra, dec)
 
 
 @kernel
@@ -70,25 +76,25 @@ class Geometry:
     position: Array  # (3, time), light seconds
     velocity: Array  # (3, time), v/c
 
-    def antenna(self, ra: Any, dec: Any) -> tuple[Array, Array]:
+    def antenna(self, ra: Values, dec: Values) -> tuple[Array, Array]:
         """a and b: the antenna patterns at psi = 0."""
         plus, cross = antenna.wave_components(ra, dec)
         return _project(plus, self.tensor), _project(cross, self.tensor)
 
-    def doppler(self, ra: Any, dec: Any) -> Array:
-        return _project(erfa.s2c(ra, dec), self.velocity)
+    def doppler(self, ra: Values, dec: Values) -> Array:
+        return _project(unit_vectors(ra, dec), self.velocity)
 
-    def since(self, reference_time: float, ra: Any, dec: Any) -> Array:
+    def since(self, reference_time: float, ra: Values, dec: Values) -> Array:
         """Barycentric seconds since `reference_time`, with the Roemer delay alone."""
-        return (self.gps - reference_time) + _project(erfa.s2c(ra, dec), self.position)
+        return (self.gps - reference_time) + _project(unit_vectors(ra, dec), self.position)
 
-    def relativistic_delay(self, ra: Any, dec: Any) -> Array:
+    def relativistic_delay(self, ra: Values, dec: Values) -> Array:
         """The Einstein delay less the Sun's Shapiro delay, in seconds."""
         einstein, sun = self._solar_system
         distance = np.linalg.norm(sun, axis=0)
         # A ray through the Sun is treated as one that grazes it.
         grazing = _SOLAR_RADIUS**2 / (2 * distance)
-        path = np.maximum(distance + _project(erfa.s2c(ra, dec), sun), grazing)
+        path = np.maximum(distance + _project(unit_vectors(ra, dec), sun), grazing)
         return einstein - _SHAPIRO * np.log(erfa.AULT / path)
 
     @lazy
@@ -109,7 +115,9 @@ class Geometry:
         return part
 
 
-def sample_geometry(observation: Observation, offsets: Array, rows: Any = slice(None)) -> Geometry:
+def sample_geometry(
+    observation: Observation, offsets: Array, rows: slice = slice(None)
+) -> Geometry:
     """The geometry `offsets` seconds into each of the chosen SFTs, flattened SFT by SFT."""
     gps = earth.check_gps("the SFT times", observation.start[rows, None] + offsets)
     tensor = np.empty((*gps.shape, 6))

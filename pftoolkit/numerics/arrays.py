@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# One number, or an array of them that broadcasts against the other arguments.
+Values = float | Array
 
 
 def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.geometry.template import PARAMETERS, Template
+from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.plot import style
 from pftoolkit.sft.dataset import SFTs

@@ -179,7 +179,7 @@ class _Job:
 def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
     psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
     amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
-    injected = {name: getattr(job.sources.template, name) for name in search.bank.reported}
+    injected = {name: job.sources.template.value(name) for name in search.bank.reported}
     injected |= dict(zip(("cos_iota", "psi", "phase"), job.orientations, strict=True))
     shape = 1, job.strains.size, job.sources.rows.size
     variables = {

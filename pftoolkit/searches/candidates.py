@@ -154,7 +154,7 @@ def _describe(
     cells = (columns - columns.min()) * n_sites + spectra.detector_index
     dwelling = np.bincount(cells, found.weights**2, (np.ptp(columns) + 1) * n_sites)
     return {
-        **template.parameters(),
+        **template.parameters,
         "psi": found.psi,
         "snr": found.snr,
         "significance": residual.significance(found),

@@ -121,7 +121,7 @@ def estimate(
         name: ("method", values * scales.get(name.removesuffix("_error"), 1))
         for name, values in results.items()
     }
-    place = {name: float(getattr(template, name)) for name in bank.reported}
+    place = {name: float(template.value(name)) for name in bank.reported}
     settings = {
         **observation_settings(observation),
         **place,

@@ -5,8 +5,7 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.banks.bank import ParameterSpace
 from pftoolkit.banks.layout import Range
-from pftoolkit.geometry.orbit import top_speed
-from pftoolkit.geometry.template import Template
+from pftoolkit.geometry.orbit import OrbitalElements
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.sft.reading import Survey
 
@@ -20,7 +19,7 @@ def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
     if space.reference_time is not None:
         epoch = checks.scalar("reference_time", space.reference_time, checks.gps)
     elapsed = np.subtract(files.times, epoch)
-    doppler = _MAX_DOPPLER + np.max(top_speed(Template(0, 0, 0, 0, 0, **space.orbits())))
+    doppler = _MAX_DOPPLER + OrbitalElements(**space.orbits()).top_speed()
     if isinstance(spindown, Range):  # its bank reaches beyond the band and the range
         spindown = spindown.low, spindown.high
         doppler += _MAX_DOPPLER * (0.5 + 1e-7 * np.abs(elapsed).max())

@@ -5,9 +5,20 @@ from functools import partial
 from typing import Any
 
 from pftoolkit import checks
+from pftoolkit.checks.values import Check
 from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.jit import shared
+
+# For the fields of a `Source` that are not a template's parameters.
+_OTHER_CHECKS: dict[str, Check] = {
+    "h0": checks.non_negative,
+    "cos_iota": checks.cosine,
+    "psi": checks.angle,
+    "phase": partial(checks.finite, unit="rad"),
+    "reference_time": checks.epoch,
+}
 
 
 @shared
@@ -51,26 +62,16 @@ class Source:
     orbit: Orbit | None = None
 
     def __post_init__(self) -> None:
-        rules: dict[str, Any] = {
-            "frequency": checks.frequency,
-            "ra": checks.angle,
-            "psi": checks.angle,
-            "phase": partial(checks.finite, unit="rad"),
-            "spindown": checks.spindown,
-            "second_spindown": checks.second_spindown,
-            "dec": checks.declination,
-            "h0": checks.non_negative,
-            "cos_iota": checks.cosine,
-            "reference_time": checks.epoch,
-        }
         if not isinstance(self.orbit, Orbit | None):
             raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
         for name, value in vars(self).items():
-            if name != "orbit" and (name != "reference_time" or value is not None):
-                checked = checks.scalar(name, value, rules[name])
-                object.__setattr__(self, name, checked)
+            if name == "orbit" or (name == "reference_time" and value is None):
+                continue
+            check = PARAMETERS[name].check if name in PARAMETERS else _OTHER_CHECKS[name]
+            object.__setattr__(self, name, checks.scalar(name, value, check))
 
 
 def template_of(source: Source, first_start: float) -> Template:
+    """The source's template, in a run whose first SFT starts at the GPS time `first_start`."""
     epoch = first_start if source.reference_time is None else source.reference_time
     return Template.of(vars(source), epoch)

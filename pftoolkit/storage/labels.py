@@ -16,6 +16,7 @@ from pftoolkit.version import __version__
 
 FORMAT_VERSION = 2
 
+# The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {
     "method": ("method", "1"),
     "declination": ("declination", "rad"),
@@ -42,12 +43,8 @@ _LABELS = {
     "psd": ("one-sided noise power spectral density", "Hz^-1"),
     "start": ("GPS start time", "s"),
     "detector": ("detector", "1"),
-    "frequency": ("frequency", "Hz"),
     "frequency_low": ("lower edge of the band", "Hz"),
     "frequency_high": ("upper edge of the band", "Hz"),
-    "spindown": ("frequency derivative", "Hz/s"),
-    "ra": ("right ascension", "rad"),
-    "dec": ("declination", "rad"),
     "snr": ("signal-to-noise ratio", "1"),
     "detector_snr": ("signal-to-noise ratio in one detector", "1"),
     "loudest_snr": ("largest signal-to-noise ratio in the band", "1"),
@@ -65,12 +62,6 @@ _LABELS = {
     "pair": ("checksum of the two methods' names", "1"),
     "reference_time": ("GPS time at which the frequency holds", "s"),
     "confidence": ("confidence", "1"),
-    "second_spindown": ("second frequency derivative", "Hz/s^2"),
-    "period": ("orbital period", "s"),
-    "asini": ("projected semi-major axis over c", "s"),
-    "t_ascending": ("GPS time of the ascending node", "s"),
-    "eccentricity": ("eccentricity", "1"),
-    "periapsis": ("argument of periapsis", "rad"),
     "band_false_alarm": ("chance that noise gives as much anywhere in the bank", "1"),
     "declination_low": ("southern edge of the region", "rad"),
     "declination_high": ("northern edge of the region", "rad"),
@@ -95,6 +86,11 @@ _QUALIFIERS = {
     "_circular": "{} for circular polarization",
     "_worst_case": "worst-case {}",
 }
+
+
+def define(name: str, long_name: str, units: str) -> None:
+    """Give the label of a variable that is declared elsewhere in the package."""
+    _LABELS[name] = (long_name, units)
 
 
 def _label(name: str) -> tuple[str, str]:

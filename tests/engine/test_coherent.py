@@ -29,7 +29,8 @@ def noise():
 
 def twin_snr(sfts, frequency, length):
     """From the definition, with the true noise."""
-    geometry, template = midpoint_geometry(RUN), Template(frequency, *PLACE[0], 0, GPS)
+    geometry = midpoint_geometry(RUN)
+    template = Template({"frequency": frequency, "ra": SOURCE.ra, "dec": SOURCE.dec}, GPS)
     k, psd = np.rint(sfts.frequency.values * T), np.where(RUN.detector == "H1", 1e-46, 2.25e-46)
     kernel = (-1) ** k * np.sinc(T * template.track(geometry)[:, None] - k)
     z = np.sum(kernel * sfts.strain.values, axis=1) * np.exp(

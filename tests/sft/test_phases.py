@@ -14,7 +14,8 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 def test_arrival_times_match_lalsuite_over_a_year(place):
     run = pf.Observation.from_timestamps({"L1": GPS + 100_003 * np.arange(316)})
     geometry = midpoint_geometry(run)
-    ours = Template(100, *place, 0, GPS).emission(geometry, exact=True)[0] - (geometry.gps - GPS)
+    template = Template({"ra": place[0], "dec": place[1]}, GPS)
+    ours = template.emission(geometry, exact=True).elapsed - (geometry.gps - GPS)
     assert np.abs(ours - oracle.barycentric_delays("L1", geometry.gps, *place)).max() < 30e-6
 
 
