@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
-from pftoolkit.banks.covering import SkyMetric, largest_difference
+from pftoolkit.banks.covering import SkyMetric, enclosing_metric
 from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.filters import Reading
@@ -172,10 +172,10 @@ def _layout(
             - velocity[:, None]
             - np.outer(acceleration, sampling.times - sampling.middle)
         )
-        matrix = largest_difference(frequency * sampling.resolution * rest)
+        matrix = enclosing_metric(frequency * sampling.resolution * rest)
         matrix += sampling.phase_metric(frequency) / _PHASE_PER_MISMATCH**2
         metric = SkyMetric.of(matrix / bins**2, LARGEST_CELL * min(bins / DEFAULT_MISMATCH, 1))
-        offset, slope = frequency * metric.reach(np.array([velocity, acceleration]))
+        offset, slope = frequency * metric.largest_change(np.array([velocity, acceleration]))
     if not isinstance(spindown, Range):
         listed = checks.axis("spindown", spindown, checks.spindown)
         return Layout(metric, listed, 0.0, velocity, acceleration)

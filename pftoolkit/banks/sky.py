@@ -10,6 +10,7 @@ import numpy as np
 from pftoolkit import checks
 from pftoolkit.checks import columns
 from pftoolkit.checks.types import Numbers, SkyCoord, Table
+from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
 
 
@@ -47,50 +48,55 @@ Sky = str | SkyPatch | Numbers | Sequence[Numbers] | SkyCoord | Table
 WHOLE_SKY = SkyPatch(0.0, np.pi / 2, np.pi)
 
 
-def as_patch(sky: Any) -> SkyPatch | None:
-    """None for a list of positions."""
+def as_patch(sky: object) -> SkyPatch | None:
+    """The patch that `sky=` names, or None if it lists positions."""
     if isinstance(sky, str) and sky == "all":
         return WHOLE_SKY
     return sky if isinstance(sky, SkyPatch) else None
 
 
-def displaced(ra: Any, dec: Any, distance: Any, bearing: Any) -> tuple[Array, Array]:
-    """The points an angular `distance` away, at a `bearing` east of north."""
-    local = erfa.s2c(np.pi - bearing, np.pi / 2 - distance)
-    turn = erfa.ry(np.pi / 2 - dec, erfa.rz(ra, np.eye(3)))
-    return angles(erfa.trxp(turn, local))
-
-
 def angles(directions: Array) -> tuple[Array, Array]:
+    """The right ascension and declination of vectors along a last axis."""
     ra, dec = erfa.c2s(directions)
     return ra % (2 * np.pi), dec
 
 
+def displaced(ra: Values, dec: Values, distance: Values, bearing: Values) -> tuple[Array, Array]:
+    """The positions an angular `distance` from (ra, dec), at a `bearing` east of north."""
+    about_pole = unit_vectors(np.pi - bearing, np.pi / 2 - distance)
+    start_to_pole = erfa.ry(np.pi / 2 - dec, erfa.rz(ra, np.eye(3)))
+    return angles(erfa.trxp(start_to_pole, about_pole))
+
+
 def mirrored(ra: Values, dec: Values) -> tuple[float, float]:
-    """The position across the ecliptic, which the Earth's orbit gives the same Doppler shift."""
+    """The position across the ecliptic, to which the Earth's orbit gives the same Doppler shift."""
     longitude, latitude = erfa.eqec06(erfa.DJ00, 0, ra, dec)
     return erfa.eceq06(erfa.DJ00, 0, longitude, -latitude)
 
 
 def listed_positions(sky: Any) -> Array:
     """(ra, dec) rows from pairs, SkyCoords or a table that names its columns."""
-
-    def pairs(value: Any) -> Any:
-        if hasattr(type(value), "transform_to"):
-            icrs = value.icrs
-            return np.stack([icrs.ra.rad, icrs.dec.rad], axis=-1)
-        return [pairs(x) for x in value] if isinstance(value, list | tuple) else value
-
     if named := columns.by_role("sky", sky, ("ra", "dec")):
         if len(named) < 2:
             raise ValueError(f"sky needs the columns ra and dec, and has {columns.names_of(sky)}")
-        sky = np.column_stack(
-            [checks.finite(f"{x} in sky", named[x], "rad") for x in ("ra", "dec")]
-        )
+        ra = checks.finite("ra in sky", named["ra"], "rad")
+        dec = checks.finite("dec in sky", named["dec"], "rad")
+        sky = np.column_stack([ra, dec])
+
     name = "sky ('all', a SkyPatch or (ra, dec) pairs)"
-    points = np.atleast_2d(checks.finite(name, pairs(sky), "rad"))
-    if points.shape[1:] != (2,):
-        raise ValueError(f"sky must be a list of (ra, dec) pairs, got shape {points.shape}")
-    checks.declination("dec in sky", points[:, 1])
-    checks.angle("ra in sky", points[:, 0])
-    return points
+    positions = np.atleast_2d(checks.finite(name, _sky_coords_as_pairs(sky), "rad"))
+    if positions.shape[1:] != (2,):
+        raise ValueError(f"sky must be a list of (ra, dec) pairs, got shape {positions.shape}")
+    checks.declination("dec in sky", positions[:, 1])
+    checks.angle("ra in sky", positions[:, 0])
+    return positions
+
+
+def _sky_coords_as_pairs(sky: Any) -> Any:
+    """`sky` with each of astropy's SkyCoords in it replaced by (ra, dec) in radians."""
+    if hasattr(type(sky), "transform_to"):
+        icrs = sky.icrs
+        return np.stack([icrs.ra.rad, icrs.dec.rad], axis=-1)
+    if isinstance(sky, list | tuple):
+        return [_sky_coords_as_pairs(item) for item in sky]
+    return sky
