@@ -9,8 +9,8 @@ from pftoolkit.analysis.combining import pool, sweep
 from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
-from pftoolkit.banks.layout import Range
 from pftoolkit.banks.sky import SkyPatch
+from pftoolkit.banks.space import Range
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit

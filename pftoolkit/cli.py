@@ -12,7 +12,8 @@ import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit import checks
-from pftoolkit.banks.bank import ParameterSpace
+from pftoolkit.banks.band import band_to_load
+from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.observation.textfiles import parse_number
@@ -20,7 +21,6 @@ from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.searches.candidates import candidates_of, opened_store
 from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.limits import band_edges, limits_of
-from pftoolkit.searches.loading import band_to_load
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
 from pftoolkit.storage import atomic, tables
@@ -139,11 +139,13 @@ def _search(options: argparse.Namespace) -> None:
     vetoes = _veto(options)
     if options.spindown is not None and options.spindown_range is not None:
         raise ValueError("give --spindown or --spindown-range, not both")
-    space = ParameterSpace(
+    space = ParameterSpace.checked(
         options.frequency,
         sky,
-        pf.Range(*options.spindown_range) if options.spindown_range else options.spindown or 0.0,
-        options.reference_time,
+        spindown=pf.Range(*options.spindown_range)
+        if options.spindown_range
+        else options.spindown or 0.0,
+        reference_time=options.reference_time,
         oversample=2,
         mismatch=options.mismatch,
         second_spindown=options.second_spindown,

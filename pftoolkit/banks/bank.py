@@ -1,278 +1,216 @@
-"""Template banks: every frequency, at every combination of the other parameters."""
+"""Template banks: every frequency, at every combination of the other parameters.
+
+A bank is a table. Its columns are the frequencies, and each row is one combination of the rest.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-import erfa
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.layout import Layout, Range, Sampling, lay_out
-from pftoolkit.banks.sky import SkyPatch, angles, as_patch, listed_positions
-from pftoolkit.checks.types import Numbers
-from pftoolkit.geometry.orbit import Orbit, OrbitalElements
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS
+from pftoolkit.banks.layout import Layout, lay_out
+from pftoolkit.banks.sampling import Sampling
+from pftoolkit.banks.sky import angles
+from pftoolkit.banks.space import Axis, ParameterSpace, every_combination
+from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.methods.filters import Reading
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.sft.dataset import SFTs, describe_bins
-from pftoolkit.storage.labels import digest
+from pftoolkit.geometry.tracks import unit_vectors
+from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.sft.dataset import SFTs
 
-Spindowns = Numbers | Range
-Orbits = Orbit | Sequence[Orbit | None] | None
-_SLACK_BINS = 0.05  # for the shift that neighbouring frequencies share
-_LIGHT_SECONDS_TO_SUN = 510
-_BYTES_PER_FREQUENCY = 2000  # mostly the table of the loudest templates
+# The memory that a search needs for each frequency, mostly in its table of the loudest templates.
+_BYTES_PER_FREQUENCY = 2000
 
-
-@dataclass(frozen=True)
-class ParameterSpace:
-    """The sources that a search is for, as the user gave them."""
-
-    frequency: Any
-    sky: Any
-    spindown: Any = 0.0
-    reference_time: Any = None
-    oversample: Any = 1
-    mismatch: Any = None
-    second_spindown: Any = 0.0
-    orbit: Any = None
-
-    def orbits(self) -> dict[str, Array]:
-        listed = self.orbit if isinstance(self.orbit, list | tuple) else [self.orbit]
-        if not listed or not all(isinstance(x, Orbit | None) for x in listed):
-            raise ValueError(
-                f"orbit must be a pftoolkit.Orbit or a list of them, got {self.orbit!r}"
-            )
-        elements = [
-            {name: PARAMETERS[name].default for name in ORBIT_PARAMETERS}
-            if x is None
-            else asdict(x)
-            for x in listed
-        ]
-        return {name: np.array([x[name] for x in elements]) for name in ORBIT_PARAMETERS}
-
-    def second_spindowns(self) -> Array:
-        return checks.axis(
-            "second_spindown", self.second_spindown, PARAMETERS["second_spindown"].check
-        )
+Indices = int | Array
 
 
 @dataclass(frozen=True)
 class Bank:
-    """A row holds every frequency. Rows are numbered along `shape`."""
+    """The templates that cover a `ParameterSpace`.
 
-    band: tuple[float, float]
-    first_frequency: float
-    n_frequencies: int
-    oversample: int
-    t_sft: float
-    reference_time: float
-    ra: Array
-    dec: Array
-    second_spindown: Array
-    orbits: dict[str, Array]
-    patch: SkyPatch | None  # None if the positions were listed
-    spindown_range: Range | None
+    Attributes:
+        axes: the dimensions along which rows are numbered, the slowest first. The sky and then the
+            spin-down come last. Stores record rows by number, so this order must not change.
+        first_frequency: that of column 0, in Hz. It may lie a little below the band.
+    """
+
+    space: ParameterSpace
     sampling: Sampling
     layout: Layout
-    described: dict[str, Any]
+    reference_time: float
+    axes: Mapping[str, Axis]
+    first_frequency: float
+    n_frequencies: int
 
     @classmethod
-    def of(
-        cls, sfts: SFTs, space: ParameterSpace, readings: Sequence[Reading] = (Reading(),)
-    ) -> "Bank":
-        """Fine enough for the most demanding of `readings`."""
-        low, high = checks.band("frequency", space.frequency)
-        checks.positive("frequency", low)
-        oversample = checks.count("oversample", space.oversample, maximum=10_000)
-        samplings = [Sampling.of(sfts, reading) for reading in readings]
-        sampling = max(samplings, key=lambda x: (x.n_slots, x.delay_scatter.trace()))
-        epoch = float(sfts.start.min())
-        if space.reference_time is not None:
-            epoch = checks.scalar("reference_time", space.reference_time, checks.gps)
-            if not sfts.start.min() <= epoch <= sfts.start.max():
-                checks.epoch("reference_time", epoch)
-        patch = as_patch(space.sky)
-        layout = lay_out(sampling, patch, space.spindown, high, epoch, space.mismatch)
-        step = 1 / (sampling.resolution * oversample)
-        spare = math.ceil(layout.margin / step)
-        n_frequencies = math.floor((high - low) / step + 1e-6) + 1 + 2 * spare
-        remedy = "narrow frequency or lower oversample"
+    def of(cls, sfts: SFTs, space: ParameterSpace, sampling: Sampling) -> "Bank":
+        """The bank for data that measure frequency as `sampling` says."""
+        reference_time = _reference_time(space, sfts)
+        layout = lay_out(space, sampling, reference_time)
+
+        low, high = space.band
+        step = 1 / (sampling.resolution * space.oversample)
+        n_in_margin = math.ceil(layout.frequency_margin / step)
+        n_in_band = math.floor((high - low) / step + 1e-6) + 1
+        n_frequencies = n_in_band + 2 * n_in_margin
         checks.fits_in_memory(
-            f"{n_frequencies} frequencies", _BYTES_PER_FREQUENCY * n_frequencies, remedy
+            f"{n_frequencies} frequencies",
+            _BYTES_PER_FREQUENCY * n_frequencies,
+            "narrow frequency or lower oversample",
         )
 
-        spindown_range = space.spindown if isinstance(space.spindown, Range) else None
-        described: dict[str, Any] = {"spindowns": str(spindown_range or layout.spindowns.tolist())}
-        if patch is None or layout.metric is None:
-            points = listed_positions(space.sky)
-            ra, dec = np.ascontiguousarray(points.T)
-            described["sky"] = f"{len(points)} points {digest(points)}"
-        else:
-            ra, dec = angles(layout.metric.cover(patch))
-            described["sky"] = str(space.sky)
-        if patch or spindown_range:
-            described["mismatch"] = float(space.mismatch or sampling.default_mismatch)
-        second, orbits = space.second_spindowns(), space.orbits()
-        if second.any():
-            described["second_spindowns"] = str(second.tolist())
-        if space.orbit is not None:
-            described["orbits"] = f"{orbits['asini'].size} orbits {digest(*orbits.values())}"
-        bank = cls(
-            (low, high),
-            low - spare * step,
-            n_frequencies,
-            oversample,
-            sfts.t_sft,
-            epoch,
-            ra,
-            dec,
-            second,
-            orbits,
-            patch,
-            spindown_range,
-            sampling,
-            layout,
-            described,
-        )
+        axes = _axes(space, layout)
+        first_frequency = low - n_in_margin * step
+        bank = cls(space, sampling, layout, reference_time, axes, first_frequency, n_frequencies)
         bank._warn_of_drift(sfts)
         return bank
 
     def _warn_of_drift(self, sfts: SFTs) -> None:
-        steepest = np.abs(self.spindown).max(), np.abs(self.second_spindown).max()
-        fastest = Template(
-            {
-                "frequency": self.band[1],
-                "spindown": steepest[0],
-                "second_spindown": steepest[1],
-                **self.orbits,
-            },
-            self.reference_time,
-        )
-        if (drift := fastest.fastest_drift(sfts.start) * self.t_sft**2) > 1:
+        templates = self.extremes().moved(frequency=self.space.band[1])
+        drift = templates.fastest_drift(sfts.start) * self.t_sft**2
+        if drift > 1:
             checks.warn(
                 f"a track can drift by {drift:.2g} bins within one SFT, which loses power and "
                 "makes estimates and limits too low; "
                 f"use SFTs of at most {self.t_sft / drift**0.5:.0f} s"
             )
 
-    @property
-    def spindown(self) -> Array:
-        return self.layout.spindowns
+    # Columns
 
     @property
-    def shape(self) -> tuple[int, int, int, int]:
-        """Orbits, second spin-downs, sky positions and spin-downs."""
-        return (
-            self.orbits["asini"].size,
-            self.second_spindown.size,
-            self.ra.size,
-            self.spindown.size,
-        )
+    def t_sft(self) -> float:
+        return self.sampling.t_sft
+
+    @property
+    def columns_per_bin(self) -> int:
+        """The frequencies in one of the SFTs' own bins."""
+        return self.space.oversample * self.sampling.n_slots
+
+    @property
+    def frequency_step(self) -> float:
+        return 1 / (self.columns_per_bin * self.t_sft)
+
+    def frequency(self, columns: Values) -> Values:
+        return self.first_frequency + columns / (self.columns_per_bin * self.t_sft)
+
+    def column_at(self, frequency: Values) -> Array:
+        """The inverse of `frequency`. It is not rounded."""
+        return np.asarray((frequency - self.first_frequency) / self.frequency_step)
+
+    def columns_for(self, low: float, high: float) -> range:
+        """The columns among which sources from `low` to `high` Hz find their templates."""
+        margin = self.layout.frequency_margin / self.frequency_step
+        first = round(float(self.column_at(low)) - margin)
+        last = round(float(self.column_at(high)) + margin)
+        first = min(max(first, 0), self.n_frequencies - 1)
+        last = min(max(last, first), self.n_frequencies - 1)
+        return range(first, last + 1)
+
+    # Rows
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
 
     @property
     def n_rows(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def per_bin(self) -> int:
-        """Templates to an SFT's frequency bin."""
-        return self.oversample * self.sampling.n_slots
+    def n_templates(self) -> int:
+        return self.n_rows * self.n_frequencies
 
     @property
-    def step(self) -> float:
-        return 1 / (self.per_bin * self.t_sft)
+    def n_positions(self) -> int:
+        return len(self.axes["sky"])
 
     @property
-    def reported(self) -> tuple[str, ...]:
-        """The parameters that results list."""
-        second = ("second_spindown",) * ("second_spindowns" in self.described)
-        return BASIC_PARAMETERS + second + ORBIT_PARAMETERS * ("orbits" in self.described)
+    def parameter_names(self) -> list[str]:
+        """The parameters that its templates hold, in the order in which results list them."""
+        held = {"frequency"}.union(*(axis.values for axis in self.axes.values()))
+        return [name for name in PARAMETERS if name in held]
 
-    @property
-    def doppler_bound(self) -> float:
-        """Of the Earth and the orbits together."""
-        return 1.04e-4 + OrbitalElements(**self.orbits).top_speed()
-
-    def frequency(self, column: Any) -> Any:
-        return self.first_frequency + column / (self.per_bin * self.t_sft)
-
-    def templates(self, rows: Any, columns: Any) -> Template:
-        orbit, second, sky, spindown = np.unravel_index(rows, self.shape)
-        values = {
-            "frequency": self.frequency(columns),
-            "ra": self.ra[sky],
-            "dec": self.dec[sky],
-            "spindown": self.spindown[spindown],
-            "second_spindown": self.second_spindown[second],
-        }
-        values |= {name: elements[orbit] for name, elements in self.orbits.items()}
-        return Template({name: values[name] for name in self.reported}, self.reference_time)
-
-    def columns_for(self, low: float, high: float) -> range:
-        """The frequencies among which sources in this part of the band find their templates."""
-        first, last = ((x - self.first_frequency) / self.step for x in (low, high))
-        reach = self.layout.margin / self.step
-        first = min(max(round(first - reach), 0), self.n_frequencies - 1)
-        return range(first, min(max(round(last + reach), first) + 1, self.n_frequencies))
-
-    def _doppler_range(self, geometry: Geometry) -> tuple[Array, Array]:
-        """The least and greatest v.n / c at each time."""
-        if self.patch is not None:
-            speed = np.linalg.norm(geometry.velocity, axis=0)
-            angle = np.arccos(
-                np.clip(geometry.doppler(self.patch.ra, self.patch.dec) / speed, -1, 1)
-            )
-            far, near = (
-                np.clip(angle + x, 0, np.pi) for x in (self.patch.radius, -self.patch.radius)
-            )
-            return speed * np.cos(far), speed * np.cos(near)
-        low, high = np.full(geometry.gps.size, np.inf), np.full(geometry.gps.size, -np.inf)
-        for first in range(0, self.ra.size, 64):
-            shifts = geometry.doppler(self.ra[first : first + 64], self.dec[first : first + 64])
-            low, high = np.minimum(low, shifts.min(axis=0)), np.maximum(high, shifts.max(axis=0))
-        return low, high
-
-    def bins_read(self, sfts: SFTs, margin: int = 0) -> range:
-        """The bins that tracks cross, and `margin` more; refuses SFTs that lack them."""
-        geometry = midpoint_geometry(sfts.observation())
-        slowest, fastest = self._doppler_range(geometry)
-        elapsed, orbital = geometry.gps - self.reference_time, self.doppler_bound - 1.04e-4
-        drift = np.outer([self.spindown.min(), self.spindown.max()], elapsed)
-        bend = np.outer([self.second_spindown.min(), self.second_spindown.max()], elapsed**2 / 2)
-        delay = np.abs(self.spindown).max() * (_LIGHT_SECONDS_TO_SUN + self.orbits["asini"].max())
-        top = self.frequency(self.n_frequencies - 1)
-        low = np.min((self.frequency(0) + drift + bend[0] - delay) * (1 + slowest - orbital))
-        high = np.max((top + drift + bend[1] + delay) * (1 + fastest + orbital))
-        first, last = round(low * self.t_sft - _SLACK_BINS), round(high * self.t_sft + _SLACK_BINS)
-        bins = range(first - margin, last + margin + 1)
-        if bins.start < sfts.bins.start or bins.stop > sfts.bins.stop:
-            low, high = (
-                math.floor(bins[0] / self.t_sft * 1e4),
-                math.ceil(bins[-1] / self.t_sft * 1e4),
-            )
-            raise ValueError(
-                f"the SFTs hold {describe_bins(sfts.bins, self.t_sft)}, but with Doppler shift and "
-                f"spin-down the tracks need the band ({low / 1e4:.4f}, {high / 1e4:.4f}) Hz; "
-                "load that band or search less"
-            )
-        return bins
+    def values(self, name: str) -> Array:
+        """A parameter's values along its axis."""
+        return next(axis.values[name] for axis in self.axes.values() if name in axis.values)
 
     def directions(self) -> Array:
-        return erfa.s2c(self.ra, self.dec)
+        """The sky positions as unit vectors."""
+        return unit_vectors(self.values("ra"), self.values("dec"))
 
-    def describe(self) -> str:
-        return f"{self.band[0]:.6f} to {self.band[1]:.6f} Hz"
+    def indices(self, rows: Indices) -> dict[str, Indices]:
+        """Where `rows` lie along each axis, by the axis's name."""
+        return dict(zip(self.axes, np.unravel_index(rows, self.shape), strict=True))
 
-    def settings(self) -> dict[str, Any]:
+    def moved_rows(self, rows: Indices, **indices: Indices) -> Array:
+        """The rows that differ from `rows` only in lying at these places along these axes."""
+        moved = self.indices(rows) | indices
+        return np.asarray(np.ravel_multi_index(tuple(moved.values()), self.shape))
+
+    def only_positions(self, chosen: Array) -> "Bank":
+        """The same bank with the `chosen` sky positions alone."""
+        sky = {name: values[chosen] for name, values in self.axes["sky"].values.items()}
+        return replace(self, axes={**self.axes, "sky": Axis("sky", sky)})
+
+    # Templates
+
+    def templates(self, rows: Indices, columns: Values) -> Template:
+        """The templates at these rows and columns, which broadcast together."""
+        parameters: dict[str, Values] = {"frequency": self.frequency(columns)}
+        for axis, index in zip(self.axes.values(), self.indices(rows).values(), strict=True):
+            parameters |= {name: values[index] for name, values in axis.values.items()}
+        return Template(parameters, self.reference_time)
+
+    def extremes(self) -> Template:
+        """The first and last column, with every combination of the parameters but the position."""
+        ends = np.array([self.frequency(0), self.frequency(self.n_frequencies - 1)])
+        axes = [axis for axis in self.axes.values() if axis.name != "sky"]
+        axes.append(Axis("frequency", {"frequency": ends}))
+        return every_combination(axes, self.reference_time)
+
+    def describe_band(self) -> str:
+        low, high = self.space.band
+        return f"{low:.6f} to {high:.6f} Hz"
+
+    def settings(self) -> dict[str, str | float]:
+        """What results record of the bank."""
         return {
-            **self.described,
+            **self.space.settings(),
+            **({"mismatch": self.layout.mismatch} if self.space.has_grid else {}),
             "frequency_range": str((self.frequency(0), self.frequency(self.n_frequencies - 1))),
-            "oversample": self.oversample,
+            "oversample": self.space.oversample,
             "reference_time": self.reference_time,
-            "n_templates": self.n_rows * self.n_frequencies,
+            "n_templates": self.n_templates,
         }
+
+
+def _reference_time(space: ParameterSpace, sfts: SFTs) -> float:
+    """The user's reference time, or the start of the first SFT."""
+    if space.reference_time is None:
+        return float(sfts.start.min())
+    if not sfts.start.min() <= space.reference_time <= sfts.start.max():
+        checks.epoch("reference_time", space.reference_time)  # it warns of a count of days
+    return space.reference_time
+
+
+def _axes(space: ParameterSpace, layout: Layout) -> dict[str, Axis]:
+    """The listed values, and the grids in place of the ranges, in the order of the rows."""
+    axes = {}
+    for name, given in reversed(list(space.dimensions.items())):
+        if isinstance(given, Axis):
+            axes[name] = given
+        else:
+            axes[name] = Axis(name, {name: layout.grids[name].values})
+
+    if isinstance(space.sky, Axis):
+        sky = space.sky
+    else:
+        assert layout.sky_metric is not None
+        ra, dec = angles(layout.sky_metric.cover(space.sky))
+        sky = Axis("sky", {"ra": ra, "dec": dec})
+
+    # Rows that differ in these two alone can share partial sums, so they are kept together.
+    spindown = axes.pop("spindown")
+    return {**axes, "sky": sky, "spindown": spindown}

@@ -1,193 +1,205 @@
-"""How far apart templates may lie, from the distance between their tracks."""
+"""How far apart templates may lie, from the distance between their tracks.
+
+The sky's grid, and the grid over each `Range`, may each leave a source's track `mismatch` bins from
+the nearest template's. See "Template banks" in docs/real-data.md.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric, enclosing_metric
+from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.sky import SkyPatch
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.methods.filters import Reading
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.observation.stretches import Stretches
-from pftoolkit.sft.dataset import SFTs
+from pftoolkit.banks.space import ParameterSpace, Range
+from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Array
 
-DEFAULT_MISMATCH, _COHERENT_MISMATCH = 0.5, 0.75
-LARGEST_CELL = 0.15  # rad; the antenna patterns, too, must not change much
-_MOST_POINTS, _MOST_FINE_POINTS, _FINEST_USEFUL = 1e9, 1e6, 0.01
-_MOST_SPINDOWNS = 10**6
-_PHASE_PER_MISMATCH = 0.9  # rad rms within a stretch, at the edge of a cell
+# The radius of the largest cell, in radians. Beyond it the antenna patterns change too much.
+_LARGEST_CELL = 0.15
+# Below this mismatch in bins, the largest cell shrinks too, so that a finer grid is always finer.
+_MISMATCH_OF_LARGEST_CELL = 0.5
+# The error in phase within a stretch, in radians rms, that a cell's edge may have for each bin of
+# mismatch.
+_PHASE_PER_MISMATCH = 0.9
+# The most positions in a sky grid. More could not be searched.
+_MAX_POSITIONS = 1e9
+# A mismatch below this many bins gains nothing and is likely a slip, so its limit is lower.
+_FINEST_USEFUL_MISMATCH = 0.01
+_MAX_POSITIONS_IF_FINER = 1e6
+# The memory that laying out a grid takes for each position.
+_BYTES_PER_POSITION = 100
+# The most values in the grid over a range. More suggest that it is in the wrong unit.
+_MAX_GRID_VALUES = 10**6
 
 
-@dataclass(frozen=True)
-class Range:
-    """Every spin-down from `low` to `high`, on a grid that the search spaces by its `mismatch`.
+class Trade(NamedTuple):
+    """The part of the detectors' velocity that frequency and spin-down make up for.
 
-    Args:
-        low: in Hz/s.
-        high: in Hz/s.
-
-    Example:
-        >>> pf.Range(-1e-9, 0)
-        Range(low=-1e-09, high=0.0)
+    An error dn in position shifts the track by f dn . v(t) / c. A template whose frequency is off
+    by f dn . `velocity`, and its spin-down by f dn . `acceleration`, cancels most of that.
     """
 
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        for name in ("low", "high"):
-            object.__setattr__(
-                self, name, checks.scalar(name, getattr(self, name), checks.spindown)
-            )
-        if self.low > self.high:
-            raise ValueError(f"a Range needs low <= high, got {self.low:g} and {self.high:g}")
+    velocity: Array  # v / c, at the middle of the run
+    acceleration: Array  # v / c per second
 
 
-class Sampling(NamedTuple):
-    """The times at which a method measures frequency: each SFT, or each coherent stretch."""
+class Grid(NamedTuple):
+    """Evenly spaced values that cover a `Range`."""
 
-    n_slots: int  # the frequency resolution is 1 / (n_slots t_sft)
-    resolution: float  # n_slots t_sft
-    times: Array
-    velocity: Array  # (3, time)
-    delay_scatter: Array  # 3 x 3, in s^2: of the position about its trend within the stretches
+    values: Array
+    # The track's mean shift, in Hz per unit of the parameter, which a template's frequency makes
+    # up for. For a spin-down it is the time from the reference time to the middle of the run.
+    mean_shift: float
+    # The most by which a source can differ from the value that serves it.
+    largest_error: float
 
-    @classmethod
-    def of(cls, sfts: SFTs, reading: Reading) -> "Sampling":
-        observation = sfts.observation()
-        geometry = midpoint_geometry(observation)
-        if reading.length is None:
-            return cls(1, sfts.t_sft, geometry.gps, geometry.velocity, np.zeros((3, 3)))
-        stretches = Stretches(observation.start, sfts.t_sft, reading.length)
-        n_slots = slots(stretches, observation.start, sfts.t_sft)
-        velocity, delays = stretches.mean(geometry.velocity), delay_residuals(geometry, stretches)
-        scatter = np.einsum("in,jn->ij", delays, delays) / delays.shape[1]
-        return cls(n_slots, n_slots * sfts.t_sft, stretches.middle, velocity, scatter)
-
-    @property
-    def middle(self) -> float:
-        return (self.times.min() + self.times.max()) / 2
-
-    @property
-    def default_mismatch(self) -> float:
-        """Coherent stretches buy more depth with their length than with a finer grid."""
-        return _COHERENT_MISMATCH if self.n_slots > 1 else DEFAULT_MISMATCH
-
-    def trend(self) -> tuple[Array, Array]:
-        """The straight line closest to the velocity: its value at `middle`, and its slope."""
-        centred = self.times - self.times.mean()
-        slope = np.einsum("in,n->i", self.velocity, centred) / (np.sum(centred**2) + 1.0)
-        rest = self.velocity - np.outer(slope, self.times - self.middle)
-        return (rest.max(axis=1) + rest.min(axis=1)) / 2, slope
-
-    def phase_metric(self, frequency: Values) -> Array:
-        return (2 * np.pi * frequency) ** 2 * self.delay_scatter
-
-
-def slots(stretches: Stretches, start: Array, t_sft: float) -> int:
-    """The SFT lengths that hold the longest stretch, rounded up to suit an FFT."""
-    longest = np.max(start - stretches.first_start[stretches.index]) + t_sft
-    return scipy.fft.next_fast_len(math.ceil(longest / t_sft - 1e-6), real=True)
-
-
-def delay_residuals(geometry: Geometry, stretches: Stretches) -> Array:
-    """(3, SFT): the part of the position that a stretch's own phase and frequency do not absorb."""
-    velocity = stretches.mean(geometry.velocity)[:, stretches.index]
-    return stretches.less_trend(geometry.position - velocity * stretches.offset)
+    def nearest(self, wanted: Array) -> Array:
+        """The index of the nearest value."""
+        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, wanted)
 
 
 class Layout(NamedTuple):
-    """`traded_` are the velocity and acceleration that frequency and spin-down make up for."""
+    """The spacing of a bank."""
 
-    metric: SkyMetric | None
-    spindowns: Array
-    margin: float  # Hz, on each side of the band
-    traded_velocity: Array
-    traded_acceleration: Array
+    mismatch: float  # in bins
+    sky_metric: SkyMetric | None  # None if the positions were listed
+    grids: dict[str, Grid]  # for each range, by the name of its parameter
+    trade: Trade
+    frequency_margin: float  # Hz beyond each end of the band, where a source's template may lie
 
 
-def lay_out(
-    sampling: Sampling,
-    patch: SkyPatch | None,
-    spindown: Any,
-    frequency: float,
-    reference_time: float,
-    mismatch: float | None,
-) -> Layout:
-    """The sky's metric and the spin-downs that keep each one's mismatch within `mismatch` bins."""
-    is_range = isinstance(spindown, Range)
-    if mismatch is not None and patch is None and not is_range:
-        raise ValueError("mismatch spaces a grid; it needs sky='all', a SkyPatch or a Range")
-    bins = checks.scalar(
-        "mismatch", sampling.default_mismatch if mismatch is None else mismatch, checks.positive
-    )
-    zero, (velocity, acceleration) = np.zeros(3), sampling.trend()
-    centre = (sampling.velocity.max(axis=1) + sampling.velocity.min(axis=1)) / 2
-    # Listed spin-downs are exact, and so is the band: nothing can be traded.
-    trades = [(centre, zero), (velocity, acceleration)] if is_range and patch else [(zero, zero)]
-    options = [
-        _layout(sampling, patch, spindown, frequency, reference_time, bins, *trade)
-        for trade in trades
-    ]
-    if patch is None:
-        return options[0]
-    counts = [x.metric.count(patch) if x.metric else 1 for x in options]
-    n_points, best = min(
-        zip(counts, options, strict=True), key=lambda x: x[0] * x[1].spindowns.size
-    )
-    if n_points > (most := _MOST_POINTS if bins >= _FINEST_USEFUL else _MOST_FINE_POINTS):
-        raise ValueError(
-            f"mismatch = {bins:g} needs {n_points:.1e} sky positions, and the limit is {most:.0e}; "
-            "raise mismatch, or search a smaller SkyPatch"
-        )
-    checks.fits_in_memory("this sky grid", 100 * n_points, "raise mismatch, or search a SkyPatch")
-    is_capped = best.metric is not None and best.metric.scales[0] < 1.001 / LARGEST_CELL
-    if is_capped and bins > sampling.default_mismatch:
-        checks.warn(
-            f"mismatch = {bins:g} acts as a smaller one on the sky, because the antenna patterns "
-            f"need a template within {LARGEST_CELL:g} rad of every position"
-        )
+def lay_out(space: ParameterSpace, sampling: Sampling, reference_time: float) -> Layout:
+    """The layout that keeps the space's mismatch with the fewest templates."""
+    patch = space.patch
+    if patch is not None and "spindown" in space.ranges:
+        trades = _trades(sampling)
+    else:
+        # Listed spin-downs are exact, and so is the band, so nothing can be traded.
+        trades = [Trade(np.zeros(3), np.zeros(3))]
+    layouts = [_layout(space, sampling, reference_time, trade) for trade in trades]
+
+    def n_rows(layout: Layout) -> float:
+        n_positions = layout.sky_metric.count(patch) if layout.sky_metric and patch else 1
+        return n_positions * math.prod(grid.values.size for grid in layout.grids.values())
+
+    best = min(layouts, key=n_rows)
+    if best.sky_metric and patch:
+        _check_sky_grid(best.sky_metric, patch, best.mismatch, sampling.default_mismatch)
     return best
 
 
+def _trades(sampling: Sampling) -> list[Trade]:
+    """The constant and the straight line that lie closest to the velocity.
+
+    The line leaves fewer sky positions, but widens the range of spin-downs, so either can win.
+    """
+
+    def midrange(vectors: Array) -> Array:
+        return (vectors.max(axis=1) + vectors.min(axis=1)) / 2
+
+    centred = sampling.times - sampling.times.mean()
+    # The added second squared keeps a run of one measurement from dividing by zero.
+    acceleration = np.einsum("in,n->i", sampling.velocity, centred) / (np.sum(centred**2) + 1.0)
+    less_slope = sampling.velocity - np.outer(acceleration, sampling.times - sampling.middle)
+    return [
+        Trade(midrange(sampling.velocity), np.zeros(3)),
+        Trade(midrange(less_slope), acceleration),
+    ]
+
+
 def _layout(
-    sampling: Sampling,
-    patch: SkyPatch | None,
-    spindown: Any,
-    frequency: float,
-    reference_time: float,
-    bins: float,
-    velocity: Array,
-    acceleration: Array,
+    space: ParameterSpace, sampling: Sampling, reference_time: float, trade: Trade
 ) -> Layout:
-    metric, offset, slope = None, 0.0, 0.0
-    if patch is not None:
-        rest = (
-            sampling.velocity
-            - velocity[:, None]
-            - np.outer(acceleration, sampling.times - sampling.middle)
-        )
-        matrix = enclosing_metric(frequency * sampling.resolution * rest)
-        matrix += sampling.phase_metric(frequency) / _PHASE_PER_MISMATCH**2
-        metric = SkyMetric.of(matrix / bins**2, LARGEST_CELL * min(bins / DEFAULT_MISMATCH, 1))
-        offset, slope = frequency * metric.largest_change(np.array([velocity, acceleration]))
-    if not isinstance(spindown, Range):
-        listed = checks.axis("spindown", spindown, checks.spindown)
-        return Layout(metric, listed, 0.0, velocity, acceleration)
-    longest = max(np.ptp(sampling.times) / 2, sampling.resolution / 3)
-    width = spindown.high - spindown.low + 2 * slope
-    count = max(math.ceil(width * sampling.resolution * longest / (2 * bins)), 1)
-    if count > _MOST_SPINDOWNS:
+    """The layout for one choice of what is traded."""
+    mismatch = space.mismatch or sampling.default_mismatch
+    top_frequency = space.band[1]
+
+    # What is traded moves a source's best template in frequency and spin-down, by at most this.
+    sky_metric = None
+    traded = {"frequency": 0.0, "spindown": 0.0}
+    if space.patch is not None:
+        sky_metric = _sky_metric(sampling, top_frequency, mismatch, trade)
+        traded["frequency"] = top_frequency * float(sky_metric.largest_change(trade.velocity))
+        traded["spindown"] = top_frequency * float(sky_metric.largest_change(trade.acceleration))
+
+    extremes = space.extremes(reference_time)
+    grids = {
+        name: _grid(name, given, traded.get(name, 0.0), extremes, sampling, mismatch)
+        for name, given in space.ranges.items()
+    }
+    from_grids = sum(grid.largest_error * abs(grid.mean_shift) for grid in grids.values())
+    return Layout(mismatch, sky_metric, grids, trade, traded["frequency"] + from_grids)
+
+
+def _sky_metric(sampling: Sampling, frequency: float, mismatch: float, trade: Trade) -> SkyMetric:
+    """The metric whose cells bound both the track's error and the phase's within a stretch."""
+    untraded_velocity = (
+        sampling.velocity
+        - trade.velocity[:, None]
+        - np.outer(trade.acceleration, sampling.times - sampling.middle)
+    )
+    # The track's gradient by the direction n, in bins.
+    matrix = enclosing_metric(frequency * sampling.resolution * untraded_velocity)
+    matrix += sampling.phase_metric(frequency) / _PHASE_PER_MISMATCH**2
+    largest_radius = _LARGEST_CELL * min(mismatch / _MISMATCH_OF_LARGEST_CELL, 1)
+    return SkyMetric.of(matrix / mismatch**2, largest_radius)
+
+
+def _grid(
+    name: str,
+    given: Range,
+    widening: float,
+    extremes: Template,
+    sampling: Sampling,
+    mismatch: float,
+) -> Grid:
+    """The grid over one parameter's range, which reaches `widening` beyond each end.
+
+    An error dp in the parameter moves the track by dp D(t), with D the track's derivative. The
+    frequency makes up for the middle of D's span, so a step of 2 dp keeps the mismatch if
+
+        dp * (half of the span of D) * resolution <= mismatch.
+    """
+    resolution = sampling.resolution
+    elapsed = sampling.times - extremes.reference_time
+    derivative = extremes.track_derivative(name, elapsed)
+    mean_shift = (derivative.max() + derivative.min()) / 2
+
+    # A run of one stretch has no span, but the drift within the stretch still loses power.
+    at_start = extremes.track_derivative(name, elapsed - resolution / 2)
+    at_end = extremes.track_derivative(name, elapsed + resolution / 2)
+    half_span = max(np.ptp(derivative) / 2, np.abs(at_end - at_start).max() / 3)
+
+    width = given.high - given.low + 2 * widening
+    count = max(math.ceil(width * resolution * half_span / (2 * mismatch)), 1)
+    if count > _MAX_GRID_VALUES:
         raise ValueError(
-            f"{spindown} needs {count:.1e} spin-downs, and the limit is {_MOST_SPINDOWNS:.0e}; "
-            "check that it is in Hz/s, or raise mismatch"
+            f"{given} needs {count:.1e} values of {name}, and the limit is {_MAX_GRID_VALUES:.0e}; "
+            f"check that it is in {PARAMETERS[name].unit}, or raise mismatch"
         )
-    values = spindown.low - slope + width * (np.arange(count) + 0.5) / count
-    # A spin-down that is off pivots about the middle of the run, not about the reference time.
-    pivot = (slope + width / count / 2) * abs(sampling.middle - reference_time)
-    return Layout(metric, values, offset + pivot, velocity, acceleration)
+    values = given.low - widening + width * (np.arange(count) + 0.5) / count
+    return Grid(values, mean_shift, largest_error=widening + width / count / 2)
+
+
+def _check_sky_grid(metric: SkyMetric, patch: SkyPatch, mismatch: float, default: float) -> None:
+    """Refuse a grid that is too large, and warn if a raised mismatch cannot make it smaller."""
+    n_positions = metric.count(patch)
+    limit = _MAX_POSITIONS if mismatch >= _FINEST_USEFUL_MISMATCH else _MAX_POSITIONS_IF_FINER
+    if n_positions > limit:
+        raise ValueError(
+            f"mismatch = {mismatch:g} needs {n_positions:.1e} sky positions, and the limit is "
+            f"{limit:.0e}; raise mismatch, or search a smaller SkyPatch"
+        )
+    remedy = "raise mismatch, or search a SkyPatch"
+    checks.fits_in_memory("this sky grid", _BYTES_PER_POSITION * n_positions, remedy)
+
+    cells_are_largest = metric.cell_radii.min() > _LARGEST_CELL / 1.001
+    if cells_are_largest and mismatch > default:
+        checks.warn(
+            f"mismatch = {mismatch:g} acts as a smaller one on the sky, because the antenna "
+            f"patterns need a template within {_LARGEST_CELL:g} rad of every position"
+        )

@@ -21,7 +21,6 @@ from pftoolkit.checks.values import (
     probability,
     scalar,
     seed,
-    spindown,
     within,
 )
 
@@ -45,7 +44,6 @@ __all__ = [
     "probability",
     "scalar",
     "seed",
-    "spindown",
     "units",
     "warn",
     "within",

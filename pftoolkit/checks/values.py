@@ -69,10 +69,6 @@ def frequency(name: str, value: Any) -> Array:
     return within(name, positive(name, value, "Hz"), 0, _HIGHEST_FREQUENCY)
 
 
-def spindown(name: str, value: Any) -> Array:
-    return finite(name, value, "Hz/s")
-
-
 def gps(name: str, value: Any) -> Array:
     return non_negative(name, value, units.GPS)
 

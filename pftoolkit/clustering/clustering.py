@@ -42,7 +42,7 @@ class Clustering:
         self.lines = lines.line_bins(spectra)
         n_templates = self.bank.n_rows * self.bank.n_frequencies
         self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
-        spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.per_bin
+        spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.columns_per_bin
         self._kept = KeptTracks(spread * self.bank.sampling.n_slots)
         self._n_stale = 0  # bounds the peaks that removed sources have left in the table
 

@@ -8,13 +8,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, ParameterSpace
+from pftoolkit.banks.band import bins_read
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.sampling import Sampling
+from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.engine.coherent.sampling import stretch_sampling
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.power.prepared import PreparedPower
 from pftoolkit.engine.protocol import PreparedSFTs, TemplateSNRs, Weighting
 from pftoolkit.engine.summation.direct import DirectSum, direct_work
 from pftoolkit.engine.summation.plan import plan_for_phase, plan_for_power
 from pftoolkit.engine.summation.two_level import TwoLevelSum
+from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.registry import describe_methods
@@ -72,8 +77,17 @@ class Engine:
     def columns_reading(self, bins: range) -> slice:
         """The bank's frequencies at which some track can cross one of `bins`."""
         bank = self.bank
-        first = bank.n_frequencies - 1 + (bins.start - self.bins_read.stop) * bank.per_bin
-        return slice(max(first, 0), max((bins.stop - self.bins_read.start) * bank.per_bin + 1, 0))
+        first = bank.n_frequencies - 1 + (bins.start - self.bins_read.stop) * bank.columns_per_bin
+        return slice(
+            max(first, 0), max((bins.stop - self.bins_read.start) * bank.columns_per_bin + 1, 0)
+        )
+
+
+def sampling_of(sfts: SFTs, reading: Reading) -> Sampling:
+    if reading.length is not None:
+        return stretch_sampling(sfts.observation(), reading.length)
+    geometry = midpoint_geometry(sfts.observation())
+    return Sampling(1, sfts.t_sft, geometry.gps, geometry.velocity, np.zeros((3, 3)), 0.5)
 
 
 def check_psi_is_used(psi: Any, methods: list[Method]) -> None:
@@ -108,9 +122,10 @@ class Setup:
         self.readings = list(dict.fromkeys(method.reading for method in methods))
         if any(reading != Reading() for reading in self.readings):
             sfts.assume_window()
-        self.bank = Bank.of(sfts, space, self.readings)
+        samplings = [sampling_of(sfts, reading) for reading in self.readings]
+        self.bank = Bank.of(sfts, space, max(samplings, key=lambda x: x.fineness))
         margin = max((x.n_bins // 2 + 1 if x.n_bins else 0) + bool(x.length) for x in self.readings)
-        self.bins_read = self.bank.bins_read(sfts, margin)
+        self.bins_read = bins_read(self.bank, sfts, margin)
 
     def measure_noise(self, veto: Any, median_bins: int | None, progress: bool | None) -> Spectra:
         bands = Veto.checked(veto, self.sfts)
@@ -118,7 +133,7 @@ class Setup:
 
     def data(self, spectra: Spectra, reading: Reading, progress: bool | None) -> PreparedSFTs:
         if reading.length is not None:
-            return WhitenedSFTs(spectra, reading, self.bank.per_bin)
+            return WhitenedSFTs(spectra, reading, self.bank.columns_per_bin)
         return PreparedPower(spectra, reading, self.bins_read, progress)
 
     def engine(self, spectra: Spectra, reading: Reading, progress: bool | None) -> Engine:
@@ -136,7 +151,7 @@ class Setup:
 
     def _summation(self, data: PreparedPower | WhitenedSFTs) -> Summation:
         if isinstance(data, WhitenedSFTs):
-            is_few = self.summation == "auto" and self.bank.ra.size <= _FEW_POSITIONS
+            is_few = self.summation == "auto" and self.bank.n_positions <= _FEW_POSITIONS
             plan = plan_for_phase(self.bank, data, is_few or self.summation == "direct")
             return TwoLevelSum(data, self.bank, plan)
         work = direct_work(self.bank, data.noise.size)

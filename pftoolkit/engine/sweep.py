@@ -78,7 +78,7 @@ class Sweep:
         done = () if store is None else store.done()
         self._fill(table, [task for task in range(len(self)) if task not in done], store, options)
         if np.all(table[:, 0] == -np.inf):
-            checks.warn(f"every template is wholly vetoed from {self.engine.bank.describe()}")
+            checks.warn(f"every template is wholly vetoed from {self.engine.bank.describe_band()}")
         return table
 
     def repeat(self, table: Array, stale: Array, **options: Any) -> None:

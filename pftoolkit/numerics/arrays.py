@@ -1,4 +1,4 @@
-"""The type of an array, and arrays laid out for vector loops."""
+"""The type of an array, and arrays laid out for vector loops or for even sampling."""
 
 from typing import Any
 
@@ -8,6 +8,13 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 # One number, or an array of them that broadcasts against the other arguments.
 Values = float | Array
+
+_GOLDEN_FRACTION = 0.618034
+
+
+def golden_sequence(count: int) -> Array:
+    """Numbers from 0 to 1 that fill the interval evenly, and never fall into a period."""
+    return np.arange(count) * _GOLDEN_FRACTION % 1
 
 
 def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
-from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, neighbours, spread_sources
+from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sky import Sky
+from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
+from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.engine.engine import Setup
 from pftoolkit.execution import tasks
@@ -101,8 +102,15 @@ def injection_campaign(
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
-    space = ParameterSpace(
-        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    space = ParameterSpace.checked(
+        frequency,
+        sky,
+        spindown=spindown,
+        reference_time=reference_time,
+        oversample=oversample,
+        mismatch=mismatch,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
     search = Search(
         sfts,
@@ -117,9 +125,9 @@ def injection_campaign(
     )
     search.setup.sfts.assume_window()
     numbers = philox.uniforms(
-        philox.derive_key(seed, "campaign"), 0, range(n_trials), N_SOURCE_UNIFORMS + 3
+        philox.derive_key(seed, "campaign"), 0, range(n_trials), n_uniforms(search.bank) + 3
     )
-    sources = spread_sources(search.bank, numbers[3:], search.bank.band)
+    sources = spread_sources(search.bank, numbers[3:], search.bank.space.band)
     orientations = np.array([*draw_orientation(numbers[0], numbers[1]), 2 * np.pi * numbers[2]])
     job = _Job(
         search.setup.as_used_by(search.engine), search.spectra, sources, orientations, strains
@@ -179,7 +187,7 @@ class _Job:
 def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
     psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
     amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
-    injected = {name: job.sources.template.value(name) for name in search.bank.reported}
+    injected = {name: job.sources.template.value(name) for name in search.bank.parameter_names}
     injected |= dict(zip(("cos_iota", "psi", "phase"), job.orientations, strict=True))
     shape = 1, job.strains.size, job.sources.rows.size
     variables = {

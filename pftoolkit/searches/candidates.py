@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky, mirrored
+from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.engine.coherent.residual import CoherentResidual
@@ -92,8 +92,15 @@ def find_candidates(
     """
     keep = checks.count("keep", keep)
     checks.choice("rank", rank, RANKINGS)
-    space = ParameterSpace(
-        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    space = ParameterSpace.checked(
+        frequency,
+        sky,
+        spindown=spindown,
+        reference_time=reference_time,
+        oversample=oversample,
+        mismatch=mismatch,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
     search = Search(
         sfts,
@@ -169,7 +176,7 @@ def _describe(
 
 def _as_dataset(search: Search, residual: Residual, found: list[dict[str, Any]]) -> xr.Dataset:
     names = [site.name for site in search.spectra.observation.detectors]
-    numbers = (*search.bank.reported, *_NUMBERS)
+    numbers = (*search.bank.parameter_names, *_NUMBERS)
     columns = {name: np.array([x[name] for x in found], dtype=float) for name in numbers}
     columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
     columns["on_line"] = np.array([x["on_line"] for x in found], dtype=bool)

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky
+from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.vetoes import Vetoes
@@ -57,8 +57,15 @@ def search_cost(
         >>> pf.search_cost(sfts, (100, 100.01), method=pf.Coherent(7200))["frequencies"]
         145
     """
-    space = ParameterSpace(
-        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    space = ParameterSpace.checked(
+        frequency,
+        sky,
+        spindown=spindown,
+        reference_time=reference_time,
+        oversample=oversample,
+        mismatch=mismatch,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
     return cost_of(Search(sfts, space, method, psi=psi, veto=veto, summation=summation))
 
@@ -73,8 +80,8 @@ def cost_of(search: Search) -> dict[str, float]:
         if sum(times) > _ENOUGH_SECONDS and len(times) > 2:
             break
     return {
-        "sky_positions": bank.ra.size,
-        "spindowns": bank.spindown.size,
+        "sky_positions": bank.n_positions,
+        "spindowns": bank.values("spindown").size,
         "frequencies": bank.n_frequencies,
         "templates": bank.n_rows * bank.n_frequencies,
         "cpu_seconds": float(np.mean(times)) * len(sweep),

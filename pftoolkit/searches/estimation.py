@@ -7,9 +7,11 @@ import scipy
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, ParameterSpace
+from pftoolkit.banks.band import bins_read
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.checks.types import Number, Time
-from pftoolkit.engine.engine import check_psi_is_used
+from pftoolkit.engine.engine import check_psi_is_used, sampling_of
 from pftoolkit.engine.power import track_fit as refinement
 from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.geometry.orbit import Orbit
@@ -17,6 +19,7 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import estimates, fits
 from pftoolkit.methods.base import Method
+from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.registry import FIT_KINDS, Methods, resolve_methods
 from pftoolkit.methods.sums import Patterns
@@ -98,15 +101,18 @@ def estimate(
             checks.scalar("dec", dec, checks.declination),
         )
     ]
-    bank = Bank.of(
-        data,
-        ParameterSpace(
-            (own, own), position, spindown, reference_time, 1, None, second_spindown, orbit
-        ),
+    space = ParameterSpace.checked(
+        (own, own),
+        position,
+        spindown=spindown,
+        reference_time=reference_time,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
-    if bank.n_rows > 1 or bank.spindown_range:
+    bank = Bank.of(data, space, sampling_of(data, Reading()))
+    if bank.n_rows > 1 or space.ranges:
         raise ValueError("estimate takes one spindown, second_spindown and orbit, not a list")
-    spectra = Spectra.measure(data, median_bins, bank.bins_read(data), Veto.checked(veto, data))
+    spectra = Spectra.measure(data, median_bins, bins_read(bank, data), Veto.checked(veto, data))
     fit, template = _Fit(spectra, chosen, angle, physical), bank.templates(0, 0)
     results = fit.at(template)
     if refine:
@@ -121,7 +127,7 @@ def estimate(
         name: ("method", values * scales.get(name.removesuffix("_error"), 1))
         for name, values in results.items()
     }
-    place = {name: float(template.value(name)) for name in bank.reported}
+    place = {name: float(template.value(name)) for name in bank.parameter_names}
     settings = {
         **observation_settings(observation),
         **place,

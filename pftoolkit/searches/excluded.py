@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 import scipy
 
-from pftoolkit.banks.neighbours import N_SOURCE_UNIFORMS, Sources, nearest, spread_sources
+from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.methods.sums import full_stokes, psi_grid
@@ -20,8 +20,8 @@ _COS_IOTA = (np.arange(24) + 0.5) / 12 - 1
 
 
 @cache
-def _uniforms() -> Array:
-    return scipy.stats.qmc.Sobol(N_SOURCE_UNIFORMS + 1, rng=0).random(_N_DRAWN).T
+def _uniforms(n_dimensions: int) -> Array:
+    return scipy.stats.qmc.Sobol(n_dimensions + 1, rng=0).random(_N_DRAWN).T
 
 
 def _responses(
@@ -29,7 +29,9 @@ def _responses(
 ) -> Responses:
     """For sources all over the band and region; if `extreme`, midway between two frequencies."""
     bank, is_whole = engine.bank, region[1] - region[0] >= np.pi
-    drawn = spread_sources(bank, _uniforms()[:, : _N_PLACES if is_whole else _N_DRAWN], band)
+    drawn = spread_sources(
+        bank, _uniforms(n_uniforms(bank))[:-1, : _N_PLACES if is_whole else _N_DRAWN], band
+    )
     dec = drawn.template.dec
     inside = np.flatnonzero(is_whole | ((dec >= region[0]) & (dec <= region[1])))[:_N_PLACES]
     if not inside.size:
@@ -37,12 +39,14 @@ def _responses(
             f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
         )
     sources = Sources(drawn.template[inside], drawn.rows[inside])
-    rows, frequency = nearest(bank, sources)
-    wanted, own = (frequency - bank.first_frequency) / bank.step, bank.columns_for(*band)
+    rows, frequency = nearest_templates(bank, sources)
+    wanted, own = (frequency - bank.first_frequency) / bank.frequency_step, bank.columns_for(*band)
     columns, source = np.clip(np.rint(wanted), own[0], own[-1]), sources.template
     if extreme:
         outward = np.sign(wanted - columns) * np.maximum(0.5 - np.abs(wanted - columns), 0)
-        source = source.moved(frequency=np.clip(source.frequency + outward * bank.step, *band))
+        source = source.moved(
+            frequency=np.clip(source.frequency + outward * bank.frequency_step, *band)
+        )
     found = engine.data.responses(
         engine.methods[0], engine.psi, source, bank.templates(rows, columns)
     )
@@ -74,7 +78,14 @@ def excluded_amplitudes(
     seen = typical.share > MIN_UNVETOED_FRACTION
 
     def averaged(cos_iota: Array) -> float:
-        psi = np.pi / 2 * (_uniforms()[-1, : seen.size, None] + 0.618034 * np.arange(cos_iota.size))
+        psi = (
+            np.pi
+            / 2
+            * (
+                _uniforms(n_uniforms(engine.bank))[-1, : seen.size, None]
+                + 0.618034 * np.arange(cos_iota.size)
+            )
+        )
         mean, variance = (x[seen] for x in _best_filter(typical, full_stokes(cos_iota, psi)))
 
         def shortfall(x: float) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Bank, Orbits, ParameterSpace, Spindowns
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sky import Sky
+from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.engine import Engine, Setup
 from pftoolkit.engine.summation.direct import DirectSum
@@ -80,8 +81,15 @@ def search(
         100.0
     """
     tasks.check_options(None, progress)
-    space = ParameterSpace(
-        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    space = ParameterSpace.checked(
+        frequency,
+        sky,
+        spindown=spindown,
+        reference_time=reference_time,
+        oversample=oversample,
+        mismatch=mismatch,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
     setup = Setup(SFTs.from_dataset(sfts), space, resolve_methods(methods), psi, summation)
     bank, names = setup.bank, [method.name for method in setup.methods]
@@ -101,7 +109,7 @@ def search(
         for array in arrays.values():
             array[vetoed] = np.nan
         if vetoed.all():
-            checks.warn(f"every template is wholly vetoed from {bank.describe()}")
+            checks.warn(f"every template is wholly vetoed from {bank.describe_band()}")
 
     sizes, coords = _axes(bank)
     dims, full = ("method", *sizes), (len(names), *sizes.values())
@@ -130,20 +138,12 @@ def _fill(engine: Engine, slots: list[int], arrays: list[Array], progress: bool 
 
 
 def _axes(bank: Bank) -> tuple[dict[str, int], dict[str, Any]]:
-    sizes = dict(zip(("orbit", "second_spindown", "sky", "spindown"), bank.shape, strict=True))
+    sizes = {name: len(axis) for name, axis in bank.axes.items()}
     coords: dict[str, Any] = {
-        "ra": ("sky", bank.ra),
-        "dec": ("sky", bank.dec),
-        "spindown": bank.spindown,
+        name: (axis.name, values)
+        for axis in bank.axes.values()
+        for name, values in axis.values.items()
     }
-    if "asini" in bank.reported:
-        coords |= {name: ("orbit", values) for name, values in bank.orbits.items()}
-    else:
-        del sizes["orbit"]
-    if "second_spindown" in bank.reported:
-        coords["second_spindown"] = bank.second_spindown
-    else:
-        del sizes["second_spindown"]
     coords["frequency"] = bank.frequency(np.arange(bank.n_frequencies))
     return sizes | {"frequency": bank.n_frequencies}, coords
 

@@ -8,15 +8,14 @@ least that coverage, whether or not a signal is present.
 import copy
 import itertools
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.bank import Orbits, ParameterSpace, Spindowns
 from pftoolkit.banks.sky import Sky
+from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.sweep import Sweep
@@ -91,8 +90,15 @@ def upper_limit(
     """
     if (confidence := checks.probability("confidence", confidence)) < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
-    space = ParameterSpace(
-        frequency, sky, spindown, reference_time, oversample, mismatch, second_spindown, orbit
+    space = ParameterSpace.checked(
+        frequency,
+        sky,
+        spindown=spindown,
+        reference_time=reference_time,
+        oversample=oversample,
+        mismatch=mismatch,
+        second_spindown=second_spindown,
+        orbit=orbit,
     )
     search = Search(
         sfts,
@@ -111,7 +117,7 @@ def limits_of(
     search: Search, confidence: float, band_width: Any, declination_edges: Any = None
 ) -> xr.Dataset:
     search.setup.sfts.assume_window()
-    edges = band_edges(search.bank.band, band_width, search.bank.t_sft)
+    edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
     coords: dict[str, Any] = {
         "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
         "frequency_low": ("band", edges[:-1]),
@@ -141,7 +147,7 @@ def limits_of(
     }
     if n_hidden := sum(np.isinf(x["h0_worst_case"]) for row in rows for x in row):
         checks.warn(f"some sources are wholly vetoed in {n_hidden} band(s), so a limit is infinite")
-    whole = {"confidence": confidence, "frequency_range": str(search.bank.band)}
+    whole = {"confidence": confidence, "frequency_range": str(search.bank.space.band)}
     limits = xr.Dataset(variables, coords)
     limits = limits.isel(region=0) if declination_edges is None else limits
     limits = limits.isel(band=0) if band_width is None else limits
@@ -165,14 +171,14 @@ def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
     if region == _WHOLE:
         return search.engine, search.table()[:, 0].max(axis=0)
     bank = search.bank
-    reach = 0 if bank.layout.metric is None else 1 / bank.layout.metric.scales[-1]
-    own = (bank.dec >= region[0] - reach) & (bank.dec <= region[1] + reach)
+    reach = 0 if bank.layout.sky_metric is None else 1 / bank.layout.sky_metric.scales[-1]
+    own = (bank.values("dec") >= region[0] - reach) & (bank.values("dec") <= region[1] + reach)
     if not own.any():
         raise ValueError(
             f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
         )
     setup = copy.copy(search.setup)
-    setup.bank = replace(bank, ra=bank.ra[own], dec=bank.dec[own])
+    setup.bank = bank.only_positions(own)
     engine = setup.engine_on(search.engine.data)
     return engine, Sweep(engine).run(**search.options)[:, 0].max(axis=0)
 
@@ -202,8 +208,8 @@ def _band_limit(
     bank, spectra = engine.bank, noise.spectra
     own = bank.columns_for(*band)
     snr, read = loudest[own.start : own.stop].max(), engine.bins_read
-    above = (bank.n_frequencies - own.stop) // bank.per_bin
-    bins = spectra.columns(range(read.start + own.start // bank.per_bin, read.stop - above))
+    above = (bank.n_frequencies - own.stop) // bank.columns_per_bin
+    bins = spectra.columns(range(read.start + own.start // bank.columns_per_bin, read.stop - above))
     added = noise.added[:, bins]
     # A line only raises the SNR. Elsewhere, the zero point has taken out a disturbance's mean.
     variance = 1 + np.max(added * ~spectra.features[:, bins])

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from pftoolkit.banks.bank import ParameterSpace
+from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.engine.engine import Setup
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.execution import tasks

@@ -27,7 +27,7 @@ def band_false_alarm(engine: Engine, significance: Array) -> Array:
         template = bank.templates(row, column)
         near = neighbours(bank, template, row, _N_NEIGHBOURS)
         others = bank.templates(near.rows, near.columns)
-        correlation = _correlations(near.apart * _TABLE_STEPS, curve)
+        correlation = _correlations(near.track_offsets * _TABLE_STEPS, curve)
         directions = erfa.s2c(others.ra, others.dec)
         apart = directions[:, None] - directions
         # The weights part ways too, and so do the phases within a stretch.

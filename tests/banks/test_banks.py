@@ -10,11 +10,14 @@ from hypothesis import strategies as st
 from scipy import spatial
 
 import pftoolkit as pf
-from pftoolkit.banks import neighbours
-from pftoolkit.banks.bank import Bank, ParameterSpace
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import displaced
+from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
+from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.engine.engine import sampling_of
 from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.methods.filters import Reading
 from pftoolkit.sft.dataset import SFTs
 
 
@@ -39,40 +42,43 @@ def schedule(days, frequency):
     return SFTs.from_dataset(pf.simulate_sfts(run, (frequency, frequency), noise=False))
 
 
+def bank_of(sfts, space):
+    return Bank.of(sfts, space, sampling_of(sfts, Reading()))
+
+
 def worst_misses(sfts, space, n=2000):
     """The largest distance in bins from each of `n` random sources to its template."""
-    bank, geometry = Bank.of(sfts, space), midpoint_geometry(sfts.observation())
-    sources = neighbours.spread_sources(bank, np.random.default_rng(0).random((5, n)), bank.band)
-    rows, frequency = neighbours.nearest(bank, sources)
-    assert bank.frequency(0) - bank.step <= frequency.min() and frequency.max() <= bank.frequency(
-        bank.n_frequencies
-    )
-    templates = bank.templates(rows, 0).moved(frequency=frequency)
-    return bank, T * np.abs(templates.track(geometry) - sources.template.track(geometry)).max(
-        axis=1
-    )
+    bank = bank_of(sfts, space)
+    uniforms = np.random.default_rng(0).random((n_uniforms(bank), n))
+    sources = spread_sources(bank, uniforms, space.band)
+    rows, frequency = nearest_templates(bank, sources)
+    columns = bank.column_at(frequency)
+    assert columns.min() >= -1 and columns.max() <= bank.n_frequencies
+
+    geometry = midpoint_geometry(sfts.observation())
+    misses = bank.templates(rows, columns).track(geometry) - sources.template.track(geometry)
+    return T * np.abs(misses).max(axis=1)
 
 
 @pytest.mark.parametrize("days", [1, 7, 30, 120, 365])
 @pytest.mark.parametrize("frequency", [100, 500])
 def test_random_sources_lie_within_the_stated_mismatch(days, frequency):
     sfts, band = schedule(days, frequency), (frequency, frequency + 0.01)
-    assert 0.25 < worst_misses(sfts, ParameterSpace(band, "all"))[1].max() < 0.505
-    assert (
-        0.1
-        < worst_misses(sfts, ParameterSpace(band, [(1, 0.5)], pf.Range(-1e-8, 0)))[1].max()
-        < 0.51
-    )
-    both = worst_misses(sfts, ParameterSpace(band, "all", pf.Range(-1e-8, 0)))[1]
+    spindown = pf.Range(-1e-8, 0)
+    assert 0.25 < worst_misses(sfts, ParameterSpace.checked(band, "all")).max() < 0.505
+    directed = ParameterSpace.checked(band, [(1, 0.5)], spindown=spindown)
+    assert 0.1 < worst_misses(sfts, directed).max() < 0.51
+    both = worst_misses(sfts, ParameterSpace.checked(band, "all", spindown=spindown))
     assert 0.15 < np.median(both) < 0.55 and both.max() < 1.01
 
 
 def test_a_range_trades_spin_down_for_sky_positions():
     sfts = schedule(30, 100)
     listed, traded = (
-        Bank.of(sfts, ParameterSpace((100, 100.1), "all", x)) for x in ([0], pf.Range(-1e-9, 0))
+        bank_of(sfts, ParameterSpace.checked((100, 100.1), "all", spindown=x))
+        for x in ([0], pf.Range(-1e-9, 0))
     )
-    assert traded.ra.size < listed.ra.size / 2 < 0.85 * 100**2 / 4
+    assert traded.n_positions < listed.n_positions / 2 < 0.85 * 100**2 / 4
 
 
 def test_a_track_that_drifts_within_an_sft_warns():

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.banks.layout import slots
 from pftoolkit.engine.coherent.baseband import GUARD, PHASES, Series, fill_power
+from pftoolkit.engine.coherent.sampling import count_slots
 from pftoolkit.engine.protocol import (
     MIN_UNVETOED_FRACTION,
     PartialSumRequest,
@@ -69,7 +69,7 @@ class WhitenedSFTs:
         self.geometry.relativistic_delay(0.0, 0.0)  # tabulated once, for all its parts
         self.unit = math.sqrt(spectra.observation.psd / sfts.t_sft)  # of amplitudes, in strain
         self.stretches = Stretches(sfts.start, sfts.t_sft, reading.length or sfts.t_sft)
-        self.n_slots = slots(self.stretches, sfts.start, sfts.t_sft)
+        self.n_slots = count_slots(self.stretches, sfts.start, sfts.t_sft)
         while per_bin and per_bin % self.n_slots:
             self.n_slots += 1
         self.resolution = self.n_slots * sfts.t_sft

@@ -57,7 +57,7 @@ class DirectSum:
                 basis = weighting.filters.basis
                 if (key := id(basis)) not in shared or weighting.has_vetoes:
                     shared[key] = data.direct_sums(
-                        weighting, first, rate, len(columns), bank.per_bin
+                        weighting, first, rate, len(columns), bank.columns_per_bin
                     )
                 results.append((weighting, weighting.found(shared[key])))
             yield batch, results

@@ -29,9 +29,9 @@ _EDGE_BINS = 2
 def _group(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     """The sky positions of each patch."""
     directions = bank.directions()
-    if metric is None or metric.count(bank.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
+    if metric is None or metric.count(bank.space.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
         return list(np.arange(len(directions))[:, None])
-    centres = metric.coordinates(metric.cover(bank.patch or WHOLE_SKY))
+    centres = metric.coordinates(metric.cover(bank.space.patch or WHOLE_SKY))
     points = metric.coordinates(directions)
     distance, patch = scipy.spatial.KDTree(centres).query(points)
     patch = np.where(distance > 1.2, len(centres) + np.arange(patch.size), patch)
@@ -45,9 +45,9 @@ class TwoLevelSum:
     def __init__(self, data: PreparedSFTs, bank: Bank, plan: Plan) -> None:
         self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.kept
         self.name = "direct" if plan.patches is None else "two_level"
-        self._per_bin = round(bank.per_bin * bank.t_sft / data.resolution)
+        self._per_bin = round(bank.columns_per_bin * bank.t_sft / data.resolution)
         self._members = _group(bank, plan.patches)
-        directions, self._patch = bank.directions(), np.empty(bank.ra.size, dtype=int)
+        directions, self._patch = bank.directions(), np.empty(bank.n_positions, dtype=int)
         for patch, members in enumerate(self._members):
             self._patch[members] = patch
         self._centres = erfa.pn(np.array([directions[x].mean(axis=0) for x in self._members]))[1]
@@ -58,11 +58,11 @@ class TwoLevelSum:
         self._n_blocks = -(-bank.n_frequencies // (plan.block_bins * self._per_bin))
         self._block = -(-bank.n_frequencies // self._n_blocks)
         self._rows_per_task = max(_MOST_SUMS // (self._block + len(plan.stretches)), 1)
-        n_rows = np.array([x.size for x in self._members]) * bank.spindown.size
+        n_rows = np.array([x.size for x in self._members]) * bank.values("spindown").size
         self._first_parts = np.append(0, np.cumsum(-(-n_rows // self._rows_per_task)))
 
     def __len__(self) -> int:
-        return math.prod(self._bank.shape[:2]) * int(self._first_parts[-1]) * self._n_blocks
+        return math.prod(self._bank.shape[:-2]) * int(self._first_parts[-1]) * self._n_blocks
 
     def task(self, number: int) -> tuple[Array, range]:
         bank, (rest, block) = self._bank, divmod(number, self._n_blocks)
@@ -70,26 +70,28 @@ class TwoLevelSum:
         patch = np.searchsorted(self._first_parts, part, side="right") - 1
         members, n_parts = self._members[patch], np.diff(self._first_parts)[patch]
         # Parts are split by spin-down, which keeps their slopes few.
-        total, part = members.size * bank.spindown.size, part - self._first_parts[patch]
+        total, part = members.size * bank.values("spindown").size, part - self._first_parts[patch]
         rank, member = np.divmod(
             np.arange(total * part // n_parts, total * (part + 1) // n_parts), members.size
         )
-        rows = (outer * bank.ra.size + members[member]) * bank.spindown.size + np.argsort(
-            bank.spindown
-        )[rank]
+        rows = (outer * bank.n_positions + members[member]) * bank.values(
+            "spindown"
+        ).size + np.argsort(bank.values("spindown"))[rank]
         return np.sort(rows), range(bank.n_frequencies)[block * self._block :][: self._block]
 
     def evaluate(
         self, rows: Array, columns: range, methods: list[Method], psi: Array
     ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
         bank = self._bank
-        outer, sky = np.divmod(rows // bank.spindown.size, bank.ra.size)
+        outer, sky = np.divmod(rows // bank.values("spindown").size, bank.n_positions)
         groups = outer * len(self._members) + self._patch[sky]
         for group in np.unique(groups):
             own, centre = rows[groups == group], self._centres[group % len(self._members)]
             ra, dec = angles(centre[None])
             reference = bank.templates(own[0], (columns.start + columns.stop - 1) / 2).moved(
-                ra=ra[0], dec=dec[0], spindown=(bank.spindown.min() + bank.spindown.max()) / 2
+                ra=ra[0],
+                dec=dec[0],
+                spindown=(bank.values("spindown").min() + bank.values("spindown").max()) / 2,
             )
             weightings = [self.data.weighting(method, ra, dec, psi) for method in methods]
             yield (

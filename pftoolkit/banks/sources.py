@@ -1,0 +1,81 @@
+"""Random sources in a bank's parameter space, and the template that its layout gives each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.sky import displaced
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Array
+
+
+class Sources(NamedTuple):
+    """Many sources. Parameters that the search lists take listed values; the rest are spread."""
+
+    template: Template
+    rows: Array  # for each, a row with its listed values and the nearest of each grid's
+
+    def select(self, index: Array) -> "Sources":
+        return Sources(self.template[index], self.rows[index])
+
+
+def _spread_parameters(bank: Bank) -> list[str]:
+    """Those that take a uniform number each. The basic ones always do, so that seeds hold."""
+    others = [name for name in bank.space.ranges if name not in BASIC_PARAMETERS]
+    return [*BASIC_PARAMETERS, *others]
+
+
+def n_uniforms(bank: Bank) -> int:
+    """How many uniform numbers `spread_sources` needs for a source. The first picks a row."""
+    return 1 + len(_spread_parameters(bank))
+
+
+def spread_sources(bank: Bank, uniforms: Array, band: tuple[float, float]) -> Sources:
+    """Sources spread evenly over `band` and the bank, from numbers along (`n_uniforms`, source)."""
+    for_row, *for_parameters = uniforms
+    uniform = dict(zip(_spread_parameters(bank), for_parameters, strict=True))
+    rows = (for_row * bank.n_rows).astype(int)
+
+    low, high = band
+    spread = {"frequency": low + (high - low) * uniform["frequency"]}
+    if patch := bank.space.patch:
+        # The area of a disc grows as sin^2(radius / 2).
+        distance = 2 * np.arcsin(np.sqrt(uniform["ra"]) * np.sin(patch.radius / 2))
+        bearing = 2 * np.pi * uniform["dec"]
+        spread["ra"], spread["dec"] = displaced(patch.ra, patch.dec, distance, bearing)
+    for name, given in bank.space.ranges.items():
+        spread[name] = given.low + (given.high - given.low) * uniform[name]
+
+    nearest = {name: grid.nearest(spread[name]) for name, grid in bank.layout.grids.items()}
+    rows = bank.moved_rows(rows, **nearest)
+    return Sources(bank.templates(rows, 0).moved(**spread), rows)
+
+
+def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
+    """The row that the layout provides for each source, and the best frequency there, in Hz."""
+    source = sources.template
+    layout = bank.layout
+    directions = bank.directions()
+
+    # 1. Take the nearest position.
+    position = bank.indices(sources.rows)["sky"]
+    if metric := layout.sky_metric:
+        tree = scipy.spatial.KDTree(metric.coordinates(directions))
+        position = tree.query(metric.coordinates(source.direction))[1]
+    rows = bank.moved_rows(sources.rows, sky=position)
+
+    # 2. Let the spin-down make up for the error in position.
+    doppler_gradient = source.frequency[:, None] * (source.direction - directions[position])
+    if grid := layout.grids.get("spindown"):
+        traded_spindown = np.einsum("pi,i->p", doppler_gradient, layout.trade.acceleration)
+        rows = bank.moved_rows(rows, spindown=grid.nearest(source.spindown + traded_spindown))
+
+    # 3. Let the frequency make up for the errors in the position and in each grid.
+    template = bank.templates(rows, 0)
+    frequency = source.frequency
+    for name, grid in layout.grids.items():
+        frequency = frequency + (source.value(name) - template.value(name)) * grid.mean_shift
+    return rows, frequency + np.einsum("pi,i->p", doppler_gradient, layout.trade.velocity)

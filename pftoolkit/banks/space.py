@@ -1,0 +1,215 @@
+"""The sources that a search is for: the user's arguments, checked and sorted by parameter."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pftoolkit import checks
+from pftoolkit.banks.sky import SkyPatch, as_patch, listed_positions
+from pftoolkit.checks.types import Numbers
+from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS, Parameter
+from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.storage.labels import digest
+
+# Templates to a bin. Far fewer already lose nothing, so more must be a slip.
+_MAX_OVERSAMPLE = 10_000
+
+
+@dataclass(frozen=True)
+class Range:
+    """Every spin-down from `low` to `high`, on a grid that the search spaces by its `mismatch`.
+
+    Args:
+        low: in Hz/s.
+        high: in Hz/s.
+
+    Example:
+        >>> pf.Range(-1e-9, 0)
+        Range(low=-1e-09, high=0.0)
+    """
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            checked = checks.scalar(name, getattr(self, name), PARAMETERS["spindown"].check)
+            object.__setattr__(self, name, checked)
+        if self.low > self.high:
+            raise ValueError(f"a Range needs low <= high, got {self.low:g} and {self.high:g}")
+
+
+Spindowns = Numbers | Range
+Orbits = Orbit | Sequence[Orbit | None] | None
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of a bank. Each place along it gives a value to one parameter, or to several.
+
+    Attributes:
+        name: the dimension's name in results, such as "spindown", "sky" or "orbit".
+        values: equally long arrays, by the name of the parameter.
+    """
+
+    name: str
+    values: Mapping[str, Array]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    def __str__(self) -> str:
+        """The values themselves, or a digest where each place has several."""
+        if self.name in self.values:
+            return str(self.values[self.name].tolist())
+        return f"{len(self)} {self.name}s {digest(*self.values.values())}"
+
+
+def every_combination(axes: Sequence[Axis], reference_time: float) -> Template:
+    """Templates in which each of `axes` is a dimension of its own, so that they take no room."""
+    places = np.ix_(*(np.arange(len(axis)) for axis in axes))
+    parameters = {
+        name: values[place]
+        for axis, place in zip(axes, places, strict=True)
+        for name, values in axis.values.items()
+    }
+    return Template(parameters, reference_time)
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """What a bank must cover, and how finely.
+
+    Attributes:
+        band: the lowest and highest frequency, in Hz.
+        sky: a patch to cover with a grid, or the positions that were listed.
+        dimensions: the other parameters that are searched or reported, each as listed values or
+            as a `Range` to cover with a grid. They are in the order of `PARAMETERS`.
+        reference_time: in GPS seconds, or None for the start of the first SFT.
+        oversample: templates to a frequency bin.
+        mismatch: of the grids in bins, or None for the default of the kind of data.
+        sky_description: how results record the sky.
+    """
+
+    band: tuple[float, float]
+    sky: SkyPatch | Axis
+    dimensions: Mapping[str, Axis | Range]
+    reference_time: float | None
+    oversample: int
+    mismatch: float | None
+    sky_description: str
+
+    @classmethod
+    def checked(
+        cls,
+        frequency: Any,
+        sky: Any,
+        *,
+        reference_time: Any = None,
+        oversample: Any = 1,
+        mismatch: Any = None,
+        **others: Any,
+    ) -> "ParameterSpace":
+        """From a search's arguments. `others` give the remaining parameters, such as `spindown`."""
+        band = checks.band("frequency", frequency)
+        checks.positive("frequency", band[0])
+        oversample = checks.count("oversample", oversample, maximum=_MAX_OVERSAMPLE)
+        if reference_time is not None:
+            reference_time = checks.scalar("reference_time", reference_time, checks.gps)
+        checked_sky, sky_description = _checked_sky(sky)
+        dimensions = _checked_dimensions(others)
+        if mismatch is not None:
+            mismatch = checks.scalar("mismatch", mismatch, checks.positive)
+
+        space = cls(
+            band, checked_sky, dimensions, reference_time, oversample, mismatch, sky_description
+        )
+        if mismatch is not None and not space.has_grid:
+            raise ValueError("mismatch spaces a grid; it needs sky='all', a SkyPatch or a Range")
+        return space
+
+    @property
+    def patch(self) -> SkyPatch | None:
+        """None if the positions were listed."""
+        return self.sky if isinstance(self.sky, SkyPatch) else None
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """By the name of the parameter."""
+        return {name: given for name, given in self.dimensions.items() if isinstance(given, Range)}
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether anything but the frequency is laid out by `mismatch`."""
+        return self.patch is not None or bool(self.ranges)
+
+    def extremes(self, reference_time: float) -> Template:
+        """The listed values and the ends of the band and of each range, in every combination."""
+        axes = [Axis("frequency", {"frequency": np.array(self.band)})]
+        for name, given in self.dimensions.items():
+            if isinstance(given, Range):
+                axes.append(Axis(name, {name: np.array([given.low, given.high])}))
+            else:
+                axes.append(given)
+        return every_combination(axes, reference_time)
+
+    def settings(self) -> dict[str, str]:
+        """What results record of it, under names such as "spindowns" and "orbits"."""
+        described = {f"{name}s": str(given) for name, given in self.dimensions.items()}
+        return {**described, "sky": self.sky_description}
+
+
+def _checked_sky(sky: Any) -> tuple[SkyPatch | Axis, str]:
+    """The patch or the listed positions, and how results record them."""
+    if patch := as_patch(sky):
+        return patch, str(sky)
+    positions = listed_positions(sky)
+    ra, dec = np.ascontiguousarray(positions.T)
+    return Axis("sky", {"ra": ra, "dec": dec}), f"{len(positions)} points {digest(positions)}"
+
+
+def _checked_dimensions(arguments: dict[str, Any]) -> dict[str, Axis | Range]:
+    """The dimensions beside frequency and sky. One that is left at its default makes none."""
+    # A parameter that every template needs comes with the frequency or the sky.
+    optional = {each.argument: each for each in PARAMETERS.values() if each.default is not None}
+    if unknown := arguments.keys() - optional.keys():
+        raise TypeError(f"a search has no argument {min(unknown)!r}")
+
+    dimensions = {}
+    for argument, parameter in optional.items():
+        if parameter.name in ORBIT_PARAMETERS:
+            dimension: Axis | Range | None = _checked_orbits(arguments.get(argument))
+        else:
+            dimension = _checked_values(parameter, arguments.get(argument, parameter.default))
+        if dimension is not None:
+            dimensions[argument] = dimension
+    return dimensions
+
+
+def _checked_values(parameter: Parameter, given: Any) -> Axis | Range | None:
+    """One parameter's range or list, or None if results need not report it."""
+    if parameter.takes_range and isinstance(given, Range):
+        return given
+    values = checks.axis(parameter.name, given, parameter.check)
+    if parameter.name not in BASIC_PARAMETERS and np.all(values == parameter.default):
+        return None
+    return Axis(parameter.name, {parameter.name: values})
+
+
+def _checked_orbits(given: Any) -> Axis | None:
+    """The listed orbits, among which None stands for an isolated star."""
+    if given is None:
+        return None
+    listed = given if isinstance(given, list | tuple) else [given]
+    if not listed or not all(isinstance(orbit, Orbit | None) for orbit in listed):
+        raise ValueError(f"orbit must be a pftoolkit.Orbit or a list of them, got {given!r}")
+
+    def elements(name: str) -> Array:
+        isolated = PARAMETERS[name].default
+        return np.array([isolated if orbit is None else getattr(orbit, name) for orbit in listed])
+
+    return Axis("orbit", {name: elements(name) for name in ORBIT_PARAMETERS})
