@@ -13,7 +13,7 @@ import scipy
 
 from pftoolkit.clustering.echoes import ECHO_SHARE, KeptTracks
 from pftoolkit.engine.residual import MeasuredPeak, Residual, peak_indices, peaks_at
-from pftoolkit.engine.sweep import Sweep
+from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
@@ -30,15 +30,14 @@ class Clustering:
     def __init__(
         self,
         sweep: Sweep,
-        table: Array,
+        table: LoudestTable,
         spectra: Spectra,
         residual: Residual,
         describe: Describe,
-        options: dict[str, Any],
     ) -> None:
-        self.sweep, self.spectra, self.options = sweep, spectra, options
+        self.sweep, self.spectra = sweep, spectra
         self.residual, self.describe = residual, describe
-        self.table, self.bank, self.engine = table.copy(), sweep.engine.bank, sweep.engine
+        self.table, self.bank, self.engine = table.pairs.copy(), sweep.engine.bank, sweep.engine
         self.lines = lines.line_bins(spectra)
         n_templates = self.bank.n_rows * self.bank.n_frequencies
         self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
@@ -63,7 +62,7 @@ class Clustering:
                 level = max(level, sorted(x["snr"] for x in found)[-int(keep)])
             self._n_stale += int(np.count_nonzero(erased_snr)) * len(self.table)
             stale = (self.table[:, 0] > level) & (erased_snr > 0)
-            self.sweep.repeat(self.table, stale, **self.options)
+            self.sweep.repeat(LoudestTable(self.table), stale)
 
     def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
         residual, size = self.residual, _PEAKS_BETWEEN_CHECKS

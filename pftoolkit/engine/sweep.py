@@ -1,114 +1,196 @@
-"""The loudest template at each frequency in each strip of the sky.
+"""A sweep of a bank, which keeps the loudest template at each frequency in each strip.
 
-That table is all a blind search remembers, so its memory does not grow with the sky grid or
-the spin-downs. Merging into it is a maximum, which gives the same result in any order and is
-safe to repeat after a crash.
+A strip is a run of consecutive tasks, and so a part of the sky. That table is all that a blind
+search remembers, so its memory does not grow with the number of rows. Merging into it is a maximum,
+which gives the same result in any order and is safe to repeat after a crash.
 """
 
 import threading
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
+from numpy import uint64
 
 from pftoolkit import checks
+from pftoolkit.checks.types import Client
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.summation.direct import ROW_OVERHEAD, STRIPS
-from pftoolkit.engine.summation.sliding import loudest_rows
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import kernel
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
+# The table's name in a store.
+_STORED_TABLE = "loudest_snr"
+# The columns of row 0 whose SNRs make a method's fingerprint. They take next to no time.
+_FINGERPRINT_COLUMNS = 256
 
-def _merge(best: Array, new: Array) -> Array:
-    """Merge (snr, row) pairs along frequency. NaN means none yet, and ties go to the lower row."""
-    keep = (best[0] > new[0]) | ((best[0] == new[0]) & (best[1] <= new[1]))
-    return np.where(keep, best, new)
+
+class LoudestTable:
+    """The loudest template's SNR and its row in the bank, along (strip, column).
+
+    Both are -inf where vetoes leave no template, and NaN while a sweep has not come there.
+    """
+
+    def __init__(self, pairs: Array) -> None:
+        self.pairs = pairs  # along (strip, SNR and row, column), as a store holds it
+
+    @property
+    def snr(self) -> Array:
+        return self.pairs[:, 0]
+
+    def rows(self, strips: Array, columns: Array) -> Array:
+        return self.pairs[strips, 1, columns].astype(int)
+
+    def copy(self) -> "LoudestTable":
+        return LoudestTable(self.pairs.copy())
+
+
+class _TaskResult(NamedTuple):
+    columns: slice
+    pairs: Array  # along (SNR and row, column)
+
+
+@dataclass(frozen=True)
+class _SweepTasks:
+    """Called with a task's number, it gives that task's loudest templates. It goes to workers."""
+
+    engine: Engine
+    within: range  # of the columns
+
+    def __call__(self, task: int) -> _TaskResult:
+        rows, columns = self.engine.summation.task(task)
+        columns = range(max(columns.start, self.within.start), min(columns.stop, self.within.stop))
+        loudest = np.full((2, len(columns)), np.nan)
+        if columns:
+            for batch, ((_, found),) in self.engine.evaluate(rows, columns):
+                snr, index = _loudest_rows(np.ascontiguousarray(found.snr, dtype=np.float32))
+                loudest = _louder(loudest, np.array([snr, batch[index]]))
+        return _TaskResult(slice(columns.start, columns.start + len(columns)), loudest)
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A one-method search as tasks. Called with a task's number, it gives (snr, row) pairs."""
+    """The sweep of an engine with one method, in this process or on a `client`'s workers."""
 
     engine: Engine
-    within: range | None = None  # of the columns; by default, all
+    client: Client | None = None
+    progress: bool | None = None
 
-    def __len__(self) -> int:
+    @property
+    def n_tasks(self) -> int:
         return len(self.engine.summation)
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return min(STRIPS, len(self)), 2, self.engine.bank.n_frequencies
+    def _n_strips(self) -> int:
+        return min(STRIPS, self.n_tasks)
 
-    def strip(self, task: int) -> int:
-        return task * self.shape[0] // len(self)
+    @property
+    def _table_shape(self) -> tuple[int, int, int]:
+        return self._n_strips, 2, self.engine.bank.n_frequencies
 
-    def __call__(self, task: int) -> tuple[slice, Array]:
-        rows, columns = self.engine.summation.task(task)
-        if self.within is not None:
-            columns = range(
-                max(columns.start, self.within.start), min(columns.stop, self.within.stop)
-            )
-        best = np.full((2, len(columns)), np.nan)
-        for batch, ((_, found),) in self.engine.evaluate(rows, columns) if columns else ():
-            snr, where = loudest_rows(np.ascontiguousarray(found.snr, dtype=np.float32))
-            best = _merge(best, np.array([snr, batch[where]]))
-        return slice(columns.start, columns.start + len(columns)), best
+    @property
+    def _every_column(self) -> range:
+        return range(self.engine.bank.n_frequencies)
 
-    def open_store(self, path: PathLike, settings: dict[str, Any]) -> stores.Store:
-        table = ("strip", "snr_and_row", "frequency"), np.broadcast_to(np.nan, self.shape)
-        skeleton: xr.Dataset = labels.labelled("candidates", {"loudest_snr": table}, {}, settings)
-        chunks = {"loudest_snr": (1, *self.shape[1:])}
-        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since=2)
+    def _strip(self, task: int) -> int:
+        return task * self._n_strips // self.n_tasks
 
-    def fingerprint(self) -> dict[str, float]:
-        """Tells a user's changed weights from the old ones of the same name."""
-        engine = self.engine
-        (_, ((_, found),)), *_ = engine.evaluate(
-            np.zeros(1, dtype=int), range(engine.bank.n_frequencies)[:256]
-        )
-        size = np.abs(found.snr[np.isfinite(found.snr)]).sum()
-        return {f"method {engine.methods[0].name!r}": float(size)}
-
-    def run(self, store: stores.Store | None = None, **options: Any) -> Array:
-        """The table, of shape (strip, snr and row, frequency); -inf where there is no template."""
-        table = np.full(self.shape, np.nan) if store is None else store.read("loudest_snr", ...)
-        done = () if store is None else store.done()
-        self._fill(table, [task for task in range(len(self)) if task not in done], store, options)
-        if np.all(table[:, 0] == -np.inf):
+    def run(self, store: stores.Store | None = None) -> LoudestTable:
+        """Sweep the bank, or whatever `store` has not done yet."""
+        if store is None:
+            table = LoudestTable(np.full(self._table_shape, np.nan))
+            remaining = list(range(self.n_tasks))
+        else:
+            table = LoudestTable(store.read(_STORED_TABLE, ...))
+            remaining = sorted(set(range(self.n_tasks)) - set(store.done()))
+        self._fill(table, remaining, self._every_column, store)
+        if np.all(table.snr == -np.inf):
             checks.warn(f"every template is wholly vetoed from {self.engine.bank.describe_band()}")
         return table
 
-    def repeat(self, table: Array, stale: Array, **options: Any) -> None:
-        """Search again where `stale` (strip, frequency) is set, because the data have changed."""
-        needed = np.flatnonzero(stale.any(axis=0))
-        for run in np.split(needed, np.flatnonzero(np.diff(needed) > ROW_OVERHEAD) + 1):
-            if run.size:
-                part = slice(run[0], run[-1] + 1)
-                strips: Any = stale[:, part].any(axis=1)
-                table[strips, :, part] = np.nan
-                chosen = [task for task in range(len(self)) if strips[self.strip(task)]]
-                replace(self, within=range(part.start, part.stop))._fill(
-                    table, chosen, None, options
-                )
+    def repeat(self, table: LoudestTable, is_stale: Array) -> None:
+        """Search again where `is_stale` (strip, column) is set, because the data have changed."""
+        stale_columns = np.flatnonzero(is_stale.any(axis=0))
+        if not stale_columns.size:
+            return
+        # A short gap is cheaper to search through than to start every row again after it.
+        after_gaps = np.flatnonzero(np.diff(stale_columns) > ROW_OVERHEAD) + 1
+        for group in np.split(stale_columns, after_gaps):
+            columns = slice(group[0], group[-1] + 1)
+            strips = np.flatnonzero(is_stale[:, columns].any(axis=1))
+            table.pairs[strips, :, columns] = np.nan
+            stale_strips = set(strips.tolist())
+            chosen = [task for task in range(self.n_tasks) if self._strip(task) in stale_strips]
+            self._fill(table, chosen, self._every_column[columns], store=None)
+
+    def run_task(self, task: int) -> None:
+        """Do one task in this thread and drop its result, so that it can be timed."""
+        _SweepTasks(self.engine, self._every_column)(task)
 
     def _fill(
-        self, table: Array, chosen: list[int], store: stores.Store | None, options: dict[str, Any]
+        self, table: LoudestTable, chosen: list[int], columns: range, store: stores.Store | None
     ) -> None:
+        """Run the `chosen` tasks on these columns, and merge each result into the table."""
         lock = threading.Lock()
 
-        def collect(task: int, result: tuple[slice, Array]) -> None:
-            strip, (columns, found) = self.strip(task), result
+        def collect(task: int, result: _TaskResult) -> None:
+            strip = self._strip(task)
+            pairs = table.pairs[strip]
             with lock:
-                table[strip, :, columns] = _merge(table[strip, :, columns], found)
+                pairs[:, result.columns] = _louder(pairs[:, result.columns], result.pairs)
                 if store is not None:
-                    store.write("loudest_snr", strip, table[strip])
+                    store.write(_STORED_TABLE, strip, pairs)
                     store.mark_done(task)
 
-        n_done = len(self) - len(chosen)
         tasks.run_tasks(
-            self, chosen, collect, n_tasks=len(self), n_done=n_done, label="search", **options
+            _SweepTasks(self.engine, columns),
+            chosen,
+            collect,
+            n_tasks=self.n_tasks,
+            n_done=self.n_tasks - len(chosen),
+            label="search",
+            client=self.client,
+            progress=self.progress,
         )
-        table[np.isnan(table)] = -np.inf
+        table.pairs[np.isnan(table.pairs)] = -np.inf
+
+    def open_store(self, path: PathLike, settings: dict[str, Any]) -> stores.Store:
+        """A store for the table, which is resumed if it was made with the same `settings`."""
+        dims = ("strip", "snr_and_row", "frequency")
+        variables = {_STORED_TABLE: (dims, np.broadcast_to(np.nan, self._table_shape))}
+        skeleton = labels.labelled("candidates", variables, {}, settings)
+        one_strip = (1, *self._table_shape[1:])
+        chunks = {_STORED_TABLE: one_strip}
+        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since=2)
+
+    def fingerprint(self) -> dict[str, float]:
+        """A number that tells a user's changed weights from the old ones of the same name."""
+        columns = self._every_column[:_FINGERPRINT_COLUMNS]
+        _, ((_, found),) = next(self.engine.evaluate(np.zeros(1, dtype=int), columns))
+        size = np.abs(found.snr[np.isfinite(found.snr)]).sum()
+        return {f"method {self.engine.methods[0].name!r}": float(size)}
+
+
+def _louder(old: Array, new: Array) -> Array:
+    """The louder of two (SNR, row) pairs in each column. NaN loses, and so does the later row."""
+    old_snr, old_row = old
+    new_snr, new_row = new
+    keeps_old = (old_snr > new_snr) | ((old_snr == new_snr) & (old_row <= new_row))
+    return np.where(keeps_old, old, new)
+
+
+@kernel
+def _loudest_rows(snr: Array) -> tuple[Array, Array]:
+    """Each column's maximum, and the first row that has it."""
+    loudest = snr[0].copy()
+    index = np.zeros(snr.shape[1], dtype=np.int32)
+    for row in range(1, len(snr)):
+        for i in range(uint64(loudest.size)):
+            value = snr[row, i]
+            is_louder = value > loudest[i]
+            index[i] = np.int32(row) if is_louder else index[i]
+            loudest[i] = value if is_louder else loudest[i]
+    return loudest, index

@@ -227,7 +227,7 @@ def _run(
         () if store is None else store.done(),
     )
     if n_tasks not in done:  # the search of the plain data counts as the last task
-        loudest = search.table()[:, 0].max() if level is None else level
+        loudest = search.table().snr.max() if level is None else level
         write("threshold", ..., np.full(result["threshold"].shape, loudest), n_tasks)
     remaining = [task for task in range(n_tasks) if task not in done]
     tasks.run_tasks(

@@ -134,7 +134,7 @@ def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | No
     kind = PowerResidual if search.method.reading.length is None else CoherentResidual
     residual = kind(search.engine, search.spectra)
     describe = partial(_describe, search, residual)
-    clustering = Clustering(search.sweep, table, search.spectra, residual, describe, search.options)
+    clustering = Clustering(search.sweep, table, search.spectra, residual, describe)
     found = clustering.loud_ones(keep if rank == "snr" else math.inf)
     found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
     found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]

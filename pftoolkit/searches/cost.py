@@ -72,10 +72,12 @@ def search_cost(
 
 def cost_of(search: Search) -> dict[str, float]:
     bank, sweep, times = search.bank, search.sweep, []
-    sweep(0)  # compiles the kernels
-    for task in np.random.default_rng(0).choice(len(sweep), min(len(sweep), _MOST_TASKS), False):
+    sweep.run_task(0)  # compiles the kernels
+    for task in np.random.default_rng(0).choice(
+        sweep.n_tasks, min(sweep.n_tasks, _MOST_TASKS), False
+    ):
         start = time.thread_time()
-        sweep(int(task))
+        sweep.run_task(int(task))
         times.append(time.thread_time() - start)
         if sum(times) > _ENOUGH_SECONDS and len(times) > 2:
             break
@@ -84,5 +86,5 @@ def cost_of(search: Search) -> dict[str, float]:
         "spindowns": bank.values("spindown").size,
         "frequencies": bank.n_frequencies,
         "templates": bank.n_rows * bank.n_frequencies,
-        "cpu_seconds": float(np.mean(times)) * len(sweep),
+        "cpu_seconds": float(np.mean(times)) * sweep.n_tasks,
     }

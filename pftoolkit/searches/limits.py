@@ -8,6 +8,7 @@ least that coverage, whether or not a signal is present.
 import copy
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.sweep import Sweep
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
@@ -169,7 +169,7 @@ def band_edges(band: tuple[float, float], band_width: Any, t_sft: float) -> Arra
 def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
     """An engine for the templates that serve a region, and their loudest SNR at each frequency."""
     if region == _WHOLE:
-        return search.engine, search.table()[:, 0].max(axis=0)
+        return search.engine, search.table().snr.max(axis=0)
     bank = search.bank
     reach = 0 if bank.layout.sky_metric is None else 1 / bank.layout.sky_metric.scales[-1]
     own = (bank.values("dec") >= region[0] - reach) & (bank.values("dec") <= region[1] + reach)
@@ -180,7 +180,7 @@ def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
     setup = copy.copy(search.setup)
     setup.bank = bank.only_positions(own)
     engine = setup.engine_on(search.engine.data)
-    return engine, Sweep(engine).run(**search.options)[:, 0].max(axis=0)
+    return engine, replace(search.sweep, engine=engine).run().snr.max(axis=0)
 
 
 class _Noise:

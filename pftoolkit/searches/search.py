@@ -6,10 +6,9 @@ import xarray as xr
 
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.engine.engine import Setup
-from pftoolkit.engine.sweep import Sweep
+from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels, stores
@@ -40,12 +39,12 @@ class Search:
         )
         self.engine = self.setup.engine(self.spectra, self.method.reading, progress)
         self.settings = self.setup.settings(self.spectra, [self.engine])
-        self.sweep = Sweep(self.engine)
-        self._table: Array | None = None
+        self.sweep = Sweep(self.engine, client, progress)
+        self._table: LoudestTable | None = None
 
-    def table(self, store: stores.Store | None = None) -> Array:
+    def table(self, store: stores.Store | None = None) -> LoudestTable:
         if self._table is None:
-            self._table = self.sweep.run(store, **self.options)
+            self._table = self.sweep.run(store)
         return self._table
 
     def identity(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import twins
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.engine.summation.sliding import PowerTable
+from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.sft.dataset import SFTs
 

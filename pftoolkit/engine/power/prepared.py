@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from pftoolkit import checks
+from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.engine.protocol import (
     MIN_UNVETOED_FRACTION,
     PartialSumRequest,
@@ -16,7 +17,7 @@ from pftoolkit.engine.protocol import (
     TemplateSNRs,
     renormalised,
 )
-from pftoolkit.engine.summation.sliding import PHASES, PowerTable
+from pftoolkit.engine.summation.sliding import PHASES
 from pftoolkit.execution import tasks
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry

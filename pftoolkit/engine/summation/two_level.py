@@ -17,7 +17,7 @@ from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import WHOLE_SKY, angles
 from pftoolkit.engine.protocol import PartialSumRequest, PreparedSFTs, TemplateSNRs, Weighting
 from pftoolkit.engine.summation.plan import Plan
-from pftoolkit.engine.summation.sliding import LANES, PHASES, Sums, block_bins
+from pftoolkit.engine.summation.sliding import LANES, PHASES, RunningSums, block_bins
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.numerics.arrays import Array
@@ -130,10 +130,10 @@ class TwoLevelSum:
             )
             if sums is None:
                 most = block_bins(rate)
-                sums = Sums(len(partial.values), rows.size, n_columns, self._per_bin, most)
+                sums = RunningSums(len(partial.values), rows.size, n_columns, self._per_bin, most)
             own = entries[:, chosen] + used.size * np.arange(len(wanted))
             starts = (positions[:, chosen] - LANES / 2) * partial.scales + width // 2
             for channel, table in enumerate(partial.values):
                 sums.add(table, own, starts, partial.scales[None], ones, channel)
         assert sums is not None
-        return sums.by_frequency()
+        return sums.by_column()
