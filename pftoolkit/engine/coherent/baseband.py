@@ -1,153 +1,226 @@
-"""Turning SFTs back into time series with a template's phase removed, and those into power."""
+"""Turning SFTs back into time series with a template's phase removed, and those into power.
 
-from typing import Any, NamedTuple
+An inverse FFT of the bins around a track gives a short complex series for each SFT. Removing the
+template's phase and adding the samples gives z of docs/coherent.md. Laying a stretch's series end
+to end and taking one FFT gives Fa and Fb at all nearby frequencies at once.
+
+The kernels see complex numbers as (real, imaginary) pairs of float32, which lets them vectorise.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy import float32, uint64
 
 from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import inlined, kernel
 
-PHASES = 4  # samples of the power to a resolution bin
-GUARD = 4  # resolution bins on each side, for the interpolation
+# Samples of the power to a resolution bin. The FFT gives two, and the others are interpolated.
+PHASES = 4
+# Resolution bins that the interpolation may read on each side of a table.
+GUARD_BINS = 4
+# The interpolation reads this many samples on each side.
+_N_TAPS = 4
 
 
-def _half_sample_taps() -> Any:
-    """The eight symmetric taps that best interpolate a spectrum which is oversampled twice."""
-    terms = 2 * np.cos(np.outer(np.linspace(0, np.pi / 2, 64), np.arange(4) + 0.5))
-    return tuple(np.linalg.solve(terms.T @ terms, terms.sum(axis=0)).astype(float32))
+def _half_sample_taps() -> tuple[float32, ...]:
+    """The weights of the nearest pairs of samples that best give the value between two.
+
+    The spectrum is oversampled twice, so the fit need only hold up to half the Nyquist frequency.
+    """
+    frequencies = np.linspace(0, np.pi / 2, 64)
+    responses = 2 * np.cos(np.outer(frequencies, np.arange(_N_TAPS) + 0.5))
+    taps = np.linalg.solve(responses.T @ responses, responses.sum(axis=0))
+    return tuple(taps.astype(float32))
 
 
 _TAPS = _half_sample_taps()
 
 
-class Series(NamedTuple):
-    """Sample m of an SFT lies at (m + `lag`) / n of its length. Their mean is the matched z."""
+class Basebands(NamedTuple):
+    """A time series for each of some SFTs, made from the bins around a track.
 
-    values: Array  # (SFT, n), less the frequency `first_bin`
+    Attributes:
+        values: along (SFT, sample), with the frequency `first_bin` shifted to zero.
+        first_bin: the lowest bin that went into each series.
+        lag: sample m of n lies at (m + lag) / n of the SFT's length.
+    """
+
+    values: Array
     first_bin: Array
     lag: Array
 
     @classmethod
     def around(
-        cls, bins: Array, origin: int, rows: Array, track: Array, count: int, lag: Any = 0.5
-    ) -> "Series":
-        """From `count` of the whitened `bins`, which start at the bin `origin`."""
-        first = np.clip(np.rint(track).astype(int) - count // 2 - origin, 0, bins.shape[1] - count)
-        lag = lag + np.zeros(rows.size)
-        gathered = _gather(bins.view(float32), rows, first, lag, count).view(np.complex64)
-        return cls(scipy.fft.ifft(gathered, overwrite_x=True), first + origin, lag)
+        cls,
+        bins: Array,
+        origin: int,
+        sfts: Array,
+        track: Array,
+        n_samples: int,
+        lag: Values = 0.5,
+    ) -> "Basebands":
+        """From `n_samples` bins about `track`, in these rows of `bins`. Column 0 is at `origin`."""
+        centred = np.rint(track).astype(int) - n_samples // 2 - origin
+        first_column = np.clip(centred, 0, bins.shape[1] - n_samples)
+        lags = lag + np.zeros(sfts.size)
+        gathered = _gather(bins.view(float32), sfts, first_column, lags, n_samples)
+        values = scipy.fft.ifft(gathered.view(np.complex64), overwrite_x=True)
+        return cls(values, first_column + origin, lags)
 
-    def _rotation(self, track: Array, cycles: Array) -> tuple[Array, Array]:
-        """The phase to remove at the first sample, and from one to the next, in cycles."""
+    def _phase_to_remove(self, track: Array, cycles: Array) -> tuple[Array, Array]:
+        """The template's phase at the first sample, and from one sample to the next, in cycles."""
         step = (track - self.first_bin) / self.values.shape[1]
-        return polynomials.off_centre(cycles - track / 2 + step * self.lag), step
+        at_start_of_sft = cycles - track / 2
+        return polynomials.off_centre(at_start_of_sft + step * self.lag), step
 
     def demodulated(self, track: Array, cycles: Array, n_parts: int) -> Array:
-        """z in `n_parts` parts of each SFT. `track` in bins and `cycles` are at the midpoints."""
-        parts = _demodulate(self.values.view(float32), *self._rotation(track, cycles), n_parts)
-        return parts.view(np.complex64)
+        """z along (SFT, part of the SFT). `track` in bins and `cycles` are at the midpoints."""
+        start, step = self._phase_to_remove(track, cycles)
+        return _demodulate(self.values.view(float32), start, step, n_parts).view(np.complex64)
 
-    def spectra(
-        self, track: Array, cycles: Array, gains: Array, stretch: Array, slot: Array, n_slots: int
+    def stretch_spectra(
+        self,
+        track: Array,
+        cycles: Array,
+        gains: Array,
+        stretch: Array,
+        first_sample: Array,
+        n_slots: int,
     ) -> Array:
-        """Fa and Fb along (stretch, 2, half resolution bins above `track`).
+        """Fa and Fb along (stretch, a and b, frequency), in half resolution bins above `track`.
 
-        `slot` is each SFT's first sample in its `stretch`, which has room for `n_slots` SFTs.
+        Each SFT begins at `first_sample` of its `stretch`, which has room for `n_slots` SFTs.
         """
-        length = n_slots * self.values.shape[1]
-        padded = np.zeros((stretch[-1] + 1, 2, 2 * length), np.complex64)
-        # With time zero in the middle, the spectrum is smooth enough to interpolate.
-        given = *self._rotation(track, cycles), gains, stretch, slot - length // 2
-        _place(self.values.view(float32), *given, padded.view(float32))
+        n_samples = n_slots * self.values.shape[1]
+        n_stretches = stretch[-1] + 1
+        padded = np.zeros((n_stretches, 2, 2 * n_samples), np.complex64)
+        # With time zero in the middle of a stretch, its spectrum is smooth enough to interpolate.
+        from_middle = first_sample - n_samples // 2
+        start, step = self._phase_to_remove(track, cycles)
+        pairs = self.values.view(float32)
+        _lay_in_stretches(pairs, start, step, gains, stretch, from_middle, padded.view(float32))
         return scipy.fft.fft(padded, overwrite_x=True)
 
 
-def fill_power(spectra: Array, mean: Array, table: Array) -> None:
-    """|Fa|^2 + |Fb|^2 - mean into `table` (stretch, phase, bin), from `GUARD` bins up."""
-    if (needed := 2 * (table.shape[2] + 2 * GUARD)) > spectra.shape[2]:
-        spectra = np.take(spectra, np.arange(needed), axis=2, mode="wrap")
-    _fill_power(spectra.view(float32), _TAPS, mean.astype(float32), table)
+def fill_power(spectra: Array, noise_mean: Array, table: Array) -> None:
+    """Write |Fa|^2 + |Fb|^2 - `noise_mean` into `table` along (stretch, phase, bin).
+
+    `spectra` come from `stretch_spectra`, and the table begins `GUARD_BINS` above their start.
+    """
+    n_needed = 2 * (table.shape[2] + 2 * GUARD_BINS)
+    if n_needed > spectra.shape[2]:
+        spectra = np.take(spectra, np.arange(n_needed), axis=2, mode="wrap")
+    _fill_power(spectra.view(float32), _TAPS, noise_mean.astype(float32), table)
 
 
 @inlined
-def _rotate(values: Array, start: Any, step: Any, out: Array) -> None:
-    """Multiply (re, im) pairs by exp(2 pi i (start + step m))."""
+def _rotate(pairs: Array, start: float, step: float, out: Array) -> None:
+    """out[m] = pairs[m] * exp(2 pi i (start + step * m))."""
     for m in range(uint64(out.size // 2)):
         cos, sin = polynomials.phasor(start + step * m)
-        real, imaginary = values[uint64(2) * m], values[uint64(2) * m + uint64(1)]
+        real = pairs[uint64(2) * m]
+        imaginary = pairs[uint64(2) * m + uint64(1)]
         out[uint64(2) * m] = real * cos - imaginary * sin
         out[uint64(2) * m + uint64(1)] = real * sin + imaginary * cos
 
 
 @kernel
-def _gather(bins: Array, rows: Array, first: Array, lag: Array, count: int) -> Array:
-    gathered = np.empty((rows.size, 2 * count), float32)
+def _gather(bins: Array, rows: Array, first_column: Array, lag: Array, n_bins: int) -> Array:
+    """Each row's `n_bins` from its `first_column`, turned so that their samples come `lag` late."""
+    gathered = np.empty((rows.size, 2 * n_bins), float32)
     for i in range(rows.size):
-        own, out = bins[rows[i], 2 * first[i] :], gathered[i]
+        source = bins[rows[i], 2 * first_column[i] :]
+        out = gathered[i]
         if abs(lag[i]) > 1e-6:
-            _rotate(own, 0.0, lag[i] / count, out)
+            _rotate(source, 0.0, lag[i] / n_bins, out)
         else:
             for m in range(uint64(out.size)):
-                out[m] = own[m]
+                out[m] = source[m]
     return gathered
 
 
 @kernel
-def _demodulate(values: Array, start: Array, step: Array, n_parts: int) -> Array:
-    parts, turned = np.zeros((len(values), 2 * n_parts), float32), np.empty_like(values[0])
-    size = values.shape[1] // 2 // n_parts
-    for i in range(len(values)):
-        _rotate(values[i], -start[i], -step[i], turned)
+def _demodulate(series: Array, start: Array, step: Array, n_parts: int) -> Array:
+    """Remove each series' phase, and add its samples in `n_parts` equal parts."""
+    sums = np.zeros((len(series), 2 * n_parts), float32)
+    turned = np.empty_like(series[0])
+    samples_per_part = series.shape[1] // 2 // n_parts
+    for i in range(len(series)):
+        _rotate(series[i], -start[i], -step[i], turned)
         for part in range(n_parts):
-            real = imaginary = float32(0)
-            for m in range(part * size, (part + 1) * size):
+            real = float32(0)
+            imaginary = float32(0)
+            for m in range(part * samples_per_part, (part + 1) * samples_per_part):
                 real += turned[2 * m]
                 imaginary += turned[2 * m + 1]
-            parts[i, 2 * part], parts[i, 2 * part + 1] = real, imaginary
-    return parts
+            sums[i, 2 * part] = real
+            sums[i, 2 * part + 1] = imaginary
+    return sums
 
 
 @kernel
-def _place(
-    values: Array, start: Array, step: Array, gains: Array, stretch: Array, slot: Array, out: Array
+def _lay_in_stretches(
+    series: Array,
+    start: Array,
+    step: Array,
+    gains: Array,
+    stretch: Array,
+    first_sample: Array,
+    out: Array,
 ) -> None:
-    turned = np.empty_like(values[0])
-    for i in range(len(values)):
-        _rotate(values[i], -start[i], -step[i], turned)
-        n_before = min(max(-2 * slot[i], 0), turned.size)  # negative times wrap to the end
-        for side in range(2):
-            gain, row = float32(gains[side, i]), out[stretch[i], side]
-            early, late = row[2 * slot[i] :], row[max(2 * slot[i], 0) :]
-            for m in range(uint64(n_before)):
-                early[m] += gain * turned[m]
-            for m in range(uint64(turned.size - n_before)):
-                late[m] += gain * turned[m + uint64(n_before)]
+    """Remove each series' phase, and add it with its gains a and b to its place in `out`.
+
+    Samples at negative times wrap around to the end, as an FFT expects.
+    """
+    turned = np.empty_like(series[0])
+    for i in range(len(series)):
+        _rotate(series[i], -start[i], -step[i], turned)
+        n_negative = min(max(-2 * first_sample[i], 0), turned.size)
+        for pattern in range(2):
+            gain = float32(gains[pattern, i])
+            whole = out[stretch[i], pattern]
+            before_zero = whole[2 * first_sample[i] :]
+            from_zero = whole[max(2 * first_sample[i], 0) :]
+            for m in range(uint64(n_negative)):
+                before_zero[m] += gain * turned[m]
+            for m in range(uint64(turned.size - n_negative)):
+                from_zero[m] += gain * turned[m + uint64(n_negative)]
 
 
 @kernel
-def _fill_power(spectra: Array, taps: Any, mean: Array, table: Array) -> None:
+def _fill_power(spectra: Array, taps: tuple[float32, ...], noise_mean: Array, table: Array) -> None:
+    """The kernel of `fill_power`. Phases 0 and 2 are samples of F, and 1 and 3 lie between:
+
+    F[m + 1/2] = sum_j taps[j] * (F[m - j] + F[m + 1 + j]).
+    """
+    # A bin has two samples, and each has a real and an imaginary part.
     n_values = 4 * table.shape[2]
     squares = np.empty((2, n_values), float32)
-    on_grid, between = squares[0], squares[1]
+    on_samples = squares[0]
+    between = squares[1]
     for stretch in range(len(table)):
+        # 1. Square the real and imaginary parts. F[m] is x[i + 6], and F[m + 1] is x[i + 8].
         squares[:] = 0
-        for side in range(2):
-            x = spectra[stretch, side, 4 * GUARD - 6 :]
+        for pattern in range(2):
+            x = spectra[stretch, pattern, 4 * GUARD_BINS - 6 :]
             for i in range(uint64(n_values)):
-                own = x[i + uint64(6)]
-                near = taps[0] * (own + x[i + uint64(8)])
+                sample = x[i + uint64(6)]
+                near = taps[0] * (sample + x[i + uint64(8)])
                 near += taps[1] * (x[i + uint64(4)] + x[i + uint64(10)])
                 far = taps[2] * (x[i + uint64(2)] + x[i + uint64(12)])
                 far += taps[3] * (x[i] + x[i + uint64(14)])
-                on_grid[i] += own * own
+                on_samples[i] += sample * sample
                 between[i] += (near + far) * (near + far)
-        out, level = table[stretch], mean[stretch]
+
+        # 2. Add the two parts of each.
+        out = table[stretch]
+        mean = noise_mean[stretch]
         for k in range(uint64(table.shape[2])):
             j = uint64(4) * k
-            out[0, k] = on_grid[j] + on_grid[j + uint64(1)] - level
-            out[1, k] = between[j] + between[j + uint64(1)] - level
-            out[2, k] = on_grid[j + uint64(2)] + on_grid[j + uint64(3)] - level
-            out[3, k] = between[j + uint64(2)] + between[j + uint64(3)] - level
+            out[0, k] = on_samples[j] + on_samples[j + uint64(1)] - mean
+            out[1, k] = between[j] + between[j + uint64(1)] - mean
+            out[2, k] = on_samples[j + uint64(2)] + on_samples[j + uint64(3)] - mean
+            out[3, k] = between[j + uint64(2)] + between[j + uint64(3)] - mean

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.engine.coherent.baseband import GUARD, PHASES, Series, fill_power
+from pftoolkit.engine.coherent.baseband import GUARD_BINS, PHASES, Basebands, fill_power
 from pftoolkit.engine.coherent.sampling import count_slots
 from pftoolkit.engine.protocol import (
     MIN_UNVETOED_FRACTION,
@@ -129,7 +129,7 @@ class WhitenedSFTs:
         elapsed, rate = template.emission(self.geometry, exact=True)
         track = template.frequency_at(elapsed) * rate * self.t_sft
         count = min(4 * MARGIN_BINS, self.bins.shape[1] // n_parts * n_parts)
-        series = Series.around(self.bins, self.first_bin, np.arange(track.size), track, count)
+        series = Basebands.around(self.bins, self.first_bin, np.arange(track.size), track, count)
         z = series.demodulated(track, template.cycles_at(elapsed), n_parts)
         z[np.abs(track - series.first_bin - (count - 1) / 2) > count / 2] = 0  # off the band
         return z, track
@@ -154,14 +154,14 @@ class WhitenedSFTs:
         slot = np.rint(place).astype(int)
         # A sample on an SFT's edge spares a rotation, and matters little among many.
         lag = slot - place + (0.5 if count < 2 * _FEWEST else 0.0)
-        series = Series.around(self.bins, self.first_bin, rows, middle, count, lag)
-        below = (request.width // 2 + GUARD) / self.n_slots
+        series = Basebands.around(self.bins, self.first_bin, rows, middle, count, lag)
+        below = (request.width // 2 + GUARD_BINS) / self.n_slots
         cycles -= below * stretches.offset[rows] / self.t_sft
 
         shape = 1 + weighting.has_vetoes, len(tracks), counts.size, PHASES, request.width
         values, gains = np.empty(shape, np.float32), weighting.gains[:, rows]
         for slope, table in enumerate(values[0]):
-            spectra = series.spectra(
+            spectra = series.stretch_spectra(
                 tracks[slope] - below, cycles[slope], gains, own, slot, self.n_slots
             )
             fill_power(spectra, weighting.mean[chosen] * (not weighting.has_vetoes), table)
