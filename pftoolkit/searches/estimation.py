@@ -208,7 +208,7 @@ def _refined(fit: _Fit, best: refinement.TrackFit, rival: refinement.TrackFit) -
     place = best.template
     results = fit.at(place)
     pairs = [(0.25, fit.at(up, place), fit.at(down, place)) for up, down in best.sigma_points()]
-    chance = scipy.special.expit(best.solution.cost - rival.solution.cost)
+    chance = scipy.special.expit(best.cost - rival.cost)
     pairs.append((chance, fit.at(rival.template), dict(results)))
     for name in (name for name in estimates.CORRECTED if not name.endswith("_error")):
         variance = results[f"{name}_error"] ** 2

@@ -1,6 +1,14 @@
-"""Moving a template to the track that fits best, and how well that track is known."""
+"""Moving a template to the track that fits the power best, and how well that track is known.
 
-from typing import Any
+It is the paper's generalized II with the track set free. The power above the noise in the bins
+around the track is fitted by least squares to
+
+    excess[SFT, bin] = (r[SFT] . (I, Q, U)) * (the window's leakage at track[SFT] - bin)^2,
+
+with r as in `methods/sums.py`. The Stokes parameters are linear, and are solved for at each step.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -14,130 +22,186 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
 
-_BINS = np.arange(-2, 3)
-_SKY_PRIOR = 0.5  # rad; over a short run the track says little about the sky
-_MOST_STEPS = 15
+# The bins that are fitted, counted from the track. They hold over 90 % of a signal's power.
+_FITTED_BINS = np.arange(-2, 3)
+# A weak prior on the position, in radians. Over a short run the track says little about the sky.
+_SKY_PRIOR = 0.5
+# The steps for numerical derivatives: on the sky in radians, and in the fit's own coordinates.
+_SKY_STEP = 1e-4
+_COORDINATE_STEP = 1e-3
+# The fit stops once a step gains about this much log likelihood, or after this many evaluations.
+_ENOUGH_GAIN = 0.01
+_MAX_EVALUATIONS = 15
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The data to fit, along (SFT, bin around the track)."""
+
+    bins: Array
+    excess: Array  # the power less the noise
+    precision: Array  # its inverse variance
+
+    @classmethod
+    def around(
+        cls, spectra: Spectra, excess: Array, precision: Array, template: Template, is_damped: bool
+    ) -> "_Cells":
+        sfts = spectra.sfts
+        track = template.track(midpoint_geometry(spectra.observation)) * sfts.t_sft
+        bins = np.rint(track).astype(int)[:, None] + _FITTED_BINS
+        columns = spectra.nearest_columns(bins)
+        is_in_band = columns == bins - sfts.first_bin
+
+        near_excess = np.take_along_axis(excess, columns, axis=1).astype(float)
+        near_precision = np.take_along_axis(precision, columns, axis=1) * is_in_band
+        if is_damped:
+            near_excess /= np.maximum(near_precision, 1e-20)
+        return cls(bins, near_excess, near_precision / sfts.redundancy)
 
 
 def fit_tracks(
     spectra: Spectra, excess: Array, precision: Array, template: Template, is_damped: bool = False
 ) -> list["TrackFit"]:
-    """The fits from `template` and from its mirror image, the likelier first.
+    """The fits that start from `template` and from its mirror image, the likelier first.
 
-    `excess` is the power less the noise along (SFT, bin), and `precision` its inverse variance.
+    `excess` is the power less the noise along (SFT, bin), and `precision` is its inverse variance.
     If `is_damped`, the first has been multiplied by the second.
     """
-    own = TrackFit(spectra, template, _Cells(spectra, excess, precision, template, is_damped))
+    cells = _Cells.around(spectra, excess, precision, template, is_damped)
+
+    # A signal of power L adds 2 L to a bin's variance. Both fits take L from the given template,
+    # so that their likelihoods can be compared.
+    power, leakage = TrackFit(spectra, template, cells).signal_at(template)
+    signal = np.maximum(power * leakage, 0)
+    cells = replace(cells, precision=cells.precision / (1 + 2 * signal * cells.precision))
+
     ra, dec = mirrored(template.ra, template.dec)
-    other = TrackFit(spectra, template.moved(ra=ra, dec=dec), own.cells)
-    return sorted([own, other], key=lambda fit: fit.solution.cost)
-
-
-class _Cells:
-    """The five bins around a track in each SFT."""
-
-    def __init__(
-        self, spectra: Spectra, excess: Array, precision: Array, template: Template, is_damped: bool
-    ) -> None:
-        track = template.track(midpoint_geometry(spectra.observation)) * spectra.sfts.t_sft
-        self.bins = np.rint(track).astype(int)[:, None] + _BINS
-        wanted = self.bins - spectra.sfts.first_bin
-        columns = np.clip(wanted, 0, excess.shape[1] - 1)
-        self.excess = np.take_along_axis(excess, columns, axis=1).astype(float)
-        self.precision = np.take_along_axis(precision, columns, axis=1) * (columns == wanted)
-        if is_damped:
-            self.excess /= np.maximum(self.precision, 1e-20)
-        self.precision = self.precision / spectra.sfts.redundancy
-        self.knows_signal = False
+    starts = (template, template.moved(ra=ra, dec=dec))
+    return sorted((TrackFit(spectra, start, cells) for start in starts), key=lambda fit: fit.cost)
 
 
 class TrackFit:
-    """Generalized II by least squares, with the track free.
+    """The fit from one starting template.
 
-    The coordinates are the track's offset and slope, and two directions on the sky. A unit of
-    each moves the track by about a bin, because frequency and spin-down make up for what they can
-    of a change in position.
+    Its coordinates are the track's offset and slope, and two directions on the sky. Frequency and
+    spin-down make up for what they can of a change in position, and a unit of each coordinate
+    moves the track by about a bin.
     """
 
     def __init__(self, spectra: Spectra, start: Template, cells: _Cells) -> None:
-        self.start, self.cells = start, cells
-        self.t_sft, self.window = spectra.sfts.t_sft, spectra.sfts.window
-        self.geometry = midpoint_geometry(spectra.observation)
-        self.noise = relative_noise(spectra.observation)
-        self._first_track = self._track(start)
-        times = self.geometry.gps
-        self._middle, self._spread = times.mean(), max(times.std(), self.t_sft)
-        trend = np.array([np.ones(times.size), (times - self._middle) / self._spread])
-        self._trend = trend / np.maximum(np.sum(trend**2, axis=1, keepdims=True), 1)
-        slopes = np.array([self._change(1e-4 * unit) / 1e-4 for unit in np.eye(2)])
-        rest = slopes - np.einsum("sn,in,im->sm", slopes, self._trend, trend, optimize=True)
-        metric = np.einsum("sn,tn->st", rest, rest) / times.size + np.eye(2) / _SKY_PRIOR**2
-        self._to_sky = np.linalg.inv(np.linalg.cholesky(metric)).T
-        if not cells.knows_signal:
-            # Signal power L adds 2 L to a bin's variance.
-            signal = np.maximum(np.multiply(*self._fit(start)), 0)
-            cells.precision = cells.precision / (1 + 2 * signal * cells.precision)
-            cells.knows_signal = True
+        self._start = start
+        self._cells = cells
+        self._t_sft = spectra.sfts.t_sft
+        self._window = spectra.sfts.window
+        self._geometry = midpoint_geometry(spectra.observation)
+        self._noise = relative_noise(spectra.observation)
+
+        times = self._geometry.gps
+        self._mean_time = times.mean()
+        self._time_spread = max(times.std(), self._t_sft)
+        # The tracks of a unit offset and a unit slope, and the rows that fit those two to a track.
+        self._lines = np.array([np.ones(times.size), (times - self._mean_time) / self._time_spread])
+        self._line_fitter = self._lines / np.maximum(np.sum(self._lines**2, 1, keepdims=True), 1)
+
+    # From coordinates to a template
 
     def _track(self, template: Template) -> Array:
-        return template.track(self.geometry) * self.t_sft
-
-    def _position(self, step: Array) -> Template:
-        ra, dec = displaced(self.start.ra, self.start.dec, np.hypot(*step), np.arctan2(*step))
-        return self.start.moved(ra=float(ra), dec=float(dec))
-
-    def _change(self, step: Array) -> Array:
-        return self._track(self._position(step)) - self._first_track
-
-    def _place_at(self, x: Array) -> Template:
-        step = self._to_sky @ x[2:]
-        made_up = np.einsum("in,n->i", self._trend, self._change(step))
-        offset, slope = (x[:2] - made_up) / self.t_sft
-        spindown, place = slope / self._spread, self._position(step)
-        frequency = place.frequency + offset + spindown * (place.reference_time - self._middle)
-        return place.moved(frequency=frequency, spindown=place.spindown + spindown)
-
-    def _fit(self, place: Template) -> tuple[Array, Array]:
-        """The fitted signal power of each SFT, as a column, and the part of it in each cell."""
-        cells, track = self.cells, self._track(place)
-        kept = self.window.kept_power(track[:, None] - cells.bins)
-        weighted = kept * cells.precision
-        response = Patterns(*self.geometry.antenna(place.ra, place.dec), self.noise).response
-        y = np.einsum("in,n->i", response, np.einsum("nk,nk->n", weighted, cells.excess))
-        normal = np.einsum("in,jn->ij", response, response * np.einsum("nk,nk->n", weighted, kept))
-        stokes = np.linalg.lstsq(normal, y, rcond=1e-9)[0]
-        return np.einsum("i,in->n", stokes, response)[:, None], kept
-
-    def _residuals(self, x: Array) -> Array:
-        miss = np.multiply(*self._fit(self._place_at(x))) - self.cells.excess
-        return np.append(miss * np.sqrt(self.cells.precision), x)  # x itself is a weak prior
+        return template.track(self._geometry) * self._t_sft
 
     @lazy
-    def solution(self) -> Any:
-        """Its `cost` is minus the log likelihood."""
-        enough = 0.02 / self.cells.excess.size
+    def _start_track(self) -> Array:
+        return self._track(self._start)
+
+    def _moved_on_sky(self, east: float, north: float) -> Template:
+        distance = np.hypot(east, north)
+        ra, dec = displaced(self._start.ra, self._start.dec, distance, np.arctan2(east, north))
+        return self._start.moved(ra=float(ra), dec=float(dec))
+
+    @lazy
+    def _to_radians(self) -> Array:
+        """The matrix from the two sky coordinates to steps east and north."""
+        moved = [self._moved_on_sky(_SKY_STEP, 0.0), self._moved_on_sky(0.0, _SKY_STEP)]
+        gradient = np.array([(self._track(each) - self._start_track) / _SKY_STEP for each in moved])
+        made_up = np.einsum("sn,in,im->sm", gradient, self._line_fitter, self._lines, optimize=True)
+        remainder = gradient - made_up
+        metric = np.einsum("sn,tn->st", remainder, remainder) / self._start_track.size
+        metric += np.eye(2) / _SKY_PRIOR**2
+        return np.linalg.inv(np.linalg.cholesky(metric)).T
+
+    def _template_at(self, coordinates: Array) -> Template:
+        line, sky = np.split(coordinates, [len(self._lines)])
+        moved = self._moved_on_sky(*self._to_radians @ sky)
+        line_from_sky = np.einsum(
+            "in,n->i", self._line_fitter, self._track(moved) - self._start_track
+        )
+        offset, slope = (line - line_from_sky) / self._t_sft
+        spindown = slope / self._time_spread
+        frequency = moved.frequency + offset + spindown * (moved.reference_time - self._mean_time)
+        return moved.moved(frequency=frequency, spindown=moved.spindown + spindown)
+
+    # The fit
+
+    def signal_at(self, template: Template) -> tuple[Array, Array]:
+        """The fitted signal power in each SFT as a column, and the fraction of it in each cell."""
+        cells = self._cells
+        leakage = self._window.kept_power(self._track(template)[:, None] - cells.bins)
+        weights = leakage * cells.precision
+        response = Patterns(
+            *self._geometry.antenna(template.ra, template.dec), self._noise
+        ).response
+
+        sums = np.einsum("in,n->i", response, np.einsum("nk,nk->n", weights, cells.excess))
+        normal = np.einsum(
+            "in,jn->ij", response, response * np.einsum("nk,nk->n", weights, leakage)
+        )
+        stokes = np.linalg.lstsq(normal, sums, rcond=1e-9)[0]
+        return np.einsum("i,in->n", stokes, response)[:, None], leakage
+
+    def _residuals(self, coordinates: Array) -> Array:
+        """Each cell's miss in sigmas, and then the coordinates themselves as a weak prior."""
+        power, leakage = self.signal_at(self._template_at(coordinates))
+        miss = power * leakage - self._cells.excess
+        return np.append(miss * np.sqrt(self._cells.precision), coordinates)
+
+    def _jacobian(self, coordinates: Array) -> Array:
+        here = self._residuals(coordinates)
+        steps = _COORDINATE_STEP * np.eye(coordinates.size)
+        changes = [self._residuals(coordinates + step) - here for step in steps]
+        return np.transpose(changes) / _COORDINATE_STEP
+
+    @lazy
+    def _solution(self) -> "scipy.optimize.OptimizeResult":
+        start = np.zeros(len(self._lines) + len(self._to_radians))
+        typical_cost = self._cells.excess.size / 2
         return scipy.optimize.least_squares(
-            self._residuals, np.zeros(4), self._jacobian, ftol=enough, max_nfev=_MOST_STEPS
+            self._residuals,
+            start,
+            self._jacobian,
+            ftol=_ENOUGH_GAIN / typical_cost,
+            max_nfev=_MAX_EVALUATIONS,
         )
 
-    def _jacobian(self, x: Array) -> Array:
-        here = self._residuals(x)
-        return np.transpose(
-            [(self._residuals(x + step) - here) / 1e-3 for step in 1e-3 * np.eye(4)]
-        )
+    # Its results
+
+    @property
+    def cost(self) -> float:
+        """Minus the log likelihood."""
+        return self._solution.cost
 
     @property
     def template(self) -> Template:
-        return self._place_at(self.solution.x)
+        return self._template_at(self._solution.x)
 
     @property
     def power(self) -> Array:
-        """The signal's whole power in each SFT, in noise means."""
-        return np.maximum(self._fit(self.template)[0][:, 0], 0)
+        """The signal's whole power in each SFT, in units of the noise's mean."""
+        power, _ = self.signal_at(self.template)
+        return np.maximum(power[:, 0], 0)
 
     def sigma_points(self) -> list[tuple[Template, Template]]:
-        """One standard error either way, along four independent directions."""
-        x, jacobian = self.solution.x, self.solution.jac
-        values, directions = np.linalg.eigh(jacobian.T @ jacobian)
-        steps = (directions / np.sqrt(values)).T
-        return [(self._place_at(x + step), self._place_at(x - step)) for step in steps]
+        """The templates one standard error either way, along each independent direction."""
+        best = self._solution.x
+        jacobian = self._solution.jac
+        curvatures, directions = np.linalg.eigh(jacobian.T @ jacobian)
+        steps = (directions / np.sqrt(curvatures)).T
+        return [(self._template_at(best + step), self._template_at(best - step)) for step in steps]
