@@ -12,12 +12,13 @@ from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.engine.coherent.plan import plan_for_phase
 from pftoolkit.engine.coherent.sampling import stretch_sampling
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.engine.power.plan import plan_for_power
 from pftoolkit.engine.power.prepared import PreparedPower
 from pftoolkit.engine.protocol import PreparedSFTs, TemplateSNRs, Weighting
-from pftoolkit.engine.summation.direct import DirectSum, direct_work
-from pftoolkit.engine.summation.plan import plan_for_phase, plan_for_power
+from pftoolkit.engine.summation.direct import DirectSum
 from pftoolkit.engine.summation.two_level import TwoLevelSum
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
@@ -31,8 +32,7 @@ from pftoolkit.observation.observation import observation_settings
 from pftoolkit.sft.dataset import SFTs
 
 SUMMATIONS = "auto", "direct", "two_level"
-_DEFAULT_ANGLES, _FEW_POSITIONS = 8, 32
-_SMALL_SEARCH, _WORTHWHILE_GAIN = 3e9, 2  # additions, about 0.2 s; and a factor in cost
+_DEFAULT_ANGLES = 8
 
 
 class Summation(Protocol):
@@ -151,15 +151,9 @@ class Setup:
 
     def _summation(self, data: PreparedPower | WhitenedSFTs) -> Summation:
         if isinstance(data, WhitenedSFTs):
-            is_few = self.summation == "auto" and self.bank.n_positions <= _FEW_POSITIONS
-            plan = plan_for_phase(self.bank, data, is_few or self.summation == "direct")
-            return TwoLevelSum(data, self.bank, plan)
-        work = direct_work(self.bank, data.noise.size)
-        if self.summation == "two_level" or (self.summation == "auto" and work > _SMALL_SEARCH):
-            plan, cost = plan_for_power(self.bank, data.geometry, data.table.values.shape[1])
-            if self.summation == "two_level" or _WORTHWHILE_GAIN * cost < work:
-                return TwoLevelSum(data, self.bank, plan)
-        return DirectSum(data, self.bank)
+            return TwoLevelSum(data, self.bank, plan_for_phase(self.bank, data, self.summation))
+        plan = plan_for_power(self.bank, data.geometry, data.table.n_phases, self.summation)
+        return DirectSum(data, self.bank) if plan is None else TwoLevelSum(data, self.bank, plan)
 
     def settings(self, spectra: Spectra, engines: list[Engine]) -> dict[str, Any]:
         takes_psi = any(method.takes_psi for method in self.methods)

@@ -17,7 +17,7 @@ _TASK_WORK = 2**32  # additions; about 0.3 s
 _BATCH_ROWS, _BATCH_VALUES = 32, 2**19
 
 
-def direct_work(bank: Bank, n_sfts: int) -> float:
+def direct_cost(bank: Bank, n_sfts: int) -> float:
     """Roughly the cost of a search, in additions."""
     return bank.n_rows * (bank.n_frequencies + ROW_OVERHEAD) * (n_sfts + 100.0)
 
@@ -29,7 +29,7 @@ class DirectSum:
 
     def __init__(self, data: PreparedPower, bank: Bank) -> None:
         self.data, self._bank = data, bank
-        row_work = direct_work(bank, data.noise.size) / bank.n_rows
+        row_work = direct_cost(bank, data.noise.size) / bank.n_rows
         self._rows_per_task = max(1, min(int(_TASK_WORK / row_work), bank.n_rows // STRIPS))
 
     def __len__(self) -> int:

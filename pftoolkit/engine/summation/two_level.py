@@ -16,7 +16,7 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import WHOLE_SKY, angles
 from pftoolkit.engine.protocol import PartialSumRequest, PreparedSFTs, TemplateSNRs, Weighting
-from pftoolkit.engine.summation.plan import Plan
+from pftoolkit.engine.summation.plan import TwoLevelPlan
 from pftoolkit.engine.summation.sliding import LANES, PHASES, RunningSums, block_bins
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
@@ -42,19 +42,17 @@ def _group(bank: Bank, metric: SkyMetric | None) -> list[Array]:
 class TwoLevelSum:
     """See `engine.engine.Summation`. A task is part of one patch, at one block of frequencies."""
 
-    def __init__(self, data: PreparedSFTs, bank: Bank, plan: Plan) -> None:
-        self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.kept
-        self.name = "direct" if plan.patches is None else "two_level"
+    def __init__(self, data: PreparedSFTs, bank: Bank, plan: TwoLevelPlan) -> None:
+        self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.snr_retained
+        self.name = "direct" if plan.patch_metric is None else "two_level"
         self._per_bin = round(bank.columns_per_bin * bank.t_sft / data.resolution)
-        self._members = _group(bank, plan.patches)
+        self._members = _group(bank, plan.patch_metric)
         directions, self._patch = bank.directions(), np.empty(bank.n_positions, dtype=int)
         for patch, members in enumerate(self._members):
             self._patch[members] = patch
         self._centres = erfa.pn(np.array([directions[x].mean(axis=0) for x in self._members]))[1]
         self._velocity = plan.stretches.mean(data.geometry.velocity)
-        self._acceleration = (
-            plan.stretches.slope(data.geometry.velocity) * plan.follows_acceleration
-        )
+        self._acceleration = plan.stretches.slope(data.geometry.velocity) * plan.slopes_follow_sky
         self._n_blocks = -(-bank.n_frequencies // (plan.block_bins * self._per_bin))
         self._block = -(-bank.n_frequencies // self._n_blocks)
         self._rows_per_task = max(_MOST_SUMS // (self._block + len(plan.stretches)), 1)
