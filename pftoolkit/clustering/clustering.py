@@ -12,7 +12,8 @@ import numpy as np
 import scipy
 
 from pftoolkit.clustering.echoes import ECHO_SHARE, KeptTracks
-from pftoolkit.engine.residual import MeasuredPeak, Residual, peak_indices, peaks_at
+from pftoolkit.clustering.peaks import peak_indices, peaks_at
+from pftoolkit.engine.residual import Measurement, Peak, Residual
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
@@ -21,7 +22,7 @@ from pftoolkit.numerics.arrays import Array
 _PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
 _PEAKS_BETWEEN_CHECKS = 16
 
-Describe = Callable[[MeasuredPeak, bool], dict[str, Any]]
+Describe = Callable[[Peak, Measurement, bool], dict[str, Any]]
 
 
 class Clustering:
@@ -66,16 +67,18 @@ class Clustering:
 
     def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
         residual, size = self.residual, _PEAKS_BETWEEN_CHECKS
-        strips, columns = peak_indices(self.table, above=max(level, residual.least_removed))
+        strips, columns = peak_indices(self.table, above=max(level, residual.min_removed_snr))
         while strips.size:
-            for peak in peaks_at(residual, self.bank, self.table, strips[:size], columns[:size]):
-                found, rival = residual.measure(peak), erased_snr[peak.column]
+            for column, peak in peaks_at(
+                residual, self.bank, self.table, strips[:size], columns[:size]
+            ):
+                found, rival = peak.measure(), erased_snr[column]
                 # Among the echoes of what was just removed, the best template may be another.
                 is_safe = not rival or found.snr > max(0.9 * peak.listed_snr, rival / 2)
-                if is_safe and residual.significance(found) > self.loud:
-                    parts = residual.line_parts(found, self.lines)
-                    candidate = self.describe(found, lines.lines_explain(parts, found.snr))
-                    reached = self.engine.columns_reading(self._remove(found, parts))
+                if is_safe and peak.significance(found) > self.loud:
+                    parts = peak.snr_from_lines(found, self.lines)
+                    candidate = self.describe(peak, found, lines.lines_explain(parts, found.snr))
+                    reached = self.engine.columns_crossing(self._remove(peak, found, parts))
                     erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
                     self._kept.add(peak.path)
                     yield candidate
@@ -83,7 +86,7 @@ class Clustering:
             hopeful = self.table[strips, 0, columns] > erased_snr[columns] / 2
             strips, columns = strips[hopeful], columns[hopeful]
 
-    def _remove(self, found: MeasuredPeak, line_parts: Array) -> range:
+    def _remove(self, peak: Peak, found: Measurement, line_parts: Array) -> range:
         """Remove the lines that explain it, and the source if any is left. Returns their bins."""
         residual, touched = self.residual, [found.track]
         if on_line := lines.lines_explain(line_parts, found.snr):
@@ -93,8 +96,8 @@ class Clustering:
                 columns = np.flatnonzero(guilty[groups])
                 residual.erase(site, columns)
                 touched.append(columns + self.spectra.sfts.first_bin)
-        if not on_line or residual.measure(found.peak).snr > self.loud:
-            touched.append(residual.subtract(found, self.loud))
+        if not on_line or peak.measure().snr > self.loud:
+            touched.append(peak.subtract(found, self.loud))
         bins = np.concatenate(touched)
         return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
 
@@ -104,16 +107,18 @@ class Clustering:
         residual, (strips, columns) = self.residual, peak_indices(self.table)
         n_loud = np.count_nonzero(self.table[strips, 0, columns] > self.loud)
         most = self._n_stale + n_loud + _PEAKS_PER_CANDIDATE * keep
-        peaks = peaks_at(residual, self.bank, self.table, strips[:most], columns[:most])
+        peaks = (
+            x for _, x in peaks_at(residual, self.bank, self.table, strips[:most], columns[:most])
+        )
         evenly = np.ones(self.bank.sampling.times.size)
         while len(found) < keep and (peak := next(peaks, None)) is not None:
             # An echo's SNR gathers in the shared times, so a smaller share of those will do.
-            if residual.is_costly and self._kept.has_echo(peak.path, evenly, ECHO_SHARE / 2):
+            if residual.is_slow and self._kept.has_echo(peak.path, evenly, ECHO_SHARE / 2):
                 continue
-            own = residual.measure(peak)
+            own = peak.measure()
             is_removed = peak.listed_snr - own.snr > ECHO_SHARE * abs(peak.listed_snr)
             if not is_removed and not self._kept.has_echo(peak.path, own.terms):
                 self._kept.add(peak.path)
-                on_line = lines.lines_explain(residual.line_parts(own, self.lines), own.snr)
-                found.append(self.describe(own, on_line))
+                on_line = lines.lines_explain(peak.snr_from_lines(own, self.lines), own.snr)
+                found.append(self.describe(peak, own, on_line))
         return found

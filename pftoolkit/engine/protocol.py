@@ -1,85 +1,188 @@
-"""What the summations, the candidates and the limits need from the data that a method reads."""
+"""What a kind of data must offer, so that nothing else needs to know which kind it has.
 
-from typing import Any, NamedTuple, Protocol
+A method names the kind that it reads, and `kinds.py` looks it up. A search then goes
 
-import numpy as np
+    DataKind --prepare--> PreparedSFTs --summation--> Summation --evaluate--> TemplateSNRs,
 
+and `PreparedSFTs` also gives what limits and clustering need. `tests/engine/test_contract.py` holds
+every kind to these promises.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, Self
+
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.sampling import Sampling
+from pftoolkit.engine.residual import Residual
+from pftoolkit.engine.snrs import Responses, TemplateSNRs
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.filters import Reading
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.observation.observation import Observation
 from pftoolkit.observation.stretches import Stretches
 
-MIN_UNVETOED_FRACTION = 0.02  # a template with less of its variance has no SNR
+# What `summation=` may be. With "auto", each kind of data chooses for itself.
+SUMMATIONS = ("auto", "direct", "two_level")
+# A sweep remembers its loudest templates in this many strips of tasks, so that one source hides
+# only those near it. A summation should make at least that many tasks, if it can do so cheaply.
+N_STRIPS = 48
 
 
-class TemplateSNRs(NamedTuple):
-    """One method's results along (row, frequency). A wholly vetoed template has -inf."""
+class DataKind(Protocol):
+    """One way to read SFTs. It holds no data, and kinds that compare equal share their work."""
 
-    snr: Array
-    psi: Any  # the angle that gave it, or NaN
-    share: Any  # the part of the variance that is not vetoed
+    @property
+    def margin_bins(self) -> int:
+        """The SFT bins that it needs on each side of those that the tracks cross."""
 
+    @property
+    def needs_window(self) -> bool:
+        """True if its SNRs depend on the SFTs' window, so that an unknown one gets a warning."""
 
-def renormalised(total: Array, psi: Any, share: Array | None) -> TemplateSNRs:
-    if share is None:
-        return TemplateSNRs(total, psi, 1.0)
-    bounded = np.maximum(share, MIN_UNVETOED_FRACTION)
-    return TemplateSNRs(
-        np.where(share > MIN_UNVETOED_FRACTION, total / np.sqrt(bounded), -np.inf), psi, bounded
-    )
+    def sampling(self, observation: Observation) -> Sampling:
+        """Its frequency resolution, and the times and the metric that space a bank."""
 
+    def prepare(
+        self, spectra: Spectra, bank: Bank, bins_read: range, progress: bool | None
+    ) -> "PreparedSFTs":
+        """Make the SFTs ready for a bank whose tracks cross `bins_read`."""
 
-class Weighting(Protocol):
-    """A method's weights at some sky positions. One position broadcasts over rows."""
-
-    def found(self, sums: Array) -> TemplateSNRs:
-        """From the sums of each channel, along (channel, row, frequency)."""
-
-    def significance(self, found: TemplateSNRs) -> Array:
-        """The Gaussian sigmas with the same chance in noise."""
-
-
-class PartialSumRequest(NamedTuple):
-    """Partial sums for some stretches, about a reference template, at a few slopes in each."""
-
-    reference: Template
-    stretches: Stretches
-    chosen: slice  # of the stretches
-    centres: Array  # each one's offset from the reference's frequency, in Hz
-    slopes: Array  # (stretch, slope), in Hz/s
-    width: int  # in resolution bins, half of them on each side of the centre
-
-
-class PartialSums(NamedTuple):
-    values: Array  # (channel, stretch x slope, phase, bin)
-    scales: Array  # by stretch: table bins for one bin of barycentric frequency
-
-
-class Responses(NamedTuple):
-    """How sources show in their templates, per unit of the Stokes parameters I, Q, U and V."""
-
-    mean: Array  # (filter, source, 4): of the SNR
-    variance: Array  # what they add to it
-    share: Array  # by source: of the variance that is not vetoed
+    def settings(self) -> dict[str, float]:
+        """What a list of candidates records of it, for the follow-up."""
 
 
 class PreparedSFTs(Protocol):
-    """SFTs, made ready for one `Reading`."""
+    """SFTs that have been made ready for one kind of data. They must pickle, for Dask."""
 
-    reading: Reading
-    geometry: Geometry
-    resolution: float  # seconds: a bin is its inverse
+    @property
+    def geometry(self) -> Geometry:
+        """The detectors at the midpoint of each SFT."""
 
-    def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> Any:
-        """A `Weighting`."""
+    @property
+    def resolution(self) -> float:
+        """The length of one measurement of frequency, in seconds. A bin is its inverse."""
 
-    def partial_sums(self, weighting: Any, request: PartialSumRequest) -> PartialSums: ...
+    def summation(self, bank: Bank, choice: str) -> "Summation":
+        """Plan the sum of a bank. `choice` is one of `SUMMATIONS`."""
+
+    def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> "Weighting":
+        """The data with a method's weights at one position, given as arrays of length one."""
 
     def responses(
         self, method: Method, psi: Array, sources: Template, templates: Template
-    ) -> Responses: ...
+    ) -> Responses:
+        """How each of `sources` would show in the one of `templates` that stands at its place."""
 
-    def correlation(self, apart: Array) -> Array:
-        """Between the noise at two frequencies that are this many bins apart."""
+    def correlation(self, bins_apart: Array) -> Array:
+        """The correlation in noise between measurements at two frequencies."""
+
+    def residual(self, method: Method, psi: Array) -> Residual:
+        """A view that measures single templates, and subtracts sources from these data in place."""
+
+    def with_spectra(self, spectra: Spectra) -> Self:
+        """The same preparation of other values, or other bins, of the same SFTs."""
+
+
+class PartialSumRequest(NamedTuple):
+    """What the second level of a sum asks of the first: some stretches, each at a few slopes.
+
+    Attributes:
+        reference: the template about whose track the tables are laid.
+        stretches: all the stretches of the run.
+        chosen: those that are wanted now.
+        centres: for each of those, the middle of its table in Hz above the reference.
+        slopes: along (stretch, slope), in Hz/s above the reference's.
+        width: of a table, in resolution bins.
+    """
+
+    reference: Template
+    stretches: Stretches
+    chosen: slice
+    centres: Array
+    slopes: Array
+    width: int
+
+
+class PartialSums(NamedTuple):
+    """The first level of a sum.
+
+    Attributes:
+        values: tables along (channel, stretch and slope, phase, bin), as `sliding.py` reads them.
+        scales: for each stretch, its table's bins in one bin of the source's frequency.
+    """
+
+    values: Array
+    scales: Array
+
+
+class Weighting(Protocol):
+    """Data with one method's weights.
+
+    A method may need several sums for one SNR, and vetoes add more. Each sum is a channel.
+    """
+
+    @property
+    def n_channels(self) -> int: ...
+
+    def partial_sums(self, request: PartialSumRequest) -> PartialSums: ...
+
+    def snrs(self, sums: Array) -> TemplateSNRs:
+        """From the sums over the whole run, along (channel, row, column)."""
+
+    def significance(self, snrs: TemplateSNRs) -> Array:
+        """The Gaussian sigmas that have the same chance in noise as each SNR."""
+
+
+class MethodSNRs(NamedTuple):
+    """One method's SNRs, with the weighting that can turn them into significances."""
+
+    weighting: Weighting
+    snrs: TemplateSNRs
+
+
+class Batch(NamedTuple):
+    """The results for some rows of a bank."""
+
+    rows: Array
+    by_method: list[MethodSNRs]
+
+    @property
+    def snr(self) -> Array:
+        """The SNRs along (row, column), where there is only one method."""
+        (only,) = self.by_method
+        return only.snrs.snr
+
+
+class Summation(Protocol):
+    """A way to sum a bank, as numbered tasks. Stores record those numbers."""
+
+    @property
+    def name(self) -> str:
+        """Either "direct" or "two_level"."""
+
+    @property
+    def data(self) -> PreparedSFTs: ...
+
+    @property
+    def snr_retained(self) -> float:
+        """The fraction of an exact sum's SNR that limits may count on."""
+
+    @property
+    def n_tasks(self) -> int: ...
+
+    @property
+    def tasks_to_merge(self) -> int:
+        """How many consecutive tasks are best evaluated together. Those share their columns."""
+
+    def task(self, number: int) -> tuple[Array, range]:
+        """A task's rows, in rising order, and its columns."""
+
+    def evaluate(
+        self, rows: Array, columns: range, methods: Sequence[Method], psi: Array
+    ) -> Iterator[Batch]:
+        """The SNRs of any rows and columns, some of the rows at a time."""
+
+    def with_spectra(self, spectra: Spectra) -> "Summation":
+        """The same plan, on other values of the same SFTs."""

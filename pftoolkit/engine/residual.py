@@ -1,74 +1,82 @@
-"""The peaks of a sweep's table, and what clustering needs to know about each."""
+"""What clustering needs from a kind of data: to measure single templates and remove sources."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from pftoolkit.banks.bank import Bank
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 
-_PEAKS_AT_ONCE = 32
 
+class Measurement(NamedTuple):
+    """A template's SNR in the data that vetoes and louder sources have left.
 
-class Peak(NamedTuple):
-    template: Template
-    column: int
-    listed_snr: float  # as the sweep found it, or NaN
-    path: Array  # its track in resolution bins, at the times of the bank's sampling
-    weighting: Any
+    Attributes:
+        psi: the angle that gave that SNR, or NaN if the method has none.
+        terms: the part of the SNR from each time of the peak's `path`.
+        track: in SFT bins, for each SFT.
+        weights: of each SFT's power. Their squares add up to one over what is not vetoed.
+    """
 
-
-class MeasuredPeak(NamedTuple):
-    """A peak in the data that vetoes and louder sources have left."""
-
-    peak: Peak
     snr: float
     psi: float
-    terms: Array  # each time's part of the SNR
-    track: Array  # in bins, by SFT
-    weights: Array  # of each SFT's power, of unit length over what is not vetoed
+    terms: Array
+    track: Array
+    weights: Array
+
+
+class DetectorSNRs(NamedTuple):
+    """A template's SNR split by detector. Each is NaN where vetoes leave nothing to go on."""
+
+    alone: Array  # in each detector alone
+    implied_by_others: Array  # for each, the whole SNR that a source would have, from the others
+
+
+class Peak(Protocol):
+    """One template in a `Residual`. Its methods see the data as they are at the time."""
+
+    @property
+    def template(self) -> Template: ...
+
+    @property
+    def listed_snr(self) -> float:
+        """As the sweep found it, or NaN."""
+
+    @property
+    def path(self) -> Array:
+        """Its track in resolution bins, at each measurement of frequency: SFT or stretch."""
+
+    def measure(self) -> Measurement:
+        """Until something has been removed, the SNR is the listed one, if there is one."""
+
+    def significance(self, measured: Measurement) -> float:
+        """The Gaussian sigmas that have the same chance in noise."""
+
+    def by_detector(self, measured: Measurement) -> DetectorSNRs: ...
+
+    def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
+        """Along (detector, bin), like `is_line`: the SNR that it owes to each line."""
+
+    def subtract(self, measured: Measurement, loud_snr: float) -> Array:
+        """Remove its source, to well below `loud_snr`. Returns SFT bins that span the change."""
 
 
 class Residual(Protocol):
-    """An engine's data, from which sources are removed as they are found."""
+    """Prepared data from which sources are removed as they are found."""
 
-    least_removed: float  # the SNR below which a source hides nothing, and may stay
-    is_costly: bool  # whether `measure` is worth sparing
-    excess: Array  # the nearest bins' power along (SFT, bin), zero where it is erased
+    @property
+    def min_removed_snr(self) -> float:
+        """A source below this SNR hides nothing, and may stay in the data."""
 
-    def peaks(self, templates: Template, columns: Array, snr: Array) -> Iterator[Peak]: ...
+    @property
+    def is_slow(self) -> bool:
+        """True if measuring a peak is slow, so that the overlap of tracks is tested first."""
 
-    def measure(self, peak: Peak) -> MeasuredPeak: ...
+    @property
+    def excess(self) -> Array:
+        """What is left of `Spectra.excess`. It is zero where bins were erased."""
 
-    def significance(self, found: MeasuredPeak) -> float: ...
+    def peaks(self, templates: Template, listed_snr: Array) -> Iterator[Peak]:
+        """One for each of a list of templates, which share some of their set-up."""
 
-    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
-        """Each detector's SNR; and for each, what the others alone say the whole SNR should be."""
-
-    def line_parts(self, found: MeasuredPeak, lines: Array) -> Array:
-        """(detector, bin): the SNR that it owes to each of `lines`."""
-
-    def erase(self, site: int, columns: Array) -> None: ...
-
-    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
-        """Remove a source, until its template is well below `loud`. Returns the bins touched."""
-
-
-def peak_indices(table: Array, above: float = -np.inf) -> tuple[Array, Array]:
-    """The strip and column of each strip's local maxima in frequency, loudest first."""
-    snr = table[:, 0]
-    walled = np.pad(snr, [(0, 0), (1, 1)], constant_values=-np.inf)
-    strips, columns = np.nonzero((snr > walled[:, :-2]) & (snr >= walled[:, 2:]) & (snr > above))
-    order = np.argsort(-snr[strips, columns], kind="stable")
-    return strips[order], columns[order]
-
-
-def peaks_at(
-    residual: Residual, bank: Bank, table: Array, strips: Array, columns: Array
-) -> Iterator[Peak]:
-    for first in range(0, strips.size, _PEAKS_AT_ONCE):
-        strip, column = (x[first : first + _PEAKS_AT_ONCE] for x in (strips, columns))
-        templates = bank.templates(table[strip, 1, column].astype(int), column)
-        yield from residual.peaks(templates, column, table[strip, 0, column])
+    def erase(self, detector: int, columns: Array) -> None:
+        """Remove these columns from all the SFTs of one detector."""

@@ -15,7 +15,8 @@ from numpy import uint64
 from pftoolkit import checks
 from pftoolkit.checks.types import Client
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.summation.direct import ROW_OVERHEAD, STRIPS
+from pftoolkit.engine.protocol import N_STRIPS
+from pftoolkit.engine.summation.direct import ROW_OVERHEAD
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
@@ -65,9 +66,9 @@ class _SweepTasks:
         columns = range(max(columns.start, self.within.start), min(columns.stop, self.within.stop))
         loudest = np.full((2, len(columns)), np.nan)
         if columns:
-            for batch, ((_, found),) in self.engine.evaluate(rows, columns):
-                snr, index = _loudest_rows(np.ascontiguousarray(found.snr, dtype=np.float32))
-                loudest = _louder(loudest, np.array([snr, batch[index]]))
+            for batch in self.engine.evaluate(rows, columns):
+                snr, index = _loudest_rows(np.ascontiguousarray(batch.snr, dtype=np.float32))
+                loudest = _louder(loudest, np.array([snr, batch.rows[index]]))
         return _TaskResult(slice(columns.start, columns.start + len(columns)), loudest)
 
 
@@ -81,11 +82,11 @@ class Sweep:
 
     @property
     def n_tasks(self) -> int:
-        return len(self.engine.summation)
+        return self.engine.summation.n_tasks
 
     @property
     def _n_strips(self) -> int:
-        return min(STRIPS, self.n_tasks)
+        return min(N_STRIPS, self.n_tasks)
 
     @property
     def _table_shape(self) -> tuple[int, int, int]:
@@ -169,9 +170,9 @@ class Sweep:
     def fingerprint(self) -> dict[str, float]:
         """A number that tells a user's changed weights from the old ones of the same name."""
         columns = self._every_column[:_FINGERPRINT_COLUMNS]
-        _, ((_, found),) = next(self.engine.evaluate(np.zeros(1, dtype=int), columns))
-        size = np.abs(found.snr[np.isfinite(found.snr)]).sum()
-        return {f"method {self.engine.methods[0].name!r}": float(size)}
+        snr = next(self.engine.evaluate(np.zeros(1, dtype=int), columns)).snr
+        size = np.abs(snr[np.isfinite(snr)]).sum()
+        return {f"method {self.engine.method.name!r}": float(size)}
 
 
 def _louder(old: Array, new: Array) -> Array:

@@ -15,7 +15,6 @@ from pftoolkit.followup.stages import FITTED, Ladder, two_f
 from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.filters import Reading
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
@@ -83,7 +82,7 @@ def follow_up(
         first * 2 ** np.arange(max(math.ceil(math.log2(span / first)), 0) + 1), span
     )
     stages = [Stretches(spectra.sfts.start, data.t_sft, x) for x in lengths]
-    ladder = Ladder(WhitenedSFTs(spectra, Reading(length=first)), stages, starts, threshold, effort)
+    ladder = Ladder(WhitenedSFTs(spectra), stages, starts, threshold, effort)
     found: dict[int, dict[str, Any]] = {}
     tasks.run_tasks(
         ladder,

@@ -39,10 +39,12 @@ class LocalCoherentStatistic:
         )
         z, track = data.demodulated(anchor, n_parts)
         self.z, self.gains = z.sum(axis=1), data.gains(anchor.ra, anchor.dec)
-        self.usable, gains = data.usable(track) + np.zeros(track.size), self.gains
+        self.usable, gains = data.unvetoed_fraction(track) + np.zeros(track.size), self.gains
         if balanced:
-            gains = _balanced(gains, data.covariance(gains * np.sqrt(self.usable), stretches)[0][0])
-        noise, variance = data.covariance(gains * np.sqrt(self.usable), stretches)
+            gains = _balanced(
+                gains, data.noise_moments(gains * np.sqrt(self.usable), stretches)[0][0]
+            )
+        noise, variance = data.noise_moments(gains * np.sqrt(self.usable), stretches)
         self.mean, self.deviation = np.einsum("sii->", noise), np.sqrt(variance) + 1e-30
 
         within = t_sft * ((np.arange(n_parts) + 0.5) / n_parts - 0.5)
@@ -122,7 +124,7 @@ class LocalCoherentStatistic:
         gains = self.gains * np.sqrt(self.usable * used)
         signal = stokes.outer_sums(gains, gains, whole) * data.window.leakage(np.zeros(1))
         sums = np.sum(self.gains * self.z * used, axis=1)
-        return [sums, signal / np.sqrt(2), data.covariance(gains, whole)[0]]
+        return [sums, signal / np.sqrt(2), data.noise_moments(gains, whole)[0]]
 
 
 def _balanced(gains: Array, covariance: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION
+from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
@@ -70,8 +70,11 @@ class Ladder:
         for _ in range(2):
             best, errors = _summit(LocalCoherentStatistic(data, best, whole, balanced=True), rng)
         near = LocalCoherentStatistic(data, best, whole)
-        sums, signal, noise = near.amplitudes(data, whole, np.ones(data.site.size))
-        alone = [near.amplitudes(data, whole, data.site == x) for x in range(data.site.max() + 1)]
+        sums, signal, noise = near.amplitudes(data, whole, np.ones(data.detector_index.size))
+        alone = [
+            near.amplitudes(data, whole, data.detector_index == x)
+            for x in range(data.detector_index.max() + 1)
+        ]
         network, by_detector = two_f(sums, noise), np.array([two_f(x[0], x[2]) for x in alone])
         fit = stokes.StokesFit(signal, noise)(stokes.four_sums(sums[None, None, None]))
 
@@ -90,7 +93,10 @@ class Ladder:
         return {
             **best.parameters,
             **errors,
-            **{name: x.item() * (data.unit if "h0" in name else 1) for name, x in fit.items()},
+            **{
+                name: x.item() * (data.strain_unit if "h0" in name else 1)
+                for name, x in fit.items()
+            },
             "two_f": network,
             "detector_two_f": by_detector,
             "survived": verdict == SURVIVED,
@@ -109,7 +115,7 @@ class Ladder:
         close = np.sinc(np.clip(track - centre, -1, 1)) * near.usable
         values *= close * np.exp(-2j * np.pi * (centre * times % 1))
         slots = np.rint(4 * times).astype(int)
-        for own in (data.site == site for site in range(data.site.max() + 1)):
+        for own in (data.detector_index == site for site in range(data.detector_index.max() + 1)):
             series = np.zeros(4 * 2 ** int(slots.max()).bit_length(), dtype=complex)
             np.add.at(series, slots[own], values[own])
             variance = np.sum(close[own] ** 2 / data.noise[own]) * (1 + 2 * data.overlaps.mean())

@@ -9,7 +9,7 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.filters import Filters, Reading
+from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import Axis, Patterns
@@ -134,7 +134,7 @@ class Method:
 
     name: str
     cost: float = 0.0  # roughly, in passes over the SFTs; it sizes the chunks of a run
-    reading = Reading()
+    data_kind = "nearest_bin_power"  # what it reads in a search; `engine/kinds.py` lists the names
     takes_psi = False  # whether a search gives it angles to maximise over
     finds_psi = False  # whether a search reports the best
     signs_cos_iota = False  # whether its estimates include `cos_iota`
@@ -163,6 +163,10 @@ class Method:
         """Raise ValueError if the method cannot search such SFTs."""
         if type(self).filters is Method.filters:
             raise ValueError(f"{self.name!r} cannot run in a search: {self.unsearchable}")
+
+    def data_settings(self) -> dict[str, float]:
+        """The arguments that its `data_kind` takes."""
+        return {}
 
     def filters(self, patterns: Patterns, psi: Array) -> Filters:
         """The sums that a search takes the largest of, at each position of `patterns`."""

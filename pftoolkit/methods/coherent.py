@@ -12,7 +12,6 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Number
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
-from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
@@ -41,14 +40,18 @@ class Coherent(Method):
         Coherent(name='coherent_4h', length=14400.0)
     """
 
+    data_kind = "coherent_sums"
     signs_cos_iota = True
 
     def __init__(self, length: Number, name: str | None = None) -> None:
         self.length = checks.scalar("length", length, checks.duration)
         self.name = f"coherent_{self.length / 3600:g}h" if name is None else check_name(name)
-        self.reading, self.cost = Reading(length=self.length), 30 + self.length / 1000
+        self.cost = 30 + self.length / 1000
 
     def settings(self) -> dict[str, Any]:
+        return {"length": self.length}
+
+    def data_settings(self) -> dict[str, float]:
         return {"length": self.length}
 
     def check_search(self, window: Window, t_sft: float) -> None:

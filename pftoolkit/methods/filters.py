@@ -1,20 +1,10 @@
-"""What a method tells a search: which data it reads, and how it weights and ranks them."""
+"""What a method tells a search: how it weights the power of each SFT."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The nearest bin's power by default; or that of `n_bins` recombined; or, with a `length` in
-    seconds, that of coherent sums."""
-
-    n_bins: int | None = None
-    length: float | None = None
 
 
 class Filters(NamedTuple):

@@ -17,7 +17,7 @@ from pftoolkit.methods.base import (
     on_bins,
     padded,
 )
-from pftoolkit.methods.filters import Filters, Reading
+from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
@@ -51,16 +51,21 @@ class Matched(Method):
         Matched(name='matched', n_bins=7, n_offsets=5)
     """
 
+    data_kind = "recombined_power"
+
     def __init__(
         self, n_bins: int = DEFAULT_BINS, n_offsets: int = 5, name: str = "matched"
     ) -> None:
         self.n_bins = check_bin_count(n_bins)
         self.n_offsets = checks.count("n_offsets", n_offsets, maximum=1000)
-        self.name, self.reading = check_name(name), Reading(self.n_bins)
+        self.name = check_name(name)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 
     def settings(self) -> dict[str, Any]:
         return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
+
+    def data_settings(self) -> dict[str, float]:
+        return {"n_bins": self.n_bins}
 
     def check_search(self, window: Window, t_sft: float = 0) -> None:
         if not window.is_flat:

@@ -12,7 +12,7 @@ from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
-from pftoolkit.engine.engine import Setup
+from pftoolkit.engine.engine import Engine
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.population import draw_orientation
@@ -130,7 +130,11 @@ def injection_campaign(
     sources = spread_sources(search.bank, numbers[3:], search.bank.space.band)
     orientations = np.array([*draw_orientation(numbers[0], numbers[1]), 2 * np.pi * numbers[2]])
     job = _Job(
-        search.setup.as_used_by(search.engine), search.spectra, sources, orientations, strains
+        search.engine.with_spectra(search.spectra.cropped(search.spectra.sfts.bins[:1])),
+        search.spectra,
+        sources,
+        orientations,
+        strains,
     )
     settings = search.identity() | {
         "seed": seed,
@@ -143,7 +147,7 @@ def injection_campaign(
 
 @dataclass(frozen=True)
 class _Job:
-    setup: Setup
+    engine: Engine
     spectra: Spectra
     sources: Sources
     orientations: Array  # cos iota, psi and phase
@@ -160,19 +164,18 @@ class _Job:
         return np.transpose([self._loudest(trial) for trial in range(part.start, part.stop)])
 
     def _loudest(self, trial: int) -> list[float]:
-        source, setup = self.sources.template[trial], self.setup
-        box = neighbours(setup.bank, source, self.sources.rows[trial], _BOX_TEMPLATES)
-        track = source.track(self._synthesizer.midpoints) * setup.bank.t_sft
+        source = self.sources.template[trial]
+        box = neighbours(self.engine.bank, source, self.sources.rows[trial], _BOX_TEMPLATES)
+        track = source.track(self._synthesizer.midpoints) * self.engine.bank.t_sft
         near = self.spectra.cropped(
             range(int(track.min()) - _MARGIN_BINS, int(track.max()) + _MARGIN_BINS)
         )
         cos_iota, psi, phase = self.orientations[:, trial]
         signal = self._synthesizer.signal(source, cos_iota, psi, phase, near.sfts.bins)
         rows, columns = np.unique(box.rows), range(box.columns.min(), box.columns.max() + 1)
-        loudest, engine = [], None
+        loudest = []
         for h0 in self.strains:
-            data = setup.data(near.with_signal(h0 * signal), setup.readings[0], progress=False)
-            engine = setup.engine_on(data) if engine is None else engine.with_data(data)
+            engine = self.engine.with_spectra(near.with_signal(h0 * signal))
             snr = np.empty((rows.size, len(columns)))
             for batch, ((_, found),) in engine.evaluate(rows, columns):
                 snr[np.searchsorted(rows, batch)] = found.snr

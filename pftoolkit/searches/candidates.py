@@ -12,9 +12,7 @@ from pftoolkit.banks.sky import Sky, mirrored
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.clustering import Clustering
-from pftoolkit.engine.coherent.residual import CoherentResidual
-from pftoolkit.engine.power.residual import PowerResidual
-from pftoolkit.engine.residual import MeasuredPeak, Residual
+from pftoolkit.engine.residual import Measurement, Peak, Residual
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import scatter
 from pftoolkit.noise.vetoes import Vetoes
@@ -131,30 +129,28 @@ def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | No
     if store is not None and store.finished:
         return store.finish().load()
     table = search.table(store)
-    kind = PowerResidual if search.method.reading.length is None else CoherentResidual
-    residual = kind(search.engine, search.spectra)
+    residual = search.engine.data.residual(search.method, search.engine.psi)
     describe = partial(_describe, search, residual)
     clustering = Clustering(search.sweep, table, search.spectra, residual, describe)
     found = clustering.loud_ones(keep if rank == "snr" else math.inf)
     found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
     found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]
     candidates = _as_dataset(search, residual, found).assign_attrs(keep=keep, rank=rank)
-    if (length := search.method.reading.length) is not None:
-        candidates.attrs["coherence"] = length
+    candidates.attrs.update(search.setup.kinds[0].settings())
     if store is not None:
         store.finish(candidates)
     return candidates
 
 
 def _describe(
-    search: Search, residual: Residual, found: MeasuredPeak, on_line: bool
+    search: Search, residual: Residual, peak: Peak, found: Measurement, on_line: bool
 ) -> dict[str, Any]:
-    template, spectra = found.peak.template, search.spectra
-    detector_snr, without = residual.by_detector(found)
+    template, spectra = peak.template, search.spectra
+    detector_snr, without = peak.by_detector(found)
     ra, dec = mirrored(template.ra, template.dec)
     image = template.moved(ra=np.array([ra]), dec=np.array([dec]))
-    (mirror,) = residual.peaks(image, np.zeros(1, dtype=int), np.full(1, np.nan))
-    shortfall = found.snr - residual.measure(mirror).snr
+    (mirror,) = residual.peaks(image, np.full(1, np.nan))
+    shortfall = found.snr - mirror.measure().snr
     is_ruled_out = shortfall > max(_MIRROR_SIGMAS, _MIRROR_SHARE * found.snr)
     n_sites, n_bins = spectra.vetoed.shape
     columns = np.clip(np.rint(found.track).astype(int) - spectra.sfts.first_bin, 0, n_bins - 1)
@@ -164,7 +160,7 @@ def _describe(
         **template.parameters,
         "psi": found.psi,
         "snr": found.snr,
-        "significance": residual.significance(found),
+        "significance": peak.significance(found),
         "on_line": on_line,
         "detector_snr": detector_snr,
         "consistent_snr": np.nanmin([found.snr, *without]),

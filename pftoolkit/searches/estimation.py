@@ -11,15 +11,14 @@ from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.checks.types import Number, Time
-from pftoolkit.engine.engine import check_psi_is_used, sampling_of
 from pftoolkit.engine.power import track_fit as refinement
-from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION
+from pftoolkit.engine.power.nearest_bin import NearestBinPower
+from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import estimates, fits
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.filters import Reading
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.registry import FIT_KINDS, Methods, resolve_methods
 from pftoolkit.methods.sums import Patterns
@@ -28,6 +27,7 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings, relative_noise
+from pftoolkit.searches.search import check_psi_is_used
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 
@@ -109,7 +109,7 @@ def estimate(
         second_spindown=second_spindown,
         orbit=orbit,
     )
-    bank = Bank.of(data, space, sampling_of(data, Reading()))
+    bank = Bank.of(data, space, NearestBinPower().sampling(data.observation()))
     if bank.n_rows > 1 or space.ranges:
         raise ValueError("estimate takes one spindown, second_spindown and orbit, not a list")
     spectra = Spectra.measure(data, median_bins, bins_read(bank, data), Veto.checked(veto, data))

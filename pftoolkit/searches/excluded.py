@@ -11,7 +11,7 @@ import scipy
 
 from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION, Responses
+from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.numerics.arrays import Array
 
@@ -50,12 +50,12 @@ def _responses(
     found = engine.data.responses(
         engine.methods[0], engine.psi, source, bank.templates(rows, columns)
     )
-    return found._replace(mean=found.mean * engine.summation.kept)
+    return found._replace(mean=found.mean * engine.summation.snr_retained)
 
 
 def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
     """The mean and the added variance along (source, orientation), per squared amplitude."""
-    stokes = np.broadcast_to(stokes, (4, responses.share.size, stokes.shape[-1]))
+    stokes = np.broadcast_to(stokes, (4, responses.unvetoed_fraction.size, stokes.shape[-1]))
     mean, variance = (np.einsum("fps,spo->fpo", x, stokes) for x in responses[:2])
     best = mean.argmax(axis=0)[None]
     mean, variance = (np.take_along_axis(x, best, axis=0)[0] for x in (mean, variance))
@@ -75,7 +75,7 @@ def excluded_amplitudes(
     `noise` is the SNR's variance without a source.
     """
     z, typical = scipy.special.ndtri(confidence), _responses(engine, band, region, extreme=False)
-    seen = typical.share > MIN_UNVETOED_FRACTION
+    seen = typical.unvetoed_fraction > MIN_UNVETOED_FRACTION
 
     def averaged(cos_iota: Array) -> float:
         psi = (
@@ -101,11 +101,11 @@ def excluded_amplitudes(
 
     average, worst = averaged(_COS_IOTA), math.inf
     edges = _responses(engine, band, region, extreme=True)
-    if seen.all() and np.all(edges.share > MIN_UNVETOED_FRACTION):
+    if seen.all() and np.all(edges.unvetoed_fraction > MIN_UNVETOED_FRACTION):
         mean, variance = _best_filter(edges, full_stokes(0.0, psi_grid(32))[:, None])
         # Solve x mean - z sqrt(noise + x variance) = loudest for x, the squared amplitude.
         half = z * variance / mean / 2
         root = np.sqrt(half**2 + noise + loudest * variance / mean)
         worst = max(math.sqrt(np.max((loudest + z * (half + root)) / mean)), average)
     limits = {"h0": average, "h0_circular": averaged(np.array([-1.0, 1.0])), "h0_worst_case": worst}
-    return limits, float(typical.share.mean())
+    return limits, float(typical.unvetoed_fraction.mean())

@@ -11,14 +11,14 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
-from pftoolkit.engine.engine import Engine, Setup
-from pftoolkit.engine.summation.direct import DirectSum
+from pftoolkit.engine.engine import Engine
 from pftoolkit.execution import tasks
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.searches.search import Setup
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 
@@ -99,7 +99,7 @@ def search(
     checks.fits_in_memory("this search", 4 * len(outputs) * math.prod(shape), remedy)
     spectra = setup.measure_noise(veto, median_bins, progress)
     arrays = {name: np.empty(shape, dtype=np.float32) for name in outputs}
-    engines = [setup.engine(spectra, reading, progress) for reading in setup.readings]
+    engines = [setup.engine(spectra, kind, progress) for kind in setup.kinds]
     for engine in engines:
         _fill(
             engine, [names.index(x.name) for x in engine.methods], list(arrays.values()), progress
@@ -122,8 +122,8 @@ def search(
 
 def _fill(engine: Engine, slots: list[int], arrays: list[Array], progress: bool | None) -> None:
     # A small bank is quicker in a few large batches than in its many strips.
-    n_tasks = len(engine.summation)
-    size = -(-n_tasks * 32 // engine.bank.n_rows) if isinstance(engine.summation, DirectSum) else 1
+    n_tasks = engine.summation.n_tasks
+    size = engine.summation.tasks_to_merge
 
     def compute(numbers: slice) -> None:
         parts = [engine.summation.task(number) for number in range(n_tasks)[numbers]]
@@ -156,5 +156,5 @@ def _flags(engine: Engine, spectra: Spectra) -> dict[str, Any]:
     flags = {name: np.zeros(engine.bank.n_frequencies, dtype=bool) for name in by_bin}
     for name, marked in by_bin.items():
         for own in (np.flatnonzero(marked.any(axis=0)) + spectra.sfts.first_bin).tolist():
-            flags[name][engine.columns_reading(range(own, own + 1))] = True
+            flags[name][engine.columns_crossing(range(own, own + 1))] = True
     return flags

@@ -5,7 +5,6 @@ template would exceed the loudest SNR with probability `confidence` is an upper 
 least that coverage, whether or not a signal is present.
 """
 
-import copy
 import itertools
 import math
 from dataclasses import replace
@@ -177,9 +176,9 @@ def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
         raise ValueError(
             f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
         )
-    setup = copy.copy(search.setup)
-    setup.bank = bank.only_positions(own)
-    engine = setup.engine_on(search.engine.data)
+    bank = bank.only_positions(own)
+    summation = search.engine.data.summation(bank, search.setup.summation)
+    engine = replace(search.engine, bank=bank, summation=summation)
     return engine, replace(search.sweep, engine=engine).run().snr.max(axis=0)
 
 
@@ -217,12 +216,7 @@ def _band_limit(
         engine, band, region, max(snr, 0.0), variance, confidence
     )
     # The noisiest bin that a track crosses relates h0 to the SNR.
-    gain = (
-        spectra.calibration.mean / spectra.calibration.std
-        if engine.methods[0].reading.length is None
-        else 1
-    )
-    scale = math.sqrt(noise.psd[bins].max() / gain / bank.t_sft)
+    scale = math.sqrt(noise.psd[bins].max() / bank.t_sft)
     return {
         **{name: scale * amplitude for name, amplitude in amplitudes.items()},
         "loudest_snr": snr if np.isfinite(snr) else np.nan,

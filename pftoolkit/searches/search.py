@@ -2,16 +2,88 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from pftoolkit import checks
+from pftoolkit.banks.band import bins_read
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.engine.engine import Setup
+from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.kinds import kind_read_by
+from pftoolkit.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.execution import tasks
-from pftoolkit.methods.registry import resolve_method
-from pftoolkit.observation.observation import without_noise
+from pftoolkit.methods.base import Method
+from pftoolkit.methods.registry import describe_methods, resolve_method
+from pftoolkit.methods.sums import psi_grid
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.noise.vetoes import Veto
+from pftoolkit.observation.observation import observation_settings, without_noise
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels, stores
+
+_DEFAULT_ANGLES = 8
+
+
+def check_psi_is_used(psi: Any, methods: list[Method]) -> None:
+    if psi is not None and not any(method.takes_psi for method in methods):
+        raise ValueError(
+            "psi is used by 'linear', 'generalized_1' and a WeightedSum of a function only; "
+            "drop it or add one"
+        )
+
+
+class Setup:
+    """A search's checked arguments, its bank and the noise of its band."""
+
+    def __init__(
+        self,
+        sfts: SFTs,
+        space: ParameterSpace,
+        methods: list[Method],
+        psi: Any = None,
+        summation: str = "auto",
+    ) -> None:
+        check_psi_is_used(psi, methods)
+        self.psi = (
+            psi_grid(_DEFAULT_ANGLES)
+            if psi is None
+            else np.sort(checks.axis("psi", psi, checks.angle))
+        )
+        self.sfts, self.methods = sfts, methods
+        self.summation = checks.choice("summation", summation, SUMMATIONS)
+        for method in methods:
+            method.check_search(sfts.window, sfts.t_sft)
+        self.kinds = list(dict.fromkeys(map(kind_read_by, methods)))
+        if any(kind.needs_window for kind in self.kinds):
+            sfts.assume_window()
+        samplings = [kind.sampling(sfts.observation()) for kind in self.kinds]
+        self.bank = Bank.of(sfts, space, max(samplings, key=lambda x: x.fineness))
+        self.bins_read = bins_read(self.bank, sfts, max(kind.margin_bins for kind in self.kinds))
+
+    def measure_noise(self, veto: Any, median_bins: int | None, progress: bool | None) -> Spectra:
+        bands = Veto.checked(veto, self.sfts)
+        return Spectra.measure(self.sfts, median_bins, self.bins_read, bands, progress)
+
+    def engine(self, spectra: Spectra, kind: DataKind, progress: bool | None) -> Engine:
+        methods = [method for method in self.methods if kind_read_by(method) == kind]
+        data = kind.prepare(spectra, self.bank, self.bins_read, progress)
+        summation = data.summation(self.bank, self.summation)
+        return Engine(self.bank, methods, self.psi, summation, self.bins_read)
+
+    def settings(self, spectra: Spectra, engines: list[Engine]) -> dict[str, Any]:
+        takes_psi = any(method.takes_psi for method in self.methods)
+        return {
+            **observation_settings(spectra.observation),
+            **self.bank.settings(),
+            **({"psi_grid": str(self.psi.tolist())} if takes_psi else {}),
+            "methods": ", ".join(method.name for method in self.methods),
+            "method_settings": describe_methods(self.methods),
+            "summation": ", ".join(engine.summation.name for engine in engines),
+            "veto": str(spectra.veto),
+            "median_bins": spectra.median_bins,
+        }
 
 
 class Search:
@@ -37,7 +109,7 @@ class Search:
             self.setup.bank,
             self.setup.measure_noise(veto, median_bins, progress),
         )
-        self.engine = self.setup.engine(self.spectra, self.method.reading, progress)
+        self.engine = self.setup.engine(self.spectra, self.setup.kinds[0], progress)
         self.settings = self.setup.settings(self.spectra, [self.engine])
         self.sweep = Sweep(self.engine, client, progress)
         self._table: LoudestTable | None = None

@@ -15,9 +15,8 @@ from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.sky import displaced
 from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.engine.engine import sampling_of
+from pftoolkit.engine.power.nearest_bin import NearestBinPower
 from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.methods.filters import Reading
 from pftoolkit.sft.dataset import SFTs
 
 
@@ -43,7 +42,7 @@ def schedule(days, frequency):
 
 
 def bank_of(sfts, space):
-    return Bank.of(sfts, space, sampling_of(sfts, Reading()))
+    return Bank.of(sfts, space, NearestBinPower().sampling(sfts.observation()))
 
 
 def worst_misses(sfts, space, n=2000):

@@ -8,8 +8,9 @@ import numpy as np
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.engine.coherent.sampling import delay_residuals
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
+from pftoolkit.geometry.tracks import Geometry
+from pftoolkit.observation.stretches import Stretches
 
 # The error budget with patches, for which limits allow a loss of 20 % of the SNR.
 _PHASE_ERROR = 0.55  # radians rms within a stretch, at the edge of a patch
@@ -31,16 +32,18 @@ _MIN_BLOCK_BINS = 32
 _MAX_BLOCK_BINS = 3072
 
 
-def plan_for_phase(bank: Bank, data: WhitenedSFTs, choice: str) -> TwoLevelPlan:
-    """The plan for the user's `choice` of summation."""
+def plan_for_phase(
+    bank: Bank, geometry: Geometry, stretches: Stretches, resolution: float, choice: str
+) -> TwoLevelPlan:
+    """The plan for the user's `choice` of summation. A bin is 1 / `resolution`."""
     narrowing = 1 + _NARROWING_PER_LIGHT_SECOND * bank.extremes().orbit.asini.max()
-    widest_bins = _WIDEST_BLOCK / narrowing * data.resolution
+    widest_bins = _WIDEST_BLOCK / narrowing * resolution
     block_bins = int(np.clip(widest_bins, _MIN_BLOCK_BINS, _MAX_BLOCK_BINS))
-    length = np.ptp(data.stretches.offset) + bank.t_sft
+    length = np.ptp(stretches.offset) + bank.t_sft
 
     if choice == "direct" or (choice == "auto" and bank.n_positions <= _FEW_POSITIONS):
         return TwoLevelPlan(
-            stretches=data.stretches,
+            stretches=stretches,
             patch_metric=None,
             slope_step=_DIRECT_SLOPE_STEP / length**2,
             block_bins=block_bins,
@@ -49,10 +52,10 @@ def plan_for_phase(bank: Bank, data: WhitenedSFTs, choice: str) -> TwoLevelPlan:
         )
 
     # The phase's gradient by the direction, less what a stretch's own phase and frequency absorb.
-    gradient = 2 * np.pi * bank.space.band[1] * delay_residuals(data.geometry, data.stretches)
+    gradient = 2 * np.pi * bank.space.band[1] * delay_residuals(geometry, stretches)
     matrix = np.einsum("in,jn->ij", gradient, gradient) / gradient.shape[1] / _PHASE_ERROR**2
     return TwoLevelPlan(
-        stretches=data.stretches,
+        stretches=stretches,
         patch_metric=SkyMetric.of(matrix, LARGEST_PATCH),
         slope_step=_SLOPE_STEP / length**2,
         block_bins=block_bins,

@@ -1,132 +1,208 @@
 """Measuring single templates coherently, and subtracting the loud sources that they find."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import MARGIN_BINS, WhitenedSFTs
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.protocol import MIN_UNVETOED_FRACTION, TemplateSNRs
-from pftoolkit.engine.residual import MeasuredPeak, Peak
+from pftoolkit.engine.coherent.weighting import CoherentWeighting
+from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
+from pftoolkit.engine.residual import DetectorSNRs, Measurement
+from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, TemplateSNRs
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.observation.stretches import Stretches
 
-_DEGREE = 3  # of the polynomial in time by which a source may differ from its template
-# Tracks cross in few stretches, so fainter sources and lines are left to the test for echoes.
-_LEAST_REMOVED = 100.0
+# Two tracks cross in few stretches, so a source below this SNR hides little. It stays in the data,
+# and the test for echoes deals with it.
+_MIN_REMOVED_SNR = 100.0
+# Within a stretch, a source may differ from its template by a polynomial in time of this degree.
+_FIT_DEGREE = 3
+# Directions of that fit that are weaker than this fraction of the best are left out as noise.
+_FIT_CUTOFF = 1e-3
+# Subtraction changes the sums noticeably for tracks within this many SFT bins of the source's.
+_CHANGED_BINS = 2
 
 
 class CoherentResidual:
-    """See `engine.residual.Residual`."""
+    """The `Residual` of coherent sums. Sources are subtracted from the complex bins."""
 
-    least_removed, is_costly = _LEAST_REMOVED, True
+    min_removed_snr = _MIN_REMOVED_SNR
+    is_slow = True
 
-    def __init__(self, engine: Engine, spectra: Spectra) -> None:
-        self.data = data = cast(WhitenedSFTs, engine.data)
-        self.spectra, self.excess, self._is_changed = spectra, spectra.excess.copy(), False
-        self._by_stretch = data.geometry.averaged(data.stretches.mean)
-        self._last: tuple[Any, ...] = (None,)
+    def __init__(
+        self, spectra: Spectra, data: WhitenedSFTs, stretches: Stretches, n_slots: int
+    ) -> None:
+        self.spectra = spectra
+        self.data = data
+        self.stretches = stretches
+        self.n_slots = n_slots
+        self.excess = spectra.excess.copy()
+        self.n_changes = 0
+        self._stretch_geometry = data.geometry.averaged(stretches.mean)
 
-    def peaks(self, templates: Template, columns: Array, snr: Array) -> Iterator[Peak]:
-        paths = templates.track(self._by_stretch) * self.data.resolution
-        for i, column in enumerate(columns):
-            yield Peak(templates[i], column, snr[i], paths[i], None)
+    @property
+    def resolution(self) -> float:
+        return self.n_slots * self.data.t_sft
 
-    def _read(self, peak: Peak) -> tuple[Array, Array, Array]:
-        """z, the track and the gains. A peak is asked about several times in a row."""
-        if self._last[0] is not peak:
-            z, track = self.data.demodulated(peak.template)
-            self._last = peak, z[:, 0], track, self.data.gains(peak.template.ra, peak.template.dec)
-        return self._last[1:]
+    def peaks(self, templates: Template, listed_snr: Array) -> Iterator["CoherentPeak"]:
+        paths = templates.track(self._stretch_geometry) * self.resolution
+        for i, snr in enumerate(listed_snr):
+            yield CoherentPeak(self, templates[i], snr, paths[i])
 
-    def _terms(self, peak: Peak, used: Any = 1.0) -> tuple[Array, float]:
-        """Each stretch's power above the noise, from the SFTs `used`; and their sum's deviation."""
-        (z, track, gains), data = self._read(peak), self.data
-        noise, variance = data.covariance(
-            gains * np.sqrt(used * data.usable(track)), data.stretches
-        )
-        power = np.sum(np.abs(data.stretches.total(gains * (used * z))) ** 2, axis=0)
-        return power - np.einsum("sii->s", noise), float(np.sqrt(variance))
+    def erase(self, detector: int, columns: Array) -> None:
+        erased = np.zeros_like(self.data.vetoed)
+        erased[detector, columns] = True
+        self.data.veto(erased)
+        self.excess[erased[self.data.detector_index]] = 0
+        self.n_changes += 1
 
-    def measure(self, peak: Peak) -> MeasuredPeak:
-        (_, track, gains), (terms, deviation) = self._read(peak), self._terms(peak)
-        terms /= max(deviation, 1e-30)
-        is_current = not self._is_changed and np.isfinite(peak.listed_snr)
-        weights = np.sum(gains**2, axis=0) * self.data.usable(track)
+    def subtract_tones(self, track: Array, amplitudes: Array) -> None:
+        """From each SFT, subtract a tone at `track` with this complex amplitude at the midpoint."""
+        data = self.data
+        calibration = self.spectra.calibration
+        for step in range(-LEAKAGE_BINS, LEAKAGE_BINS + 1):
+            bins = np.rint(track).astype(int) + step
+            columns = bins - data.first_bin
+            sfts = np.flatnonzero((columns >= 0) & (columns < data.bins.shape[1]))
+            sfts = sfts[~data.vetoed[data.detector_index[sfts], columns[sfts]]]
+            cells = (sfts, columns[sfts])
+
+            # An SFT counts time from its start, which turns bin k by (-1)^k.
+            sign = 1 - 2 * (bins[sfts] % 2)
+            leakage = data.window.leakage(track[sfts] - bins[sfts])
+            data.bins[cells] -= amplitudes[sfts] * sign * leakage
+            ratio = calibration.mean * np.abs(data.bins[cells]) ** 2
+            self.excess[cells] = calibration.standardised(ratio)
+        self.n_changes += 1
+
+
+class _Demodulated(NamedTuple):
+    """A template's view of the data, by SFT."""
+
+    z: Array
+    track: Array  # in SFT bins
+    gains: Array
+    n_changes: int  # that the data had undergone at the time
+
+
+class _Power(NamedTuple):
+    """The power of some of the SFTs along a template."""
+
+    terms: Array  # above the noise, for each stretch
+    deviation: float  # of their sum, in noise
+
+
+class CoherentPeak:
+    """A `Peak` in coherent sums. Its `path` has one value for each stretch."""
+
+    def __init__(
+        self, residual: CoherentResidual, template: Template, listed_snr: float, path: Array
+    ) -> None:
+        self.template = template
+        self.listed_snr = listed_snr
+        self.path = path
+        self._residual = residual
+        self._data = residual.data
+        self._latest: _Demodulated | None = None
+
+    def _demodulated(self) -> _Demodulated:
+        """Demodulating is the slow step, so it is repeated only if the data have changed."""
+        n_changes = self._residual.n_changes
+        if self._latest is None or self._latest.n_changes != n_changes:
+            z, track = self._data.demodulated(self.template)
+            gains = self._data.gains(self.template.ra, self.template.dec)
+            self._latest = _Demodulated(z[:, 0], track, gains, n_changes)
+        return self._latest
+
+    def _power(self, is_used: Values = 1.0) -> _Power:
+        """From all the SFTs, or from those that are marked."""
+        z, track, gains, _ = self._demodulated()
+        stretches = self._residual.stretches
+        fraction_left = is_used * self._data.unvetoed_fraction(track)
+        noise = self._data.noise_moments(gains * np.sqrt(fraction_left), stretches)
+        sums = stretches.total(gains * (is_used * z))
+        power = np.sum(np.abs(sums) ** 2, axis=0)
+        return _Power(power - noise.mean_power, float(np.sqrt(noise.variance)))
+
+    def measure(self) -> Measurement:
+        _, track, gains, _ = self._demodulated()
+        power = self._power()
+        terms = power.terms / max(power.deviation, 1e-30)
+        weights = np.sum(gains**2, axis=0) * self._data.unvetoed_fraction(track)
         weights /= np.sqrt(np.sum(weights**2)) + 1e-30
-        snr = peak.listed_snr if is_current else terms.sum()
-        return MeasuredPeak(peak, float(snr), np.nan, terms, track, weights)
+        listed_holds = not self._residual.n_changes and np.isfinite(self.listed_snr)
+        snr = self.listed_snr if listed_holds else terms.sum()
+        return Measurement(float(snr), np.nan, terms, track, weights)
 
-    def significance(self, found: MeasuredPeak) -> float:
-        template, share = found.peak.template, 1.0
-        weighting = self.data.weighting(None, template.ra, template.dec)
-        if weighting.has_vetoes:
-            share = max(
-                (self._terms(found.peak)[1] * weighting.scale**2) ** 2, MIN_UNVETOED_FRACTION
-            )
-        return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
+    def significance(self, measured: Measurement) -> float:
+        residual = self._residual
+        weighting = CoherentWeighting.at(
+            self._data, residual.stretches, residual.n_slots, self.template.ra, self.template.dec
+        )
+        unvetoed_fraction = 1.0
+        if self._data.has_vetoes:
+            unvetoed_fraction = (self._power().deviation * weighting.scale**2) ** 2
+        return weighting.significance(TemplateSNRs.of_one(measured.snr, unvetoed_fraction)).item()
 
-    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
-        site, whole = self.spectra.detector_index, self._terms(found.peak)[1]
+    def by_detector(self, measured: Measurement) -> DetectorSNRs:
+        whole_deviation = self._power().deviation
 
-        def snr(used: Array) -> tuple[float, float]:
-            terms, deviation = self._terms(found.peak, used)
-            deviation = deviation if deviation > MIN_UNVETOED_FRACTION * whole else np.nan
-            return terms.sum() / deviation, deviation
+        def snrs_and_deviations(masks: list[Array]) -> tuple[Array, Array]:
+            powers = [self._power(is_used) for is_used in masks]
+            deviations = np.array([power.deviation for power in powers])
+            deviations[deviations <= MIN_UNVETOED_FRACTION * whole_deviation] = np.nan
+            return np.array([power.terms.sum() for power in powers]) / deviations, deviations
 
-        alone = np.array([snr(site == own) for own in range(site.max() + 1)])
-        is_pair = len(alone) == 2
-        others = alone[::-1] if is_pair else np.array([snr(site != x) for x in range(len(alone))])
-        # A real source's SNR grows as the deviation does.
-        return alone[:, 0], others[:, 0] * whole / others[:, 1]
+        in_detector = [self._data.detector_index == i for i in range(self._data.n_detectors)]
+        alone, deviations = snrs_and_deviations(in_detector)
+        if len(in_detector) == 2:  # without one detector, it is the other alone
+            without = alone[::-1]
+            deviations = deviations[::-1]
+        else:
+            without, deviations = snrs_and_deviations([~mask for mask in in_detector])
+        # A real source's SNR grows in proportion to the deviation.
+        return DetectorSNRs(alone, implied_by_others=without * whole_deviation / deviations)
 
-    def line_parts(self, found: MeasuredPeak, marked: Array) -> Array:
-        parts = lines.snr_from_lines(self.spectra, marked, self.excess, found.track, found.weights)
-        if parts.sum() <= 0:
-            return 0 * parts
-        columns = np.rint(found.track).astype(int) - self.data.first_bin
-        columns = np.clip(columns, 0, marked.shape[1] - 1)
-        crossing = marked[self.spectra.detector_index, columns]
-        seen = np.sum((found.weights * self.excess[np.arange(columns.size), columns])[crossing])
-        if not lines.lines_explain(parts, seen):  # the source itself raised those bins
-            return 0 * parts
-        rest = self._terms(found.peak, ~crossing)[0].sum() / self._terms(found.peak)[1]
-        return parts * (found.terms.sum() - rest) / parts.sum()
+    def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
+        """The SNR that is lost without the SFTs on lines, shared among those as in power."""
+        spectra = self._residual.spectra
+        excess = self._residual.excess
+        in_power = lines.snr_from_lines(spectra, is_line, excess, measured.track, measured.weights)
+        if in_power.sum() <= 0:
+            return np.zeros_like(in_power)
 
-    def _changed(self) -> None:
-        self._is_changed, self._last = True, (None,)
+        columns = spectra.nearest_columns(measured.track)
+        is_on_line = is_line[spectra.detector_index, columns]
+        along_track = measured.weights * excess[np.arange(columns.size), columns]
+        if not lines.lines_explain(in_power, np.sum(along_track[is_on_line])):
+            return np.zeros_like(in_power)  # the source itself raised those bins
 
-    def erase(self, site: int, columns: Array) -> None:
-        marked = np.zeros_like(self.data.vetoed)
-        marked[site, columns] = True
-        self.data.veto(marked)
-        self.excess[marked[self.spectra.detector_index]] = 0
-        self._changed()
+        snr_off_lines = self._power(~is_on_line).terms.sum() / self._power().deviation
+        return in_power * (measured.terms.sum() - snr_off_lines) / in_power.sum()
 
-    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
-        """Fit each detector's z in each stretch, and take that tone out of the bins."""
-        (z, track, gains), data = self._read(found.peak), self.data
-        stretches, fitted = data.stretches, np.zeros(track.size, dtype=complex)
-        powers = (stretches.offset / data.resolution) ** np.arange(_DEGREE + 1)[:, None]
-        basis = (gains[:, None] * powers).reshape(-1, track.size).T
-        groups = self.spectra.detector_index * len(stretches) + stretches.index
-        for rows in np.split(np.arange(track.size), np.flatnonzero(np.diff(groups)) + 1):
-            fitted[rows] = basis[rows] @ np.linalg.lstsq(basis[rows], z[rows], rcond=1e-3)[0]
-        fitted *= np.exp(2j * np.pi * (found.peak.template.cycles(data.geometry) % 1))
+    def subtract(self, measured: Measurement, loud_snr: float) -> Array:
+        """Fit each detector's z in each stretch, and take that signal out of the bins."""
+        z, track, gains, _ = self._demodulated()
+        data = self._data
+        stretches = self._residual.stretches
+
+        # 1. The model is a and b, each times a polynomial in the time within the stretch.
+        times = stretches.offset / self._residual.resolution
+        monomials = times ** np.arange(_FIT_DEGREE + 1)[:, None]
+        basis = (gains[:, None] * monomials).reshape(-1, data.n_sfts).T
+
+        # 2. The SFTs are sorted by detector and time, so those of one fit are consecutive.
+        fitted = np.zeros(data.n_sfts, dtype=complex)
+        fit_number = data.detector_index * len(stretches) + stretches.index
+        for sfts in np.split(np.arange(data.n_sfts), np.flatnonzero(np.diff(fit_number)) + 1):
+            coefficients = np.linalg.lstsq(basis[sfts], z[sfts], rcond=_FIT_CUTOFF)[0]
+            fitted[sfts] = basis[sfts] @ coefficients
+
+        # 3. Put back the template's phase, and undo the window's gain.
+        fitted *= np.exp(2j * np.pi * (self.template.cycles(data.geometry) % 1))
         fitted /= data.window.leakage(np.zeros(1))
-        scale, reach = self.spectra.calibration, 4 * MARGIN_BINS
-        for step in range(-reach, reach + 1):
-            k = np.rint(track).astype(int) + step
-            rows = np.flatnonzero((k >= data.first_bin) & (k < data.first_bin + data.bins.shape[1]))
-            rows = rows[~data.vetoed[data.site[rows], k[rows] - data.first_bin]]
-            k = k[rows]
-            cells = rows, k - data.first_bin
-            data.bins[cells] -= (
-                fitted[rows] * (1 - 2 * (k % 2)) * data.window.leakage(track[rows] - k)
-            )
-            self.excess[cells] = scale.standardised(scale.mean * np.abs(data.bins[cells]) ** 2)
-        self._changed()
-        return np.array([track.min() - 2, track.max() + 2])
+        self._residual.subtract_tones(track, fitted)
+        return np.array([track.min() - _CHANGED_BINS, track.max() + _CHANGED_BINS])

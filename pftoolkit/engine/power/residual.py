@@ -2,109 +2,164 @@
 
 import math
 from collections.abc import Iterator
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.power.prepared import PreparedPower
+from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.track_fit import fit_tracks
-from pftoolkit.engine.protocol import TemplateSNRs
-from pftoolkit.engine.residual import MeasuredPeak, Peak
+from pftoolkit.engine.power.weighting import PowerWeighting
+from pftoolkit.engine.residual import DetectorSNRs, Measurement
+from pftoolkit.engine.snrs import TemplateSNRs
 from pftoolkit.geometry.template import Template
+from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lazy import lazy
+
+# Leakage beyond d bins from a track gives 0.07 / d^2 of its SNR. A source is subtracted out to
+# 1 + sqrt(SNR / this) bins, which leaves an SNR of under 0.35.
+_SNR_PER_SQUARED_REACH = 5
+# Below this part of the variance, the other detectors say nothing about a source.
+_MIN_VARIANCE_OF_OTHERS = 1e-6
 
 
 class PowerResidual:
-    """See `engine.residual.Residual`.
+    """The `Residual` of either kind of power.
 
-    A source's power L is subtracted, but it still adds 2 L to a bin's variance. So each cell of
-    the tables is also multiplied by its precision, and no SNR's variance exceeds 1.
+    A source's power L can be subtracted, but it still adds 2 L to a bin's variance. So each cell of
+    the tables is also multiplied by its precision, 1 / (1 + 2 L), and no SNR's variance exceeds 1.
     """
 
-    least_removed, is_costly = 0.0, False
+    min_removed_snr = 0.0
+    is_slow = False
 
-    def __init__(self, engine: Engine, spectra: Spectra) -> None:
-        self.engine, self.spectra, (self.method,) = engine, spectra, engine.methods
-        self.data = data = cast(PreparedPower, engine.data)
-        self._tables = [data.table.values]  # the nearest bins' comes first
-        if data.n_bins is not None:
-            self._tables.insert(0, spectra.excess[:, None].copy())
-        self.excess = self._tables[0][:, 0]
-        self._precisions: list[Array] = []  # by table, once something is removed
+    def __init__(
+        self, samples: PowerSamples, tables: list[Array], method: Method, psi: Array
+    ) -> None:
+        """`tables` along (SFT, phase, bin) are changed in place. The first is of whole bins."""
+        self.samples = samples
+        self.excess = tables[0][:, 0]
+        self.is_changed = False
+        self._tables = tables
+        self._method = method
+        self._psi = psi
 
-    def _precision(self) -> list[Array]:
-        if not self._precisions:
-            self._precisions = [(table != 0).astype(np.float32) for table in self._tables]
-        return self._precisions
+    @lazy
+    def _precisions(self) -> list[Array]:
+        """One for each table. Most searches remove nothing, and never need them."""
+        return [(table != 0).astype(np.float32) for table in self._tables]
 
-    def peaks(self, templates: Template, columns: Array, snr: Array) -> Iterator[Peak]:
-        tracks = templates.track(self.data.geometry) * self.data.resolution
-        weighting = self.data.weighting(self.method, templates.ra, templates.dec, self.engine.psi)
-        for i, column in enumerate(columns):
-            yield Peak(templates[i], column, snr[i], tracks[i], weighting.at(i))
+    def peaks(self, templates: Template, listed_snr: Array) -> Iterator["PowerPeak"]:
+        tracks = templates.track(self.samples.geometry) * self.samples.t_sft
+        patterns = self.samples.patterns(templates.ra, templates.dec)
+        weighting = PowerWeighting.of(self.samples, self._method.filters(patterns, self._psi))
+        for i, snr in enumerate(listed_snr):
+            yield PowerPeak(self, templates[i], snr, tracks[i], weighting.at(i))
 
-    def measure(self, peak: Peak) -> MeasuredPeak:
-        power, weights = self.data.table.along(peak.path), peak.weighting.weights[:, 0]
-        scales = peak.weighting.scales
-        if self.data.usable is not None:
-            weights = weights * self.data.unvetoed(peak.path)
-            weights /= np.sqrt(np.maximum(np.sum((scales * weights) ** 2, axis=1), 1e-30))[:, None]
-        best = int(np.einsum("fn,n->f", weights, power).argmax()) if len(weights) > 1 else 0
-        terms = weights[best] * power
-        is_current = not self._precisions and np.isfinite(peak.listed_snr)
-        snr = peak.listed_snr if is_current else terms.sum()
-        psi = peak.weighting.filters.psi[best]
-        return MeasuredPeak(peak, float(snr), psi, terms, peak.path, weights[best] * scales[best])
+    def erase(self, detector: int, columns: Array) -> None:
+        in_detector = np.flatnonzero(self.samples.spectra.detector_index == detector)
+        self._erase_cells(in_detector[:, None], columns)
 
-    def significance(self, found: MeasuredPeak) -> float:
-        weighting = found.peak.weighting
-        unit = weighting.weights[0, 0] * weighting.scales[0]
-        share = max(np.sum(unit[self.data.unvetoed(found.track)] ** 2), 0.02)
-        return weighting.significance(TemplateSNRs(np.array([[found.snr]]), np.nan, share)).item()
+    def erase_track(self, track: Array) -> None:
+        """Remove the bin nearest to a track and its two neighbours, in every SFT."""
+        for step in (-1, 0, 1):
+            self._erase_cells(*self._cells_beside(track, step))
 
-    def by_detector(self, found: MeasuredPeak) -> tuple[Array, Array]:
-        site = self.spectra.detector_index
-        sums, shares = np.bincount(site, found.terms), np.bincount(site, found.weights**2)
-        others = shares.sum() - shares
-        # Without one detector, a real source keeps the others' share of its SNR.
-        without = (sums.sum() - sums) / np.where(others > 1e-6, others, np.nan)
-        return sums / np.sqrt(np.where(shares > 0, shares, np.nan)), without
+    def _erase_cells(self, sfts: Array, columns: Array) -> None:
+        for table, precision in zip(self._tables, self._precisions, strict=True):
+            table[sfts, :, columns] = 0
+            precision[sfts, :, columns] = 0
+        self.is_changed = True
 
-    def line_parts(self, found: MeasuredPeak, marked: Array) -> Array:
-        return lines.snr_from_lines(self.spectra, marked, self.excess, found.track, found.weights)
+    def _cells_beside(self, track: Array, step: int) -> tuple[Array, Array]:
+        """The SFTs whose band holds the bin `step` from the track, and those bins' columns."""
+        columns = np.rint(track).astype(int) + step - self.samples.spectra.sfts.first_bin
+        sfts = np.flatnonzero((columns >= 0) & (columns < self.excess.shape[1]))
+        return sfts, columns[sfts]
 
-    def erase(self, site: int, columns: Array) -> None:
-        self._erase(np.flatnonzero(self.spectra.detector_index == site)[:, None], columns)
+    def subtract_fit(self, template: Template, reach: int) -> Array:
+        """Fit a source near `template`, and subtract it out to `reach` bins. Returns its track."""
+        spectra = self.samples.spectra
+        bin_precision = self._precisions[0][:, 0]
+        fit, _ = fit_tracks(spectra, self.excess, bin_precision, template, is_damped=True)
+        track = fit.template.track(self.samples.geometry) * self.samples.t_sft
+        power = fit.power
 
-    def _erase(self, rows: Array, columns: Array) -> None:
-        for table, precision in zip(self._tables, self._precision(), strict=True):
-            table[rows, :, columns] = precision[rows, :, columns] = 0
-
-    def _cells(self, track: Array, step: int) -> tuple[Array, Array]:
-        """The SFTs in which the bin `step` from the track is present, and those bins' columns."""
-        columns = np.rint(track).astype(int) + step - self.spectra.sfts.first_bin
-        rows = np.flatnonzero((columns >= 0) & (columns < self.excess.shape[1]))
-        return rows, columns[rows]
-
-    def subtract(self, found: MeasuredPeak, loud: float) -> Array:
-        spectra, nearest = self.spectra, self._precision()[0][:, 0]
-        fit = fit_tracks(spectra, self.excess, nearest, found.peak.template, is_damped=True)[0]
-        track, power = fit.template.track(self.data.geometry) * spectra.sfts.t_sft, fit.power
-        # Leakage beyond d bins from a track gives 0.07 / d^2 of its SNR.
-        reach = math.ceil(1 + math.sqrt(found.snr / 5))
         for step in range(-reach, reach + 1):
-            rows, columns = self._cells(track, step)
-            cells = rows, slice(None), columns
+            sfts, columns = self._cells_beside(track, step)
+            cells = (sfts, slice(None), columns)
+            above_bin = (track[sfts] - spectra.sfts.first_bin - columns)[:, None]
             for table, precision in zip(self._tables, self._precisions, strict=True):
-                phases = np.arange(precision.shape[1]) / precision.shape[1]
-                miss = (track[rows] - spectra.sfts.first_bin - columns)[:, None] - phases
-                signal = power[rows, None] * spectra.sfts.window.kept_power(miss) * precision[cells]
+                phases = np.arange(table.shape[1]) / table.shape[1]
+                leakage = spectra.sfts.window.kept_power(above_bin - phases)
+                # The cells already carry the precision that earlier sources left them.
+                signal = power[sfts, None] * leakage * precision[cells]
                 table[cells] = (table[cells] - signal) / (1 + 2 * signal)
                 precision[cells] /= 1 + 2 * signal
-        if self.measure(found.peak).snr > loud / 2:  # no source fits it
-            for step in (-1, 0, 1):
-                self._erase(*self._cells(found.track, step))
-        return np.add.outer([-reach, reach], [track, found.track]).ravel()
+        self.is_changed = True
+        return track
+
+
+@dataclass(frozen=True)
+class PowerPeak:
+    """A `Peak` in power. Its `path` is its track, since each SFT is a measurement."""
+
+    residual: PowerResidual
+    template: Template
+    listed_snr: float
+    path: Array
+    weighting: PowerWeighting
+
+    def measure(self) -> Measurement:
+        samples = self.residual.samples
+        power = samples.table.along(self.path)
+        weights = self.weighting.weights[:, 0]  # along (filter, SFT)
+        to_unit_length = self.weighting.to_unit_length
+        if samples.unvetoed is not None:
+            weights = weights * samples.is_unvetoed(self.path)
+            unvetoed_fraction = np.sum((to_unit_length * weights) ** 2, axis=1, keepdims=True)
+            weights /= np.sqrt(np.maximum(unvetoed_fraction, 1e-30))
+
+        best = int(np.einsum("fn,n->f", weights, power).argmax()) if len(weights) > 1 else 0
+        terms = weights[best] * power
+        listed_holds = not self.residual.is_changed and np.isfinite(self.listed_snr)
+        return Measurement(
+            snr=float(self.listed_snr if listed_holds else terms.sum()),
+            psi=self.weighting.filters.psi[best],
+            terms=terms,
+            track=self.path,
+            weights=weights[best] * to_unit_length[best],
+        )
+
+    def significance(self, measured: Measurement) -> float:
+        # The first filter stands for all, which see the vetoes much alike.
+        unit_weights = self.weighting.weights[0, 0] * self.weighting.to_unit_length[0]
+        is_unvetoed = self.residual.samples.is_unvetoed(self.path)
+        snrs = TemplateSNRs.of_one(measured.snr, np.sum(unit_weights[is_unvetoed] ** 2))
+        return self.weighting.significance(snrs).item()
+
+    def by_detector(self, measured: Measurement) -> DetectorSNRs:
+        detector_index = self.residual.samples.spectra.detector_index
+        sums = np.bincount(detector_index, measured.terms)
+        variances = np.bincount(detector_index, measured.weights**2)
+        alone = sums / np.sqrt(np.where(variances > 0, variances, np.nan))
+
+        # A real source's SNR divides among the detectors as the variance does.
+        of_others = variances.sum() - variances
+        of_others = np.where(of_others > _MIN_VARIANCE_OF_OTHERS, of_others, np.nan)
+        return DetectorSNRs(alone, implied_by_others=(sums.sum() - sums) / of_others)
+
+    def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
+        spectra = self.residual.samples.spectra
+        excess = self.residual.excess
+        return lines.snr_from_lines(spectra, is_line, excess, self.path, measured.weights)
+
+    def subtract(self, measured: Measurement, loud_snr: float) -> Array:
+        reach = math.ceil(1 + math.sqrt(measured.snr / _SNR_PER_SQUARED_REACH))
+        fitted_track = self.residual.subtract_fit(self.template, reach)
+        no_source_fits = self.measure().snr > loud_snr / 2
+        if no_source_fits:
+            self.residual.erase_track(self.path)
+        tracks = np.concatenate([fitted_track, self.path])
+        return np.array([tracks.min() - reach, tracks.max() + reach])

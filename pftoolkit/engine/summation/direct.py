@@ -1,63 +1,94 @@
 """The direct sum: every template adds every SFT, with its own weights."""
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.engine.power.prepared import PreparedPower
-from pftoolkit.engine.protocol import TemplateSNRs, Weighting
+from pftoolkit.engine.protocol import N_STRIPS, Batch, MethodSNRs, PreparedSFTs
+from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 
-STRIPS = 48
-ROW_OVERHEAD = 400  # starting a row costs as much as this many frequencies
-_TASK_WORK = 2**32  # additions; about 0.3 s
-_BATCH_ROWS, _BATCH_VALUES = 32, 2**19
+# Starting a row, with its track and weights, costs as much as this many columns.
+ROW_OVERHEAD = 400
+# Turning a column's sums into an SNR costs as much as this many SFTs.
+_COLUMN_OVERHEAD = 100.0
+# The additions in one task. They take about 0.3 s, which is how long Ctrl-C may wait.
+_TASK_COST = 2**32
+# The most rows that are summed together, and the most values in their arrays, to stay in cache.
+_BATCH_ROWS = 32
+_BATCH_VALUES = 2**19
+
+
+class SummableBySFT(PreparedSFTs, Protocol):
+    """Data in which each SFT makes a term of its own."""
+
+    def direct_snrs(
+        self,
+        templates: Template,
+        n_columns: int,
+        columns_per_bin: int,
+        methods: Sequence[Method],
+        psi: Array,
+    ) -> list[MethodSNRs]:
+        """Each method's SNRs for `n_columns` frequencies, upwards from each template's own."""
 
 
 def direct_cost(bank: Bank, n_sfts: int) -> float:
-    """Roughly the cost of a search, in additions."""
-    return bank.n_rows * (bank.n_frequencies + ROW_OVERHEAD) * (n_sfts + 100.0)
+    """Roughly the cost of summing a bank directly, in additions."""
+    return bank.n_rows * (bank.n_frequencies + ROW_OVERHEAD) * (n_sfts + _COLUMN_OVERHEAD)
 
 
+@dataclass(frozen=True)
 class DirectSum:
-    """See `engine.engine.Summation`."""
+    """A `Summation` whose tasks are consecutive rows, with all their columns."""
 
-    name, kept = "direct", 1.0
+    data: SummableBySFT
+    bank: Bank
 
-    def __init__(self, data: PreparedPower, bank: Bank) -> None:
-        self.data, self._bank = data, bank
-        row_work = direct_cost(bank, data.noise.size) / bank.n_rows
-        self._rows_per_task = max(1, min(int(_TASK_WORK / row_work), bank.n_rows // STRIPS))
+    name = "direct"
+    snr_retained = 1.0
 
-    def __len__(self) -> int:
-        return -(-self._bank.n_rows // self._rows_per_task)
+    @property
+    def _n_sfts(self) -> int:
+        return self.data.geometry.gps.size
+
+    @property
+    def _rows_per_task(self) -> int:
+        row_cost = direct_cost(self.bank, self._n_sfts) / self.bank.n_rows
+        return max(1, min(int(_TASK_COST / row_cost), self.bank.n_rows // N_STRIPS))
+
+    @property
+    def n_tasks(self) -> int:
+        return math.ceil(self.bank.n_rows / self._rows_per_task)
+
+    @property
+    def tasks_to_merge(self) -> int:
+        """A small bank's tasks have fewer rows than fill a batch."""
+        return math.ceil(self.n_tasks * _BATCH_ROWS / self.bank.n_rows)
 
     def task(self, number: int) -> tuple[Array, range]:
         first = number * self._rows_per_task
-        rows = np.arange(first, min(first + self._rows_per_task, self._bank.n_rows))
-        return rows, range(self._bank.n_frequencies)
+        stop = min(first + self._rows_per_task, self.bank.n_rows)
+        return np.arange(first, stop), range(self.bank.n_frequencies)
 
     def evaluate(
-        self, rows: Array, columns: range, methods: list[Method], psi: Array
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
-        data, bank = self.data, self._bank
-        size = max(1, min(_BATCH_ROWS, _BATCH_VALUES // max(len(columns), data.noise.size)))
-        for batch in (rows[first : first + size] for first in range(0, rows.size, size)):
-            templates = bank.templates(batch, columns.start)
-            elapsed, rate = templates.emission(data.geometry)
-            first = templates.frequency_at(elapsed) * rate * bank.t_sft
-            patterns = data.patterns(templates.ra, templates.dec)
-            results: list[tuple[Weighting, TemplateSNRs]] = []
-            shared: dict[int, Any] = {}  # methods with one basis share its sums
-            for method in methods:
-                weighting = data.normalised(method.filters(patterns, psi))
-                basis = weighting.filters.basis
-                if (key := id(basis)) not in shared or weighting.has_vetoes:
-                    shared[key] = data.direct_sums(
-                        weighting, first, rate, len(columns), bank.columns_per_bin
-                    )
-                results.append((weighting, weighting.found(shared[key])))
-            yield batch, results
+        self, rows: Array, columns: range, methods: Sequence[Method], psi: Array
+    ) -> Iterator[Batch]:
+        values_per_row = max(len(columns), self._n_sfts)
+        batch_size = max(1, min(_BATCH_ROWS, _BATCH_VALUES // values_per_row))
+        for first in range(0, rows.size, batch_size):
+            batch = rows[first : first + batch_size]
+            templates = self.bank.templates(batch, columns.start)
+            by_method = self.data.direct_snrs(
+                templates, len(columns), self.bank.columns_per_bin, methods, psi
+            )
+            yield Batch(batch, by_method)
+
+    def with_spectra(self, spectra: Spectra) -> "DirectSum":
+        return replace(self, data=self.data.with_spectra(spectra))

@@ -1,137 +1,179 @@
 """Summing in two levels.
 
 Within a patch of sky the weights hardly change, and within a stretch of time the tracks differ
-only by an offset and a slope. So each stretch is summed once for each of a few slopes, and every
-template then adds those partial sums in place of SFTs.
+only by an offset and a slope. So the first level sums each stretch once for each of a few slopes,
+and in the second every template adds those partial sums in place of SFTs.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import erfa
 import numpy as np
-import scipy
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.banks.sky import WHOLE_SKY, angles
-from pftoolkit.engine.protocol import PartialSumRequest, PreparedSFTs, TemplateSNRs, Weighting
+from pftoolkit.banks.sky import angles
+from pftoolkit.engine.protocol import Batch, MethodSNRs, PartialSumRequest, PreparedSFTs, Weighting
+from pftoolkit.engine.summation.patches import Patches
 from pftoolkit.engine.summation.plan import TwoLevelPlan
-from pftoolkit.engine.summation.sliding import LANES, PHASES, RunningSums, block_bins
+from pftoolkit.engine.summation.sliding import LANES, PHASES, ROWS_AT_ONCE, RunningSums, block_bins
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 
-_MOST_SUMS, _MOST_PARTIAL = 2**22, 2**20  # values in a task, and in one request
+# The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.
+_MAX_PARTIAL_SUMS = 2**20
+# A table reaches this many bins beyond the farthest template, for rounding and shared shifts.
 _EDGE_BINS = 2
+# It is also wider by this factor, since a Doppler factor may stretch its bins.
+_DOPPLER_ALLOWANCE = 1.002
 
 
-def _group(bank: Bank, metric: SkyMetric | None) -> list[Array]:
-    """The sky positions of each patch."""
-    directions = bank.directions()
-    if metric is None or metric.count(bank.space.patch or WHOLE_SKY) > 20 * len(directions) + 1000:
-        return list(np.arange(len(directions))[:, None])
-    centres = metric.coordinates(metric.cover(bank.space.patch or WHOLE_SKY))
-    points = metric.coordinates(directions)
-    distance, patch = scipy.spatial.KDTree(centres).query(points)
-    patch = np.where(distance > 1.2, len(centres) + np.arange(patch.size), patch)
-    order = np.argsort(patch, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(patch[order])) + 1)
+class _Tables(NamedTuple):
+    """The tables that a group of rows needs from the first level, and where each row reads them."""
+
+    centres: Array  # by stretch, in Hz above the reference
+    slopes: Array  # along (stretch, slope), in Hz/s above the reference's
+    width: int  # in resolution bins
+    slope_index: Array  # along (row, stretch)
+    first_position: Array  # along (row, stretch): of the first column, in bins above the centre
+    max_block_bins: int  # that can share a shift
 
 
+@dataclass(frozen=True)
 class TwoLevelSum:
-    """See `engine.engine.Summation`. A task is part of one patch, at one block of frequencies."""
+    """A `Summation` whose tasks are parts of a patch, at a block of columns."""
 
-    def __init__(self, data: PreparedSFTs, bank: Bank, plan: TwoLevelPlan) -> None:
-        self.data, self._bank, self._plan, self.kept = data, bank, plan, plan.snr_retained
-        self.name = "direct" if plan.patch_metric is None else "two_level"
-        self._per_bin = round(bank.columns_per_bin * bank.t_sft / data.resolution)
-        self._members = _group(bank, plan.patch_metric)
-        directions, self._patch = bank.directions(), np.empty(bank.n_positions, dtype=int)
-        for patch, members in enumerate(self._members):
-            self._patch[members] = patch
-        self._centres = erfa.pn(np.array([directions[x].mean(axis=0) for x in self._members]))[1]
-        self._velocity = plan.stretches.mean(data.geometry.velocity)
-        self._acceleration = plan.stretches.slope(data.geometry.velocity) * plan.slopes_follow_sky
-        self._n_blocks = -(-bank.n_frequencies // (plan.block_bins * self._per_bin))
-        self._block = -(-bank.n_frequencies // self._n_blocks)
-        self._rows_per_task = max(_MOST_SUMS // (self._block + len(plan.stretches)), 1)
-        n_rows = np.array([x.size for x in self._members]) * bank.values("spindown").size
-        self._first_parts = np.append(0, np.cumsum(-(-n_rows // self._rows_per_task)))
+    data: PreparedSFTs
+    bank: Bank
+    plan: TwoLevelPlan
+    columns_per_bin: int  # in one of the data's resolution bins
+    patches: Patches
+    # The detectors' v / c and its rate of change, along (axis, stretch).
+    velocity: Array
+    acceleration: Array
 
-    def __len__(self) -> int:
-        return math.prod(self._bank.shape[:-2]) * int(self._first_parts[-1]) * self._n_blocks
+    tasks_to_merge = 1
+
+    @classmethod
+    def of(cls, data: PreparedSFTs, bank: Bank, plan: TwoLevelPlan) -> "TwoLevelSum":
+        columns_per_bin = round(bank.columns_per_bin * bank.t_sft / data.resolution)
+        patches = Patches(bank, plan, columns_per_bin)
+        velocity = plan.stretches.mean(data.geometry.velocity)
+        acceleration = plan.stretches.slope(data.geometry.velocity) * plan.slopes_follow_sky
+        return cls(data, bank, plan, columns_per_bin, patches, velocity, acceleration)
+
+    @property
+    def name(self) -> str:
+        """To a user, a sum in which positions share nothing is a direct one."""
+        return "direct" if self.plan.patch_metric is None else "two_level"
+
+    @property
+    def snr_retained(self) -> float:
+        return self.plan.snr_retained
+
+    @property
+    def n_tasks(self) -> int:
+        return self.patches.n_tasks
 
     def task(self, number: int) -> tuple[Array, range]:
-        bank, (rest, block) = self._bank, divmod(number, self._n_blocks)
-        outer, part = divmod(rest, self._first_parts[-1])
-        patch = np.searchsorted(self._first_parts, part, side="right") - 1
-        members, n_parts = self._members[patch], np.diff(self._first_parts)[patch]
-        # Parts are split by spin-down, which keeps their slopes few.
-        total, part = members.size * bank.values("spindown").size, part - self._first_parts[patch]
-        rank, member = np.divmod(
-            np.arange(total * part // n_parts, total * (part + 1) // n_parts), members.size
-        )
-        rows = (outer * bank.n_positions + members[member]) * bank.values(
-            "spindown"
-        ).size + np.argsort(bank.values("spindown"))[rank]
-        return np.sort(rows), range(bank.n_frequencies)[block * self._block :][: self._block]
+        return self.patches.task(number)
+
+    def with_spectra(self, spectra: Spectra) -> "TwoLevelSum":
+        return replace(self, data=self.data.with_spectra(spectra))
 
     def evaluate(
-        self, rows: Array, columns: range, methods: list[Method], psi: Array
-    ) -> Iterator[tuple[Array, list[tuple[Weighting, TemplateSNRs]]]]:
-        bank = self._bank
-        outer, sky = np.divmod(rows // bank.values("spindown").size, bank.n_positions)
-        groups = outer * len(self._members) + self._patch[sky]
-        for group in np.unique(groups):
-            own, centre = rows[groups == group], self._centres[group % len(self._members)]
+        self, rows: Array, columns: range, methods: Sequence[Method], psi: Array
+    ) -> Iterator[Batch]:
+        spindowns = self.bank.values("spindown")
+        middle_spindown = (spindowns.min() + spindowns.max()) / 2
+        middle_column = (columns.start + columns.stop - 1) / 2
+        for group, centre in self.patches.groups(rows):
             ra, dec = angles(centre[None])
-            reference = bank.templates(own[0], (columns.start + columns.stop - 1) / 2).moved(
-                ra=ra[0],
-                dec=dec[0],
-                spindown=(bank.values("spindown").min() + bank.values("spindown").max()) / 2,
-            )
-            weightings = [self.data.weighting(method, ra, dec, psi) for method in methods]
-            yield (
-                own,
-                [(x, x.found(self._sums(x, reference, own, len(columns)))) for x in weightings],
-            )
+            reference = self.bank.templates(group[0], middle_column)
+            reference = reference.moved(ra=ra[0], dec=dec[0], spindown=middle_spindown)
+            tables = self._tables_for(group, len(columns), reference)
 
-    def _sums(
-        self, weighting: Weighting, reference: Template, rows: Array, n_columns: int
+            by_method = []
+            for method in methods:
+                weighting = self.data.weighting(method, ra, dec, psi)
+                sums = self._sum(weighting, reference, tables, len(columns))
+                by_method.append(MethodSNRs(weighting, weighting.snrs(sums)))
+            yield Batch(group, by_method)
+
+    def _tables_for(self, rows: Array, n_columns: int, reference: Template) -> _Tables:
+        """Lay the first level's tables about the reference's track, so that they serve all rows.
+
+        In a stretch at the time tau, a template that differs from the reference by dn in direction
+        and by ds in spin-down has a track that differs by
+
+            offset = f dn . v / c + ds tau,        slope = f dn . a / c + ds.
+        """
+        stretches = self.plan.stretches
+        emission = reference.emission(self.data.geometry)
+        elapsed = stretches.mean(emission.elapsed)
+
+        # 1. Find each row's offset and slope in each stretch.
+        templates = self.bank.templates(rows, 0)
+        sky_offsets = templates.direction - reference.direction
+        spindown_offsets = (templates.spindown - reference.spindown)[:, None]
+        doppler = np.einsum("ri,is->rs", sky_offsets, self.velocity)
+        doppler_rate = np.einsum("ri,is->rs", sky_offsets, self.acceleration)
+        offsets = doppler * reference.frequency_at(elapsed)
+        offsets += spindown_offsets * reference.track_derivative("spindown", elapsed)
+        slopes = spindown_offsets + reference.frequency * doppler_rate
+
+        # 2. Round the slopes. Listed spin-downs far apart leave most steps between them unused.
+        steps = np.rint(slopes / self.plan.slope_step).astype(int)
+        lowest_step = steps.min(axis=0)
+        used_steps, slope_index = np.unique(steps - lowest_step, return_inverse=True)
+
+        # 3. Centre each stretch's table on the offsets, and make it wide enough for all columns.
+        centres = (offsets.min(axis=0) + offsets.max(axis=0)) / 2
+        half_band = (n_columns - 1) / 2 / self.columns_per_bin
+        first_position = (offsets - centres) * self.data.resolution - half_band
+        half_width = _EDGE_BINS - first_position.min() * _DOPPLER_ALLOWANCE
+        # The kernel reads whole lanes, so there are `LANES` spare bins at the top.
+        width = LANES * math.ceil((2 * half_width + LANES) / LANES)
+        return _Tables(
+            centres=centres + LANES / 2 / self.data.resolution,
+            slopes=self.plan.slope_step * (lowest_step[:, None] + used_steps),
+            width=width,
+            slope_index=slope_index.reshape(steps.shape),
+            first_position=first_position - LANES / 2,
+            max_block_bins=block_bins(stretches.mean(emission.rate)),
+        )
+
+    def _sum(
+        self, weighting: Weighting, reference: Template, tables: _Tables, n_columns: int
     ) -> Array:
-        data, stretches, step = self.data, self._plan.stretches, self._plan.slope_step
-        templates = self._bank.templates(rows, 0)
-        elapsed, rate = (stretches.mean(x) for x in reference.emission(data.geometry))
-        apart = erfa.s2c(templates.ra, templates.dec) - erfa.s2c(reference.ra, reference.dec)
-        steeper = (templates.spindown - reference.spindown)[:, None]
-        shifts = np.einsum("ri,is->rs", apart, self._velocity) * reference.frequency_at(elapsed)
-        offsets = shifts + steeper * elapsed
-        slopes = steeper + reference.frequency * np.einsum("ri,is->rs", apart, self._acceleration)
-        classes = np.rint(slopes / step).astype(int)
-        lowest, centres = classes.min(axis=0), (offsets.min(axis=0) + offsets.max(axis=0)) / 2
-        half = (n_columns - 1) / 2 / self._per_bin
-        positions = (offsets - centres) * data.resolution - half
-        # Listed spin-downs far apart leave most slopes between them unused.
-        used, entries = np.unique(classes - lowest, return_inverse=True)
-        entries = entries.reshape(classes.shape)
-        width = LANES * math.ceil((2 * (_EDGE_BINS - positions.min() * 1.002) + LANES) / LANES)
-        size = 8 * max(_MOST_PARTIAL // (used.size * width * PHASES * 8), 1)
-        sums, ones = None, np.ones((1, 1, size), dtype=np.float32)
-        for first in range(0, len(stretches), size):
-            chosen = slice(first, min(first + size, len(stretches)))
-            wanted = step * (lowest[chosen, None] + used)
-            # The table's last lanes are spare, so its middle lies that much above the centre.
-            middles = centres[chosen] + LANES / 2 / data.resolution
-            partial = data.partial_sums(
-                weighting, PartialSumRequest(reference, stretches, chosen, middles, wanted, width)
+        """Both levels, a few stretches at a time. The result is along (channel, row, column)."""
+        stretches = self.plan.stretches
+        n_slopes = tables.slopes.shape[1]
+        values_per_pass = ROWS_AT_ONCE * n_slopes * PHASES * tables.width
+        stretches_at_once = ROWS_AT_ONCE * max(_MAX_PARTIAL_SUMS // values_per_pass, 1)
+
+        n_rows = len(tables.slope_index)
+        sums = RunningSums(
+            weighting.n_channels, n_rows, n_columns, self.columns_per_bin, tables.max_block_bins
+        )
+        unit_weights = np.ones((1, 1, stretches_at_once), dtype=np.float32)
+        for first in range(0, len(stretches), stretches_at_once):
+            chosen = slice(first, min(first + stretches_at_once, len(stretches)))
+            request = PartialSumRequest(
+                reference,
+                stretches,
+                chosen,
+                tables.centres[chosen],
+                tables.slopes[chosen],
+                tables.width,
             )
-            if sums is None:
-                most = block_bins(rate)
-                sums = RunningSums(len(partial.values), rows.size, n_columns, self._per_bin, most)
-            own = entries[:, chosen] + used.size * np.arange(len(wanted))
-            starts = (positions[:, chosen] - LANES / 2) * partial.scales + width // 2
+            partial = weighting.partial_sums(request)
+
+            entries = tables.slope_index[:, chosen] + n_slopes * np.arange(partial.scales.size)
+            starts = tables.first_position[:, chosen] * partial.scales + tables.width // 2
             for channel, table in enumerate(partial.values):
-                sums.add(table, own, starts, partial.scales[None], ones, channel)
-        assert sums is not None
+                sums.add(table, entries, starts, partial.scales[None], unit_weights, channel)
         return sums.by_column()

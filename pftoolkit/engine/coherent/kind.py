@@ -1,0 +1,94 @@
+"""The kind of data that `Coherent` reads: sums that keep the phase over each stretch."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.sampling import Sampling
+from pftoolkit.engine.coherent.plan import plan_for_phase
+from pftoolkit.engine.coherent.residual import CoherentResidual
+from pftoolkit.engine.coherent.responses import coherent_responses
+from pftoolkit.engine.coherent.sampling import count_slots, stretch_sampling
+from pftoolkit.engine.coherent.weighting import CoherentWeighting
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.engine.snrs import Responses
+from pftoolkit.engine.summation.two_level import TwoLevelSum
+from pftoolkit.geometry.template import Template
+from pftoolkit.geometry.tracks import Geometry
+from pftoolkit.methods.base import Method
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.observation.observation import Observation
+from pftoolkit.observation.stretches import Stretches
+
+
+@dataclass(frozen=True)
+class CoherentSums:
+    """A `DataKind` in which each stretch of `length` seconds gives Fa and Fb."""
+
+    length: float
+
+    # The basebands use `MARGIN_BINS` more if the SFTs have them, but can do without.
+    margin_bins = 1
+    needs_window = True
+
+    def sampling(self, observation: Observation) -> Sampling:
+        return stretch_sampling(observation, self.length)
+
+    def prepare(
+        self, spectra: Spectra, bank: Bank, bins_read: range, progress: bool | None
+    ) -> "PreparedCoherent":
+        sfts = spectra.sfts
+        stretches = Stretches(sfts.start, sfts.t_sft, self.length)
+        # The bank may have been made for another method, or before SFTs were dropped. The FFT is
+        # lengthened until each of its bins holds a whole number of the bank's columns.
+        n_slots = count_slots(stretches, sfts.start, sfts.t_sft)
+        while bank.columns_per_bin % n_slots:
+            n_slots += 1
+        return PreparedCoherent(spectra, WhitenedSFTs(spectra), stretches, n_slots)
+
+    def settings(self) -> dict[str, float]:
+        return {"coherence": self.length}
+
+
+@dataclass(frozen=True)
+class PreparedCoherent:
+    """The `PreparedSFTs` of coherent sums. `n_slots` SFT lengths make the FFT of a stretch.
+
+    The statistic is fixed, so a method's filters and angles play no part.
+    """
+
+    spectra: Spectra
+    data: WhitenedSFTs
+    stretches: Stretches
+    n_slots: int
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.data.geometry
+
+    @property
+    def resolution(self) -> float:
+        return self.n_slots * self.data.t_sft
+
+    def summation(self, bank: Bank, choice: str) -> TwoLevelSum:
+        plan = plan_for_phase(bank, self.geometry, self.stretches, self.resolution, choice)
+        return TwoLevelSum.of(self, bank, plan)
+
+    def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> CoherentWeighting:
+        return CoherentWeighting.at(self.data, self.stretches, self.n_slots, ra.item(), dec.item())
+
+    def responses(
+        self, method: Method, psi: Array, sources: Template, templates: Template
+    ) -> Responses:
+        return coherent_responses(self.data, self.stretches, sources, templates)
+
+    def correlation(self, bins_apart: Array) -> Array:
+        return np.sinc(bins_apart) ** 2
+
+    def residual(self, method: Method, psi: Array) -> CoherentResidual:
+        return CoherentResidual(self.spectra, self.data, self.stretches, self.n_slots)
+
+    def with_spectra(self, spectra: Spectra) -> "PreparedCoherent":
+        return replace(self, spectra=spectra, data=WhitenedSFTs(spectra))

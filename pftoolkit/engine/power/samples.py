@@ -1,0 +1,54 @@
+"""The tabulated power of a set of SFTs, with what is known of its noise."""
+
+import numpy as np
+
+from pftoolkit.engine.power.table import PowerTable
+from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.methods.sums import Patterns
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.observation.observation import relative_noise
+
+
+class PowerSamples:
+    """What weights, responses and residuals are made from, whichever way the power was formed.
+
+    Attributes:
+        table: the power above the noise, at unit variance. It is zero where it is vetoed.
+        unvetoed: a table that is one where the power is not vetoed, or None if no track meets a
+            veto. Summing it gives each template's variance.
+        noise: each SFT's PSD over their harmonic mean.
+        neighbour_correlation: that of each SFT's power with the next one's, if they overlap.
+        skewness: of one value in the table, in noise.
+    """
+
+    def __init__(
+        self, spectra: Spectra, table: PowerTable, vetoed: Array, bins_read: range
+    ) -> None:
+        """`vetoed` marks the table's empty cells, along (detector, bin)."""
+        sfts = spectra.sfts
+        self.spectra = spectra
+        self.table = table
+        self.geometry = midpoint_geometry(spectra.observation)
+        self.noise = relative_noise(spectra.observation)
+        self.neighbour_correlation = sfts.overlaps**2
+        # Correlated terms add more to the third moment of a sum than to its second.
+        self.skewness = spectra.calibration.skewness * sfts.redundancy**1.5
+
+        self.unvetoed: PowerTable | None = None
+        if vetoed[:, spectra.columns(bins_read)].any():
+            self.unvetoed = PowerTable(sfts.start.size, 1, sfts.bins)
+            self.unvetoed.values[:, 0] = ~vetoed[spectra.detector_index]
+
+    @property
+    def t_sft(self) -> float:
+        return self.spectra.sfts.t_sft
+
+    def patterns(self, ra: Values, dec: Values) -> Patterns:
+        return Patterns(*self.geometry.antenna(ra, dec), self.noise)
+
+    def is_unvetoed(self, track: Array, sfts: Array | None = None) -> Array:
+        """Whether tracks in bins, over all SFTs or `sfts`, read power that is not vetoed."""
+        if self.unvetoed is None:
+            return np.ones(track.shape, dtype=bool)
+        return self.unvetoed.along(track, sfts) > 0
