@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.clustering.echoes import ECHO_SHARE, KeptTracks
+from pftoolkit.clustering.echoes import ECHO_FRACTION, KeptPaths
 from pftoolkit.clustering.peaks import peak_indices, peaks_at
 from pftoolkit.engine.residual import Measurement, Peak, Residual
 from pftoolkit.engine.sweep import LoudestTable, Sweep
@@ -43,7 +43,7 @@ class Clustering:
         n_templates = self.bank.n_rows * self.bank.n_frequencies
         self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
         spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.columns_per_bin
-        self._kept = KeptTracks(spread * self.bank.sampling.n_slots)
+        self._kept = KeptPaths(spread * self.bank.sampling.n_slots)
         self._n_stale = 0  # bounds the peaks that removed sources have left in the table
 
     def loud_ones(self, keep: float) -> list[dict[str, Any]]:
@@ -113,10 +113,10 @@ class Clustering:
         evenly = np.ones(self.bank.sampling.times.size)
         while len(found) < keep and (peak := next(peaks, None)) is not None:
             # An echo's SNR gathers in the shared times, so a smaller share of those will do.
-            if residual.is_slow and self._kept.has_echo(peak.path, evenly, ECHO_SHARE / 2):
+            if residual.is_slow and self._kept.has_echo(peak.path, evenly, ECHO_FRACTION / 2):
                 continue
             own = peak.measure()
-            is_removed = peak.listed_snr - own.snr > ECHO_SHARE * abs(peak.listed_snr)
+            is_removed = peak.listed_snr - own.snr > ECHO_FRACTION * abs(peak.listed_snr)
             if not is_removed and not self._kept.has_echo(peak.path, own.terms):
                 self._kept.add(peak.path)
                 on_line = lines.lines_explain(peak.snr_from_lines(own, self.lines), own.snr)

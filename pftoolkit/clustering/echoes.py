@@ -1,80 +1,106 @@
-"""Whether a peak merely repeats a louder one, at a cost that does not grow with their number."""
+"""Whether a peak merely repeats a louder one, at a cost that does not grow with their number.
+
+A template is an echo of a louder one if it owes much of its SNR to the times at which their paths
+run together. Paths are in resolution bins, with one value for each SFT or stretch.
+"""
 
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 
-# A template is an echo of a louder one if it owes this share of its SNR to the SFTs in which
-# their tracks come this close.
-ECHO_SHARE, _ECHO_BINS = 0.4, 2.0
-_SKETCH_SFTS = 32
-_RIVALS = 8
+# The fraction of its SNR that an echo owes to the louder template.
+ECHO_FRACTION = 0.4
+# Paths run together while they are within this many bins, which is as far as a signal leaks much.
+_TOGETHER_BINS = 2.0
+# All paths in reach are first compared at this many times, which make a path's sketch.
+_SKETCH_TIMES = 32
+# Only this many, those that are closest in the sketch, are then compared at all times.
+_N_RIVALS = 8
 
 
 class _Bucket:
-    """Tracks of similar mean, less an origin, so that float32 can hold them."""
+    """Paths of similar mean. They are held less the bucket's origin, so that float32 will do."""
 
-    def __init__(self, n_sfts: int) -> None:
+    def __init__(self, n_times: int) -> None:
         self.count = 0
-        self.tracks: Array = np.empty((0, n_sfts), dtype=np.float32)
-        self.sketches: Array = np.empty((0, _SKETCH_SFTS), dtype=np.float32)
+        self.paths: Array = np.empty((0, n_times), dtype=np.float32)
+        self.sketches: Array = np.empty((0, _SKETCH_TIMES), dtype=np.float32)
 
-    def add(self, track: Array, sketch: Array) -> None:
-        if self.count == len(self.tracks):
-            self.tracks, self.sketches = (
-                np.resize(x, (2 * self.count + 1, x.shape[1])) for x in (self.tracks, self.sketches)
-            )
-        self.tracks[self.count], self.sketches[self.count] = track, sketch
+    def add(self, path: Array, sketch: Array) -> None:
+        if self.count == len(self.paths):
+            # Doubling the room keeps the time spent on copies in proportion to the count.
+            room = 2 * self.count + 1
+            self.paths = np.resize(self.paths, (room, path.size))
+            self.sketches = np.resize(self.sketches, (room, _SKETCH_TIMES))
+        self.paths[self.count] = path
+        self.sketches[self.count] = sketch
         self.count += 1
 
 
-class KeptTracks:
-    """`spread` bounds how far, in bins, a track strays from its frequency."""
+class KeptPaths:
+    """The paths of the candidates so far, in buckets by frequency."""
 
     def __init__(self, spread: float) -> None:
-        self._width = spread + 2 * _ECHO_BINS
+        """`spread` bounds how far, in bins, a path strays from its frequency."""
+        # With buckets this wide, paths that meet are in the same one or in neighbours.
+        self._bucket_width = spread + 2 * _TOGETHER_BINS
         self._buckets: dict[int, _Bucket] = {}
 
-    def _place(self, track: Array) -> tuple[int, Array]:
-        sketched = np.arange(_SKETCH_SFTS) * (track.size - 1) // (_SKETCH_SFTS - 1)
-        return int(track[sketched].sum() / _SKETCH_SFTS // self._width), sketched
+    def add(self, path: Array) -> None:
+        number = self._bucket_number(path)
+        offsets = path - number * self._bucket_width
+        bucket = self._buckets.setdefault(number, _Bucket(path.size))
+        bucket.add(offsets, offsets[_sketched_times(path)])
 
-    def has_echo(self, track: Array, terms: Array, share: float = ECHO_SHARE) -> bool:
-        """Whether `track` is the echo of one that is kept. `terms` are the parts of its SNR."""
-        own, sketched = self._place(track)
-        for number in (own, own - 1, own + 1):
-            if (bucket := self._buckets.get(number)) is not None:
-                offsets, sketches = track - number * self._width, bucket.sketches[: bucket.count]
-                if _is_echo(offsets, terms, share, sketched, sketches, bucket.tracks):
-                    return True
+    def has_echo(self, path: Array, terms: Array, fraction: float = ECHO_FRACTION) -> bool:
+        """Whether `path` is an echo of one that is kept. `terms` are its SNR's parts by time."""
+        sketched = _sketched_times(path)
+        nearest = self._bucket_number(path)
+        for number in (nearest, nearest - 1, nearest + 1):
+            bucket = self._buckets.get(number)
+            if bucket is None:
+                continue
+            offsets = path - number * self._bucket_width
+            sketches = bucket.sketches[: bucket.count]
+            if _is_echo(offsets, terms, fraction, sketched, sketches, bucket.paths):
+                return True
         return False
 
-    def add(self, track: Array) -> None:
-        own, sketched = self._place(track)
-        offsets = track - own * self._width
-        self._buckets.setdefault(own, _Bucket(track.size)).add(offsets, offsets[sketched])
+    def _bucket_number(self, path: Array) -> int:
+        mean = path[_sketched_times(path)].sum() / _SKETCH_TIMES
+        return int(mean // self._bucket_width)
+
+
+def _sketched_times(path: Array) -> Array:
+    return np.arange(_SKETCH_TIMES) * (path.size - 1) // (_SKETCH_TIMES - 1)
 
 
 @kernel
 def _is_echo(
-    track: Array, terms: Array, share: float, sketched: Array, sketches: Array, louder: Array
+    path: Array, terms: Array, fraction: float, sketched: Array, sketches: Array, louder: Array
 ) -> bool:
-    """Tests the few `louder` tracks that come close in most of the `sketched` SFTs."""
-    sketch, closeness = track[sketched].astype(np.float32), np.zeros(len(sketches), np.int32)
+    """Whether `path` owes `fraction` of its SNR to one of the `louder` paths."""
+    # 1. Count the sketched times at which each louder path runs together with it.
+    sketch = path[sketched].astype(np.float32)
+    n_together = np.zeros(len(sketches), np.int32)
     for i in range(len(sketches)):
         for j in range(sketch.size):
-            closeness[i] += abs(sketches[i, j] - sketch[j]) < _ECHO_BINS
-    allowed = share * abs(terms.sum())
-    for _ in range(_RIVALS):
-        rival = closeness.argmax()
-        if not closeness[rival]:
+            n_together[i] += abs(sketches[i, j] - sketch[j]) < _TOGETHER_BINS
+
+    # 2. For the closest few, add up the SNR from all such times.
+    allowed = fraction * abs(terms.sum())
+    for _ in range(_N_RIVALS):
+        rival = n_together.argmax()
+        if not n_together[rival]:
             break
-        closeness[rival], borrowed, n_shared = 0, 0.0, 0
-        for sft in range(track.size):
-            is_shared = abs(track[sft] - louder[rival, sft]) < _ECHO_BINS
-            borrowed += is_shared * terms[sft]
+        n_together[rival] = 0
+        borrowed = 0.0
+        n_shared = 0
+        for time in range(path.size):
+            is_shared = abs(path[time] - louder[rival, time]) < _TOGETHER_BINS
+            borrowed += is_shared * terms[time]
             n_shared += is_shared
-        if borrowed > allowed or n_shared == track.size:
+        if borrowed > allowed or n_shared == path.size:
             return True
     return False
