@@ -1,124 +1,175 @@
 """One candidate for each source or line, out of the many templates that each excites.
 
-A loud source is subtracted from the data, and the templates it excited are searched again, so a
-weaker one beneath them comes to light. Peaks at the level of the noise are only thinned out.
+A loud source is subtracted from the data, and the templates that it excited are searched again, so
+a weaker one beneath them comes to light. Peaks at the level of the noise are only thinned out. See
+"Candidates" in docs/real-data.md.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
+from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.echoes import ECHO_FRACTION, KeptPaths
-from pftoolkit.clustering.peaks import peak_indices, peaks_at
-from pftoolkit.engine.residual import Measurement, Peak, Residual
+from pftoolkit.clustering.peaks import PeakList
+from pftoolkit.engine.residual import Measurement, Peak
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 
-_PEAKS_PER_CANDIDATE = 48  # once the band is full, further peaks are nearly all echoes
-_PEAKS_BETWEEN_CHECKS = 16
-
-Describe = Callable[[Peak, Measurement, bool], dict[str, Any]]
+# A peak is loud if it is above this many sigmas, and also this far above the loudest that noise is
+# expected to give in the bank. Subtracting a peak of the noise would bias what is left.
+_MIN_LOUD_SIGMAS = 6.0
+_SIGMAS_ABOVE_NOISE = 0.5
+# A peak within reach of a source that was just removed may be its echo, and the best template there
+# may now be another. It is taken at once only if it has kept this fraction of its listed SNR, and
+# has this fraction of that source's. Otherwise it waits until the table has been searched again.
+_MIN_FRACTION_OF_LISTED_SNR = 0.9
+_MIN_FRACTION_OF_REMOVED_SNR = 0.5
+# Loud peaks that are measured before the rest of the list is pruned by that rule again.
+_PEAKS_BETWEEN_PRUNINGS = 16
+# A line is erased if it gives this fraction of the SNR that a peak owes to all lines.
+_MIN_FRACTION_FROM_LINE = 0.05
+# Faint peaks that are tried for each candidate wanted. In a full band, nearly all are echoes.
+_PEAKS_PER_CANDIDATE = 48
+# An echo's SNR gathers in the times that it shares with the louder peak. So sharing this smaller
+# fraction of the times is enough to drop it unmeasured, where measuring is slow.
+_ECHO_FRACTION_OF_TIMES = ECHO_FRACTION / 2
 
 
 class Clustering:
-    """`describe` is shown each candidate, and whether it is on a line, before it is removed."""
+    """Turns a sweep's table into candidates: first the `loud_ones`, and then the `faint_ones`.
 
-    def __init__(
-        self,
-        sweep: Sweep,
-        table: LoudestTable,
-        spectra: Spectra,
-        residual: Residual,
-        describe: Describe,
-    ) -> None:
-        self.sweep, self.spectra = sweep, spectra
-        self.residual, self.describe = residual, describe
-        self.table, self.bank, self.engine = table.pairs.copy(), sweep.engine.bank, sweep.engine
-        self.lines = lines.line_bins(spectra)
-        n_templates = self.bank.n_rows * self.bank.n_frequencies
-        self.loud = max(6.0, math.sqrt(2 * math.log(n_templates)) + 0.5)  # sigmas
-        spread = len(self.engine.bins_read) - self.bank.n_frequencies // self.bank.columns_per_bin
-        self._kept = KeptPaths(spread * self.bank.sampling.n_slots)
-        self._n_stale = 0  # bounds the peaks that removed sources have left in the table
+    It subtracts sources from the data of the sweep's engine. The table is left as it was.
+    """
 
-    def loud_ones(self, keep: float) -> list[dict[str, Any]]:
-        """All that stand clear of the noise, or at least the `keep` loudest."""
-        found: list[dict[str, Any]] = []
-        level = self.loud
+    def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
+        engine = sweep.engine
+        self.residual = engine.data.residual(engine.method, engine.psi)
+        self._sweep = sweep
+        self._bank = engine.bank
+        self._table = table.copy()
+        self._spectra = spectra
+        self._is_line = lines.line_bins(spectra)
+
+        loudest_in_noise = math.sqrt(2 * math.log(self._bank.n_templates))
+        self._loud_level = max(_MIN_LOUD_SIGMAS, loudest_in_noise + _SIGMAS_ABOVE_NOISE)
+
+        bins_in_band = self._bank.n_frequencies // self._bank.columns_per_bin
+        spread_in_sft_bins = len(engine.bins_read) - bins_in_band
+        self._kept = KeptPaths(spread_in_sft_bins * self._bank.sampling.n_slots)
+        # At most this many of the table's peaks are left over from sources that were removed.
+        self._max_stale_peaks = 0
+
+    def loud_ones(self, keep: int | None) -> list[Candidate]:
+        """All that stand clear of the noise, or at least the `keep` loudest of them.
+
+        Each round removes the peaks that it can be sure of, and then searches again around them.
+        """
+        found: list[Candidate] = []
+        level = self._loud_level
         while True:
-            erased_snr = np.zeros(self.table.shape[2])  # the loudest that reaches each column
-            n_before = len(found)
-            for candidate in self._round(level, erased_snr):
-                found.append(candidate)
-                if len(found) - n_before >= keep:
-                    break
-            if len(found) == n_before:
+            removed_snr = np.zeros(self._bank.n_frequencies)
+            new = list(itertools.islice(self._remove_loud_peaks(level, removed_snr), keep))
+            if not new:
                 return found
-            if len(found) >= keep:
-                level = max(level, sorted(x["snr"] for x in found)[-int(keep)])
-            self._n_stale += int(np.count_nonzero(erased_snr)) * len(self.table)
-            stale = (self.table[:, 0] > level) & (erased_snr > 0)
-            self.sweep.repeat(LoudestTable(self.table), stale)
+            found += new
+            if keep is not None and len(found) >= keep:
+                # Only a peak that would displace one of the loudest is still of interest.
+                level = max(level, sorted(candidate.snr for candidate in found)[-keep])
 
-    def _round(self, level: float, erased_snr: Array) -> Iterator[dict[str, Any]]:
-        residual, size = self.residual, _PEAKS_BETWEEN_CHECKS
-        strips, columns = peak_indices(self.table, above=max(level, residual.min_removed_snr))
-        while strips.size:
-            for column, peak in peaks_at(
-                residual, self.bank, self.table, strips[:size], columns[:size]
-            ):
-                found, rival = peak.measure(), erased_snr[column]
-                # Among the echoes of what was just removed, the best template may be another.
-                is_safe = not rival or found.snr > max(0.9 * peak.listed_snr, rival / 2)
-                if is_safe and peak.significance(found) > self.loud:
-                    parts = peak.snr_from_lines(found, self.lines)
-                    candidate = self.describe(peak, found, lines.lines_explain(parts, found.snr))
-                    reached = self.engine.columns_crossing(self._remove(peak, found, parts))
-                    erased_snr[reached] = np.maximum(erased_snr[reached], found.snr)
-                    self._kept.add(peak.path)
-                    yield candidate
-            strips, columns = strips[size:], columns[size:]
-            hopeful = self.table[strips, 0, columns] > erased_snr[columns] / 2
-            strips, columns = strips[hopeful], columns[hopeful]
+            is_changed = removed_snr > 0
+            n_strips = len(self._table.snr)
+            self._max_stale_peaks += n_strips * int(is_changed.sum())
+            self._sweep.repeat(self._table, is_stale=(self._table.snr > level) & is_changed)
 
-    def _remove(self, peak: Peak, found: Measurement, line_parts: Array) -> range:
-        """Remove the lines that explain it, and the source if any is left. Returns their bins."""
-        residual, touched = self.residual, [found.track]
-        if on_line := lines.lines_explain(line_parts, found.snr):
-            for site, parts in enumerate(line_parts):
-                groups = scipy.ndimage.label(self.lines[site])[0]
-                guilty = np.bincount(groups, parts) > 0.05 * line_parts.sum()
-                columns = np.flatnonzero(guilty[groups])
-                residual.erase(site, columns)
-                touched.append(columns + self.spectra.sfts.first_bin)
-        if not on_line or peak.measure().snr > self.loud:
-            touched.append(peak.subtract(found, self.loud))
-        bins = np.concatenate(touched)
+    def _remove_loud_peaks(self, level: float, removed_snr: Array) -> Iterator[Candidate]:
+        """One round over the peaks above `level`.
+
+        It keeps `removed_snr` up to date: for each column, the loudest removed source that its
+        tracks can cross.
+        """
+        waiting = PeakList.of(self._table, above=max(level, self.residual.min_removed_snr))
+        while waiting:
+            batch = waiting[:_PEAKS_BETWEEN_PRUNINGS]
+            peaks = batch.in_data(self.residual, self._bank)
+            for column, peak in zip(batch.columns, peaks, strict=True):
+                measured = peak.measure()
+                if not self._is_surely_loud(peak, measured, removed_snr[column]):
+                    continue
+                line_snr = peak.snr_from_lines(measured, self._is_line)
+                candidate = self._accept(peak, measured, line_snr)
+                changed_bins = self._remove(peak, measured, line_snr)
+                crossing = self._sweep.engine.columns_crossing(changed_bins)
+                removed_snr[crossing] = np.maximum(removed_snr[crossing], measured.snr)
+                yield candidate
+
+            waiting = waiting[_PEAKS_BETWEEN_PRUNINGS:]
+            least_snr = _MIN_FRACTION_OF_REMOVED_SNR * removed_snr[waiting.columns]
+            waiting = waiting[waiting.snr > least_snr]
+
+    def _is_surely_loud(self, peak: Peak, measured: Measurement, removed_snr: float) -> bool:
+        """`removed_snr` is that of the loudest source just removed within the peak's reach."""
+        if removed_snr:
+            has_kept_its_snr = measured.snr > _MIN_FRACTION_OF_LISTED_SNR * peak.listed_snr
+            rivals_the_source = measured.snr > _MIN_FRACTION_OF_REMOVED_SNR * removed_snr
+            if not (has_kept_its_snr and rivals_the_source):
+                return False
+        return peak.significance(measured) > self._loud_level
+
+    def _accept(self, peak: Peak, measured: Measurement, line_snr: Array) -> Candidate:
+        self._kept.add(peak.path)
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        return Candidate.of(peak, measured, on_line, self.residual, self._spectra)
+
+    def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:
+        """Remove the lines that explain a peak, and its source if any is left.
+
+        Returns the SFT bins that this changes.
+        """
+        changed = [measured.track]
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        if on_line:
+            changed.append(self._erase_lines(line_snr))
+        if not on_line or peak.measure().snr > self._loud_level:
+            changed.append(peak.subtract(measured, self._loud_level))
+        bins = np.concatenate(changed)
         return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
 
-    def faint_ones(self, keep: int) -> list[dict[str, Any]]:
+    def _erase_lines(self, line_snr: Array) -> Array:
+        """Erase the whole of each line that adds much to `line_snr`, and return those SFT bins."""
+        erased = []
+        for detector, snr_by_bin in enumerate(line_snr):
+            line_number, _ = scipy.ndimage.label(self._is_line[detector])
+            snr_by_line = np.bincount(line_number, snr_by_bin)
+            is_guilty = snr_by_line > _MIN_FRACTION_FROM_LINE * line_snr.sum()
+            columns = np.flatnonzero(is_guilty[line_number])
+            self.residual.erase(detector, columns)
+            erased.append(columns)
+        return np.concatenate(erased) + self._spectra.sfts.first_bin
+
+    def faint_ones(self, keep: int) -> list[Candidate]:
         """Up to `keep` further peaks, none of which is an echo of a louder one."""
-        found: list[dict[str, Any]] = []
-        residual, (strips, columns) = self.residual, peak_indices(self.table)
-        n_loud = np.count_nonzero(self.table[strips, 0, columns] > self.loud)
-        most = self._n_stale + n_loud + _PEAKS_PER_CANDIDATE * keep
-        peaks = (
-            x for _, x in peaks_at(residual, self.bank, self.table, strips[:most], columns[:most])
-        )
-        evenly = np.ones(self.bank.sampling.times.size)
-        while len(found) < keep and (peak := next(peaks, None)) is not None:
-            # An echo's SNR gathers in the shared times, so a smaller share of those will do.
-            if residual.is_slow and self._kept.has_echo(peak.path, evenly, ECHO_FRACTION / 2):
+        return list(itertools.islice(self._faint_peaks(keep), keep))
+
+    def _faint_peaks(self, keep: int) -> Iterator[Candidate]:
+        peaks = PeakList.of(self._table)
+        n_loud = np.count_nonzero(peaks.snr > self._loud_level)
+        n_tried = self._max_stale_peaks + n_loud + _PEAKS_PER_CANDIDATE * keep
+        equal_terms = np.ones(self._bank.sampling.times.size)
+
+        for peak in peaks[:n_tried].in_data(self.residual, self._bank):
+            if self.residual.is_slow and self._kept.has_echo(
+                peak.path, equal_terms, _ECHO_FRACTION_OF_TIMES
+            ):
                 continue
-            own = peak.measure()
-            is_removed = peak.listed_snr - own.snr > ECHO_FRACTION * abs(peak.listed_snr)
-            if not is_removed and not self._kept.has_echo(peak.path, own.terms):
-                self._kept.add(peak.path)
-                on_line = lines.lines_explain(peak.snr_from_lines(own, self.lines), own.snr)
-                found.append(self.describe(peak, own, on_line))
-        return found
+            measured = peak.measure()
+            lost_with_loud_sources = peak.listed_snr - measured.snr
+            if lost_with_loud_sources > ECHO_FRACTION * abs(peak.listed_snr):
+                continue
+            if not self._kept.has_echo(peak.path, measured.terms):
+                yield self._accept(peak, measured, peak.snr_from_lines(measured, self._is_line))

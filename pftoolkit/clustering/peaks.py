@@ -1,29 +1,47 @@
-"""The peaks of a sweep's table."""
+"""The peaks of a sweep's table: its local maxima in frequency, within each strip."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.engine.residual import Peak, Residual
+from pftoolkit.engine.sweep import LoudestTable
 from pftoolkit.numerics.arrays import Array
 
+# Peaks whose tracks and weights are found together. More would often be wasted, since a search
+# stops as soon as it has enough candidates.
 _PEAKS_AT_ONCE = 32
 
 
-def peak_indices(table: Array, above: float = -np.inf) -> tuple[Array, Array]:
-    """The strip and column of each strip's local maxima in frequency, loudest first."""
-    snr = table[:, 0]
-    walled = np.pad(snr, [(0, 0), (1, 1)], constant_values=-np.inf)
-    strips, columns = np.nonzero((snr > walled[:, :-2]) & (snr >= walled[:, 2:]) & (snr > above))
-    order = np.argsort(-snr[strips, columns], kind="stable")
-    return strips[order], columns[order]
+@dataclass(frozen=True)
+class PeakList:
+    """Peaks by their place in the bank, the loudest first."""
 
+    rows: Array
+    columns: Array
+    snr: Array
 
-def peaks_at(
-    residual: Residual, bank: Bank, table: Array, strips: Array, columns: Array
-) -> Iterator[tuple[int, Peak]]:
-    for first in range(0, strips.size, _PEAKS_AT_ONCE):
-        strip, column = (x[first : first + _PEAKS_AT_ONCE] for x in (strips, columns))
-        templates = bank.templates(table[strip, 1, column].astype(int), column)
-        yield from zip(column, residual.peaks(templates, table[strip, 0, column]), strict=True)
+    @classmethod
+    def of(cls, table: LoudestTable, above: float = -np.inf) -> "PeakList":
+        """The peaks whose SNR is `above` a level."""
+        snr = table.snr
+        walled = np.pad(snr, [(0, 0), (1, 1)], constant_values=-np.inf)
+        # Of a flat top, the first column counts.
+        is_peak = (snr > walled[:, :-2]) & (snr >= walled[:, 2:]) & (snr > above)
+        strips, columns = np.nonzero(is_peak)
+        peaks = cls(table.rows(strips, columns), columns, snr[strips, columns])
+        return peaks[np.argsort(-peaks.snr, kind="stable")]
+
+    def __len__(self) -> int:
+        return self.snr.size
+
+    def __getitem__(self, index: slice | Array) -> "PeakList":
+        return PeakList(self.rows[index], self.columns[index], self.snr[index])
+
+    def in_data(self, residual: Residual, bank: Bank) -> Iterator[Peak]:
+        """Each in turn, ready to be measured."""
+        for first in range(0, len(self), _PEAKS_AT_ONCE):
+            some = self[first : first + _PEAKS_AT_ONCE]
+            yield from residual.peaks(bank.templates(some.rows, some.columns), some.snr)

@@ -1,30 +1,29 @@
 """A blind search that returns its loudest distinct templates."""
 
-import math
-from functools import partial
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.sky import Sky, mirrored
+from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
+from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
-from pftoolkit.engine.residual import Measurement, Peak, Residual
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import scatter
 from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
-RANKINGS = {"snr": "snr", "consistency": "consistent_snr"}
-_NUMBERS = "psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec"
-# The mirror position is ruled out if its SNR is lower by both of these.
-_MIRROR_SIGMAS, _MIRROR_SHARE = 2.0, 0.1
+# What `rank=` may be, and the field of a `Candidate` that each orders by.
+_RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
+# The fields of a `Candidate` that go into the result as they are.
+_REPORTED_NUMBERS = ("psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
 
 
 def find_candidates(
@@ -89,7 +88,7 @@ def find_candidates(
         array([ True, False, False])
     """
     keep = checks.count("keep", keep)
-    checks.choice("rank", rank, RANKINGS)
+    checks.choice("rank", rank, _RANKED_BY)
     space = ParameterSpace.checked(
         frequency,
         sky,
@@ -129,61 +128,41 @@ def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | No
     if store is not None and store.finished:
         return store.finish().load()
     table = search.table(store)
-    residual = search.engine.data.residual(search.method, search.engine.psi)
-    describe = partial(_describe, search, residual)
-    clustering = Clustering(search.sweep, table, search.spectra, residual, describe)
-    found = clustering.loud_ones(keep if rank == "snr" else math.inf)
-    found += clustering.faint_ones(max(keep - len(found), 0) if rank == "snr" else keep)
-    found = sorted(found, key=lambda candidate: -candidate[RANKINGS[rank]])[:keep]
-    candidates = _as_dataset(search, residual, found).assign_attrs(keep=keep, rank=rank)
+    clustering = Clustering(search.sweep, table, search.spectra)
+    if rank == "snr":
+        found = clustering.loud_ones(keep)
+        found += clustering.faint_ones(max(keep - len(found), 0))
+    else:
+        # The most consistent candidates may lie anywhere among the loud ones, or below them.
+        found = clustering.loud_ones(keep=None) + clustering.faint_ones(keep)
+    found.sort(key=attrgetter(_RANKED_BY[rank]), reverse=True)
+
+    candidates = _as_dataset(search, found[:keep], clustering.residual.excess)
+    candidates.attrs.update(keep=keep, rank=rank)
     candidates.attrs.update(search.setup.kinds[0].settings())
     if store is not None:
         store.finish(candidates)
     return candidates
 
 
-def _describe(
-    search: Search, residual: Residual, peak: Peak, found: Measurement, on_line: bool
-) -> dict[str, Any]:
-    template, spectra = peak.template, search.spectra
-    detector_snr, without = peak.by_detector(found)
-    ra, dec = mirrored(template.ra, template.dec)
-    image = template.moved(ra=np.array([ra]), dec=np.array([dec]))
-    (mirror,) = residual.peaks(image, np.full(1, np.nan))
-    shortfall = found.snr - mirror.measure().snr
-    is_ruled_out = shortfall > max(_MIRROR_SIGMAS, _MIRROR_SHARE * found.snr)
-    n_sites, n_bins = spectra.vetoed.shape
-    columns = np.clip(np.rint(found.track).astype(int) - spectra.sfts.first_bin, 0, n_bins - 1)
-    cells = (columns - columns.min()) * n_sites + spectra.detector_index
-    dwelling = np.bincount(cells, found.weights**2, (np.ptp(columns) + 1) * n_sites)
-    return {
-        **template.parameters,
-        "psi": found.psi,
-        "snr": found.snr,
-        "significance": peak.significance(found),
-        "on_line": on_line,
-        "detector_snr": detector_snr,
-        "consistent_snr": np.nanmin([found.snr, *without]),
-        "mirror_ra": np.nan if is_ruled_out else ra,
-        "mirror_dec": np.nan if is_ruled_out else dec,
-        "dwelling": (columns.min(), dwelling.reshape(-1, n_sites).T),
+def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:
+    """`residual_excess` is the power that is left when the loud sources have been removed."""
+    columns = {
+        name: np.array([candidate.template.value(name) for candidate in found], dtype=float)
+        for name in search.bank.parameter_names
     }
-
-
-def _as_dataset(search: Search, residual: Residual, found: list[dict[str, Any]]) -> xr.Dataset:
-    names = [site.name for site in search.spectra.observation.detectors]
-    numbers = (*search.bank.parameter_names, *_NUMBERS)
-    columns = {name: np.array([x[name] for x in found], dtype=float) for name in numbers}
+    for name in _REPORTED_NUMBERS:
+        columns[name] = np.array([getattr(candidate, name) for candidate in found], dtype=float)
     columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
-    columns["on_line"] = np.array([x["on_line"] for x in found], dtype=bool)
+    columns["on_line"] = np.array([candidate.on_line for candidate in found], dtype=bool)
+
     # With the loud sources removed, none can flag itself.
-    doubt = scatter.non_gaussianity(search.spectra, residual.excess)
-    along_tracks = [
-        np.sum(doubt[:, first : first + dwelling.shape[1]] * dwelling)
-        for first, dwelling in (x["dwelling"] for x in found)
-    ]
+    non_gaussianity = scatter.non_gaussianity(search.spectra, residual_excess)
+    along_tracks = [candidate.footprint.average(non_gaussianity) for candidate in found]
     columns["non_gaussian"] = np.array(along_tracks) > 1
-    variables: dict[str, Any] = {name: ("candidate", values) for name, values in columns.items()}
-    by_detector = np.reshape([x["detector_snr"] for x in found], (-1, len(names)))
-    variables["detector_snr"] = ("candidate", "detector"), by_detector
-    return labels.labelled("candidates", variables, {"detector": names}, search.settings)
+
+    detectors = [detector.name for detector in search.spectra.observation.detectors]
+    detector_snr = np.reshape([candidate.detector_snr for candidate in found], (-1, len(detectors)))
+    variables = {name: xr.Variable("candidate", values) for name, values in columns.items()}
+    variables["detector_snr"] = xr.Variable(("candidate", "detector"), detector_snr)
+    return labels.labelled("candidates", variables, {"detector": detectors}, search.settings)
