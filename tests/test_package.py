@@ -48,6 +48,7 @@ LAYERS = [
     "analysis",
     "plot",
     "paper",
+    "commands",
     "__init__",
     "cli",
     "__main__",

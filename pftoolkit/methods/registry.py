@@ -1,7 +1,7 @@
 """The built-in methods, by name."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pftoolkit.methods.base import Method
@@ -60,6 +60,6 @@ def resolve_method(method: Any) -> Method:
     return resolved[0]
 
 
-def describe_methods(methods: list[Method]) -> str:
+def describe_methods(methods: Sequence[Method]) -> str:
     """The settings of each, as a result records them."""
     return json.dumps({method.name: repr(method) for method in methods})

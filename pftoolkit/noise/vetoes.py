@@ -43,8 +43,6 @@ class Veto:
     @classmethod
     def checked(cls, veto: Any, sfts: SFTs) -> "Veto":
         """From any of the spellings that `veto=` takes."""
-        if isinstance(veto, Veto):
-            return veto
         is_table = isinstance(veto, xr.Dataset) or columns.by_role("veto", veto, _TABLE_COLUMNS)
         is_by_detector = isinstance(veto, Mapping) and not is_table
         pieces = _bands_by_detector(veto, sfts) if is_by_detector else _bands(veto)

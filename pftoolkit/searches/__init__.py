@@ -1,1 +1,1 @@
-"""Searches of SFT data."""
+"""One search object, and the public functions over it. Start with `search.py`."""

@@ -10,17 +10,19 @@ from pftoolkit import checks
 from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
-from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.population import draw_orientation
+from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
+from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
@@ -31,6 +33,7 @@ _MARGIN_BINS = 16
 _TRIALS_PER_TASK = 4
 
 
+@documents_shared_arguments
 def injection_campaign(
     sfts: xr.Dataset,
     frequency: Band,
@@ -61,27 +64,13 @@ def injection_campaign(
     injections. Every amplitude uses the same sources, and the noise estimate of the plain data.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
         h0: the strain amplitudes to inject.
-        n_trials: how many sources, spread over the searched parameters and all orientations.
-        method: a name or an object; see `search`.
-        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
-        spindown: values in Hz/s, or a `Range`.
-        reference_time: in GPS seconds; by default the start of the first SFT.
-        psi: angles in radians, for a method with a template psi.
-        oversample: templates per frequency bin.
-        mismatch: of the grids, in bins; see `search`.
-        second_spindown: values in Hz/s^2.
-        orbit: an `Orbit`, or a list of them.
-        summation: "auto", "direct" or "two_level"; see `search`.
-        veto: bands in Hz to leave out; see `search`.
-        median_bins: width of the running median in bins.
-        threshold: an SNR to beat in place of the loudest candidate's, which spares the search.
-        seed: None draws one and records it, or takes the seed of the `store` being resumed.
+        n_trials: the number of sources. They are spread over the searched parameters and over all
+            orientations.
+        threshold: an SNR to beat in place of the loudest candidate's, which spares that search.
+        seed: the seed of the sources. None draws one and records it, or takes that of the `store`
+            that is being resumed.
         store: a Zarr folder to keep the injections in. The same call resumes it.
-        client: a `dask.distributed.Client` to run on.
-        progress: show a bar always (True), never (False) or after two seconds (None).
 
     Returns:
         For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
@@ -102,28 +91,8 @@ def injection_campaign(
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
-    space = ParameterSpace.checked(
-        frequency,
-        sky,
-        spindown=spindown,
-        reference_time=reference_time,
-        oversample=oversample,
-        mismatch=mismatch,
-        second_spindown=second_spindown,
-        orbit=orbit,
-    )
-    search = Search(
-        sfts,
-        space,
-        method,
-        psi=psi,
-        veto=veto,
-        median_bins=median_bins,
-        summation=summation,
-        client=client,
-        progress=progress,
-    )
-    search.setup.sfts.assume_window()
+    search = Search.from_arguments(locals(), [resolve_method(method)])
+    search.sfts.assume_window()
     numbers = philox.uniforms(
         philox.derive_key(seed, "campaign"), 0, range(n_trials), n_uniforms(search.bank) + 3
     )
@@ -136,7 +105,7 @@ def injection_campaign(
         orientations,
         strains,
     )
-    settings = search.identity() | {
+    settings = search.store_settings() | {
         "seed": seed,
         "n_trials": n_trials,
         "strains": str(strains.tolist()),
@@ -203,7 +172,7 @@ def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset
     coords |= {
         "h0": ("amplitude", job.strains),
         "amplitude": amplitude,
-        "method": [search.method.name],
+        "method": [search.engine.method.name],
     }
     return labels.labelled("injections", variables, coords, settings)
 
@@ -240,6 +209,7 @@ def _run(
         n_tasks=n_tasks,
         n_done=n_tasks - len(remaining),
         label="injections",
-        **search.options,
+        client=search.client,
+        progress=search.progress,
     )
     return result if store is None else store.finish().load()

@@ -7,14 +7,16 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.banks.sky import Sky
-from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.methods.base import Method
+from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import scatter
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import band_false_alarm
 from pftoolkit.storage import labels, stores
@@ -26,6 +28,7 @@ _RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
 _REPORTED_NUMBERS = ("psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
 
 
+@documents_shared_arguments
 def find_candidates(
     sfts: xr.Dataset,
     frequency: Band,
@@ -53,25 +56,9 @@ def find_candidates(
     It keeps only the loudest templates, so its memory hardly grows with the bank.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
-        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
         keep: the most candidates to return.
-        spindown: values in Hz/s, or a `Range`; see `search`.
-        reference_time: in GPS seconds; by default the start of the first SFT.
-        method: a name or an object; see `search`.
-        psi: angles in radians, for a method with a template psi.
-        oversample: templates per frequency bin.
-        mismatch: of the grids, in bins; see `search`.
-        veto: bands in Hz to leave out; see `search`.
-        median_bins: width of the running median in bins.
-        store: a Zarr folder to keep progress in. The same call resumes it.
-        client: a `dask.distributed.Client` to run on.
-        progress: show a bar always (True), never (False) or after two seconds (None).
-        rank: "snr", or "consistency" to order the candidates by `consistent_snr`.
-        second_spindown: values in Hz/s^2.
-        orbit: an `Orbit`, or a list of them.
-        summation: "auto", "direct" or "two_level"; see `search`.
+        store: a Zarr folder to keep the progress in. The same call resumes it.
+        rank: "snr" orders the candidates by their SNR, and "consistency" by `consistent_snr`.
 
     Returns:
         Along `candidate`: the template's parameters; `psi`, `snr` and `significance`, which is
@@ -89,44 +76,28 @@ def find_candidates(
     """
     keep = checks.count("keep", keep)
     checks.choice("rank", rank, _RANKED_BY)
-    space = ParameterSpace.checked(
-        frequency,
-        sky,
-        spindown=spindown,
-        reference_time=reference_time,
-        oversample=oversample,
-        mismatch=mismatch,
-        second_spindown=second_spindown,
-        orbit=orbit,
-    )
-    search = Search(
-        sfts,
-        space,
-        method,
-        psi=psi,
-        veto=veto,
-        median_bins=median_bins,
-        summation=summation,
-        client=client,
-        progress=progress,
-    )
-    return candidates_of(search, keep, rank, opened_store(search, keep, rank, store))
+    search = Search.from_arguments(locals(), [resolve_method(method)])
+    return candidates_of(search, keep, rank, store)
 
 
-def opened_store(
-    search: Search, keep: int, rank: str, path: PathLike | None
-) -> stores.Store | None:
-    if rank == "consistency" and len(search.spectra.observation.detectors) < 2:
+def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -> xr.Dataset:
+    """The candidates of a search with one method, through a store at `path` if that is given."""
+    if rank == "consistency" and search.spectra.n_detectors < 2:
         raise ValueError("rank='consistency' compares detectors, and the SFTs are of just one")
     if path is None:
-        return None
-    return search.sweep.open_store(path, search.identity() | {"keep": keep, "rank": rank})
+        return _find(search, keep, rank, store=None)
 
-
-def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | None) -> xr.Dataset:
-    """This removes the loud sources from the search's data, so limits must come first."""
-    if store is not None and store.finished:
+    settings = search.store_settings() | {"keep": keep, "rank": rank}
+    store = search.sweep.open_store(path, settings)
+    if store.finished:
         return store.finish().load()
+    candidates = _find(search, keep, rank, store)
+    store.finish(candidates)
+    return candidates
+
+
+def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> xr.Dataset:
+    """Sweep the bank, cluster its peaks and rank them."""
     table = search.table(store)
     clustering = Clustering(search.sweep, table, search.spectra)
     if rank == "snr":
@@ -138,11 +109,8 @@ def candidates_of(search: Search, keep: int, rank: str, store: stores.Store | No
     found.sort(key=attrgetter(_RANKED_BY[rank]), reverse=True)
 
     candidates = _as_dataset(search, found[:keep], clustering.residual.excess)
-    candidates.attrs.update(keep=keep, rank=rank)
-    candidates.attrs.update(search.setup.kinds[0].settings())
-    if store is not None:
-        store.finish(candidates)
-    return candidates
+    search.forget_engines()
+    return candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings())
 
 
 def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:

@@ -6,15 +6,22 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.banks.sky import Sky
-from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.methods.base import Method
+from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 
-_MOST_TASKS, _ENOUGH_SECONDS = 24, 1.0
+# Tasks are timed until they have taken this many seconds, so that the answer comes quickly.
+_ENOUGH_SECONDS = 1.0
+# The fewest and the most that are timed. They differ in size, so one would not do.
+_MIN_TIMED_TASKS = 3
+_MAX_TIMED_TASKS = 24
 
 
+@documents_shared_arguments
 def search_cost(
     sfts: xr.Dataset,
     frequency: Band,
@@ -34,19 +41,7 @@ def search_cost(
     """Say what `find_candidates` would cost with these arguments, by timing a sample of its work.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
-        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
-        spindown: values in Hz/s, or a `Range`.
-        reference_time: in GPS seconds; by default the start of the first SFT.
-        method: a name or an object; see `search`.
-        psi: angles in radians, for a method with a template psi.
-        oversample: templates per frequency bin.
-        mismatch: of the grids, in bins; see `search`.
-        veto: bands in Hz to leave out; see `search`.
-        second_spindown: values in Hz/s^2.
-        orbit: an `Orbit`, or a list of them.
-        summation: "auto", "direct" or "two_level"; see `search`.
+        sfts: the SFTs that would be searched.
 
     Returns:
         The numbers of `sky_positions`, `spindowns`, `frequencies` and `templates`, and the
@@ -57,34 +52,28 @@ def search_cost(
         >>> pf.search_cost(sfts, (100, 100.01), method=pf.Coherent(7200))["frequencies"]
         145
     """
-    space = ParameterSpace.checked(
-        frequency,
-        sky,
-        spindown=spindown,
-        reference_time=reference_time,
-        oversample=oversample,
-        mismatch=mismatch,
-        second_spindown=second_spindown,
-        orbit=orbit,
-    )
-    return cost_of(Search(sfts, space, method, psi=psi, veto=veto, summation=summation))
+    return cost_of(Search.from_arguments(locals(), [resolve_method(method)]))
 
 
 def cost_of(search: Search) -> dict[str, float]:
-    bank, sweep, times = search.bank, search.sweep, []
-    sweep.run_task(0)  # compiles the kernels
-    for task in np.random.default_rng(0).choice(
-        sweep.n_tasks, min(sweep.n_tasks, _MOST_TASKS), False
-    ):
+    """The size of a search's bank, and the CPU time of its sweep from a random sample of tasks."""
+    sweep = search.sweep
+    sweep.run_task(0)  # this compiles the kernels, and is not timed
+
+    n_sampled = min(sweep.n_tasks, _MAX_TIMED_TASKS)
+    seconds = []
+    for task in np.random.default_rng(0).choice(sweep.n_tasks, n_sampled, replace=False):
         start = time.thread_time()
         sweep.run_task(int(task))
-        times.append(time.thread_time() - start)
-        if sum(times) > _ENOUGH_SECONDS and len(times) > 2:
+        seconds.append(time.thread_time() - start)
+        if len(seconds) >= _MIN_TIMED_TASKS and sum(seconds) > _ENOUGH_SECONDS:
             break
+
+    bank = search.bank
     return {
         "sky_positions": bank.n_positions,
-        "spindowns": bank.values("spindown").size,
+        "spindowns": len(bank.axes["spindown"]),
         "frequencies": bank.n_frequencies,
-        "templates": bank.n_rows * bank.n_frequencies,
-        "cpu_seconds": float(np.mean(times)) * sweep.n_tasks,
+        "templates": bank.n_templates,
+        "cpu_seconds": float(np.mean(seconds)) * sweep.n_tasks,
     }

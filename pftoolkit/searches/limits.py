@@ -15,15 +15,17 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.banks.sky import Sky
-from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.methods.base import Method
+from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
+from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.excluded import excluded_amplitudes
 from pftoolkit.searches.search import Search
 from pftoolkit.storage import labels
@@ -31,6 +33,7 @@ from pftoolkit.storage import labels
 _WHOLE = -np.pi / 2, np.pi / 2
 
 
+@documents_shared_arguments
 def upper_limit(
     sfts: xr.Dataset,
     frequency: Band,
@@ -54,25 +57,13 @@ def upper_limit(
 ) -> xr.Dataset:
     """Limit h0 for sources in the searched frequencies, sky and spin-downs.
 
+    The limit allows for the grids' mismatch, so it holds over the whole of a patch or a `Range`. Of
+    listed values it covers only those.
+
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        frequency: (low, high) barycentric frequency in Hz at `reference_time`.
-        sky: "all", a `SkyPatch`, or (ra, dec) pairs in radians.
         confidence: the probability that the limit is above the true h0.
-        band_width: in Hz, to split the range into bands along `band`.
-        spindown: a `Range` in Hz/s, all of which is covered; or values, which alone are.
-        reference_time: in GPS seconds; by default the start of the first SFT.
-        oversample: templates per frequency bin.
-        mismatch: of the grids, in bins; see `search`. The limits allow for it.
-        median_bins: width of the running median in bins.
-        progress: show a bar always (True), never (False) or after two seconds (None).
-        veto: bands in Hz to leave out; see `search`.
-        method: a name or an object; see `search`.
-        psi: angles in radians, for a method with a template psi.
-        second_spindown: values in Hz/s^2.
-        orbit: an `Orbit`, or a list of them.
-        summation: "auto", "direct" or "two_level"; see `search`.
-        declination_edges: in radians, to split the sky into regions along `region`.
+        band_width: a width in Hz, to split `frequency` into bands along `band`.
+        declination_edges: declinations in radians, to split the sky into regions along `region`.
 
     Returns:
         `h0`, averaged over orientation, position and mismatch; `h0_circular`, for circular
@@ -89,33 +80,14 @@ def upper_limit(
     """
     if (confidence := checks.probability("confidence", confidence)) < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
-    space = ParameterSpace.checked(
-        frequency,
-        sky,
-        spindown=spindown,
-        reference_time=reference_time,
-        oversample=oversample,
-        mismatch=mismatch,
-        second_spindown=second_spindown,
-        orbit=orbit,
-    )
-    search = Search(
-        sfts,
-        space,
-        method,
-        psi=psi,
-        veto=veto,
-        median_bins=median_bins,
-        summation=summation,
-        progress=progress,
-    )
+    search = Search.from_arguments(locals(), [resolve_method(method)])
     return limits_of(search, confidence, band_width, declination_edges)
 
 
 def limits_of(
     search: Search, confidence: float, band_width: Any, declination_edges: Any = None
 ) -> xr.Dataset:
-    search.setup.sfts.assume_window()
+    search.sfts.assume_window()
     edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
     coords: dict[str, Any] = {
         "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
@@ -177,7 +149,7 @@ def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
             f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
         )
     bank = bank.only_positions(own)
-    summation = search.engine.data.summation(bank, search.setup.summation)
+    summation = search.engine.data.summation(bank, search.summation)
     engine = replace(search.engine, bank=bank, summation=summation)
     return engine, replace(search.sweep, engine=engine).run().snr.max(axis=0)
 

@@ -1,5 +1,11 @@
-"""One method's sweep of a bank, which candidates, limits and injection campaigns all start from."""
+"""The one search object. Every public search, and the command, is a thin layer over it.
 
+It takes the SFTs through the packages in order, each step when it is first asked for:
+
+    bank (banks/) -> spectra (noise/) -> engines (engine/) -> the table of the loudest templates.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,24 +15,150 @@ from pftoolkit import checks
 from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.checks.types import Client, Numbers
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.registry import describe_methods, resolve_method
+from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.noise.vetoes import Veto
+from pftoolkit.noise.vetoes import Veto, Vetoes
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import observation_settings, without_noise
+from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels, stores
 
-_DEFAULT_ANGLES = 8
+# The angles that a method with a template psi tries by default. They leave at most pi/32, which is
+# half of the paper's mismatch.
+_DEFAULT_N_PSI = 8
 
 
-def check_psi_is_used(psi: Any, methods: list[Method]) -> None:
+class Search:
+    """A search of some SFTs with some methods. `arguments.py` says what each option means.
+
+    Making one checks the arguments and lays out the bank.
+
+    Attributes:
+        kinds: the kinds of data that the methods read, each once.
+        bins_read: the SFT bins that the bank's tracks cross, with the margin that the kinds need.
+    """
+
+    def __init__(
+        self,
+        sfts: xr.Dataset,
+        space: ParameterSpace,
+        methods: Sequence[Method],
+        *,
+        psi: Numbers | None = None,
+        summation: str = "auto",
+        veto: Vetoes = (),
+        median_bins: int | None = None,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        tasks.check_options(client, progress)
+        self.client = client
+        self.progress = progress
+        self.sfts = SFTs.from_dataset(sfts)
+        self.methods = methods
+        self.psi = _checked_psi(psi, methods)
+        self.summation: str = checks.choice("summation", summation, SUMMATIONS)
+        self.veto = Veto.checked(veto, self.sfts)
+        self._median_bins = median_bins  # the noise estimate checks it against the band
+        self._table: LoudestTable | None = None
+
+        for method in methods:
+            method.check_search(self.sfts.window, self.sfts.t_sft)
+        self.kinds = list(dict.fromkeys(kind_read_by(method) for method in methods))
+        if any(kind.needs_window for kind in self.kinds):
+            self.sfts.assume_window()
+
+        # The methods share one bank, which is fine enough for the most demanding of them.
+        observation = self.sfts.observation()
+        samplings = [kind.sampling(observation) for kind in self.kinds]
+        self.bank = Bank.of(self.sfts, space, max(samplings, key=lambda each: each.fineness))
+        margin = max(kind.margin_bins for kind in self.kinds)
+        self.bins_read = bins_read(self.bank, self.sfts, margin)
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any], methods: Sequence[Method]) -> "Search":
+        """From a public function's `locals()`, which hold `sfts` and any shared arguments."""
+        space = ParameterSpace.checked(**space_arguments(arguments))
+        return cls(arguments["sfts"], space, methods, **option_arguments(arguments))
+
+    @lazy
+    def spectra(self) -> Spectra:
+        """The SFTs that are fit to use, with their noise near the bins that are read."""
+        return Spectra.measure(
+            self.sfts, self._median_bins, self.bins_read, self.veto, self.progress
+        )
+
+    @lazy
+    def engines(self) -> list[Engine]:
+        """One for each of `kinds`."""
+        return [self._engine_for(kind) for kind in self.kinds]
+
+    def _engine_for(self, kind: DataKind) -> Engine:
+        methods = [method for method in self.methods if kind_read_by(method) == kind]
+        data = kind.prepare(self.spectra, self.bank, self.bins_read, self.progress)
+        summation = data.summation(self.bank, self.summation)
+        return Engine(self.bank, methods, self.psi, summation, self.bins_read)
+
+    def forget_engines(self) -> None:
+        """Call this after subtracting sources, so that later steps prepare the data afresh."""
+        vars(self).pop("engines", None)
+
+    @lazy
+    def settings(self) -> dict[str, Any]:
+        """What a result records of the search."""
+        takes_psi = any(method.takes_psi for method in self.methods)
+        return {
+            **observation_settings(self.spectra.observation),
+            **self.bank.settings(),
+            **({"psi_grid": str(self.psi.tolist())} if takes_psi else {}),
+            "methods": ", ".join(method.name for method in self.methods),
+            "method_settings": describe_methods(self.methods),
+            "summation": ", ".join(engine.summation.name for engine in self.engines),
+            "veto": str(self.veto),
+            "median_bins": self.spectra.median_bins,
+        }
+
+    def store_settings(self) -> dict[str, Any]:
+        """What a store must match: the data themselves, not noise levels whose last bit varies."""
+        sfts = self.spectra.nonzero_sfts
+        described = f"{sfts.window} {sfts.first_bin} {self.spectra.observation.detectors}"
+        digest = labels.digest(sfts.strain, sfts.start, sfts.detector, described)
+        return without_noise(self.settings) | {"sfts_digest": digest}
+
+    # The rest is for a search with one method.
+
+    @property
+    def kind(self) -> DataKind:
+        (kind,) = self.kinds
+        return kind
+
+    @property
+    def engine(self) -> Engine:
+        (engine,) = self.engines
+        return engine
+
+    @property
+    def sweep(self) -> Sweep:
+        return Sweep(self.engine, self.client, self.progress)
+
+    def table(self, store: stores.Store | None = None) -> LoudestTable:
+        """The loudest templates. The first call sweeps the bank, with its progress in `store`."""
+        if self._table is None:
+            self._table = self.sweep.run(store)
+        return self._table
+
+
+def check_psi_is_used(psi: object, methods: Sequence[Method]) -> None:
     if psi is not None and not any(method.takes_psi for method in methods):
         raise ValueError(
             "psi is used by 'linear', 'generalized_1' and a WeightedSum of a function only; "
@@ -34,94 +166,9 @@ def check_psi_is_used(psi: Any, methods: list[Method]) -> None:
         )
 
 
-class Setup:
-    """A search's checked arguments, its bank and the noise of its band."""
-
-    def __init__(
-        self,
-        sfts: SFTs,
-        space: ParameterSpace,
-        methods: list[Method],
-        psi: Any = None,
-        summation: str = "auto",
-    ) -> None:
-        check_psi_is_used(psi, methods)
-        self.psi = (
-            psi_grid(_DEFAULT_ANGLES)
-            if psi is None
-            else np.sort(checks.axis("psi", psi, checks.angle))
-        )
-        self.sfts, self.methods = sfts, methods
-        self.summation = checks.choice("summation", summation, SUMMATIONS)
-        for method in methods:
-            method.check_search(sfts.window, sfts.t_sft)
-        self.kinds = list(dict.fromkeys(map(kind_read_by, methods)))
-        if any(kind.needs_window for kind in self.kinds):
-            sfts.assume_window()
-        samplings = [kind.sampling(sfts.observation()) for kind in self.kinds]
-        self.bank = Bank.of(sfts, space, max(samplings, key=lambda x: x.fineness))
-        self.bins_read = bins_read(self.bank, sfts, max(kind.margin_bins for kind in self.kinds))
-
-    def measure_noise(self, veto: Any, median_bins: int | None, progress: bool | None) -> Spectra:
-        bands = Veto.checked(veto, self.sfts)
-        return Spectra.measure(self.sfts, median_bins, self.bins_read, bands, progress)
-
-    def engine(self, spectra: Spectra, kind: DataKind, progress: bool | None) -> Engine:
-        methods = [method for method in self.methods if kind_read_by(method) == kind]
-        data = kind.prepare(spectra, self.bank, self.bins_read, progress)
-        summation = data.summation(self.bank, self.summation)
-        return Engine(self.bank, methods, self.psi, summation, self.bins_read)
-
-    def settings(self, spectra: Spectra, engines: list[Engine]) -> dict[str, Any]:
-        takes_psi = any(method.takes_psi for method in self.methods)
-        return {
-            **observation_settings(spectra.observation),
-            **self.bank.settings(),
-            **({"psi_grid": str(self.psi.tolist())} if takes_psi else {}),
-            "methods": ", ".join(method.name for method in self.methods),
-            "method_settings": describe_methods(self.methods),
-            "summation": ", ".join(engine.summation.name for engine in engines),
-            "veto": str(spectra.veto),
-            "median_bins": spectra.median_bins,
-        }
-
-
-class Search:
-    """The noise is measured at once, and the bank is swept when `table` is first asked for."""
-
-    def __init__(
-        self,
-        sfts: xr.Dataset,
-        space: ParameterSpace,
-        method: Any,
-        *,
-        psi: Any = None,
-        veto: Any = (),
-        median_bins: int | None = None,
-        summation: str = "auto",
-        client: Any = None,
-        progress: bool | None = None,
-    ) -> None:
-        tasks.check_options(client, progress)
-        self.method, self.options = resolve_method(method), {"client": client, "progress": progress}
-        self.setup = Setup(SFTs.from_dataset(sfts), space, [self.method], psi, summation)
-        self.bank, self.spectra = (
-            self.setup.bank,
-            self.setup.measure_noise(veto, median_bins, progress),
-        )
-        self.engine = self.setup.engine(self.spectra, self.setup.kinds[0], progress)
-        self.settings = self.setup.settings(self.spectra, [self.engine])
-        self.sweep = Sweep(self.engine, client, progress)
-        self._table: LoudestTable | None = None
-
-    def table(self, store: stores.Store | None = None) -> LoudestTable:
-        if self._table is None:
-            self._table = self.sweep.run(store)
-        return self._table
-
-    def identity(self) -> dict[str, Any]:
-        """What a store must match: the data itself, not noise levels that vary in the last bit."""
-        sfts = self.spectra.nonzero_sfts
-        described = f"{sfts.window} {sfts.first_bin} {self.spectra.observation.detectors}"
-        digest = labels.digest(sfts.strain, sfts.start, sfts.detector, described)
-        return without_noise(self.settings) | {"sfts_digest": digest}
+def _checked_psi(psi: Numbers | None, methods: Sequence[Method]) -> Array:
+    """In rising order, since significances take consecutive angles to be neighbours."""
+    check_psi_is_used(psi, methods)
+    if psi is None:
+        return psi_grid(_DEFAULT_N_PSI)
+    return np.sort(checks.axis("psi", psi, checks.angle))

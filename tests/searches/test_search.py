@@ -1,5 +1,7 @@
 """Whole searches: their arguments, and data that other programs made."""
 
+import ast
+import inspect
 import re
 
 import erfa
@@ -8,7 +10,12 @@ import oracle
 import pytest
 
 import pftoolkit as pf
+from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.execution import progress
+from pftoolkit.searches.arguments import option_arguments, space_arguments
+from pftoolkit.searches.candidates import candidates_of
+from pftoolkit.searches.limits import limits_of
+from pftoolkit.searches.search import Search
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
 PLACE = [(SOURCE.ra, SOURCE.dec)]
@@ -101,3 +108,26 @@ def test_progress_false_silences_every_stage(noise, monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     pf.search(noise, (99.85, 100.15), PLACE, methods="matched")
     assert {"noise", "recombining"} <= set(re.findall(r"(\w+):", capsys.readouterr().err))
+
+
+SEARCHES = [pf.search, pf.find_candidates, pf.upper_limit, pf.injection_campaign, pf.search_cost]
+
+
+@pytest.mark.parametrize("function", [*SEARCHES, pf.estimate], ids=lambda x: x.__name__)
+def test_no_argument_is_ignored(function):
+    """Shared arguments reach the search by name. The function must use each of the others."""
+    given = dict.fromkeys(inspect.signature(function).parameters)
+    shared = {"sfts", *space_arguments(given), *option_arguments(given)}
+    (definition,) = ast.parse(inspect.getsource(function)).body
+    names = (node for statement in definition.body for node in ast.walk(statement))
+    used = {node.id for node in names if isinstance(node, ast.Name)}
+    assert given.keys() - shared - used == set()
+
+
+def test_limits_do_not_depend_on_whether_candidates_came_first(noise):
+    sfts = pf.inject(noise, pf.Source(100.0, *PLACE[0], 8e-24))
+    space = ParameterSpace.checked((99.995, 100.005), pf.SkyPatch(*PLACE[0], 0.3), oversample=2)
+    fresh, used = (Search(sfts, space, [pf.Matched()]) for _ in range(2))
+    assert candidates_of(used, 2, "snr", None).snr[0] > 100
+    regions = [0.2, 0.4, 0.6]
+    assert limits_of(used, 0.95, None, regions).identical(limits_of(fresh, 0.95, None, regions))

@@ -1,0 +1,1 @@
+"""What the `pftoolkit` command does, once `cli.py` has parsed its options."""

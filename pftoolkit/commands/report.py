@@ -1,0 +1,42 @@
+"""Printing a result as a table, and writing it to a folder."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from pftoolkit.storage import atomic, files, tables
+
+# The candidates that are printed when all of them are written to a file too.
+_SHOWN_CANDIDATES = 10
+
+
+def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:
+    """Print the variables along `dim`. With a `folder`, also write netCDF and CSV files there."""
+    rows = _rows(result, dim)
+    is_shortened = dim == "candidate" and folder is not None
+    shown = rows[:_SHOWN_CANDIDATES] if is_shortened else rows
+    rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
+    print(f"{name}:\n{tables.as_markdown(rounded)}")
+    if folder is not None:
+        files.save(result, folder / f"{name}.nc")
+        atomic.write_text(folder / f"{name}.csv", tables.as_csv(rows))
+
+
+def _rows(result: xr.Dataset, dim: str) -> list[dict[str, object]]:
+    """One for each place along `dim`. Each detector's SNR gets a column of its own."""
+    columns = {
+        str(name): variable.values.tolist()
+        for name, variable in {**result.coords, **result}.items()
+        if variable.dims == (dim,)
+    }
+    if "detector_snr" in result:
+        for detector in result["detector"].values:
+            snr = result["detector_snr"].sel(detector=detector)
+            columns[f"snr_{detector}"] = snr.values.tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _rounded(name: str, value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    return f"{value:.6f}" if name.startswith("frequency") else f"{value:.4g}"

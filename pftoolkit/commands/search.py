@@ -1,0 +1,174 @@
+"""`pftoolkit search`: from SFT files to candidates, an estimate, a follow-up and limits."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from pftoolkit import checks
+from pftoolkit.banks.band import band_to_load
+from pftoolkit.banks.sky import Sky, SkyPatch
+from pftoolkit.banks.space import ParameterSpace, Range, Spindowns
+from pftoolkit.commands.report import report
+from pftoolkit.followup.candidates import follow_up
+from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.template import Template
+from pftoolkit.methods.base import Method
+from pftoolkit.methods.coherent import Coherent
+from pftoolkit.methods.registry import resolve_method
+from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.observation.textfiles import parse_number
+from pftoolkit.searches.arguments import space_arguments
+from pftoolkit.searches.candidates import candidates_of
+from pftoolkit.searches.cost import cost_of
+from pftoolkit.searches.estimation import estimate
+from pftoolkit.searches.limits import band_edges, limits_of
+from pftoolkit.searches.search import Search
+from pftoolkit.sft.reading import Survey
+
+# The defaults of `find_candidates` and `upper_limit`, for which the command has no options.
+_OVERSAMPLE = 2
+_CONFIDENCE = 0.95
+_DETECTOR_NAME = re.compile(r"[A-Z]\d")
+
+# A line list's path, or a band in Hz.
+_VetoItem = str | list[float]
+
+
+def run_search(options: Namespace) -> None:
+    """Every option is checked before the sweep, so that a slip costs no time."""
+    if options.limits is not None and not options.limits > 0:
+        raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
+    if options.out is not None:
+        options.out.mkdir(parents=True, exist_ok=True)
+    keep = checks.count("--keep", options.keep)
+    method = _method(options)
+    space = _space(options)
+    vetoes, more_paths = _parse_vetoes(options.veto)
+
+    files = Survey(options.sfts + more_paths)
+    band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
+    sfts = files.read(band_to_load(files, space), window=options.window)
+    veto = _veto_argument(vetoes, sfts)
+    search = Search(sfts, space, [method], veto=veto)
+    if options.cost:
+        for name, value in cost_of(search).items():
+            print(f"{name}: {value:.3g}")
+        return
+
+    candidates = candidates_of(search, keep, options.rank, options.store)
+    if candidates.sizes["candidate"]:
+        report("candidates", candidates, "candidate", options.out)
+        _report_estimate(sfts, candidates.isel(candidate=0), veto, options.out)
+        if options.follow_up:
+            followed = follow_up(sfts, candidates, veto=veto)
+            report("follow_up", followed, "candidate", options.out)
+    if options.limits is not None:
+        report("upper_limits", limits_of(search, _CONFIDENCE, options.limits), "band", options.out)
+
+
+def _method(options: Namespace) -> Method:
+    if options.coherence is None:
+        return resolve_method(options.method or "circular")
+    if options.method is not None:
+        raise ValueError("give --method or --coherence, not both")
+    return Coherent(options.coherence)
+
+
+def _space(options: Namespace) -> ParameterSpace:
+    """An option with the name of a search's argument is that argument, unless it is given here."""
+    arguments = vars(options) | {
+        "sky": _sky(options),
+        "spindown": _spindown(options),
+        "orbit": [_orbit(elements) for elements in options.orbit] or None,
+        "oversample": _OVERSAMPLE,
+    }
+    return ParameterSpace.checked(**space_arguments(arguments))
+
+
+def _sky(options: Namespace) -> Sky:
+    if options.radius is None:
+        return "all" if options.sky is None else [options.sky]
+    if options.sky is None:
+        raise ValueError("--radius needs --sky RA DEC for the centre of the patch")
+    ra, dec = options.sky
+    return SkyPatch(ra, dec, options.radius)
+
+
+def _spindown(options: Namespace) -> Spindowns:
+    if options.spindown_range is None:
+        return options.spindown or 0.0
+    if options.spindown is not None:
+        raise ValueError("give --spindown or --spindown-range, not both")
+    return Range(*options.spindown_range)
+
+
+def _orbit(elements: list[float]) -> Orbit:
+    if len(elements) not in (3, 5):
+        raise ValueError(
+            "--orbit takes PERIOD ASINI T_ASCENDING, and then either ECCENTRICITY PERIAPSIS or "
+            "nothing more"
+        )
+    return Orbit(*elements)
+
+
+def _parse_vetoes(uses: list[list[str]]) -> tuple[dict[str | None, list[_VetoItem]], list[str]]:
+    """The words after each `--veto`, as bands and files by detector, or under None for all.
+
+    The option takes every word that follows it. Those that are left over are paths of SFTs, and are
+    the second result.
+    """
+    vetoes: dict[str | None, list[_VetoItem]] = {}
+    paths = []
+    for words in uses:
+        detector, words = _split_detector(words)
+        low = parse_number(words[0])
+        item: _VetoItem
+        if low is None:
+            item, *rest = words
+        else:
+            high = parse_number(words[1]) if len(words) > 1 else None
+            if high is None:
+                raise ValueError(f"--veto {words[0]} needs a high frequency too")
+            item = [low, high]
+            rest = words[2:]
+        vetoes.setdefault(detector, []).append(item)
+        paths += rest
+    return vetoes, paths
+
+
+def _split_detector(words: list[str]) -> tuple[str | None, list[str]]:
+    """The detector that leads a `--veto`, as in "H1 FILE", "H1:FILE" or "H1=FILE"; and the rest."""
+    first, *rest = words
+    if joined := re.fullmatch(rf"({_DETECTOR_NAME.pattern})[:=](.*)", first):
+        return joined[1], [joined[2], *rest]
+    if rest and _DETECTOR_NAME.fullmatch(first):
+        return first, rest
+    return None, words
+
+
+def _veto_argument(vetoes: dict[str | None, list[_VetoItem]], sfts: xr.Dataset) -> Vetoes:
+    """As `veto=` takes them. If any name a detector, those for all are given to each."""
+    for_all = vetoes.get(None, [])
+    named = {name for name in vetoes if name is not None}
+    if not named:
+        return for_all
+    detectors = named | set(sfts["detector"].values.tolist())
+    return {name: [*for_all, *vetoes.get(name, [])] for name in detectors}
+
+
+def _report_estimate(sfts: xr.Dataset, best: xr.Dataset, veto: Vetoes, folder: Path | None) -> None:
+    """Refine the best candidate's track. If that fails, the other results still stand."""
+    reference_time = best.attrs["reference_time"]
+    track: dict[str, Any] = Template.of(best, reference_time).as_arguments()
+    try:
+        fit = estimate(sfts, reference_time=reference_time, veto=veto, refine=True, **track)
+    except ValueError as error:
+        checks.warn(f"no estimate for the first candidate: {error}")
+        return
+    refined = ", ".join(f"{name} {fit[name].item():.9g}" for name in BASIC_PARAMETERS)
+    print("refined track:", refined)
+    report("estimate", fit, "method", folder)

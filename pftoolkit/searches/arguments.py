@@ -1,0 +1,108 @@
+"""The arguments that the public searches share: which they are, and what each one means.
+
+A public function lists them in its signature and hands them to `Search.from_arguments`, which
+checks them. `documents_shared_arguments` writes them into the function's docstring.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from pftoolkit.geometry.parameters import PARAMETERS
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_DOCSTRING_WIDTH = 100
+
+# The arguments that say which sources to search for. A parameter with an argument of its own is
+# described from its entry in `PARAMETERS`, unless there is more to say.
+_SPACE = {
+    parameter.name: f"the values of the {parameter.long_name} to search, in {parameter.unit}."
+    for parameter in PARAMETERS.values()
+    if parameter.group is None
+} | {
+    "frequency": "the band (low, high) to search, in Hz at the barycentre at `reference_time`.",
+    "sky": '"all", a `SkyPatch`, or a list of (ra, dec) pairs in radians.',
+    "spindown": (
+        "the values to search in Hz/s, or a `Range` to cover with a grid. With a range, frequency "
+        "and spin-down make up for errors in position. The bank is then smaller, and reaches a "
+        "little beyond both the band and the range."
+    ),
+    "orbit": "an `Orbit` to search, or a list of them in which None is an isolated star.",
+    "reference_time": (
+        "the time at which the frequency and the spin-downs hold, in GPS seconds. By default it "
+        "is the start of the first SFT."
+    ),
+    "oversample": "the number of templates in each frequency bin.",
+    "mismatch": (
+        "the most bins by which the grid over the sky, or over a `Range`, may leave a source's "
+        "track from the nearest template's. The default is 0.5. With `Coherent` the bins are "
+        "those of a stretch, and the default is 0.75."
+    ),
+}
+
+# The arguments that say how to search.
+_OPTIONS = {
+    "psi": (
+        "the angles in radians that a method with a template psi maximises over. By default "
+        "there are eight."
+    ),
+    "summation": (
+        '"direct" adds every SFT for every template. "two_level" is faster, and loses under '
+        'three percent of the SNR in power. "auto" takes the second where it saves time.'
+    ),
+    "veto": (
+        "bands at the detector to leave out of the sums and of the noise estimate. Give (low, "
+        "high) pairs in Hz, a line list's path, the result of `find_lines`, or a dict of those "
+        "by detector."
+    ),
+    "median_bins": (
+        "the width in bins of the running median that estimates the noise. It must be odd. By "
+        "default it is 101, or all of a narrower band."
+    ),
+    "client": "a `dask.distributed.Client` to run on, or None to use this machine's threads.",
+    "progress": "whether to show a bar: always (True), never (False) or after two seconds (None).",
+}
+
+# The remaining arguments that several functions take, and describe alike.
+_OTHERS = {
+    "sfts": "the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.",
+    "method": (
+        'a name such as "circular", or an object such as `Coherent`, as in `simulate`. A method '
+        "that cannot run in a search says why."
+    ),
+}
+
+_DESCRIPTIONS = _SPACE | _OPTIONS | _OTHERS
+
+
+def space_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those among a public function's `locals()` that `ParameterSpace.checked` takes."""
+    return {name: arguments[name] for name in _SPACE if name in arguments}
+
+
+def option_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that `Search` takes as keywords."""
+    return {name: arguments[name] for name in _OPTIONS if name in arguments}
+
+
+def documents_shared_arguments(function: Function) -> Function:
+    """Complete the "Args:" of a docstring with the shared arguments that it does not describe."""
+    text = inspect.getdoc(function)
+    if text is None:  # Python was run with -OO
+        return function
+    before, _, rest = text.partition("Args:\n")
+    own_section, _, after = rest.partition("\n\n")
+    own_entries = re.split(r"\n(?=    \w+: )", own_section)
+    own = {entry.split(":")[0].strip(): entry for entry in own_entries}
+
+    entries = [own.get(name) or _entry(name) for name in inspect.signature(function).parameters]
+    function.__doc__ = "".join([before, "Args:\n", "\n".join(entries), "\n\n", after])
+    return function
+
+
+def _entry(name: str) -> str:
+    line = f"{name}: {_DESCRIPTIONS[name]}"
+    return textwrap.fill(line, _DOCSTRING_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)
