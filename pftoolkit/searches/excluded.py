@@ -1,10 +1,16 @@
 """The amplitudes at which a source's own template would pass a given SNR.
 
+A source of squared amplitude x = h0^2 T / S gives its template an SNR with
+
+    mean = x * (mean response),        variance = (that of the noise) + x * (variance response).
+
 The SNR is taken as normal. It is skewed upwards, so that errs on the safe side.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -12,100 +18,181 @@ import scipy
 from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
+from pftoolkit.geometry.template import Template
 from pftoolkit.methods.sums import full_stokes, psi_grid
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, golden_sequence
 
-_N_PLACES, _N_DRAWN = 256, 2**14
-_COS_IOTA = (np.arange(24) + 0.5) / 12 - 1
-
-
-@cache
-def _uniforms(n_dimensions: int) -> Array:
-    return scipy.stats.qmc.Sobol(n_dimensions + 1, rng=0).random(_N_DRAWN).T
-
-
-def _responses(
-    engine: Engine, band: tuple[float, float], region: tuple[float, float], extreme: bool
-) -> Responses:
-    """For sources all over the band and region; if `extreme`, midway between two frequencies."""
-    bank, is_whole = engine.bank, region[1] - region[0] >= np.pi
-    drawn = spread_sources(
-        bank, _uniforms(n_uniforms(bank))[:-1, : _N_PLACES if is_whole else _N_DRAWN], band
-    )
-    dec = drawn.template.dec
-    inside = np.flatnonzero(is_whole | ((dec >= region[0]) & (dec <= region[1])))[:_N_PLACES]
-    if not inside.size:
-        raise ValueError(
-            f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
-        )
-    sources = Sources(drawn.template[inside], drawn.rows[inside])
-    rows, frequency = nearest_templates(bank, sources)
-    wanted, own = (frequency - bank.first_frequency) / bank.frequency_step, bank.columns_for(*band)
-    columns, source = np.clip(np.rint(wanted), own[0], own[-1]), sources.template
-    if extreme:
-        outward = np.sign(wanted - columns) * np.maximum(0.5 - np.abs(wanted - columns), 0)
-        source = source.moved(
-            frequency=np.clip(source.frequency + outward * bank.frequency_step, *band)
-        )
-    found = engine.data.responses(
-        engine.methods[0], engine.psi, source, bank.templates(rows, columns)
-    )
-    return found._replace(mean=found.mean * engine.summation.snr_retained)
+# The sources over which a limit is averaged. Each is tried at every inclination.
+_N_SOURCES = 256
+# The sources that are drawn over the whole sky, so that enough fall within a narrow region.
+_N_DRAWN = 2**14
+# The inclinations of the average, evenly spaced in cos iota.
+_N_INCLINATIONS = 24
+# The angles among which the worst is sought for linear polarization.
+_N_WORST_CASE_ANGLES = 32
+# The relative accuracy of a squared amplitude, far below the error of the average.
+_TOLERANCE = 1e-4
 
 
-def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
-    """The mean and the added variance along (source, orientation), per squared amplitude."""
-    stokes = np.broadcast_to(stokes, (4, responses.unvetoed_fraction.size, stokes.shape[-1]))
-    mean, variance = (np.einsum("fps,spo->fpo", x, stokes) for x in responses[:2])
-    best = mean.argmax(axis=0)[None]
-    mean, variance = (np.take_along_axis(x, best, axis=0)[0] for x in (mean, variance))
-    return np.maximum(mean, 1e-30), np.abs(variance)
+class Region(NamedTuple):
+    """A band of declination, in radians."""
+
+    south: float = -np.pi / 2
+    north: float = np.pi / 2
+
+    @property
+    def is_whole_sky(self) -> bool:
+        return self.north - self.south >= np.pi
+
+    def holds(self, dec: Array, margin: float = 0.0) -> Array:
+        """Which of these declinations lie inside. It is an error if none does."""
+        is_inside = (dec >= self.south - margin) & (dec <= self.north + margin)
+        if not is_inside.any():
+            raise ValueError(
+                f"the searched sky has nothing from declination {self.south:g} to {self.north:g}"
+            )
+        return is_inside
+
+
+class ExcludedAmplitudes(NamedTuple):
+    """Limits on h0 sqrt(T / S), as "Upper limits" in docs/real-data.md defines them."""
+
+    average: float
+    circular: float
+    worst_case: float
+    unvetoed_fraction: float  # the mean over the sources
 
 
 def excluded_amplitudes(
     engine: Engine,
     band: tuple[float, float],
-    region: tuple[float, float],
-    loudest: float,
-    noise: float,
+    region: Region,
+    loudest_snr: float,
+    noise_variance: float,
     confidence: float,
-) -> tuple[dict[str, float], float]:
-    """The limits on h0 sqrt(T / S), and the mean share that is not vetoed.
+) -> ExcludedAmplitudes:
+    """For sources in this band and region. `noise_variance` is the SNR's without a source."""
+    uniforms = _sobol_numbers(n_uniforms(engine.bank) + 1)
+    for_sources = uniforms[:-1]
+    for_psi = uniforms[-1]
+    sources = _sources(engine, band, region, for_sources)
+    typical, on_edges = _responses(engine, band, sources)
+    threshold = _Threshold(loudest_snr, noise_variance, confidence)
 
-    `noise` is the SNR's variance without a source.
+    def averaged_over(cos_iota: Array) -> float:
+        turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.size)
+        return threshold.passed_on_average(typical, full_stokes(cos_iota, np.pi / 2 * turns))
+
+    average = averaged_over(2 * (np.arange(_N_INCLINATIONS) + 0.5) / _N_INCLINATIONS - 1)
+    circular = averaged_over(np.array([-1.0, 1.0]))
+
+    worst_case = math.inf
+    if _has_snr(typical).all() and _has_snr(on_edges).all():
+        linear = full_stokes(0.0, psi_grid(_N_WORST_CASE_ANGLES))[:, None]
+        worst_case = max(threshold.passed_by_each(on_edges, linear), average)
+    return ExcludedAmplitudes(
+        average, circular, worst_case, float(typical.unvetoed_fraction.mean())
+    )
+
+
+@cache
+def _sobol_numbers(n_dimensions: int) -> Array:
+    """Along (dimension, source). They are seeded, so that a limit is always the same."""
+    return scipy.stats.qmc.Sobol(n_dimensions, rng=0).random(_N_DRAWN).T
+
+
+def _sources(engine: Engine, band: tuple[float, float], region: Region, uniforms: Array) -> Sources:
+    """Up to `_N_SOURCES`, spread over the band and the searched part of the region."""
+    if region.is_whole_sky:
+        return spread_sources(engine.bank, uniforms[:, :_N_SOURCES], band)
+    drawn = spread_sources(engine.bank, uniforms, band)
+    return drawn.select(np.flatnonzero(region.holds(drawn.template.dec))[:_N_SOURCES])
+
+
+def _responses(
+    engine: Engine, band: tuple[float, float], sources: Sources
+) -> tuple[Responses, Responses]:
+    """The responses of the sources' templates: as they fall, and midway between two columns."""
+    bank = engine.bank
+    rows, best_frequency = nearest_templates(bank, sources)
+    best_column = bank.column_at(best_frequency)
+    band_columns = bank.columns_for(*band)
+    columns = np.clip(np.rint(best_column), band_columns[0], band_columns[-1])
+    templates = bank.templates(rows, columns)
+
+    miss = best_column - columns
+    to_edge = np.sign(miss) * np.maximum(0.5 - np.abs(miss), 0) * bank.frequency_step
+    on_edges = sources.template.moved(
+        frequency=np.clip(sources.template.frequency + to_edge, *band)
+    )
+
+    def responses_to(source: Template) -> Responses:
+        exact = engine.data.responses(engine.method, engine.psi, source, templates)
+        return exact._replace(mean=exact.mean * engine.summation.snr_retained)
+
+    return responses_to(sources.template), responses_to(on_edges)
+
+
+def _has_snr(responses: Responses) -> Array:
+    """By source, whether the vetoes leave its template a result."""
+    return responses.unvetoed_fraction > MIN_UNVETOED_FRACTION
+
+
+def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
+    """The mean and variance responses of each source's best filter, along (source, orientation).
+
+    `stokes` broadcasts to (Stokes parameter, source, orientation).
     """
-    z, typical = scipy.special.ndtri(confidence), _responses(engine, band, region, extreme=False)
-    seen = typical.unvetoed_fraction > MIN_UNVETOED_FRACTION
+    _, n_sources, n_stokes = responses.mean.shape
+    stokes = np.broadcast_to(stokes, (n_stokes, n_sources, stokes.shape[-1]))
+    means = np.einsum("fps,spo->fpo", responses.mean, stokes)
+    variances = np.einsum("fps,spo->fpo", responses.variance, stokes)
+    best = means.argmax(axis=0)[None]
+    (mean,) = np.take_along_axis(means, best, axis=0)
+    (variance,) = np.take_along_axis(variances, best, axis=0)
+    return np.maximum(mean, 1e-30), np.abs(variance)
 
-    def averaged(cos_iota: Array) -> float:
-        psi = (
-            np.pi
-            / 2
-            * (
-                _uniforms(n_uniforms(engine.bank))[-1, : seen.size, None]
-                + 0.618034 * np.arange(cos_iota.size)
-            )
-        )
-        mean, variance = (x[seen] for x in _best_filter(typical, full_stokes(cos_iota, psi)))
 
-        def shortfall(x: float) -> float:
-            louder = scipy.special.ndtr((x * mean - loudest) / np.sqrt(noise + x * variance))
-            return louder.mean() * seen.mean() - confidence
+@dataclass(frozen=True)
+class _Threshold:
+    """An SNR to pass, with a probability of `confidence`. Its methods give the amplitude needed."""
 
-        if not seen.any() or np.mean(mean > 1e-20) * seen.mean() <= confidence:
+    snr: float
+    noise_variance: float
+    confidence: float
+
+    @property
+    def _sigmas(self) -> float:
+        return scipy.special.ndtri(self.confidence)
+
+    def passed_on_average(self, responses: Responses, stokes: Array) -> float:
+        """The probability is the mean over sources and orientations. Vetoed sources never pass."""
+        has_snr = _has_snr(responses)
+        if not has_snr.any():
             return math.inf
-        bracket = (loudest + z + 1e-6) / mean.mean()
-        while shortfall(bracket) < 0:
-            bracket *= 2
-        return math.sqrt(scipy.optimize.brentq(shortfall, 0, bracket, rtol=1e-4))
+        means, variances = _best_filter(responses, stokes)
+        mean = means[has_snr]
+        variance = variances[has_snr]
+        fraction_that_can_pass = np.mean(mean > 1e-20) * has_snr.mean()
+        if fraction_that_can_pass <= self.confidence:
+            return math.inf
 
-    average, worst = averaged(_COS_IOTA), math.inf
-    edges = _responses(engine, band, region, extreme=True)
-    if seen.all() and np.all(edges.unvetoed_fraction > MIN_UNVETOED_FRACTION):
-        mean, variance = _best_filter(edges, full_stokes(0.0, psi_grid(32))[:, None])
-        # Solve x mean - z sqrt(noise + x variance) = loudest for x, the squared amplitude.
-        half = z * variance / mean / 2
-        root = np.sqrt(half**2 + noise + loudest * variance / mean)
-        worst = max(math.sqrt(np.max((loudest + z * (half + root)) / mean)), average)
-    limits = {"h0": average, "h0_circular": averaged(np.array([-1.0, 1.0])), "h0_worst_case": worst}
-    return limits, float(typical.unvetoed_fraction.mean())
+        def surplus_probability(x: float) -> float:
+            sigmas = (x * mean - self.snr) / np.sqrt(self.noise_variance + x * variance)
+            return scipy.special.ndtr(sigmas).mean() * has_snr.mean() - self.confidence
+
+        enough = (self.snr + self._sigmas + 1e-6) / mean.mean()
+        while surplus_probability(enough) < 0:
+            enough *= 2
+        return math.sqrt(scipy.optimize.brentq(surplus_probability, 0, enough, rtol=_TOLERANCE))
+
+    def passed_by_each(self, responses: Responses, stokes: Array) -> float:
+        """Every source and orientation must have that probability by itself.
+
+        With z sigmas, x solves x mean - z deviation = snr, which is a quadratic in the
+        deviation = sqrt(noise variance + x variance).
+        """
+        mean, variance = _best_filter(responses, stokes)
+        half = self._sigmas * variance / mean / 2
+        deviation = half + np.sqrt(half**2 + self.noise_variance + self.snr * variance / mean)
+        return math.sqrt(np.max((self.snr + self._sigmas * deviation) / mean))

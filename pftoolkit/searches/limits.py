@@ -8,7 +8,7 @@ least that coverage, whether or not a signal is present.
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.sweep import LoudestTable
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import lines, scatter
@@ -26,11 +27,9 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches.arguments import documents_shared_arguments
-from pftoolkit.searches.excluded import excluded_amplitudes
+from pftoolkit.searches.excluded import Region, excluded_amplitudes
 from pftoolkit.searches.search import Search
 from pftoolkit.storage import labels
-
-_WHOLE = -np.pi / 2, np.pi / 2
 
 
 @documents_shared_arguments
@@ -78,121 +77,158 @@ def upper_limit(
         >>> bool(limit["h0_circular"] < limit["h0"] < limit["h0_worst_case"] < 3e-24)
         True
     """
-    if (confidence := checks.probability("confidence", confidence)) < 0.5:
+    confidence = checks.probability("confidence", confidence)
+    if confidence < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
     search = Search.from_arguments(locals(), [resolve_method(method)])
     return limits_of(search, confidence, band_width, declination_edges)
 
 
 def limits_of(
-    search: Search, confidence: float, band_width: Any, declination_edges: Any = None
+    search: Search,
+    confidence: float,
+    band_width: Number | None,
+    declination_edges: Numbers | None = None,
 ) -> xr.Dataset:
+    """The limits of a search with one method, by region of the sky and by band."""
     search.sfts.assume_window()
     edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
-    coords: dict[str, Any] = {
+    regions = _regions(declination_edges)
+    noise = _NoiseByBin.of(search.spectra)
+
+    by_region = []
+    for region in regions:
+        engine, table = _swept(search, region)
+        loudest_by_column = table.snr.max(axis=0)
+        by_band = [
+            _band_limit(engine, loudest_by_column, noise, band, region, confidence)
+            for band in itertools.pairwise(edges)
+        ]
+        by_region.append(by_band)
+
+    variables = {
+        name: (("region", "band"), [[getattr(limit, name) for limit in row] for row in by_region])
+        for name in _BandLimit._fields
+    }
+    coords = {
         "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
         "frequency_low": ("band", edges[:-1]),
         "frequency_high": ("band", edges[1:]),
     }
-    regions = [_WHOLE]
     if declination_edges is not None:
-        borders = checks.axis("declination_edges", declination_edges, checks.declination)
-        if borders.size < 2 or np.any(np.diff(borders) <= 0):
-            raise ValueError("declination_edges must be two or more declinations, rising")
-        regions = list(itertools.pairwise(borders))
-        coords |= {
-            "declination_low": ("region", borders[:-1]),
-            "declination_high": ("region", borders[1:]),
-        }
-    noise = _Noise(search.spectra)
-    rows = [
-        [
-            _band_limit(engine, loudest, noise, band, region, confidence)
-            for band in itertools.pairwise(edges)
-        ]
-        for region in regions
-        for engine, loudest in [_swept(search, region)]
-    ]
-    variables = {
-        name: (("region", "band"), [[x[name] for x in row] for row in rows]) for name in rows[0][0]
-    }
-    if n_hidden := sum(np.isinf(x["h0_worst_case"]) for row in rows for x in row):
-        checks.warn(f"some sources are wholly vetoed in {n_hidden} band(s), so a limit is infinite")
-    whole = {"confidence": confidence, "frequency_range": str(search.bank.space.band)}
+        coords["declination_low"] = ("region", np.array([region.south for region in regions]))
+        coords["declination_high"] = ("region", np.array([region.north for region in regions]))
     limits = xr.Dataset(variables, coords)
-    limits = limits.isel(region=0) if declination_edges is None else limits
-    limits = limits.isel(band=0) if band_width is None else limits
-    settings = without_noise(search.settings) | whole
+
+    if n_infinite := int(np.isinf(limits["h0_worst_case"].values).sum()):
+        checks.warn(
+            f"some sources are wholly vetoed in {n_infinite} band(s), so a limit is infinite"
+        )
+    # A dimension that the user did not ask for is left out.
+    if declination_edges is None:
+        limits = limits.isel(region=0)
+    if band_width is None:
+        limits = limits.isel(band=0)
+    settings = without_noise(search.settings)
+    settings |= {"confidence": confidence, "frequency_range": str(search.bank.space.band)}
     return labels.labelled(
         "upper_limits", limits.data_vars.variables, limits.coords.variables, settings
     )
 
 
-def band_edges(band: tuple[float, float], band_width: Any, t_sft: float) -> Array:
+def band_edges(band: tuple[float, float], band_width: Number | None, t_sft: float) -> Array:
+    """The edges that split `band` into bands of `band_width`, of which the last may be narrower."""
     if band_width is None:
         return np.array(band)
-    (low, high), width = band, checks.scalar("band_width", band_width, checks.frequency)
+    width = checks.scalar("band_width", band_width, checks.frequency)
     if width < 1 / t_sft:
         raise ValueError(f"band_width must be at least one bin, {1 / t_sft:g} Hz; got {width:g}")
-    return np.append(low + width * np.arange(max(1, math.ceil((high - low) / width - 1e-6))), high)
+    low, high = band
+    n_bands = max(1, math.ceil((high - low) / width - 1e-6))
+    return np.append(low + width * np.arange(n_bands), high)
 
 
-def _swept(search: Search, region: tuple[float, float]) -> tuple[Engine, Array]:
-    """An engine for the templates that serve a region, and their loudest SNR at each frequency."""
-    if region == _WHOLE:
-        return search.engine, search.table().snr.max(axis=0)
-    bank = search.bank
-    reach = 0 if bank.layout.sky_metric is None else 1 / bank.layout.sky_metric.scales[-1]
-    own = (bank.values("dec") >= region[0] - reach) & (bank.values("dec") <= region[1] + reach)
-    if not own.any():
-        raise ValueError(
-            f"the searched sky has nothing from declination {region[0]:g} to {region[1]:g}"
-        )
-    bank = bank.only_positions(own)
+def _regions(declination_edges: Numbers | None) -> list[Region]:
+    if declination_edges is None:
+        return [Region()]
+    edges = checks.axis("declination_edges", declination_edges, checks.declination)
+    if edges.size < 2 or np.any(np.diff(edges) <= 0):
+        raise ValueError("declination_edges must be two or more declinations, in rising order")
+    return [Region(south, north) for south, north in itertools.pairwise(edges)]
+
+
+def _swept(search: Search, region: Region) -> tuple[Engine, LoudestTable]:
+    """An engine for the templates that serve a region's sources, and their loudest."""
+    if region == Region():
+        return search.engine, search.table()
+    # A source may be served by a template from just outside its region.
+    metric = search.bank.layout.sky_metric
+    margin = 0.0 if metric is None else metric.cell_radii.max()
+    bank = search.bank.only_positions(region.holds(search.bank.values("dec"), margin))
     summation = search.engine.data.summation(bank, search.summation)
     engine = replace(search.engine, bank=bank, summation=summation)
-    return engine, replace(search.sweep, engine=engine).run().snr.max(axis=0)
+    return engine, replace(search.sweep, engine=engine).run()
 
 
-class _Noise:
-    """What the limits need to know of each bin."""
+class _NoiseByBin(NamedTuple):
+    """What the limits need to know of the noise in each bin."""
 
-    def __init__(self, spectra: Spectra) -> None:
-        self.spectra, self.lines = spectra, lines.line_bins(spectra)
-        self.added = scatter.added_variance(spectra, spectra.excess)
+    spectra: Spectra
+    psd: Array  # averaged over the SFTs with the weights of a search
+    is_line: Array  # along (detector, bin)
+    added_variance: Array  # along (detector, bin)
+
+    @classmethod
+    def of(cls, spectra: Spectra) -> "_NoiseByBin":
         weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
-        self.psd = (
-            np.einsum("n,nk->k", weights, spectra.relative_psd)
-            / weights.sum()
-            * np.float64(spectra.observation.psd)
-        )
+        relative_psd = np.einsum("n,nk->k", weights, spectra.relative_psd) / weights.sum()
+        psd = relative_psd * np.float64(spectra.observation.psd)  # float32 would underflow
+        added_variance = scatter.added_variance(spectra, spectra.excess)
+        return cls(spectra, psd, lines.line_bins(spectra), added_variance)
+
+
+class _BandLimit(NamedTuple):
+    """The variables of the result, for one band and region."""
+
+    h0: float
+    h0_circular: float
+    h0_worst_case: float
+    loudest_snr: float
+    on_line: bool
+    non_gaussian: bool
+    vetoed_fraction: float
 
 
 def _band_limit(
     engine: Engine,
-    loudest: Array,
-    noise: _Noise,
-    band: Any,
-    region: tuple[float, float],
+    loudest_by_column: Array,
+    noise: _NoiseByBin,
+    band: tuple[float, float],
+    region: Region,
     confidence: float,
-) -> dict[str, Any]:
-    bank, spectra = engine.bank, noise.spectra
-    own = bank.columns_for(*band)
-    snr, read = loudest[own.start : own.stop].max(), engine.bins_read
-    above = (bank.n_frequencies - own.stop) // bank.columns_per_bin
-    bins = spectra.columns(range(read.start + own.start // bank.columns_per_bin, read.stop - above))
-    added = noise.added[:, bins]
-    # A line only raises the SNR. Elsewhere, the zero point has taken out a disturbance's mean.
-    variance = 1 + np.max(added * ~spectra.features[:, bins])
-    amplitudes, share = excluded_amplitudes(
-        engine, band, region, max(snr, 0.0), variance, confidence
+) -> _BandLimit:
+    """The limits that the loudest template of one band and region sets."""
+    spectra = noise.spectra
+    columns = engine.bank.columns_for(*band)
+    loudest_snr = loudest_by_column[columns.start : columns.stop].max()
+    bins = spectra.columns(engine.bins_crossed(columns))
+
+    # A line can only raise the SNR. Elsewhere the zero point has taken out a disturbance's mean,
+    # so its scatter could also lower a source's SNR.
+    added_variance = noise.added_variance[:, bins]
+    noise_variance = 1 + np.max(added_variance * ~spectra.features[:, bins])
+    amplitudes = excluded_amplitudes(
+        engine, band, region, max(loudest_snr, 0.0), noise_variance, confidence
     )
-    # The noisiest bin that a track crosses relates h0 to the SNR.
-    scale = math.sqrt(noise.psd[bins].max() / bank.t_sft)
-    return {
-        **{name: scale * amplitude for name, amplitude in amplitudes.items()},
-        "loudest_snr": snr if np.isfinite(snr) else np.nan,
-        "on_line": noise.lines[:, bins].any(),
-        "non_gaussian": added.any() or spectra.below_floor[:, bins].any(),
-        "vetoed_fraction": round(1 - share, 6),
-    }
+
+    # The noisiest bin that a track crosses turns those amplitudes into strain.
+    strain_unit = math.sqrt(noise.psd[bins].max() / engine.bank.t_sft)
+    return _BandLimit(
+        h0=strain_unit * amplitudes.average,
+        h0_circular=strain_unit * amplitudes.circular,
+        h0_worst_case=strain_unit * amplitudes.worst_case,
+        loudest_snr=loudest_snr if np.isfinite(loudest_snr) else np.nan,
+        on_line=bool(noise.is_line[:, bins].any()),
+        non_gaussian=bool(added_variance.any() or spectra.below_floor[:, bins].any()),
+        vetoed_fraction=round(1 - amplitudes.unvetoed_fraction, 6),
+    )
