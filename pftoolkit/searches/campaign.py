@@ -1,36 +1,25 @@
 """A search's efficiency, from sources injected into the user's own SFTs."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sky import Sky
-from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
-from pftoolkit.engine.engine import Engine
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.population import draw_orientation
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike
-
-_BOX_TEMPLATES = 24
-_MARGIN_BINS = 16
-_TRIALS_PER_TASK = 4
 
 
 @documents_shared_arguments
@@ -83,94 +72,44 @@ def injection_campaign(
         >>> pf.efficiency(trials)["efficiency"].values
         array([[0., 1.]])
     """
-    strains, n_trials = (
-        checks.axis("h0", h0, checks.non_negative),
-        checks.count("n_trials", n_trials),
-    )
-    level = None if threshold is None else checks.scalar("threshold", threshold)
+    strains = checks.axis("h0", h0, checks.non_negative)
+    n_trials = checks.count("n_trials", n_trials)
+    if threshold is not None:
+        threshold = checks.scalar("threshold", threshold)
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
     search = Search.from_arguments(locals(), [resolve_method(method)])
     search.sfts.assume_window()
-    numbers = philox.uniforms(
-        philox.derive_key(seed, "campaign"), 0, range(n_trials), n_uniforms(search.bank) + 3
-    )
-    sources = spread_sources(search.bank, numbers[3:], search.bank.space.band)
-    orientations = np.array([*draw_orientation(numbers[0], numbers[1]), 2 * np.pi * numbers[2]])
-    job = _Job(
-        search.engine.with_spectra(search.spectra.cropped(search.spectra.sfts.bins[:1])),
-        search.spectra,
-        sources,
-        orientations,
-        strains,
-    )
+
+    injections = Injections.drawn(search, strains, n_trials, seed)
     settings = search.store_settings() | {
         "seed": seed,
         "n_trials": n_trials,
         "strains": str(strains.tolist()),
+        "given_threshold": str(threshold),
     }
-    result = _skeleton(search, job, settings | {"given_threshold": str(level)})
-    return _run(search, job, result, level, store)
+    return _run(search, injections, _empty_result(search, injections, settings), threshold, store)
 
 
-@dataclass(frozen=True)
-class _Job:
-    engine: Engine
-    spectra: Spectra
-    sources: Sources
-    orientations: Array  # cos iota, psi and phase
-    strains: Array
-
-    def trials(self, task: int) -> slice:
-        return slice(
-            task * _TRIALS_PER_TASK, min((task + 1) * _TRIALS_PER_TASK, self.sources.rows.size)
-        )
-
-    def __call__(self, task: int) -> Array:
-        """(amplitude, trial)."""
-        part = self.trials(task)
-        return np.transpose([self._loudest(trial) for trial in range(part.start, part.stop)])
-
-    def _loudest(self, trial: int) -> list[float]:
-        source = self.sources.template[trial]
-        box = neighbours(self.engine.bank, source, self.sources.rows[trial], _BOX_TEMPLATES)
-        track = source.track(self._synthesizer.midpoints) * self.engine.bank.t_sft
-        near = self.spectra.cropped(
-            range(int(track.min()) - _MARGIN_BINS, int(track.max()) + _MARGIN_BINS)
-        )
-        cos_iota, psi, phase = self.orientations[:, trial]
-        signal = self._synthesizer.signal(source, cos_iota, psi, phase, near.sfts.bins)
-        rows, columns = np.unique(box.rows), range(box.columns.min(), box.columns.max() + 1)
-        loudest = []
-        for h0 in self.strains:
-            engine = self.engine.with_spectra(near.with_signal(h0 * signal))
-            snr = np.empty((rows.size, len(columns)))
-            for batch, ((_, found),) in engine.evaluate(rows, columns):
-                snr[np.searchsorted(rows, batch)] = found.snr
-            loudest.append(snr[np.searchsorted(rows, box.rows), box.columns - columns.start].max())
-        return loudest
-
-    @lazy
-    def _synthesizer(self) -> Synthesizer:
-        return Synthesizer(self.spectra.sfts, keep_geometry=True)
-
-
-def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset:
-    psd, t_sft = search.spectra.observation.psd, search.bank.t_sft
-    amplitude = xr.Variable("amplitude", job.strains * np.sqrt(t_sft / psd))
-    injected = {name: job.sources.template.value(name) for name in search.bank.parameter_names}
-    injected |= dict(zip(("cos_iota", "psi", "phase"), job.orientations, strict=True))
-    shape = 1, job.strains.size, job.sources.rows.size
+def _empty_result(search: Search, injections: Injections, settings: dict[str, Any]) -> xr.Dataset:
+    """The campaign's Dataset, with NaN for the SNRs and the threshold."""
+    psd = search.spectra.observation.psd
+    t_sft = search.bank.t_sft
+    by_amplitude = (1, injections.strains.size)
+    by_trial = (*by_amplitude, injections.n_trials)
     variables = {
-        "statistic": (("method", "amplitude", "trial"), np.full(shape, np.nan)),
-        "threshold": (("method", "amplitude"), np.full(shape[:2], np.nan)),
-        "run_psd": (("method", "amplitude"), np.full(shape[:2], psd)),
-        **{f"injected_{name}": ("trial", values) for name, values in injected.items()},
+        "statistic": xr.Variable(("method", "amplitude", "trial"), np.full(by_trial, np.nan)),
+        "threshold": xr.Variable(("method", "amplitude"), np.full(by_amplitude, np.nan)),
+        "run_psd": xr.Variable(("method", "amplitude"), np.full(by_amplitude, psd)),
     }
+    for name, values in injections.parameters().items():
+        variables[f"injected_{name}"] = xr.Variable("trial", values)
+
+    amplitude = xr.Variable("amplitude", injections.strains * np.sqrt(t_sft / psd))
     coords = carried.in_strain(amplitude, xr.Variable((), psd), xr.Variable((), t_sft))
     coords |= {
-        "h0": ("amplitude", job.strains),
+        "h0": ("amplitude", injections.strains),
         "amplitude": amplitude,
         "method": [search.engine.method.name],
     }
@@ -178,36 +117,47 @@ def _skeleton(search: Search, job: _Job, settings: dict[str, Any]) -> xr.Dataset
 
 
 def _run(
-    search: Search, job: _Job, result: xr.Dataset, level: float | None, path: Any
+    search: Search,
+    injections: Injections,
+    result: xr.Dataset,
+    threshold: float | None,
+    path: PathLike | None,
 ) -> xr.Dataset:
-    chunks = {
-        "statistic": (1, job.strains.size, _TRIALS_PER_TASK),
-        "threshold": result["threshold"].shape,
-    }
-    store = None if path is None else stores.Store(path, result, chunks, search.sweep.fingerprint())
-    if store is not None and store.finished:
-        return store.finish().load()
+    """Fill in `result`, through a store at `path` if that is given."""
+    store = None
+    done: Collection[int] = ()
+    if path is not None:
+        chunks = {
+            "statistic": (1, injections.strains.size, TRIALS_PER_TASK),
+            "threshold": result["threshold"].shape,
+        }
+        store = stores.Store(path, result, chunks, search.sweep.fingerprint())
+        if store.finished:
+            return store.finish().load()
+        done = store.done()
 
-    def write(name: str, region: Any, values: Array, task: int) -> None:
+    def write(task: int, name: str, region: tuple[int | slice, ...], values: Array) -> None:
         result[name].data[region] = values
         if store is not None:
             store.write(name, region, values)
             store.mark_done(task)
 
-    n_tasks, done = (
-        -(-job.sources.rows.size // _TRIALS_PER_TASK),
-        () if store is None else store.done(),
-    )
-    if n_tasks not in done:  # the search of the plain data counts as the last task
-        loudest = search.table().snr.max() if level is None else level
-        write("threshold", ..., np.full(result["threshold"].shape, loudest), n_tasks)
-    remaining = [task for task in range(n_tasks) if task not in done]
+    def collect(task: int, snr: Array) -> None:
+        write(task, "statistic", (0, slice(None), injections.trials(task)), snr)
+
+    # The search of the plain data counts as one more task, after those of the injections.
+    threshold_task = injections.n_tasks
+    if threshold_task not in done:
+        level = search.table().snr.max() if threshold is None else threshold
+        write(threshold_task, "threshold", (0,), np.full(injections.strains.size, level))
+
+    remaining = [task for task in range(injections.n_tasks) if task not in done]
     tasks.run_tasks(
-        job,
+        injections,
         remaining,
-        lambda task, snr: write("statistic", (0, slice(None), job.trials(task)), snr, task),
-        n_tasks=n_tasks,
-        n_done=n_tasks - len(remaining),
+        collect,
+        n_tasks=injections.n_tasks,
+        n_done=injections.n_tasks - len(remaining),
         label="injections",
         client=search.client,
         progress=search.progress,
