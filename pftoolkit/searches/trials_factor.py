@@ -2,10 +2,11 @@
 
 The chance of a union of events is the sum of their chances, times the mean of 1 / N when one of
 them happens, where N is how many do. Here N counts a template's neighbours, whose noise is drawn
-from a Gaussian with the correlations of their tracks. Peaks further apart count as independent.
+from a Gaussian with the correlations of their tracks. Peaks further apart count as independent, so
+
+    band false alarm = 1 - (1 - chance for one template)^(templates * mean of 1 / N).
 """
 
-import erfa
 import numpy as np
 import scipy
 
@@ -14,52 +15,85 @@ from pftoolkit.engine.engine import Engine
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 
-_N_PLACES, _N_NEIGHBOURS, _N_DRAWS = 6, 160, 64
+# The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
+_N_PLACES = 6
+# The neighbours that are counted at each. Leaving out further ones overstates the chance a little.
+_N_NEIGHBOURS = 160
+# The draws of noise at each place and level. With all places they give the mean to about 5 %.
+_N_DRAWS = 64
+# The levels, in sigmas, at which the mean is found. Its logarithm is smooth between them.
 _LEVELS = np.array([0.0, 2, 3, 4, 5.5, 8])
-_FARTHEST, _TABLE_STEPS = 4.0, 64  # bins, and steps to a bin
+# The data's correlation is tabulated out to this many bins, beyond which it is negligible, and in
+# this many steps to a bin.
+_CORRELATED_BINS = 4
+_STEPS_PER_BIN = 64
+# The weights of two positions part ways too. Their correlation falls as exp(-this * angle^2).
+_WEIGHT_DECORRELATION = 0.25
 
 
 def band_false_alarm(engine: Engine, significance: Array) -> Array:
-    bank, rng = engine.bank, np.random.default_rng(0)
-    curve = engine.data.correlation(np.arange(_FARTHEST * _TABLE_STEPS + 1) / _TABLE_STEPS)
-    shares = []
-    for row, column in rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2)):
-        template = bank.templates(row, column)
-        near = neighbours(bank, template, row, _N_NEIGHBOURS)
-        others = bank.templates(near.rows, near.columns)
-        correlation = _correlations(near.track_offsets * _TABLE_STEPS, curve)
-        directions = erfa.s2c(others.ra, others.dec)
-        apart = directions[:, None] - directions
-        # The weights part ways too, and so do the phases within a stretch.
-        metric = bank.sampling.phase_metric(template.frequency) + 0.25 * np.eye(3)
-        correlation *= np.exp(-np.einsum("abi,abi->ab", apart @ metric, apart))
-        shares.append(_mean_share(correlation, rng))
-    share = np.exp(np.interp(significance, _LEVELS, np.log(np.mean(shares, axis=0))))
-    single = scipy.special.ndtr(-significance)
+    """The chance that Gaussian noise gives at least each `significance` somewhere in the bank."""
+    bank = engine.bank
+    rng = np.random.default_rng(0)
+    places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
+    by_place = [
+        _mean_inverse_count(_neighbour_correlations(engine, row, column), rng)
+        for row, column in places
+    ]
+    log_by_level = np.log(np.mean(by_place, axis=0))
+    independent_fraction = np.exp(np.interp(significance, _LEVELS, log_by_level))
+    n_independent = np.maximum(bank.n_templates * independent_fraction, 1)
+
+    chance_for_one = scipy.special.ndtr(-significance)
     with np.errstate(divide="ignore"):
-        return -np.expm1(
-            np.maximum(bank.n_rows * bank.n_frequencies * share, 1) * np.log1p(-single)
-        )
+        return -np.expm1(n_independent * np.log1p(-chance_for_one))
 
 
-def _mean_share(correlation: Array, rng: np.random.Generator) -> Array:
-    """The mean of 1 / N at each of `_LEVELS`, given that the first template passes it."""
-    values, vectors = np.linalg.eigh(correlation)
-    noise = vectors * np.sqrt(np.maximum(values, 0)) @ rng.standard_normal((len(values), _N_DRAWS))
-    tails = scipy.special.ndtr(-_LEVELS)[:, None] * (np.arange(_N_DRAWS) + 0.5) / _N_DRAWS
-    first = -scipy.special.ndtri(tails)[:, None]
-    given = noise + correlation[0, :, None] * (first - noise[0])
-    return np.mean(1 / np.maximum(np.sum(given > _LEVELS[:, None, None], axis=1), 1), axis=1)
+def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:
+    """The correlation matrix of the SNRs of a template and its neighbours. It comes first."""
+    bank = engine.bank
+    template = bank.templates(row, column)
+    near = neighbours(bank, template, row, _N_NEIGHBOURS)
+
+    bins_apart = np.arange(_CORRELATED_BINS * _STEPS_PER_BIN + 1) / _STEPS_PER_BIN
+    by_step = engine.data.correlation(bins_apart)
+    from_tracks = _mean_correlations(near.track_offsets * _STEPS_PER_BIN, by_step)
+
+    # Positions also differ in their weights, and in their phases within a stretch.
+    directions = bank.templates(near.rows, near.columns).direction
+    sky_offsets = directions[:, None] - directions
+    metric = bank.sampling.phase_metric(template.frequency) + _WEIGHT_DECORRELATION * np.eye(3)
+    return from_tracks * np.exp(-np.einsum("abi,abi->ab", sky_offsets @ metric, sky_offsets))
+
+
+def _mean_inverse_count(correlation: Array, rng: np.random.Generator) -> Array:
+    """The mean of 1 / N at each of `_LEVELS`, given that the first template passes that level."""
+    # 1. Draw correlated noise, along (template, draw).
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+    noise = root @ rng.standard_normal((len(correlation), _N_DRAWS))
+
+    # 2. Give the first template evenly spaced quantiles of the tail above each level.
+    tail_chances = scipy.special.ndtr(-_LEVELS)[:, None] * (np.arange(_N_DRAWS) + 0.5) / _N_DRAWS
+    first = -scipy.special.ndtri(tail_chances)[:, None]
+
+    # 3. The others follow in proportion to their correlation with it: (level, template, draw).
+    conditioned = noise + correlation[0, :, None] * (first - noise[0])
+    n_passing = np.sum(conditioned > _LEVELS[:, None, None], axis=1)
+    return np.mean(1 / np.maximum(n_passing, 1), axis=1)
 
 
 @kernel
-def _correlations(tracks: Array, curve: Array) -> Array:
+def _mean_correlations(tracks: Array, by_step: Array) -> Array:
+    """For each pair of `tracks`, the mean over time of `by_step` at their distance in steps."""
     n_tracks, n_times = tracks.shape
     means = np.empty((n_tracks, n_tracks))
     for i in range(n_tracks):
         for j in range(i + 1):
             total = 0.0
-            for k in range(n_times):
-                total += curve[min(int(abs(tracks[i, k] - tracks[j, k]) + 0.5), curve.size - 1)]
-            means[i, j] = means[j, i] = total / n_times
+            for time in range(n_times):
+                steps_apart = int(abs(tracks[i, time] - tracks[j, time]) + 0.5)
+                total += by_step[min(steps_apart, by_step.size - 1)]
+            means[i, j] = total / n_times
+            means[j, i] = total / n_times
     return means
