@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
-from pftoolkit.geometry.parameters import PARAMETERS, SKY_PARAMETERS, SPIN_ORDERS
-from pftoolkit.geometry.template import Template, spin_terms_later
+from pftoolkit.geometry.parameters import PARAMETERS, SKY_PARAMETERS
+from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 
 GPS = 1_238_166_018
@@ -32,13 +32,14 @@ def test_derivatives_predict_a_step_of_half_a_cycle(name):
 
 
 @given(st.floats(-3e7, 3e7))
-def test_spin_terms_at_another_epoch_give_the_same_frequencies(seconds):
-    terms = {name: TEMPLATE.value(name) for name in SPIN_ORDERS}
-    later = Template(spin_terms_later(terms, seconds), TEMPLATE.reference_time + seconds)
+def test_offsets_in_the_spin_terms_hold_at_their_epoch(epoch):
+    offsets = {"frequency": 1e-3, "spindown": 1e-10, "second_spindown": -1e-17}
+    moved = TEMPLATE.offset_by(offsets, epoch)
     elapsed = np.linspace(-1e7, 1e7, 9)
-    assert (
-        np.abs(later.frequency_at(elapsed - seconds) - TEMPLATE.frequency_at(elapsed)).max() < 1e-12
-    )
+    expected = 1e-3 + 1e-10 * (elapsed - epoch) - 1e-17 * (elapsed - epoch) ** 2 / 2
+    change = moved.frequency_at(elapsed) - TEMPLATE.frequency_at(elapsed)
+    assert np.abs(change - expected).max() < 1e-12
+    assert moved.offsets_from(TEMPLATE, list(offsets), epoch) == pytest.approx(offsets, 1e-9, 0)
 
 
 def test_the_frequency_bounds_are_those_of_the_extreme_combinations():

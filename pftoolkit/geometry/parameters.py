@@ -67,7 +67,7 @@ def _orbital_element(
 _check_asini = partial(checks.non_negative, unit=checks.units.LIGHT_SECONDS)
 _check_eccentricity = partial(checks.within, low=0, high=0.99)
 
-# In the order in which results list them.
+# In the order in which results list them. The spin terms must rise in order, with none left out.
 PARAMETERS = {
     parameter.name: parameter
     for parameter in [

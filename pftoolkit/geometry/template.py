@@ -12,6 +12,7 @@ kth derivative of the frequency, the phase in cycles and the frequency at the de
 `parameters.py` lists the names.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -100,6 +101,21 @@ class Template:
     def moved(self, **changes: Values) -> "Template":
         """The same template with these parameters changed."""
         return Template({**self.parameters, **changes}, self.reference_time)
+
+    def offset_by(self, offsets: Mapping[str, Array], epoch: float = 0.0) -> "Template":
+        """The template with these `offsets` added, of which spin terms hold at tau = `epoch`."""
+        values = {name: self.value(name) + offset for name, offset in offsets.items()}
+        _add_drift(values, offsets, -epoch)
+        return self.moved(**values)
+
+    def offsets_from(
+        self, other: "Template", names: Sequence[str], epoch: float = 0.0
+    ) -> dict[str, Array]:
+        """The inverse of `offset_by`: what must be added to these parameters of `other`."""
+        differences = {name: self.value(name) - other.value(name) for name in names}
+        offsets = dict(differences)
+        _add_drift(offsets, differences, epoch)
+        return offsets
 
     def __getitem__(self, index: int | slice | Array) -> "Template":
         """Some of many templates. A parameter that they all share stays as it is."""
@@ -209,19 +225,12 @@ class Template:
         return float(from_spin + self.frequency.max() * acceleration)
 
 
-def spin_terms_later(values: Mapping[str, Array], seconds: float) -> dict[str, Array]:
-    """`values` by name, with the spin terms among them carried `seconds` forward in time.
-
-    The rule is linear, so it serves for differences between templates too.
-    """
-    orders = {name: order for name, order in SPIN_ORDERS.items() if name in values}
-    later = dict(values)
-    for name, order in orders.items():
-        for higher, higher_order in orders.items():
-            if higher_order > order:
-                factor = _taylor_term(np.asarray(seconds), higher_order - order)
-                later[name] = later[name] + values[higher] * factor
-    return later
+def _add_drift(values: dict[str, Array], rates: Mapping[str, Array], seconds: float) -> None:
+    """Add to each spin term in `values` what the higher terms in `rates` build up in `seconds`."""
+    orders = {name: order for name, order in SPIN_ORDERS.items() if name in rates}
+    for lower, higher in itertools.combinations(orders, 2):
+        factor = _taylor_term(np.asarray(seconds), orders[higher] - orders[lower])
+        values[lower] = values[lower] + rates[higher] * factor
 
 
 def _taylor_term(time: Array, order: int) -> Array:
