@@ -1,1 +1,1 @@
-"""Following candidates up, stage by stage, to full coherence."""
+"""Following candidates up, stage by stage, to full coherence. Start with `stages.py`."""

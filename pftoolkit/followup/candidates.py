@@ -1,31 +1,34 @@
 """The follow-up of a list of candidates."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
-from pftoolkit.engine.coherent.whitened import MARGIN_BINS, WhitenedSFTs
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.execution import tasks
-from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.followup.stages import FITTED, Ladder, two_f
-from pftoolkit.geometry.parameters import PARAMETERS
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.followup.stages import Ladder, stage_lengths
+from pftoolkit.followup.starts import bins_around, starting_templates
+from pftoolkit.followup.verdicts import Outcome, with_duplicates_marked
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.sft.dataset import SFTs, describe_bins
+from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import labels
 
-_AMPLITUDES = "h0", "cos_iota", "psi"
+# What the result lists of the fit of the amplitudes.
+_AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
+# Less effort would leave each round its fewest templates anyway, and more must be a slip.
+_MIN_EFFORT = 0.01
+_MAX_EFFORT = 1000
 
 
+@documents_shared_arguments
 def follow_up(
     sfts: xr.Dataset,
     candidates: xr.Dataset,
@@ -40,18 +43,18 @@ def follow_up(
 ) -> xr.Dataset:
     """Double each candidate's coherence, stage by stage, until it fades or is fully coherent.
 
-    Frequency, spin-down and position are refined. A second spin-down or an orbit is held fixed.
+    Frequency, spin-down and position are refined, and any other parameter is held fixed. If the
+    position mirrored across the ecliptic was not ruled out, it is followed up too.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`, with true phases.
-        candidates: from `find_candidates` with any method, or a selection of those.
-        length: the first stage's stretches, in seconds; by default the search's, or one SFT.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must have
+            their true phases.
+        candidates: the result of `find_candidates` with any method, or a selection from it.
+        length: of the first stage's stretches, in seconds. By default it is the search's, or one
+            SFT after a search in power.
         least_two_f: the 2F that a survivor must exceed. Noise reaches about 60.
-        effort: scales the templates tried at each stage, about 1500.
-        veto: bands in Hz to leave out; see `search`. By default, the search's.
-        median_bins: width of the running median in bins.
-        client: a `dask.distributed.Client` to run on.
-        progress: show a bar always (True), never (False) or after two seconds (None).
+        effort: a factor on the number of templates in each stage, which is about 1500.
+        veto: bands in Hz to leave out, as in `search`. By default they are the search's.
 
     Returns:
         Along `candidate`, best first: `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and
@@ -68,126 +71,105 @@ def follow_up(
         (array([ True, False, False]), -0.4)
     """
     tasks.check_options(client, progress)
-    threshold = checks.scalar("least_two_f", least_two_f, checks.non_negative)
-    effort = checks.scalar("effort", checks.within("effort", effort, 0.01, 1000))
-    labels.require("candidates", candidates, FITTED, "find_candidates")
-    data, starts = SFTs.from_dataset(sfts), _starts(candidates)
+    least_two_f = checks.scalar("least_two_f", least_two_f, checks.non_negative)
+    effort = checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
+    labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
+    data = SFTs.from_dataset(sfts)
+    starts = starting_templates(candidates)
     data.assume_window()
-    recorded = candidates.attrs.get("veto", "[]")
-    bands = Veto.recorded(recorded) if veto is None else Veto.checked(veto, data)
-    first = _first_length(candidates, length, data.t_sft)
-    spectra = Spectra.measure(data, median_bins, _bins_read(data, starts), bands, progress)
-    span = np.ptp(spectra.sfts.start) + data.t_sft
-    lengths = np.minimum(
-        first * 2 ** np.arange(max(math.ceil(math.log2(span / first)), 0) + 1), span
-    )
-    stages = [Stretches(spectra.sfts.start, data.t_sft, x) for x in lengths]
-    ladder = Ladder(WhitenedSFTs(spectra), stages, starts, threshold, effort)
-    found: dict[int, dict[str, Any]] = {}
+    if veto is None:
+        vetoes = Veto.recorded(candidates.attrs.get("veto", "[]"))
+    else:
+        vetoes = Veto.checked(veto, data)
+    first_length = _first_length(candidates, length, data.t_sft)
+
+    templates = [template for template, *_ in starts]
+    spectra = Spectra.measure(data, median_bins, bins_around(templates, data), vetoes, progress)
+    lengths = stage_lengths(first_length, spectra.sfts.start, data.t_sft)
+    stages = [Stretches(spectra.sfts.start, data.t_sft, seconds) for seconds in lengths]
+    ladder = Ladder(WhitenedSFTs(spectra), stages, starts, BASIC_PARAMETERS, least_two_f, effort)
+    origins, outcomes = _follow_all(ladder, client, progress)
+
+    coords = {
+        "detector": [detector.name for detector in spectra.observation.detectors],
+        "length": ("stage", lengths),
+    }
+    settings = {
+        **observation_settings(spectra.observation),
+        "reference_time": templates[0].reference_time,
+        "coherence": first_length,
+        "least_two_f": least_two_f,
+        "effort": effort,
+        "veto": str(vetoes),
+        "median_bins": spectra.median_bins,
+    }
+    variables = _variables(origins, outcomes, ladder.fitted)
+    return labels.labelled("follow_up", variables, coords, settings)
+
+
+def _first_length(candidates: xr.Dataset, length: Number | None, t_sft: float) -> float:
+    if length is None:
+        return max(float(candidates.attrs.get("coherence", 0)), t_sft)
+    seconds = checks.scalar("length", length, checks.duration)
+    if seconds < t_sft:
+        raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {seconds:g} s")
+    return seconds
+
+
+def _follow_all(
+    ladder: Ladder, client: Client | None, progress: bool | None
+) -> tuple[list[int], list[Outcome]]:
+    """The candidates' numbers and their outcomes: survivors first, and then in order of 2F."""
+    numbers = range(len(ladder.starts))
+    by_number: dict[int, Outcome] = {}
     tasks.run_tasks(
         ladder,
-        range(len(starts)),
-        found.__setitem__,
-        n_tasks=len(starts),
+        numbers,
+        by_number.__setitem__,
+        n_tasks=len(numbers),
         label="follow-up",
         client=client,
         progress=progress,
     )
-    settings = {
-        **observation_settings(spectra.observation),
-        "reference_time": starts[0][0].reference_time,
-        "coherence": first,
-        "least_two_f": threshold,
-        "effort": effort,
-        "veto": str(spectra.veto),
-        "median_bins": spectra.median_bins,
+
+    ranking = sorted(numbers, key=lambda number: by_number[number].merit, reverse=True)
+    ranked = [by_number[number] for number in ranking]
+    marked = with_duplicates_marked(ranked, ladder.data, ladder.whole_run, ladder.least_two_f)
+    by_number = dict(zip(ranking, marked, strict=True))
+    ranking.sort(key=lambda number: by_number[number].survived, reverse=True)
+    return ranking, [by_number[number] for number in ranking]
+
+
+def _variables(
+    origins: Sequence[int], outcomes: Sequence[Outcome], fitted: Sequence[str]
+) -> dict[str, xr.Variable]:
+    """The result's variables. The fitted parameters come first, each beside its error."""
+
+    def along_candidates(values: Sequence[object], *other_dims: str) -> xr.Variable:
+        return xr.Variable(("candidate", *other_dims), np.array(values))
+
+    def parameter(name: str) -> xr.Variable:
+        return along_candidates([outcome.template.value(name) for outcome in outcomes])
+
+    def estimate(name: str) -> xr.Variable:
+        return along_candidates([outcome.estimates.get(name, np.nan) for outcome in outcomes])
+
+    def field(name: str, *other_dims: str) -> xr.Variable:
+        return along_candidates([getattr(outcome, name) for outcome in outcomes], *other_dims)
+
+    variables = {}
+    for name in (*fitted, *_AMPLITUDE_PARAMETERS):
+        variables[name] = parameter(name) if name in fitted else estimate(name)
+        variables[f"{name}_error"] = estimate(f"{name}_error")
+    held_fixed = [name for name in outcomes[0].template.parameters if name not in fitted]
+    return {
+        **variables,
+        **{name: parameter(name) for name in held_fixed},
+        "two_f": field("two_f"),
+        "survived": field("survived"),
+        "verdict": field("verdict"),
+        "origin": along_candidates(origins),
+        "detector_two_f": field("detector_two_f", "detector"),
+        "stage_snr": field("stage_snr", "stage"),
+        "expected_snr": field("expected_snr", "stage"),
     }
-    fixed = [name for name in PARAMETERS if name in candidates and name not in FITTED]
-    names = [site.name for site in spectra.observation.detectors]
-    return _as_dataset(_ranked(found, ladder), fixed, names, lengths, settings)
-
-
-def _starts(candidates: xr.Dataset) -> list[list[Template]]:
-    names = [x for x in (*PARAMETERS, "mirror_ra", "mirror_dec") if x in candidates.variables]
-    arrays = xr.broadcast(*(candidates[name].reset_coords(drop=True) for name in names))
-    if arrays[0].ndim > 1 or not arrays[0].size:
-        raise ValueError(
-            f"candidates must be one or more along one dimension, got {dict(arrays[0].sizes)}"
-        )
-    for name in FITTED:
-        checks.finite(f"the candidates' {name}", candidates[name].values)
-    epoch = candidates.get("run_reference_time", candidates.attrs.get("reference_time"))
-    if epoch is None or np.ptp(np.asarray(epoch)):
-        raise ValueError("candidates must share one reference time, in attrs['reference_time']")
-    starts = []
-    for values in zip(*(x.values.ravel() for x in arrays), strict=True):
-        row = dict(zip(names, values, strict=True))
-        own = Template.of(row, float(np.max(np.asarray(epoch))))
-        is_open = np.isfinite(row.get("mirror_ra", np.nan))
-        starts.append(
-            [own, own.moved(ra=row["mirror_ra"], dec=row["mirror_dec"])] if is_open else [own]
-        )
-    return starts
-
-
-def _first_length(candidates: xr.Dataset, length: Any, t_sft: float) -> float:
-    if length is None:
-        return max(float(candidates.attrs.get("coherence", 0)), t_sft)
-    if (first := checks.scalar("length", length, checks.duration)) < t_sft:
-        raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {first:g} s")
-    return first
-
-
-def _bins_read(sfts: SFTs, starts: list[list[Template]]) -> range:
-    geometry = midpoint_geometry(sfts.observation())
-    tracks = (own.track(geometry) * sfts.t_sft for own, *_ in starts)
-    ends = np.rint([(track.min(), track.max()) for track in tracks]).astype(int)
-    needed = range(ends.min(), ends.max() + 1)
-    if needed.start < sfts.bins.start or needed.stop > sfts.bins.stop:
-        raise ValueError(
-            f"the SFTs hold {describe_bins(sfts.bins, sfts.t_sft)}, but the candidates' tracks "
-            f"cross {describe_bins(needed, sfts.t_sft)}; load that band"
-        )
-    return range(needed.start - 2 * MARGIN_BINS, needed.stop + 2 * MARGIN_BINS)
-
-
-def _ranked(found: dict[int, dict[str, Any]], ladder: Ladder) -> list[dict[str, Any]]:
-    """Best first. A survivor must remain one when the louder ones are subtracted."""
-    rows = [found[number] | {"origin": number} for number in range(len(found))]
-    rows.sort(key=lambda x: (not x["survived"], -np.nan_to_num(x["two_f"])))
-    data, whole = ladder.data, ladder.stages[-1]
-    louder: list[tuple[Array, Array, Array]] = []  # track, phase and fitted z
-    for row in (x for x in rows if x["survived"]):
-        template = Template.of(row, ladder.starts[0][0].reference_time)
-        near, cycles = LocalCoherentStatistic(data, template, whole), template.cycles(data.geometry)
-        track = template.track(data.geometry) * data.t_sft
-        for other, phase, z in louder:
-            turn = np.exp(2j * np.pi * ((phase - cycles) % 1))
-            near.z = near.z - z * turn * data.window.leakage(other - track) * near.usable
-        sums, signal, noise = near.amplitudes(data, whole, np.ones(track.size))
-        if two_f(sums, noise) > max(ladder.least_two_f, row["two_f"] / 2):
-            louder.append((track, cycles, np.linalg.pinv(signal[0]) @ sums @ near.gains / 2**0.5))
-        else:
-            row |= {"survived": False, "verdict": "duplicate"}
-    return sorted(rows, key=lambda x: not x["survived"])
-
-
-def _as_dataset(
-    rows: list[dict[str, Any]],
-    fixed: list[str],
-    detectors: list[str],
-    lengths: Array,
-    settings: Any,
-) -> xr.Dataset:
-    estimated = [name + part for name in (*FITTED, *_AMPLITUDES) for part in ("", "_error")]
-    variables: dict[str, Any] = {
-        name: ("candidate", np.array([row.get(name, np.nan) for row in rows]))
-        for name in (*estimated, *fixed, "two_f", "survived", "verdict", "origin")
-    }
-    missing = np.full(len(detectors), np.nan)
-    by_detector = [row.get("detector_two_f", missing) for row in rows]
-    variables["detector_two_f"] = ("candidate", "detector"), np.array(by_detector)
-    for name in ("stage_snr", "expected_snr"):
-        variables[name] = ("candidate", "stage"), np.array([row[name] for row in rows])
-    coords = {"detector": detectors, "length": ("stage", lengths)}
-    return labels.labelled("follow_up", variables, coords, settings)

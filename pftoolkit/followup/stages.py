@@ -1,176 +1,132 @@
 """One candidate's way from short stretches to a single one.
 
-Each stage scatters templates around the best of the stage before, on the scale of its own metric,
-and then again around the best of those. The stretches double from one stage to the next.
+Each stage scatters templates around the best of the stage before, on the scale of its own metric.
+The stretches double from one stage to the next, and a steady source's SNR grows as they do.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
+from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.followup.maximising import climb, summit
+from pftoolkit.followup.verdicts import FADED, VETOED, Outcome, judge
 from pftoolkit.geometry.template import Template
-from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
 
-SURVIVED, FADED, VETOED = "survived", "faded", "vetoed"
-ONE_DETECTOR, STATIONARY = "one detector", "stationary"
-FITTED = "frequency", "ra", "dec", "spindown"
-_ROUNDS = (1.2, 768), (0.6, 512), (0.25, 256)  # the typical mismatch, and the templates
-_KEPT, _SELECTIVITY = 192, 1.5  # templates carried on; and e-folds of their odds per unit of SNR
-_LEAST_GROWTH = 0.4  # of the SNR that the first stage predicts
-_CLEAR_SNR, _FEWER = 20.0, 2  # a peak this loud needs that many times fewer templates
-_DETECTOR_SIGMAS, _DETECTOR_SHARE = 4.0, 0.5
+# A candidate has faded if a stage has less than this fraction of the SNR that the first predicts.
+# It is low because noise has raised the first SNR of a candidate that was chosen for it.
+_MIN_FRACTION_OF_EXPECTED_SNR = 0.4
+# A peak above this SNR stands clear of the noise, so the next stage needs this fraction of the
+# templates to keep hold of it.
+_CLEAR_SNR = 20.0
+_EFFORT_WHEN_CLEAR = 0.5
+# The effort of the last climb, on the F-statistic, which starts almost at its peak.
+_FINAL_EFFORT = 0.5
+# The parabola is fitted this many times, so that the last is centred on the top.
+_N_PARABOLAS = 2
+
+
+def stage_lengths(first: float, start: Array, t_sft: float) -> Array:
+    """The length of the stretches in each stage, in seconds. The last spans all the SFTs."""
+    span = np.ptp(start) + t_sft
+    n_doublings = max(math.ceil(math.log2(span / first)), 0)
+    return np.minimum(first * 2 ** np.arange(n_doublings + 1), span)
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """Called with a candidate's number, it gives that one's results. It is sent to Dask workers."""
+    """Called with a candidate's number, it gives that one's outcome. It is sent to Dask workers.
+
+    Attributes:
+        stages: the stretches of each stage. The last has only one.
+        starts: for each candidate, its template and any mirror image.
+        fitted: the names of the parameters to refine. The others stay as they are.
+    """
 
     data: WhitenedSFTs
-    stages: list[Stretches]  # the last has one stretch
-    starts: list[list[Template]]  # by candidate: its template, and any mirror image
+    stages: Sequence[Stretches]
+    starts: Sequence[Sequence[Template]]
+    fitted: Sequence[str]
     least_two_f: float
     effort: float
 
-    def __call__(self, number: int) -> dict[str, Any]:
-        results = [self._follow(start) for start in self.starts[number]]
-        return max(results, key=lambda x: (x["survived"], np.nan_to_num(x["two_f"])))
+    @property
+    def whole_run(self) -> Stretches:
+        return self.stages[-1]
 
-    def _follow(self, start: Template) -> dict[str, Any]:
+    def __call__(self, number: int) -> Outcome:
+        outcomes = [self._follow(start) for start in self.starts[number]]
+        return max(outcomes, key=lambda outcome: outcome.merit)
+
+    def _follow(self, start: Template) -> Outcome:
+        """Take one template up the stages, until it fades or is fully coherent."""
         rng = np.random.default_rng(0)
-        best, kept = start, start.moved(**{x: np.array([start.value(x)]) for x in FITTED})
-        snrs, expected = np.full((2, len(self.stages)), np.nan)
-        result: dict[str, Any] = {**best.parameters} | {"stage_snr": snrs, "expected_snr": expected}
-        result |= {"two_f": np.nan, "survived": False}
-        odds, strength = np.ones(1), 0.0
+        stage_snr = np.full(len(self.stages), np.nan)
+        expected_snr = np.full(len(self.stages), np.nan)
+
+        def dropped(verdict: str, template: Template) -> Outcome:
+            no_two_f = np.full(self.data.n_detectors, np.nan)
+            return Outcome(verdict, template, stage_snr, expected_snr, no_two_f)
+
+        best = start
+        templates = start.moved(**{name: start.value(name)[None] for name in self.fitted})
+        odds = np.ones(1)
+        effort = self.effort
         for stage, stretches in enumerate(self.stages):
-            near = LocalCoherentStatistic(self.data, best, stretches)
-            if near.usable.mean() < MIN_UNVETOED_FRACTION:
-                return result | {"verdict": VETOED}
-            share = self.effort / (_FEWER if stage and snrs[stage - 1] > _CLEAR_SNR else 1)
-            points, snr = _climb(near, near.points(kept), odds, share, rng)
-            kept, odds, snrs[stage] = near.templates(points), _odds(snr), snr[0]
-            # A source's SNR grows as the deviation does.
-            best, strength = kept[0], strength if stage else snr[0] / near.deviation
-            expected[stage] = strength * near.deviation
-            result |= best.parameters
-            if not snr[0] > _LEAST_GROWTH * expected[stage]:
-                return result | {"verdict": FADED}
-        return result | self._finish(best, rng)
+            statistic = LocalCoherentStatistic(self.data, best, self.fitted, stretches)
+            if statistic.unvetoed_fraction < MIN_UNVETOED_FRACTION:
+                return dropped(VETOED, best)
 
-    def _finish(self, best: Template, rng: np.random.Generator) -> dict[str, Any]:
-        data, whole = self.data, self.stages[-1]
-        near = LocalCoherentStatistic(data, best, whole, balanced=True)
-        best = near.templates(_climb(near, np.zeros((1, 5)), np.ones(1), 0.5, rng)[0])[0]
-        for _ in range(2):
-            best, errors = _summit(LocalCoherentStatistic(data, best, whole, balanced=True), rng)
-        near = LocalCoherentStatistic(data, best, whole)
-        sums, signal, noise = near.amplitudes(data, whole, np.ones(data.detector_index.size))
-        alone = [
-            near.amplitudes(data, whole, data.detector_index == x)
-            for x in range(data.detector_index.max() + 1)
-        ]
-        network, by_detector = two_f(sums, noise), np.array([two_f(x[0], x[2]) for x in alone])
-        fit = stokes.StokesFit(signal, noise)(stokes.four_sums(sums[None, None, None]))
+            loudest = climb(statistic, statistic.coordinates.points(templates), odds, effort, rng)
+            templates = statistic.coordinates.templates(loudest.points)
+            best = templates[0]
+            stage_snr[stage] = loudest.snr[0]
 
-        common = np.linalg.pinv(signal[0]) @ sums
-        predicted = np.sqrt([two_f(own[0] @ common, spread) for _, own, spread in alone])
-        lacking = predicted - np.sqrt(by_detector)
-        verdict = SURVIVED
-        if not network > self.least_two_f:
-            verdict = FADED
-        elif np.any(lacking > np.maximum(_DETECTOR_SIGMAS, _DETECTOR_SHARE * predicted)) or (
-            np.count_nonzero(by_detector) > 1 and by_detector.max() > network + 4
-        ):
-            verdict = ONE_DETECTOR
-        elif self._stationary_two_f(best, near) > network:
-            verdict = STATIONARY
-        return {
-            **best.parameters,
-            **errors,
-            **{
-                name: x.item() * (data.strain_unit if "h0" in name else 1)
-                for name, x in fit.items()
-            },
-            "two_f": network,
-            "detector_two_f": by_detector,
-            "survived": verdict == SURVIVED,
-            "verdict": verdict,
-        }
+            if stage == 0:
+                signal_power = stage_snr[0] / statistic.noise_deviation
+            expected_snr[stage] = signal_power * statistic.noise_deviation
+            has_faded = not stage_snr[stage] > _MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
+            if has_faded:
+                return dropped(FADED, best)
 
-    def _stationary_two_f(self, best: Template, near: LocalCoherentStatistic) -> float:
-        """The like of 2F for the loudest steady tone near the track, in one detector."""
-        data, loudest = self.data, 0.0
-        track, t_sft = best.track(data.geometry) * data.t_sft, data.t_sft
-        times = (data.start - data.start.min()) / t_sft + 0.5
-        values = (
-            near.z * np.exp(2j * np.pi * (best.cycles(data.geometry) % 1)) / np.sqrt(data.noise)
+            odds = loudest.odds
+            is_clear = stage_snr[stage] > _CLEAR_SNR
+            effort = self.effort * (_EFFORT_WHEN_CLEAR if is_clear else 1)
+
+        best, errors = self._maximise_two_f(best, rng)
+        coherent = FullyCoherent(self.data, best, self.whole_run)
+        network = coherent.sums()
+        by_detector = coherent.sums_by_detector()
+        return Outcome(
+            verdict=judge(coherent, network, by_detector, self.least_two_f),
+            template=best,
+            stage_snr=stage_snr,
+            expected_snr=expected_snr,
+            detector_two_f=np.array([sums.two_f for sums in by_detector]),
+            two_f=network.two_f,
+            estimates=coherent.estimates() | {f"{name}_error": errors[name] for name in errors},
         )
-        centre = np.median(track)
-        close = np.sinc(np.clip(track - centre, -1, 1)) * near.usable
-        values *= close * np.exp(-2j * np.pi * (centre * times % 1))
-        slots = np.rint(4 * times).astype(int)
-        for own in (data.detector_index == site for site in range(data.detector_index.max() + 1)):
-            series = np.zeros(4 * 2 ** int(slots.max()).bit_length(), dtype=complex)
-            np.add.at(series, slots[own], values[own])
-            variance = np.sum(close[own] ** 2 / data.noise[own]) * (1 + 2 * data.overlaps.mean())
-            loudest = max(loudest, 2 * np.abs(np.fft.fft(series)).max() ** 2 / (variance + 1e-30))
-        return loudest
 
+    def _maximise_two_f(
+        self, best: Template, rng: np.random.Generator
+    ) -> tuple[Template, dict[str, float]]:
+        """From the last stage's best to the peak of the F-statistic, with the errors there."""
 
-def _odds(snr: Array) -> Array:
-    # The louder the peak, the more of its SNR the best template of a stage may have missed.
-    return np.exp((snr - snr.max()) * _SELECTIVITY / max(1, snr.max() / 10))
+        def f_statistic_near(anchor: Template) -> LocalCoherentStatistic:
+            return LocalCoherentStatistic(
+                self.data, anchor, self.fitted, self.whole_run, balanced=True
+            )
 
-
-def _climb(
-    near: LocalCoherentStatistic, points: Array, odds: Array, share: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """The loudest points found from these, and their SNRs, in order."""
-    snr = near.snr(points)
-    for mismatch, count in _ROUNDS:
-        count = 32 * max(round(count * share / 32), 1)
-        parents = np.searchsorted(np.cumsum(odds) / odds.sum(), (np.arange(count) + 0.5) / count)
-        normals = (
-            rng.standard_normal((count, 5)) * np.sqrt(mismatch) * rng.uniform(0.2, 0.8, (count, 1))
-        )
-        new = near.on_sphere(points[parents] + near.steps(normals))
-        points, snr = np.concatenate([points, new]), np.concatenate([snr, near.snr(new)])
-        order = np.argsort(-snr, kind="stable")[:_KEPT]
-        points, snr = points[order], snr[order]
-        odds = _odds(snr)
-    return points, snr
-
-
-def _summit(
-    near: LocalCoherentStatistic, rng: np.random.Generator
-) -> tuple[Template, dict[str, float]]:
-    """The top of a parabola through F, which is the log-likelihood; and the errors it implies."""
-
-    def f_statistic(points: Array) -> Array:
-        return near.snr(points) * near.deviation + near.mean
-
-    axes = near.tangent_steps() / np.sqrt(max(f_statistic(np.zeros((1, 5)))[0], 10))
-    x = 0.7 * rng.standard_normal((256, 4))
-    terms = np.column_stack([np.ones(len(x)), x, (x[:, :, None] * x[:, None]).reshape(-1, 16) / 2])
-    heights = f_statistic(near.on_sphere(x @ axes))
-    fit = np.linalg.solve(terms.T @ terms + 1e-6 * np.eye(21), terms.T @ heights)
-    # The metric predicts a curvature of 2; one far below that is the fit's noise.
-    values, vectors = np.linalg.eigh(-fit[5:].reshape(4, 4))
-    root = vectors / np.sqrt(np.maximum(values, 0.05))
-    tops = np.outer([0, 0.5, 1], root @ root.T @ fit[1:5])
-    top = tops[f_statistic(near.on_sphere(tops @ axes)).argmax()]
-    scattered = top + np.vstack([np.zeros(4), rng.standard_normal((2048, 4)) @ root.T])
-    templates = near.templates(near.on_sphere(scattered @ axes))
-    apart = {name: templates.value(name) - templates.value(name)[0] for name in FITTED}
-    apart["ra"] = (apart["ra"] + np.pi) % (2 * np.pi) - np.pi
-    return templates[0], {f"{name}_error": np.sqrt(np.mean(x**2)) for name, x in apart.items()}
-
-
-def two_f(sums: Array, noise: Array) -> float:
-    return 2 * float((sums.conj() @ np.linalg.pinv(noise[0], 1e-9) @ sums).real)
+        statistic = f_statistic_near(best)
+        loudest = climb(statistic, statistic.coordinates.origin(), np.ones(1), _FINAL_EFFORT, rng)
+        best = statistic.coordinates.templates(loudest.points)[0]
+        for _ in range(_N_PARABOLAS):
+            best, errors = summit(f_statistic_near(best), self.fitted, rng)
+        return best, errors

@@ -175,13 +175,10 @@ class Template:
             return _taylor_term(elapsed, SPIN_ORDERS[name])
         return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).rate
 
-    def phase_derivative(self, name: str, elapsed: Array, epoch: float = 0.0) -> Array:
-        """The change of the phase at the times tau, in cycles per unit of the parameter `name`.
-
-        A spin term is taken to be that at the time tau = `epoch`.
-        """
+    def phase_derivative(self, name: str, elapsed: Array) -> Array:
+        """The change of the phase at the times tau, in cycles per unit of the parameter `name`."""
         if name in SPIN_ORDERS:
-            return _taylor_term(elapsed - epoch, SPIN_ORDERS[name] + 1)
+            return _taylor_term(elapsed, SPIN_ORDERS[name] + 1)
         return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).elapsed
 
     def _emission_derivative(self, name: str, elapsed: Array) -> Emission:
