@@ -1,0 +1,103 @@
+"""The follow-up refines whichever parameters it is given by name, and no others."""
+
+import numpy as np
+import pytest
+from disturbances import ASD, GPS, T
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import pftoolkit as pf
+from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.followup.full_coherence import FullyCoherent
+from pftoolkit.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.followup.stages import Ladder, stage_lengths
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS, PARAMETERS, SKY_PARAMETERS
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.observation.stretches import Stretches
+from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.source import template_of
+
+ORBIT = pf.Orbit(4e5, 2.0, GPS - 777, 0.1, 1.0)
+SOURCE = pf.Source(100.0, 1.0, -0.5, 1e-24, -0.3, 0.3, -4e-10, GPS, 0.0, 1e-16, ORBIT)
+TRUTH = template_of(SOURCE, GPS)
+# Errors of this size lose most of the source at full coherence.
+START_ERRORS = {
+    "frequency": 1e-5,
+    "ra": 2e-3,
+    "dec": -2e-3,
+    "spindown": 4e-12,
+    "second_spindown": 4e-18,
+    "asini": 0.01,
+    "t_ascending": 200,
+    "period": 10,
+}
+
+
+@pytest.fixture(scope="module")
+def data():
+    starts = dict.fromkeys(["H1", "L1"], GPS + 3 * T * np.arange(480))
+    run = pf.Observation.from_timestamps(starts, asd=ASD)
+    sfts = pf.simulate_sfts(run, (99.93, 100.07), SOURCE, seed=1)
+    return WhitenedSFTs(Spectra.measure(SFTs.from_dataset(sfts), None))
+
+
+def follow(data, start, fitted):
+    stages = [Stretches(data.start, T, x) for x in stage_lengths(4 * 3600, data.start, T)]
+    return Ladder(data, stages, [[start]], fitted, least_two_f=70, effort=1)(0)
+
+
+@pytest.mark.parametrize(
+    "fitted",
+    [
+        ("frequency",),
+        ("spindown",),
+        ("ra", "dec"),
+        ("frequency", "spindown", "asini"),
+        ("frequency", "period", "asini", "t_ascending"),
+        (*BASIC_PARAMETERS, "second_spindown"),
+    ],
+    ids="+".join,
+)
+def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(data, fitted):
+    start = TRUTH.offset_by({name: START_ERRORS[name] for name in fitted})
+    outcome = follow(data, start, fitted)
+    assert outcome.survived
+
+    whole_run = Stretches(data.start, T, np.inf)
+    at_start, at_truth = (FullyCoherent(data, x, whole_run).sums().two_f for x in (start, TRUTH))
+    assert at_start < 0.5 * at_truth
+    # Fitting the noise adds a chi-squared variable, with one degree for each parameter.
+    assert -0.5 < outcome.two_f - at_truth < stats.chi2.isf(1e-3, len(fitted))
+
+    for name in TRUTH.parameters:
+        miss = abs(outcome.template.value(name) - TRUTH.value(name))
+        if name in fitted:
+            assert 0.02 < miss / outcome.estimates[f"{name}_error"] < 3.5, name
+        else:
+            assert miss == 0, name
+
+
+SCALAR_NAMES = [name for name in PARAMETERS if name not in SKY_PARAMETERS]
+
+
+@given(st.sets(st.sampled_from(SCALAR_NAMES), min_size=1, max_size=3), st.booleans())
+def test_a_local_snr_is_that_of_the_template_at_its_point(data, names, fits_sky):
+    fitted = [name for name in PARAMETERS if name in names or (fits_sky and name in SKY_PARAMETERS)]
+    stretches = Stretches(data.start, T, 10 * 86400)
+    statistic = LocalCoherentStatistic(data, TRUTH, fitted, stretches)
+    steps = statistic.tangent_steps()
+    point = statistic.on_sphere(0.4 * steps[:1])
+    templates = statistic.coordinates.templates(point)
+    np.testing.assert_allclose(statistic.coordinates.points(templates), point, atol=1e-5)
+
+    there = LocalCoherentStatistic(data, templates[0], fitted, stretches)
+    (at_anchor,) = statistic.snr(statistic.coordinates.origin())
+    (exact,) = there.snr(there.coordinates.origin())
+    assert statistic.snr(point).item() == pytest.approx(exact, rel=0.01)
+    assert 0.04 < 1 - exact / at_anchor < 0.3  # the metric says 0.4^2, and noise moves the peak
+
+
+def test_half_a_position_is_refused(data):
+    with pytest.raises(ValueError, match="ra and dec"):
+        follow(data, TRUTH, ("frequency", "ra"))
