@@ -66,12 +66,14 @@ def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:
         raise ValueError(f"{name} must be a list of values to sweep, got {values!r}")
     attrs = {}
     if isinstance(values, Mapping):
-        names, values = list(values), list(values.values())
+        names = list(values)
+        values = list(values.values())
     else:
         names = values = [x.item() if isinstance(x, xr.DataArray) else x for x in values]
         if values and all(hasattr(x, "to_value") for x in values):
             unit = "rad" if name == "declination" else values[0].unit
-            names, attrs = [x.to_value(unit) for x in values], {"units": str(unit)}
+            names = [x.to_value(unit) for x in values]
+            attrs = {"units": str(unit)}
     if not all(isinstance(x, numbers.Real | np.bool_ | np.datetime64) for x in names):
         names = [str(getattr(x, "name", x)) for x in names]
     if not names or len(set(names)) < len(names):
@@ -149,7 +151,8 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
         labels.require("each of runs", run, ("statistic", "noise_statistic"), "simulate")
         if not set(_TRIAL_DIMS) <= set(run.dims):
             raise ValueError("each of runs must keep its dimensions trial and noise_trial")
-    first, seeds = runs[0], [seed for run in runs for seed in _seeds(run)]
+    first = runs[0]
+    seeds = [seed for run in runs for seed in _seeds(run)]
     if shared := [seed for seed in seeds if seeds.count(seed) > 1]:
         raise ValueError(f"two runs share the seed {shared[0]}, and so their trials; change one")
     runs = [_matched(first, run) for run in runs]
@@ -199,7 +202,8 @@ def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
             label = str(name).removeprefix(carried.PREFIX)
             require(label, variable.values, other.values, variable.equals(other))
     for name in sorted((first.attrs.keys() & run.attrs.keys()) - _FREE, reverse=True):
-        ours, theirs = first.attrs[name], run.attrs[name]
+        ours = first.attrs[name]
+        theirs = run.attrs[name]
         require(name, ours, theirs, np.array_equal(ours, theirs))
     ours, theirs = (labels.method_settings(x) for x in (first, run))
     for name in ours.keys() & theirs.keys() & set(np.ravel(first["method"])):

@@ -67,7 +67,8 @@ def compare(
         for cell in cells:
             found, counts = ranking.detected(cell, levels)
             a, b = (found[..., 1] - found[..., 2]) / 2
-            gap, n_trials = found[0, :, 0] - found[1, :, 0], counts.min()
+            gap = found[0, :, 0] - found[1, :, 0]
+            n_trials = counts.min()
             # One trial added to the count keeps the interval open when the two never disagree.
             paired = (_disagreement(ranking, cell, levels) + 1 / n_trials - gap**2) / n_trials
             margin = np.sqrt(z**2 * paired + a**2 + b**2 - 2 * correlation * a * b)
@@ -85,7 +86,8 @@ def compare(
 
 def _disagreement(ranking: Ranking, cell: Cell | None, levels: Array) -> Array:
     """By rate, the fraction of trials that just one of the two methods finds."""
-    apart, n_trials = np.zeros(levels.shape[1]), 0
+    apart = np.zeros(levels.shape[1])
+    n_trials = 0
     for block in ranking.blocks(cell):
         n_trials += np.sum(~np.isnan(block[0]))
         apart += [np.not_equal(*(block > level[:, None])).sum() for level in levels[..., 0].T]

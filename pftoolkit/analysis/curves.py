@@ -101,10 +101,12 @@ def monotone_curve(amplitude: Array, values: Array) -> Callable[[Any], Array]:
 
 
 def _crossing(amplitude: Array, values: Array, level: float) -> float:
-    amplitude, values = amplitude[~np.isnan(values)], values[~np.isnan(values)]
+    amplitude = amplitude[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     if np.unique(amplitude).size < 2:
         return np.nan
-    curve, ends = monotone_curve(amplitude, values), (amplitude.min(), amplitude.max())
+    curve = monotone_curve(amplitude, values)
+    ends = (amplitude.min(), amplitude.max())
     if not curve(ends[0]) <= level <= curve(ends[1]):
         return np.nan
     return scipy.optimize.brentq(lambda x: curve(x) - level, *ends)
@@ -134,7 +136,8 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
     )
     if curves["amplitude"].ndim != 1 or curves["amplitude"].size < 2:
         raise ValueError("curves needs at least two amplitudes to interpolate between")
-    grid, (along,) = curves["amplitude"].values, curves["amplitude"].dims
+    grid = curves["amplitude"].values
+    (along,) = curves["amplitude"].dims
     frame = curves["efficiency"].isel({along: 0}, drop=True)
     frame = frame.drop_vars(["h0", "depth"], errors="ignore")
 

@@ -146,7 +146,8 @@ def _group(weights: Array, phase: Array, response: Array) -> tuple[Array, Array,
     count = np.bincount(group, minlength=_N_GROUPS).astype(float)
     mean = np.bincount(group, weights, _N_GROUPS) / np.maximum(count, 1)
     # This factor, close to 1, keeps the signal's mean exact.
-    relative, cell = weights / np.where(mean, mean, 1)[group], group * _N_PHASES + phase
+    relative = weights / np.where(mean, mean, 1)[group]
+    cell = group * _N_PHASES + phase
     summed = [np.bincount(cell, row * relative, _N_GROUPS * _N_PHASES) for row in response]
     return mean, count, np.stack(summed, axis=-1)
 
@@ -199,7 +200,8 @@ class _GroupedSum:
     def _grouped_levels(self, threshold: float) -> Array:
         """The threshold on each template's grouped sum, at the same number of sigmas."""
         sigmas = threshold if self.standardised else (threshold - self.mean) / self.std
-        mean, std = (self.c * self.n).sum(axis=1), np.sqrt((self.c**2 * self.n).sum(axis=1))
+        mean = (self.c * self.n).sum(axis=1)
+        std = np.sqrt((self.c**2 * self.n).sum(axis=1))
         return mean[self.rows] + std[self.rows] * sigmas
 
     def _tail(self, levels: Array, amplitude: float) -> float:
@@ -212,7 +214,8 @@ class _GroupedSum:
 
         # No such sum is further out than one exponential variable.
         mean, std = (0.0, 1.0) if self.standardised else (self.mean, self.std)
-        low, high = np.min(mean - 40 * std), np.max(mean + (5 - math.log(false_alarm)) * std)
+        low = np.min(mean - 40 * std)
+        high = np.max(mean + (5 - math.log(false_alarm)) * std)
         return scipy.optimize.brentq(surplus, low, high, xtol=1e-6 * np.min(std))
 
     def efficiencies(self, threshold: float, amplitudes: Array) -> list[float]:

@@ -6,7 +6,8 @@ import xarray as xr
 
 from pftoolkit.numerics.arrays import Array
 
-_PLUS, _CROSS = "a_plus_squared", "a_cross_squared"
+_PLUS = "a_plus_squared"
+_CROSS = "a_cross_squared"
 _PANELS = {
     "linear": [_PLUS],
     "circular": ["both"],

@@ -21,7 +21,8 @@ def fitted_curve(x: Array, values: Array, deviation: Array) -> Callable[[Any], A
     knots = x.min() + step * np.arange(-3, _N_COEFFICIENTS + 1)
     # The unknowns are the first coefficient and the steps between the others.
     rising = scipy.interpolate.BSpline(knots, np.tri(_N_COEFFICIENTS), 3)
-    design, bending = rising(x) * weights[:, None], np.diff(np.eye(_N_COEFFICIENTS)[1:], 2, axis=0)
+    design = rising(x) * weights[:, None]
+    bending = np.diff(np.eye(_N_COEFFICIENTS)[1:], 2, axis=0)
     bounds = np.append(-np.inf, np.zeros(_N_COEFFICIENTS - 1)), np.inf
     targets = np.append(probit * weights, np.zeros(len(bending)))
     for stiffness in _STIFFNESSES:

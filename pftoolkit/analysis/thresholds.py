@@ -16,7 +16,10 @@ from pftoolkit.storage import labels
 THRESHOLD_RULES = ("pooled", "per_template")
 _FEWEST_FALSE_ALARMS = 10
 _BLOCK_VALUES = 2**22
-_HARMONICS, _FITTED_TRIALS = 4, 200_000
+# Noise moments without a closed form are fitted with this many harmonics of 4 psi, since they are
+# smooth in it. The fit takes at most this many trials, to bound its memory.
+_HARMONICS = 4
+_FITTED_TRIALS = 200_000
 _PER_TEMPLATE = "null_mean", "null_std", "template_psi", "noise_template_psi"
 
 Cell = dict[Any, int]  # a position along every dimension but method and the trials
@@ -35,7 +38,8 @@ class Trials:
         labels.require("trials", trials, needed, "simulate")
         self._variables = {name: trials.variables[name] for name in needed}
         self._nodes = trials["psi_node"].values if self.is_per_template else None
-        signal, noise = trials["statistic"], trials["noise_statistic"]
+        signal = trials["statistic"]
+        noise = trials["noise_statistic"]
         if "trial" in noise.dims or "noise_trial" in signal.dims:
             raise ValueError(
                 "trials has its noise trials crossed with its signal trials, as concat along "
@@ -99,12 +103,15 @@ class Ranking:
     """
 
     def __init__(self, trials: Trials, cell: Cell) -> None:
-        self.trials, self.cell, self._standardisers = trials, cell, trials.standardisers(cell)
+        self.trials = trials
+        self.cell = cell
+        self._standardisers = trials.standardisers(cell)
 
     def blocks(self, cell: Cell | None = None) -> Iterator[Array]:
         """Blocks (method, trial) of a cell's signal trials, or of the noise trials."""
         prefix, cell = ("noise_", self.cell) if cell is None else ("", cell)
-        along, size = f"{prefix}trial", max(1, _BLOCK_VALUES // self.trials.n_methods)
+        along = f"{prefix}trial"
+        size = max(1, _BLOCK_VALUES // self.trials.n_methods)
         for first in range(0, self.trials.count(f"{prefix}statistic", along), size):
             part = slice(first, first + size)
             values = self.trials.rows(f"{prefix}statistic", cell, along, part)
@@ -118,7 +125,8 @@ class Ranking:
         """(method, rate, 3): the threshold, and the low and high ends of its interval."""
         most = self.trials.count("noise_statistic", "noise_trial")
         n_kept = _ranks(most, rates, confidence).max() + 1
-        loudest, counts = np.empty((self.trials.n_methods, 0)), np.zeros(self.trials.n_methods, int)
+        loudest = np.empty((self.trials.n_methods, 0))
+        counts = np.zeros(self.trials.n_methods, int)
         for block in self.blocks():
             missing = np.isnan(block)
             counts += block.shape[1] - missing.sum(axis=1)
@@ -133,7 +141,8 @@ class Ranking:
 
     def detected(self, cell: Cell, thresholds: Array) -> tuple[Array, Array]:
         """The fraction of trials above each of the thresholds, and each method's trial count."""
-        above, counts = np.zeros(thresholds.shape), np.zeros((len(thresholds), 1, 1))
+        above = np.zeros(thresholds.shape)
+        counts = np.zeros((len(thresholds), 1, 1))
         for block in self.blocks(cell):
             counts[:, 0, 0] += np.sum(~np.isnan(block), axis=1)
             for index in np.ndindex(thresholds.shape):

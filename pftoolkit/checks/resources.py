@@ -16,9 +16,11 @@ def _cgroup_limits() -> Iterator[float]:
     for line in (_PROC / "cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
-            root, name = _CGROUPS, "memory.max"
+            root = _CGROUPS
+            name = "memory.max"
         elif "memory" in controllers.split(","):
-            root, name = _CGROUPS / "memory", "memory.limit_in_bytes"
+            root = _CGROUPS / "memory"
+            name = "memory.limit_in_bytes"
         else:
             continue
         own = Path(group.lstrip("/"))

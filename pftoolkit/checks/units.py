@@ -9,7 +9,8 @@ import numpy as np
 
 from pftoolkit.numerics.arrays import Array
 
-GPS, LIGHT_SECONDS = "GPS s", "light s"
+GPS = "GPS s"
+LIGHT_SECONDS = "light s"
 _MEANINGS = {
     "": "a plain number",
     "Hz": "a frequency",
@@ -59,7 +60,8 @@ def plain(name: str, value: Any, unit: str) -> Any:
         require(GPS, "a Time")
         return value.gps
     if "Column" in kinds and value.unit is not None:
-        value, kinds = value.quantity, {"Quantity"}
+        value = value.quantity
+        kinds = {"Quantity"}
     if "Quantity" in kinds:
         return _in_unit(name, value, unit)
 

@@ -11,7 +11,9 @@ from functools import cache
 from typing import Any
 
 _QUEUED_PER_THREAD = 3
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+# The numbers of two of mallopt's settings, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 @cache

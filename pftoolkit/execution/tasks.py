@@ -72,7 +72,9 @@ def _on_threads(
     run: Callable[[int], None], tasks: Iterator[int], advance: Callable[[int], object]
 ) -> None:
     """The calling thread works too, and it alone draws the progress bar."""
-    lock, stop, finished = threading.Lock(), threading.Event(), SimpleQueue[int]()
+    lock = threading.Lock()
+    stop = threading.Event()
+    finished = SimpleQueue[int]()
 
     def report() -> None:
         while not finished.empty():

@@ -26,7 +26,8 @@ def detector_components(detector: Detector, gps: Array) -> Array:
 def wave_components(ra: Any, dec: Any) -> tuple[Array, Array]:
     """The plus and cross tensors at psi = 0. Dotted with `detector_components` they give a, b."""
     ra, dec = np.broadcast_arrays(ra, dec)
-    west, north = erfa.s2c(ra - np.pi / 2, 0.0), erfa.s2c(ra, dec + np.pi / 2)
+    west = erfa.s2c(ra - np.pi / 2, 0.0)
+    north = erfa.s2c(ra, dec + np.pi / 2)
 
     def outer(u: Array, v: Array) -> Array:
         return u[..., _ROWS] * v[..., _COLUMNS]
@@ -37,7 +38,8 @@ def wave_components(ra: Any, dec: Any) -> tuple[Array, Array]:
 @shared
 def polarize(a: Array, b: Array, psi: Any) -> tuple[Array, Array]:
     """F+ and Fx from a and b, which here include the sine of the arm angle."""
-    cos, sin = np.cos(2 * psi), np.sin(2 * psi)
+    cos = np.cos(2 * psi)
+    sin = np.sin(2 * psi)
     return a * cos + b * sin, b * cos - a * sin
 
 
@@ -68,8 +70,10 @@ def antenna_pattern(
         >>> np.round(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2), 2).shape
         (2,)
     """
-    gps, dec = earth.check_gps("gps", gps), checks.declination("dec", dec)
-    ra, psi = checks.angle("ra", ra), checks.angle("psi", psi)
+    gps = earth.check_gps("gps", gps)
+    dec = checks.declination("dec", dec)
+    ra = checks.angle("ra", ra)
+    psi = checks.angle("psi", psi)
     check_broadcast(gps=gps, ra=ra, dec=dec, psi=psi)
     tensor = detector_components(resolve_detector(detector), gps)
     a, b = (np.einsum("...i,...i", tensor, wave) for wave in wave_components(ra, dec))

@@ -41,9 +41,14 @@ def motion(site: Array, gps: Array) -> tuple[Array, Array]:
     x = fraction[..., None]
 
     orbit = erfa.epv00(_GPS_EPOCH_JD, tt)[1]
-    place, speed = orbit["p"] * erfa.DAU, orbit["v"] * erfa.DAU * _LATTICE_STEP / _DAY
-    chord, v0, v1 = place[before + 1] - place[before], speed[before], speed[before + 1]
-    quadratic, cubic = 3 * chord - 2 * v0 - v1, v0 + v1 - 2 * chord  # Hermite's cubic
+    place = orbit["p"] * erfa.DAU
+    speed = orbit["v"] * erfa.DAU * _LATTICE_STEP / _DAY
+    chord = place[before + 1] - place[before]
+    v0 = speed[before]
+    v1 = speed[before + 1]
+    # Hermite's cubic matches the position and the velocity at both nodes.
+    quadratic = 3 * chord - 2 * v0 - v1
+    cubic = v0 + v1 - 2 * chord
     position = place[before] + x * (v0 + x * (quadratic + x * cubic))
     velocity = (v0 + x * (2 * quadratic + 3 * x * cubic)) / _LATTICE_STEP
 

@@ -36,7 +36,8 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
         >>> f"{pf.doppler('H1', 1_238_166_018, ra=1.0, dec=0.5):.0e}"
         '-8e-05'
     """
-    gps, ra = earth.check_gps("gps", gps), checks.angle("ra", ra)
+    gps = earth.check_gps("gps", gps)
+    ra = checks.angle("ra", ra)
     dec = checks.declination("dec", dec)
     antenna.check_broadcast(gps=gps, ra=ra, dec=dec)
     velocity = earth.motion(site(resolve_detector(detector)), gps)[1]
@@ -54,7 +55,9 @@ def _product(left: Array, right: Array) -> Array:
     out = np.zeros((left.shape[0], right.shape[1]))
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
-            row, factor, terms = out[i], left[i, k], right[k]
+            row = out[i]
+            factor = left[i, k]
+            terms = right[k]
             for j in range(row.size):
                 row[j] += factor * terms[j]
     return out

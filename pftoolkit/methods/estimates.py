@@ -27,7 +27,8 @@ class BinLoss(NamedTuple):
 
     @classmethod
     def of(cls, setup: TrialSetup) -> "BinLoss":
-        patterns, (offsets, shares) = setup.patterns, setup.population.offset_nodes(12)
+        patterns = setup.patterns
+        offsets, shares = setup.population.offset_nodes(12)
         templates = setup.population.bin_mismatch * (np.arange(16) - 7.5) / 16
         miss = off_centre(setup.bin_phase + templates[:, None])
         outer = patterns.response[:, None] * patterns.response
@@ -82,9 +83,12 @@ def corrected(
 
     # Errors are found for the total A+^2 + Ax^2 and for the difference A+^2 - Ax^2.
     cos, sin = (0.0, 0.0) if kind == FitKind.CIRCULAR else polarization_axis(psi)
-    of_plus, of_cross = error((0.5, cos / 2, sin / 2)), error((0.5, -cos / 2, -sin / 2))
-    of_total, of_difference = error((1, 0, 0)), error((0, cos, sin))
-    total, difference = plus + cross, plus - cross
+    of_plus = error((0.5, cos / 2, sin / 2))
+    of_cross = error((0.5, -cos / 2, -sin / 2))
+    of_total = error((1, 0, 0))
+    of_difference = error((0, cos, sin))
+    total = plus + cross
+    difference = plus - cross
     h0, abs_cos_iota = _orientation(total, np.abs(difference))
     # Two independent steps of one sigma; the first carries all the error of the difference.
     tied = (of_plus**2 - of_cross**2) / np.maximum(of_difference, 1e-300)

@@ -82,7 +82,8 @@ def generalized_1(y: Vector, normal: Any, axis: Axis) -> Fit:
 @shared
 def generalized_2(y: Vector, normal: Any) -> Fit:
     """A+^2, Ax^2 and psi: equations 20 to 22, solved by eliminating the intensity."""
-    per_q, per_u = normal[0][1] / normal[0][0], normal[0][2] / normal[0][0]
+    per_q = normal[0][1] / normal[0][0]
+    per_u = normal[0][2] / normal[0][0]
     q, u = _solve_pair(
         normal[1][1] - per_q * normal[0][1],
         normal[1][2] - per_q * normal[0][2],
@@ -138,18 +139,18 @@ def check_solvable(kind: FitKind, normal: Array, psi: Any) -> None:
     scale = normal[0, 0]
     mixed, polarized = _polarized_normal(normal, polarization_axis(psi))
     if kind == FitKind.CIRCULAR:
-        solvable, unknowns = scale > _SINGULAR**2, "the amplitude"
+        solvable = scale > _SINGULAR**2
+        unknowns = "the amplitude"
     elif kind == FitKind.LINEAR:
         solvable = scale + 2 * mixed + polarized > 1e-4 * _SINGULAR * scale
         unknowns = "A+^2 at the template's psi"
     elif kind == FitKind.GENERALIZED_1:
-        solvable, unknowns = (
-            scale * polarized - mixed**2 > _SINGULAR * scale**2,
-            "both A+^2 and Ax^2",
-        )
+        solvable = scale * polarized - mixed**2 > _SINGULAR * scale**2
+        unknowns = "both A+^2 and Ax^2"
     else:
         spectrum = np.linalg.eigvalsh(np.moveaxis(normal, (0, 1), (-2, -1)))
-        solvable, unknowns = spectrum[..., 0] > _SINGULAR * spectrum[..., -1], "A+^2, Ax^2 and psi"
+        solvable = spectrum[..., 0] > _SINGULAR * spectrum[..., -1]
+        unknowns = "A+^2, Ax^2 and psi"
     if not np.all(solvable):
         raise ValueError(
             f"the normal matrix of {kind.name.lower()} is singular: the antenna patterns of these "

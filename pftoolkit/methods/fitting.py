@@ -23,7 +23,8 @@ def fit_trials(
         fit = fits.solve(kind, sums, patterns.normal, axis)
         return fit, *fits.squared_amplitudes(kind, fit, axis)
     # A tuple, unlike an array, is known not to change inside the loop.
-    normal, out = tuple(map(tuple, patterns.normal.tolist())), np.empty((5, sums.shape[1]))
+    normal = tuple(map(tuple, patterns.normal.tolist()))
+    out = np.empty((5, sums.shape[1]))
     _fit_all(int(kind), sums, normal, *axis, out)
     return Fit(*out[:3]), out[3], out[4]
 

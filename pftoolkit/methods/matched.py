@@ -27,7 +27,10 @@ from pftoolkit.sft.windows import Window
 
 DEFAULT_BINS = 11
 # The filters are tuned to the signals that decide sensitivity: nearly edge-on, and at threshold.
-_DESIGN_SNR, _DESIGN_COS_IOTA, _N_ANGLES = 3.0, 0.3, 6
+_DESIGN_SNR = 3.0
+_DESIGN_COS_IOTA = 0.3
+# The polarization angles that are tried. They leave a mismatch of at most pi/24.
+_N_ANGLES = 6
 
 
 class Matched(Method):
@@ -132,9 +135,11 @@ def _statistic(
     template_psi: Array,
     template_offsets: Array,
 ) -> Array:
-    statistics, logs = np.empty(len(bins)), np.empty(shares.shape)
+    statistics = np.empty(len(bins))
+    logs = np.empty(shares.shape)
     for trial in range(len(bins)):
-        own, template = bins[trial], template_offsets[trial]
+        own = bins[trial]
+        template = template_offsets[trial]
         _fold(own)
         for j in range(offsets.size):
             y = _excess_sums(own, pairs, norm, bin_phase, template, offsets[j], response)
@@ -150,10 +155,14 @@ def _fold(bins: Array) -> None:
     middle = bins.shape[1] // 2
     for part in range(2):
         for k in range(1, middle + 1):
-            above, below, inverse = bins[part, middle + k], bins[part, middle - k], float32(1 / k)
+            above = bins[part, middle + k]
+            below = bins[part, middle - k]
+            inverse = float32(1 / k)
             for sft in range(np.uint64(above.size)):
-                total, difference = above[sft] + below[sft], above[sft] - below[sft]
-                above[sft], below[sft] = total * (inverse * inverse), difference * inverse
+                total = above[sft] + below[sft]
+                difference = above[sft] - below[sft]
+                above[sft] = total * (inverse * inverse)
+                below[sft] = difference * inverse
 
 
 @reduction
@@ -168,9 +177,13 @@ def _excess_sums(
     middle = len(pairs) - 1
     for sft in range(np.uint64(phase.size)):
         x = polynomials.off_centre(phase[sft] + template) + offset
-        real, imaginary, common = folded[0, middle, sft], folded[1, middle, sft], x
+        real = folded[0, middle, sft]
+        imaginary = folded[1, middle, sft]
+        common = x
         for k in range(1, len(pairs)):
-            factor, s, d = x * x * float32(1 / (k * k)) - float32(1), middle + k, middle - k
+            factor = x * x * float32(1 / (k * k)) - float32(1)
+            s = middle + k
+            d = middle - k
             real = real * factor + common * (x * folded[0, s, sft] + folded[0, d, sft])
             imaginary = imaginary * factor + common * (x * folded[1, s, sft] + folded[1, d, sft])
             common *= factor

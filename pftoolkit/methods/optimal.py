@@ -99,7 +99,8 @@ def _orientation_nodes(population: Population, n_cos: int, n_psi: int) -> tuple[
 
     if population.cos_iota is None:
         nodes, weights = np.polynomial.legendre.leggauss(n_cos)
-        cos_iota, cos_shares = (nodes + 1) / 2, weights / 2  # power is even in cos iota
+        cos_iota = (nodes + 1) / 2  # power is even in cos iota
+        cos_shares = weights / 2
     else:
         cos_iota, cos_shares = thinned(np.abs(population.cos_iota), n_cos)
     psi, psi_shares = thinned(psi_grid(n_psi) if population.psi is None else population.psi, n_psi)
@@ -123,11 +124,14 @@ def _statistic(
 ) -> Array:
     """The lanes run along the `signals`, of shape (3, node)."""
     n_sfts = bin_phase.size
-    statistics, ratios = np.empty(len(power)), np.empty(shares.shape, dtype=float32)
-    kept, terms = np.empty(n_sfts, dtype=float32), np.empty((3, n_sfts), dtype=float32)
+    statistics = np.empty(len(power))
+    ratios = np.empty(shares.shape, dtype=float32)
+    kept = np.empty(n_sfts, dtype=float32)
+    terms = np.empty((3, n_sfts), dtype=float32)
     for trial in range(statistics.size):
         for j in range(offsets.size):
-            template, offset = template_offsets[trial], offsets[j]
+            template = template_offsets[trial]
+            offset = offsets[j]
             for sft in range(n_sfts):
                 miss = polynomials.off_centre(bin_phase[sft] + template) + offset
                 kept[sft] = polynomials.even(leakage, miss) ** 2
@@ -172,7 +176,10 @@ def _add_large(term: Any, signals: Array, ratios: Array) -> None:
 def _add_small(terms: Array, first: Any, signals: Array, ratios: Array) -> None:
     """Where I0 is a short polynomial, several SFTs can share one logarithm."""
     for k in range(np.uint64(ratios.size)):
-        i, q, u, product = signals[0, k], signals[1, k], signals[2, k], float32(1)
+        i = signals[0, k]
+        q = signals[1, k]
+        u = signals[2, k]
+        product = float32(1)
         for j in range(np.uint64(_FACTORS)):
             sft = first + j
             product *= polynomials.bessel(i * terms[0, sft] + q * terms[1, sft] + u * terms[2, sft])

@@ -59,7 +59,8 @@ def _best_axis(y: Vector, normal: Array) -> Axis:
     z = [basis[0, i] * y[0] + basis[1, i] * y[1] + basis[2, i] * y[2] for i in range(3)]
 
     # With m = t / (1 - t) the search is over t in (0, 1). x is scaled by 1 / (1 - t).
-    t, step = np.full(np.shape(z[0]), 0.5), 0.25
+    t = np.full(np.shape(z[0]), 0.5)
+    step = 0.25
     for _ in range(_BISECTIONS):
         x1, x2 = (z[i + 1] / (1 - t + t * k[i]) for i in range(2))
         x0 = np.sqrt(k[0] * x1**2 + k[1] * x2**2)

@@ -106,7 +106,10 @@ class LeastSquares(Method):
     def _estimate(
         self, patterns: Patterns, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
     ) -> dict[str, Any]:
-        kind, y, axis, psi = self.kind, batch.sums, batch.template_axis, batch.template_psi
+        kind = self.kind
+        y = batch.sums
+        axis = batch.template_axis
+        psi = batch.template_psi
         if self.constrained:
             fit = physical.constrain(kind, y, patterns.normal, axis)
             plus, cross = physical.squared_amplitudes(kind, fit, axis)
@@ -132,7 +135,8 @@ class LeastSquares(Method):
         if self.constrained and self.kind == FitKind.GENERALIZED_1:
             return np.nan, np.nan
         # Power is positive, so the constraint never acts on the one-parameter fits.
-        axis, mean_sums = polarization_axis(psi), patterns.noise_sums
+        axis = polarization_axis(psi)
+        mean_sums = patterns.noise_sums
         mean = self.statistic(fits.solve(self.kind, mean_sums, patterns.normal, axis), mean_sums)
         if not self.likelihood:
             return mean, unit_coefficients(self.kind, patterns.normal, axis)[1]

@@ -17,7 +17,8 @@ from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.stretches import Stretches
 
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
-_GRID, _ZOOMS = 33, 4
+_GRID = 33
+_ZOOMS = 4
 _MEASURABLE = 1e-9
 
 
@@ -73,8 +74,11 @@ class StokesFit:
         measured = np.diag(inverse @ self._normal) > 0.99
         loudest = _at_peak(excess[0], excess.swapaxes(0, 1))
         i, q, u = np.einsum("kl,lt->kt", inverse[:3], loudest)
-        polarized, psi = np.hypot(q, u), np.arctan2(u, q) / 4
-        cos, sin, zero = np.cos(4 * psi), np.sin(4 * psi), 0 * psi
+        polarized = np.hypot(q, u)
+        psi = np.arctan2(u, q) / 4
+        cos = np.cos(4 * psi)
+        sin = np.sin(4 * psi)
+        zero = 0 * psi
         # The errors grow with the signal, which must be a possible one for that.
         possible = np.array([np.maximum(i, polarized), q, u, zero])
 
@@ -124,7 +128,8 @@ class StokesFit:
             quiet, loud = (self._variance(own, x * own) / norm[best] for x in (0, squared[best]))
             # A signal adds half as much to the variance across its own direction as along it.
             room = 4 + (gain - gain[best]) / ((quiet + loud) / 2)
-            allowed, step = np.where(room > 0, grid, np.nan), (high - low) / (_GRID - 1)
+            allowed = np.where(room > 0, grid, np.nan)
+            step = (high - low) / (_GRID - 1)
             low = np.maximum(np.nanmin(allowed, axis=0) - step, -1)
             high = np.minimum(np.nanmax(allowed, axis=0) + step, 1)
         reach = np.sqrt(np.where(room > 0, room, np.nan) * loud / norm)

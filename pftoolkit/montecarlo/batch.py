@@ -39,9 +39,13 @@ class TrialBatch:
         trials: range,
         compiled: bool = False,
     ) -> None:
-        self._setup, self._responses, self._key, self._trials = setup, responses, key, trials
+        self._setup = setup
+        self._responses = responses
+        self._key = key
+        self._trials = trials
         self.compiled = compiled
-        self._n_sfts, self._n_lanes = setup.bin_phase.size, responses.q.size
+        self._n_sfts = setup.bin_phase.size
+        self._n_lanes = responses.q.size
         self.truth, self._signals = draws.draw(key, trials, amplitude, setup.population, compiled)
         self.template_psi = self.truth["template_psi"]
 
@@ -119,10 +123,13 @@ class TrialBatch:
         return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)
 
     def map_phased_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
-        setup, psi = self._setup, self.truth["injected_psi"]
+        setup = self._setup
+        psi = self.truth["injected_psi"]
         plus, cross = polarization_amplitudes(1.0, self.truth["injected_cos_iota"])
-        cos, sin = np.cos(2 * psi), np.sin(2 * psi)
-        of_a, of_b = plus * cos + 1j * cross * sin, plus * sin - 1j * cross * cos
+        cos = np.cos(2 * psi)
+        sin = np.sin(2 * psi)
+        of_a = plus * cos + 1j * cross * sin
+        of_b = plus * sin - 1j * cross * cos
         times = (setup.start - setup.start.min()) / setup.t_sft
         by_sft = setup.patterns.a, setup.patterns.b, setup.bin_phase, times
 
@@ -134,7 +141,8 @@ class TrialBatch:
         return self._map(statistic, (2, n_bins, self._n_lanes), fill)
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
-        setup, k = self._setup, np.arange(n_bins) - n_bins // 2
+        setup = self._setup
+        k = np.arange(n_bins) - n_bins // 2
         # With the middle bin first, it keeps the noise that the other methods see.
         order = np.argsort(np.abs(k), kind="stable")
         covariance = setup.window.noise_covariance(k[order, None] - k[order])

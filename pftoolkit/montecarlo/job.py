@@ -24,7 +24,8 @@ def variable_dtype(name: str) -> type:
 
 def variable_dims(estimate_kind: str | None, methods: list[Method]) -> dict[str, tuple[str, ...]]:
     """The per-trial variables of a result."""
-    signal, noise = ("declination", "amplitude", "trial"), ("declination", "noise_trial")
+    signal = ("declination", "amplitude", "trial")
+    noise = ("declination", "noise_trial")
     names = {None: (), "raw": estimates.RAW, "corrected": estimates.CORRECTED}[estimate_kind]
     is_signed = estimate_kind == "corrected" and any(method.signs_cos_iota for method in methods)
     names = (*names, *estimates.SIGNED * is_signed)
@@ -111,9 +112,13 @@ class Job:
         seed: int,
         chunking: Chunking,
     ) -> None:
-        self.declinations, self.setups = list(setups), list(setups.values())
-        self.amplitudes, self.methods, self.estimate_kind = amplitudes, methods, estimate_kind
-        self.seed, self.chunking = seed, chunking
+        self.declinations = list(setups)
+        self.setups = list(setups.values())
+        self.amplitudes = amplitudes
+        self.methods = methods
+        self.estimate_kind = estimate_kind
+        self.seed = seed
+        self.chunking = chunking
         self.compiled = chunking.n_all_trials > _WORTH_COMPILING
         for setup in self.setups:
             for method in methods:
@@ -160,7 +165,8 @@ class Job:
         )
         for start in range(0, out["template_psi"].size, _BATCH_TRIALS):
             part = {name: x[..., start : start + _BATCH_TRIALS] for name, x in out.items()}
-            count, first = part["template_psi"].size, chunk.trials.start + start
+            count = part["template_psi"].size
+            first = chunk.trials.start + start
             trials = range(first, first + count)
             batch = TrialBatch(
                 self.setups[sky], self.responses[sky], key, amplitude or 0.0, trials, self.compiled

@@ -66,7 +66,8 @@ def run_trials(
     generator serves four SFTs, which are the rows of the scratch arrays `words` and `power`.
     `recent` holds the sums in float32 for a while.
     """
-    quarter, n_trials = responses.q.size // 4, sums.shape[1]
+    quarter = responses.q.size // 4
+    n_trials = sums.shape[1]
     for start in range(0, n_trials, TRIAL_LANES):
         # Unsigned indices spare the test for negative ones.
         base = uint64(start)
@@ -80,7 +81,9 @@ def run_trials(
                 for i in range(lanes):
                     power[row, i] = noise_power(words[row, i])
                 if signals.intensity[0] > 0 and responses.present[sft]:
-                    r_i, r_q, r_u = responses.intensity[sft], responses.q[sft], responses.u[sft]
+                    r_i = responses.intensity[sft]
+                    r_q = responses.q[sft]
+                    r_u = responses.u[sft]
                     phase = responses.bin_phase[sft]
                     for i in range(lanes):
                         t = base + i
@@ -108,7 +111,10 @@ def run_trials(
 @inlined
 def _accumulate(r: Array, block: int, power: Array, lanes: Any, total: Array) -> None:
     quarter = r.size // 4
-    a, b, c, d = r[block], r[block + quarter], r[block + 2 * quarter], r[block + 3 * quarter]
+    a = r[block]
+    b = r[block + quarter]
+    c = r[block + 2 * quarter]
+    d = r[block + 3 * quarter]
     mean = a + b + c + d
     for i in range(lanes):
         total[i] += a * power[0, i] - mean + b * power[1, i] + c * power[2, i] + d * power[3, i]
@@ -131,10 +137,14 @@ def fill_bins(
     Each SFT's phase is turned so that the signal is real, and positive in the middle bin. `words`,
     `scale` and `position` are scratch along the SFTs.
     """
-    n_bins, n_sfts = bins.shape[2], uint64(bins.shape[3])
+    n_bins = bins.shape[2]
+    n_sfts = uint64(bins.shape[3])
     for trial in range(len(bins)):
-        i, q, u = signals.intensity[trial], signals.q[trial], signals.u[trial]
-        template, offset = signals.template_offset[trial], signals.frequency_offset[trial]
+        i = signals.intensity[trial]
+        q = signals.q[trial]
+        u = signals.u[trial]
+        template = signals.template_offset[trial]
+        offset = signals.frequency_offset[trial]
         for sft in range(n_sfts):
             full = abs(i * responses.intensity[sft] + q * responses.q[sft] + u * responses.u[sft])
             miss = position[sft] = (
@@ -144,11 +154,13 @@ def fill_bins(
         for index in range(n_bins):
             k = index - n_bins // 2
             fill_words(key, _NEAREST_BIN_STREAM + 2 * abs(k) - (k < 0), first + trial, words)
-            real, imaginary = bins[trial, 0, index], bins[trial, 1, index]
+            real = bins[trial, 0, index]
+            imaginary = bins[trial, 1, index]
             for sft in range(n_sfts):
                 imaginary[sft] = noise_power(words[sft])
             for sft in range(n_sfts):
-                power, cos = imaginary[sft], noise_cosine(words[sft])
+                power = imaginary[sft]
+                cos = noise_cosine(words[sft])
                 real[sft] = np.sqrt(power) * cos
                 sine = np.sqrt(power * (float32(1) - cos * cos))
                 imaginary[sft] = sine if words[sft] & 256 else -sine
@@ -176,19 +188,25 @@ def restore_phase(
     bins: Array,
 ) -> None:
     """Undo the turn of `fill_bins`, for signals `of_a` a + `of_b` b. `times` are in SFTs."""
-    cosines, sines = np.empty(a.size, float32), np.empty(a.size, float32)
+    cosines = np.empty(a.size, float32)
+    sines = np.empty(a.size, float32)
     for trial in range(len(bins)):
-        template, offset = signals.template_offset[trial], signals.frequency_offset[trial]
-        with_a, with_b = of_a[trial], of_b[trial]
+        template = signals.template_offset[trial]
+        offset = signals.frequency_offset[trial]
+        with_a = of_a[trial]
+        with_b = of_b[trial]
         for i in range(uint64(a.size)):
             miss = abs(polynomials.off_centre(float32(bin_phase[i]) + template) + offset)
             cos, sin = polynomials.phasor(offset * times[i] + np.floor(miss) / 2)
             x = float32(with_a.real * a[i] + with_b.real * b[i]) + float32(1e-12)
             y = float32(with_a.imag * a[i] + with_b.imag * b[i])
             scale = float32(1) / np.sqrt(x * x + y * y)
-            cosines[i], sines[i] = (x * cos - y * sin) * scale, (x * sin + y * cos) * scale
+            cosines[i] = (x * cos - y * sin) * scale
+            sines[i] = (x * sin + y * cos) * scale
         for index in range(bins.shape[2]):
-            real, imaginary = bins[trial, 0, index], bins[trial, 1, index]
+            real = bins[trial, 0, index]
+            imaginary = bins[trial, 1, index]
             for i in range(uint64(a.size)):
-                x, y = real[i], imaginary[i]
+                x = real[i]
+                y = imaginary[i]
                 real[i], imaginary[i] = x * cosines[i] - y * sines[i], x * sines[i] + y * cosines[i]

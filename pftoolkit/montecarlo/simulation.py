@@ -23,7 +23,8 @@ _PSI_NODES = 128
 _PROBE_TRIALS = 32
 _MAX_AMPLITUDE = 1e6  # its fourth power must fit in float32
 # Task sizes in SFTs x trials: about 30 ms in memory, and 0.3 s when stored or sent.
-_LOCAL_WORK, _DURABLE_WORK = 2**25, 2**28
+_LOCAL_WORK = 2**25
+_DURABLE_WORK = 2**28
 _SHARED_BYTES = 2**25
 _MAX_CHUNK_TRIALS = 2**18
 

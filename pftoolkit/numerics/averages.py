@@ -9,7 +9,8 @@ from pftoolkit.numerics.jit import inlined, reduction
 @inlined
 def log_mean_exp(logs: Array, shares: Array) -> float:
     """ln sum(shares * exp(logs)) over two 2-d arrays, without overflow."""
-    largest, mean = -np.inf, 0.0
+    largest = -np.inf
+    mean = 0.0
     for i in range(logs.shape[0]):
         for j in range(logs.shape[1]):
             largest = max(largest, logs[i, j])

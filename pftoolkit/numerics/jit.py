@@ -24,7 +24,8 @@ _INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython
 
 
 def _source_digest() -> str:
-    package, hashed = Path(__file__).parents[1], hashlib.blake2b(digest_size=16)
+    package = Path(__file__).parents[1]
+    hashed = hashlib.blake2b(digest_size=16)
     for path in sorted(package.rglob("[!.]*.py")):
         hashed.update(path.read_bytes())
     return hashed.hexdigest()

@@ -31,13 +31,19 @@ def derive_key(*labels: int | float | str) -> np.uint64:
 def philox(key: np.uint64, block: int, stream: int, trial: Any) -> Any:
     """Return four random 32-bit words."""
     # Words sit in 64-bit lanes with junk above bit 31, which a widening multiply ignores.
-    c0, c1, c2 = np.uint64(block), np.uint64(stream), np.uint64(trial)
+    c0 = np.uint64(block)
+    c1 = np.uint64(stream)
+    c2 = np.uint64(trial)
     c3 = c2 >> _HALF
-    k0, k1 = key, key >> _HALF
+    k0 = key
+    k1 = key >> _HALF
     for _ in range(_ROUNDS):
         p0 = _MULTIPLIERS[0] * (c0 & _LOW)
         p1 = _MULTIPLIERS[1] * (c2 & _LOW)
-        c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1, (p0 >> _HALF) ^ c3 ^ k1, p0
+        c0 = (p1 >> _HALF) ^ c1 ^ k0
+        c1 = p1
+        c2 = (p0 >> _HALF) ^ c3 ^ k1
+        c3 = p0
         k0 += _KEY_STEPS[0]
         k1 += _KEY_STEPS[1]
     return np.uint32(c0), np.uint32(c1), np.uint32(c2), np.uint32(c3)

@@ -75,7 +75,8 @@ def cos_turns(x: Any) -> Any:
 def phasor(cycles: Any) -> Any:
     """The cosine and sine of 2 pi `cycles`, in float32."""
     x = float32(cycles - np.rint(cycles))
-    sin, cos = sin_half_turns(x), sin_half_turns(float32(0.5) - abs(x))
+    sin = sin_half_turns(x)
+    cos = sin_half_turns(float32(0.5) - abs(x))
     return float32(1) - float32(2) * sin * sin, float32(2) * sin * cos
 
 

@@ -27,7 +27,8 @@ def _derivatives(t: float, c: Array, n: Array, signal: Array, scale: float) -> A
     k1 = k2 = k3 = k4 = 0.0
     for g in range(c.size):
         inverse = 1 / (1 - c[g] * t)
-        d, tilted = c[g] * inverse, scale * signal[g] * inverse
+        d = c[g] * inverse
+        tilted = scale * signal[g] * inverse
         k1 += d * (n[g] + tilted)
         k2 += d * d * (n[g] + 2 * tilted)
         k3 += 2 * d * d * d * (n[g] + 3 * tilted)
@@ -53,7 +54,8 @@ def _tail(
         return 0.0
     if abs(z) < _CENTRE:  # Edgeworth's series is exact enough here
         tail, density = _normal_tail_and_density(z)
-        skew, kurtosis = k3 / k2**1.5, k4 / k2**2
+        skew = k3 / k2**1.5
+        kurtosis = k4 / k2**2
         return tail + density * (skew / 6 * (z * z - 1) - z * (kurtosis / 8 - skew**2 * 5 / 24))
     t = 0.0
     for _ in range(200):  # Newton's method, kept inside a shrinking bracket
@@ -66,8 +68,10 @@ def _tail(
     cumulant = 0.0
     for g in range(c.size):
         cumulant += scale * signal[g] * c[g] * t / (1 - c[g] * t) - n[g] * math.log1p(-c[g] * t)
-    w, u = math.copysign(math.sqrt(2 * abs(t * k1 - cumulant)), t), t * math.sqrt(k2)
-    skew, kurtosis = k3 / k2**1.5, k4 / k2**2
+    w = math.copysign(math.sqrt(2 * abs(t * k1 - cumulant)), t)
+    u = t * math.sqrt(k2)
+    skew = k3 / k2**1.5
+    kurtosis = k4 / k2**2
     second = (kurtosis / 8 - 5 * skew**2 / 24) / u - skew / (2 * u * u) - 1 / u**3 + 1 / w**3
     tail, density = _normal_tail_and_density(w)
     return min(max(tail + density * (1 / u - 1 / w + second), 0.0), 1.0)
@@ -81,9 +85,13 @@ def mean_tail(levels: Array, rows: Array, c: Array, n: Array, signal: Array, sca
     """
     total = 0.0
     for i in range(levels.size):
-        weights, least, greatest = c[rows[i]], 0.0, 0.0
+        weights = c[rows[i]]
+        least = 0.0
+        greatest = 0.0
         for weight in weights:
-            least, greatest = min(least, weight), max(greatest, weight)
-        low, high = 1 / least if least else -np.inf, 1 / greatest if greatest else np.inf
+            least = min(least, weight)
+            greatest = max(greatest, weight)
+        low = 1 / least if least else -np.inf
+        high = 1 / greatest if greatest else np.inf
         total += _tail(levels[i], weights, n[rows[i]], signal[i], scale, low, high)
     return total / levels.size

@@ -8,7 +8,8 @@ import scipy
 from pftoolkit.numerics.arrays import Array
 
 _NODES = np.concatenate([np.linspace(-5, 8, 40), [10, 13, 17, 23, 30]])
-_HEAVY_WEIGHT, _HEAVY_TERMS = 0.1, 32
+_HEAVY_WEIGHT = 0.1
+_HEAVY_TERMS = 32
 _POLE_FRACTIONS = 1 / (1 + np.geomspace(100, 0.003, 48))
 
 
@@ -53,7 +54,8 @@ def sum_significance(snr: Array, weights: Array, skewness: float, share: Any = 1
 def _saddlepoint_sigmas(weights: Array, skewness: float) -> tuple[Array, Array]:
     """Levels of the sum, and Barndorff-Nielsen's r* at each. Light terms count as one."""
     ranked = np.sort(weights).astype(float)
-    heavy, light = ranked[-_HEAVY_TERMS:], ranked[:-_HEAVY_TERMS]
+    heavy = ranked[-_HEAVY_TERMS:]
+    light = ranked[:-_HEAVY_TERMS]
     variance = np.append(heavy**2, np.sum(light**2))
     merged = np.sum(light**3) / max(variance[-1], 1e-300)
     scale = skewness / 2 * np.append(heavy, merged)

@@ -36,7 +36,8 @@ def read_line_list(path: PathLike) -> np.ndarray:
         replace(row, fields=[word for field in row.fields for word in field.split() or [""]])
         for row in table.rows
     ]
-    roles, first = table.roles, rows[0]
+    roles = table.roles
+    first = rows[0]
     n_numeric = sum(field[:1].isdigit() for field in table.rows[0].fields[:7])
     if _n_numbers(first) >= 7 or n_numeric == 7:
         bands = [_comb(row) for row in rows]
@@ -58,7 +59,8 @@ def _n_numbers(row: Row) -> int:
 def _band(row: Row, low_column: int, high_column: int) -> Array:
     if max(low_column, high_column) >= len(row.fields):
         raise row.error("a column is missing")
-    low, high = row.number(low_column), row.number(high_column)
+    low = row.number(low_column)
+    high = row.number(high_column)
     if not 0 <= low <= high:
         raise row.error(f"{low:g} to {high:g} Hz is not a band; give low, then high frequency")
     return np.array([[low, high]])

@@ -169,7 +169,8 @@ class Observation:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{d.name}: {np.sum(self.detector == d.name)}" for d in self.detectors)
-        low, high = self.asd.min(), self.asd.max()
+        low = self.asd.min()
+        high = self.asd.max()
         noise = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
         days = (np.ptp(self.start) + self.t_sft) / 86400
         return (

@@ -151,7 +151,8 @@ def read_table(path: PathLike, otherwise: str) -> Table:
         if (fields := _fields(text.replace("\0", "?")[:1000]))
     ]
     n_headings = next((i for i, row in enumerate(rows) if _is_data(row)), len(rows))
-    headings, rows = rows[:n_headings], rows[n_headings:]
+    headings = rows[:n_headings]
+    rows = rows[n_headings:]
     if not rows:
         return Table([], [])
     for before, row in zip([None, *headings], headings, strict=False):

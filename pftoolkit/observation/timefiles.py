@@ -92,7 +92,8 @@ def read_timestamps(path: PathLike, t_sft: float) -> Array:
 def _segment_layout(rows: list[Row]) -> dict[str, int]:
     """The columns of `[index] start end [duration]`, or of LALPulsar's `start end hours count`."""
     values = _numbers(rows)
-    n_columns, first = values.shape[1], values[0]
+    n_columns = values.shape[1]
+    first = values[0]
     if not 2 <= n_columns <= 4:
         raise rows[0].error(
             f"found {n_columns} column(s), but a segment is '[index] start end [duration]'; "

@@ -72,7 +72,8 @@ def _efficiency_claims(replicas: list[Replica]) -> Iterator[tuple[Test, float]]:
         Test("Rankings change", quantity, ">", 0),
         _largest_reversal(scores[336, 0], scores[336, 45], rivals),
     )
-    fewer, more = scores[336, 45], scores[672, 45]
+    fewer = scores[336, 45]
+    more = scores[672, 45]
     gain = min(more[name] - fewer[name] for name in methods)
     yield Test("More SFTs help", "least gain in E from 336 to 672 SFTs", ">", 0), gain
     quantity = "largest swap in E from 336 to 672 SFTs"

@@ -64,7 +64,8 @@ def reproduce(folder: Path, seed: int) -> list[Path]:
     """Run the Monte Carlo and write its figures and tables. Returns their paths."""
     from matplotlib import rc_context
 
-    seed, written = checks.seed(seed), []
+    seed = checks.seed(seed)
+    written = []
     folder.mkdir(parents=True, exist_ok=True)
     seeds = [(seed + i) % 2**63 for i in range(_N_REPLICAS)]
     replicas = [

@@ -35,7 +35,8 @@ def _bounds(line: xr.Dataset, name: str) -> tuple[Any, Any, Any]:
 
 
 def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
-    x, units = grid.x, grid.result[grid.x].attrs.get("units", "1")
+    x = grid.x
+    units = grid.result[grid.x].attrs.get("units", "1")
     x_label = _AXIS_LABELS.get(x) or style.literal(x + ("" if units == "1" else f" ({units})"))
     values = grid.result[x].values
     is_wide = values.dtype.kind in "fiu" and 0 < 30 * np.nanmin(values) < np.nanmax(values)
@@ -80,7 +81,8 @@ def efficiency(
             where, best, lower, upper = (
                 v[present] for v in (line[x].values, *_bounds(line, "efficiency"))
             )
-            is_simulated, dense = bool(np.any(upper > lower)), np.empty(0)
+            is_simulated = bool(np.any(upper > lower))
+            dense = np.empty(0)
             if is_simulated or where.size == 1:
                 points = look | {"linestyle": "none", "label": None}
                 panel.errorbar(
@@ -88,10 +90,8 @@ def efficiency(
                 )
             curve: Any = np.asarray
             if np.unique(where).size > 1:
-                dense, curve = (
-                    np.linspace(where.min(), where.max(), 200),
-                    monotone_curve(where, best),
-                )
+                dense = np.linspace(where.min(), where.max(), 200)
+                curve = monotone_curve(where, best)
                 if is_simulated and where.size > 3:
                     curve = fitted_curve(where, best, np.maximum(upper - lower, 1e-6) / (2 * z))
             # Simulated curves show their marker at the points and in the legend only.

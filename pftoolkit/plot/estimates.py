@@ -95,12 +95,14 @@ def psi(
         >>> figure = pf.plot.psi(pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected"))
     """
     cells = _cells(trials, declination, amplitude)
-    present, settings = cells[0][0]["method"].values.tolist(), labels.method_settings(trials)
+    present = cells[0][0]["method"].values.tolist()
+    settings = labels.method_settings(trials)
     coherent = [x for x in present if settings.get(x, "").startswith("Coherent(")]
     names = [x for x in present if x.startswith("generalized_2")] + coherent
     if not names:
         raise ValueError("only generalized_2 and Coherent measure psi; add one to the methods")
-    look, ticks = style.method_styles(names)[names[0]], np.linspace(-0.25, 0.25, 5)
+    look = style.method_styles(names)[names[0]]
+    ticks = np.linspace(-0.25, 0.25, 5)
     figure, axes = style.panels(ax, len(cells), size=(3.8, 4.0))
     for panel, (whole, dims) in zip(axes, cells, strict=True):
         cell = whole.sel({"method": names[0]})

@@ -72,7 +72,8 @@ class Facets:
             result = result.expand_dims("point").assign_coords(
                 {x: ("point", result[x].values[None])}
             )
-        self.result, self.x = result, x
+        self.result = result
+        self.x = x
         along = "amplitude" if "amplitude" in result[x].dims else result[x].dims[-1]
         others = [dim for dim in result[variable].dims if dim != along]
         varying = [dim for dim in others if result.sizes[dim] > 1]

@@ -53,9 +53,12 @@ def spectrogram(
     from matplotlib import colormaps
 
     data = SFTs.from_dataset(sfts).in_order()
-    names, origin = np.unique(data.detector).tolist(), data.start.min()
+    names = np.unique(data.detector).tolist()
+    origin = data.start.min()
     figure, axes = style.panels(ax, len(names), columns=1, size=(8, 3.2), sharex=True)
-    most_columns, path, shown = _COLUMNS[1], None, data.bins
+    most_columns = _COLUMNS[1]
+    path = None
+    shown = data.bins
     if track is not None:
         path = _template(track, origin).track(midpoint_geometry(data.observation()))
         bins = path * data.t_sft
@@ -89,7 +92,8 @@ def spectrogram(
 def _excess(sfts: SFTs, shown: range, column: Any, n_columns: int) -> Any:
     """(bin, column): the SNR of each column's SFTs, so that sparse columns look no noisier."""
     level = np.median(sfts.power(), axis=1) / np.log(2)
-    alive, total = level > 0, np.zeros((n_columns, len(shown)))
+    alive = level > 0
+    total = np.zeros((n_columns, len(shown)))
     weights = 1 / level[alive]
     excess = sfts.cropped(shown).power()[alive] * weights[:, None] - 1
     np.add.at(total, column[alive], excess * weights[:, None])

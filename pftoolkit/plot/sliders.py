@@ -74,7 +74,8 @@ def explorer(
             false_alarm=false_alarm.value,
             threshold=threshold,
         )
-        figure, png = Figure(figsize=(6.6, 4.2)), io.BytesIO()
+        figure = Figure(figsize=(6.6, 4.2))
+        png = io.BytesIO()
         figure.subplots_adjust(0.13, 0.13, 0.98, 0.92)
         efficiency(curves, ax=figure.add_subplot()).savefig(png, format="png", dpi=100)
         image.value = png.getvalue()

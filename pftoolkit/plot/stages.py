@@ -28,13 +28,15 @@ def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
     """
     labels.require("result", result, ["stage_snr", "expected_snr", "verdict"], "follow_up")
     figure, (panel,) = style.panels(ax, 1, 1, (6, 3.8))
-    hours, verdicts = result["length"].values / 3600, result["verdict"].values.ravel()
+    hours = result["length"].values / 3600
+    verdicts = result["verdict"].values.ravel()
     snr, expected = (
         result[name].transpose(..., "stage").values.reshape(verdicts.size, -1)
         for name in ("stage_snr", "expected_snr")
     )
     for verdict in dict.fromkeys(verdicts.tolist()):
-        own, is_signal = verdicts == verdict, verdict == "survived"
+        own = verdicts == verdict
+        is_signal = verdict == "survived"
         look = {"marker": "o", "markersize": 3.5, "zorder": 3} if is_signal else {"linewidth": 0.7}
         lines = panel.plot(hours, snr[own].T, color=_LOOKS.get(verdict, style.VERMILION), **look)
         lines[0].set_label(f"{verdict.capitalize()} ({own.sum()})")

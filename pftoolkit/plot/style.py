@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
 
 AMPLITUDE_LABEL = r"Normalised amplitude $h_0\sqrt{T_\mathrm{SFT}/S}$"
-BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#777777"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREY = "#777777"
 _DASH_DOT_DOT = (0, (5, 1.5, 1, 1.5, 1, 1.5))
 _STYLES: dict[str, tuple[str, str, str, Any]] = {
     "stackslide": ("StackSlide", "#000000", "x", ":"),
@@ -41,13 +43,16 @@ _SPARE = list(
 
 def method_styles(methods: Iterable[Any]) -> dict[str, dict[str, Any]]:
     """Keyword arguments for `Axes.plot` by method. G statistics fill their method's marker."""
-    styles, spare = {}, itertools.cycle(_SPARE)
+    styles = {}
+    spare = itertools.cycle(_SPARE)
     for name in map(str, methods):
         stem = name.removesuffix("_ml")
         if stem in _STYLES:
             label, colour, marker, dashes = _STYLES[stem]
         else:
-            (dashes, (colour, marker)), label, stem = next(spare), literal(name), name
+            dashes, (colour, marker) = next(spare)
+            label = literal(name)
+            stem = name
         styles[name] = {
             "label": label if stem == name else rf"{label}, $\mathcal{{G}}$",
             "color": colour,

@@ -53,7 +53,10 @@ def scan(path: Path) -> Iterator[Run]:
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     with file:
-        size, offset, number, run = os.fstat(file.fileno()).st_size, 0, 1, None
+        size = os.fstat(file.fileno()).st_size
+        offset = 0
+        number = 1
+        run = None
         while run is None or offset < size:
             file.seek(offset)
             try:
@@ -62,7 +65,8 @@ def scan(path: Path) -> Iterator[Run]:
                     _check_succession(run, header)
             except ValueError as cause:
                 raise refusal(path, number, cause) from None
-            count, starts = min(_BUFFER_BYTES, size - offset) // header.block_bytes, [header.start]
+            count = min(_BUFFER_BYTES, size - offset) // header.block_bytes
+            starts = [header.start]
             if count > 1:
                 starts = fileformat.similar_starts(
                     _read(file, offset, count, header.block_bytes), order
@@ -70,7 +74,8 @@ def scan(path: Path) -> Iterator[Run]:
             bins = range(header.first_bin, header.first_bin + header.n_bins)
             run = Run(path, number, offset, header, order, starts, bins)
             yield run
-            offset, number = offset + len(starts) * header.block_bytes, number + len(starts)
+            offset = offset + len(starts) * header.block_bytes
+            number = number + len(starts)
 
 
 def _read(file: BinaryIO, offset: int, n_rows: int, row_bytes: int) -> Array:
@@ -94,7 +99,8 @@ def _check_succession(previous: Run, header: Header) -> None:
 
 def read_run(file: BinaryIO, run: Run, wanted: range, verify: bool, strain: Array) -> None:
     """Check the run's blocks, and fill `strain` (SFT, bin) with their `wanted` bins."""
-    count, size = len(run.starts), run.header.block_bytes
+    count = len(run.starts)
+    size = run.header.block_bytes
     head = HEADER_BYTES + run.header.comment_bytes
     state = np.zeros((count, 3), dtype=np.uint64)
     # Only a run of one block can need more than one piece.
@@ -103,7 +109,8 @@ def read_run(file: BinaryIO, run: Run, wanted: range, verify: bool, strain: Arra
     ):
         skip = 0 if begin else head
         first = run.bins.start + (begin + skip - head) // 8
-        low, high = max(first, wanted.start), min(run.bins.start + (end - head) // 8, wanted.stop)
+        low = max(first, wanted.start)
+        high = min(run.bins.start + (end - head) // 8, wanted.stop)
         if begin and not verify and low >= high:
             continue
         piece = _read(file, run.offset + begin, count, end - begin)

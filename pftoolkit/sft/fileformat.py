@@ -98,7 +98,8 @@ def similar_starts(blocks: Array, order: str) -> list[float]:
 
 def _crc_tables() -> Array:
     """Row k holds the CRC of each byte followed by k zero bytes."""
-    tables, value = np.empty((8, 256), dtype=np.uint64), np.arange(256, dtype=np.uint64)
+    tables = np.empty((8, 256), dtype=np.uint64)
+    value = np.arange(256, dtype=np.uint64)
     for row in tables:
         for _ in range(8):
             value = (value >> 1) ^ (value & 1) * _CRC_POLYNOMIAL
@@ -113,7 +114,8 @@ _CRC_TABLES = _crc_tables()
 def extend_crc(crc: np.uint64, words: Array) -> np.uint64:
     """Extend a CRC-64 by little-endian words; every part of a block is a whole number of them."""
     for word in words:
-        mixed, crc = crc ^ word, np.uint64(0)
+        mixed = crc ^ word
+        crc = np.uint64(0)
         for k in range(8):
             crc ^= _CRC_TABLES[7 - k, (mixed >> np.uint64(8 * k)) & np.uint64(255)]
     return crc
@@ -126,7 +128,8 @@ def inspect(piece: Array, head: int, big_endian: bool, verify: bool, state: Arra
     `state` has a row per block, from zeros: flags for `FAULTS`, the CRC so far, and the recorded.
     """
     for row in range(piece.shape[0]):
-        block, faults = piece[row], 0
+        block = piece[row]
+        faults = 0
         if head:
             state[row, 1] = CRC_START
             for i in range(8):  # the checksum was computed with zeros in its place
@@ -139,7 +142,8 @@ def inspect(piece: Array, head: int, big_endian: bool, verify: bool, state: Arra
                 faults |= 2 * (block[i - 1] == 0 and block[i] != 0)
         if verify:
             state[row, 1] = extend_crc(state[row, 1], block.view(np.uint64))
-        exponent, values = 0x807F if big_endian else 0x7F800000, block[head:].view(np.uint32)
+        exponent = 0x807F if big_endian else 0x7F800000
+        values = block[head:].view(np.uint32)
         for i in range(values.size):
             faults |= 4 * (values[i] & exponent == exponent)
         state[row, 0] |= np.uint64(faults)

@@ -65,7 +65,8 @@ def _read(
     for path, group in itertools.groupby(runs, key=lambda run: str(run.path)):
         with open(path, "rb", buffering=0) as file:
             for run in group:
-                low, high = max(bins.start, run.bins.start), min(bins.stop, run.bins.stop)
+                low = max(bins.start, run.bins.start)
+                high = min(bins.stop, run.bins.stop)
                 own = [rows[run.detector, start] for start in run.starts]
                 target = strain[:, low - bins.start : high - bins.start]
                 if own[-1] - own[0] == len(own) - 1:
@@ -85,11 +86,13 @@ class Survey:
 
     def __init__(self, paths: Paths) -> None:
         self._runs = _scan_all(paths)
-        pieces, self.t_sft = _by_sft(self._runs), self._runs[0].header.t_sft
+        pieces = _by_sft(self._runs)
+        self.t_sft = self._runs[0].header.t_sft
         low = max(own[0].bins[0] for own in pieces.values()) / self.t_sft
         high = min(own[-1].bins[-1] for own in pieces.values()) / self.t_sft
         starts = [start for _, start in pieces]
-        self.band, self.times = (low, high), (min(starts), max(starts))
+        self.band = (low, high)
+        self.times = (min(starts), max(starts))
 
     def read(self, band: Band, window: WindowName | None) -> xr.Dataset:
         return _read(self._runs, band, True, window, [])

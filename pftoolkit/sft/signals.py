@@ -21,7 +21,8 @@ class Synthesizer:
     """Makes signals for SFTs that are in order. `keep_geometry` speeds up all but the first."""
 
     def __init__(self, sfts: SFTs, keep_geometry: bool) -> None:
-        self._observation, self._window = sfts.observation(), sfts.window
+        self._observation = sfts.observation()
+        self._window = sfts.window
         self.midpoints = midpoint_geometry(self._observation)
         self._kept: dict[tuple[int, int], Geometry] | None = {} if keep_geometry else None
 
@@ -29,17 +30,14 @@ class Synthesizer:
         self, template: Template, cos_iota: float, psi: float, phase: float, bins: range
     ) -> Array:
         """Along (SFT, bin), for h0 = 1."""
-        t_sft, n_steps = self._observation.t_sft, self._steps_per_sft(template)
+        t_sft = self._observation.t_sft
+        n_steps = self._steps_per_sft(template)
         fractions = (np.arange(n_steps) + 0.5) / n_steps
         window = 1.0 if self._window.is_flat else self._window.at(fractions)
-        track, (plus, cross) = (
-            t_sft * template.track(self.midpoints),
-            polarization_amplitudes(1.0, cos_iota),
-        )
-        strain, block = (
-            np.empty((track.size, len(bins)), dtype=complex),
-            max(1, _BLOCK_SAMPLES // n_steps),
-        )
+        track = t_sft * template.track(self.midpoints)
+        plus, cross = polarization_amplitudes(1.0, cos_iota)
+        strain = np.empty((track.size, len(bins)), dtype=complex)
+        block = max(1, _BLOCK_SAMPLES // n_steps)
         for first in range(0, track.size, block):
             rows = slice(first, first + block)
             geometry = self._geometry(fractions, rows)
@@ -85,6 +83,7 @@ def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> Non
         turn = np.exp(1j * np.pi * (track[row] % (2 * n_steps)) / n_steps)
         for i in range(strain.shape[1]):
             k = first_bin + i
-            angle, half_step = np.pi * (track[row] - k) / n_steps, half_steps[k & (2 * n_steps - 1)]
+            angle = np.pi * (track[row] - k) / n_steps
+            half_step = half_steps[k & (2 * n_steps - 1)]
             sinc = (turn * half_step).imag / angle if abs(angle) > 1e-5 else 1.0
             strain[row, i] = spectrum[row, k & (n_steps - 1)] * half_step * sinc

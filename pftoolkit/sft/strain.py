@@ -17,7 +17,10 @@ from pftoolkit.sft.windows import Window, WindowName
 _FILTER_ORDER = 8
 _PASSBAND = 1.5  # from this multiple of the cutoff up, the filter takes under 0.4 % of the power
 _SETTLING_CYCLES = 30
-_SHORTEST_GAP, _MOST_GATED = 0.05, 0.25  # as fractions of an SFT
+# A run of zeros of at least this fraction of an SFT is a gap in the data. A shorter one is a gate.
+_SHORTEST_GAP = 0.05
+# An SFT is skipped if gates cover more than this fraction of it.
+_MOST_GATED = 0.25
 _TAPER_SECONDS = 1.8  # Tukey's beta = 0.001 at 1800 s
 
 

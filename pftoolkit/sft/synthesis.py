@@ -46,7 +46,8 @@ def simulate_sfts(
         (48, 361)
     """
     check_observation(observation)
-    bins, sources = covering_bins(band, observation.t_sft), _checked_sources(sources)
+    bins = covering_bins(band, observation.t_sft)
+    sources = _checked_sources(sources)
     shape = len(observation), len(bins)
     checks.fits_in_memory("these SFTs", 40 * math.prod(shape), "narrow the band")
     strain = np.zeros(shape, dtype=complex)
@@ -83,7 +84,8 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
         >>> louder = pf.inject(sfts, pf.Source(100, 1.0, 0.5, h0=0.2))
     """
-    original, sources = SFTs.from_dataset(sfts), _checked_sources(sources)
+    original = SFTs.from_dataset(sfts)
+    sources = _checked_sources(sources)
     original.check_finite()
     original.assume_window()
     order = original.order()

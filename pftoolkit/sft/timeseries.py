@@ -24,7 +24,8 @@ def unpack(strain: Any, detector: str, start: Any, sample_rate: Any) -> Strain:
         if getattr(strain, "_xindex", None) is not None:  # otherwise it is even by construction
             start, sample_rate = _sampling(strain.times.to_value("s"))
         else:
-            start, sample_rate = strain.t0, strain.sample_rate
+            start = strain.t0
+            sample_rate = strain.sample_rate
         _check_channel(strain.channel or strain.name, detector)
         strain = strain.value
     elif (times := _index_times(strain)) is not None:

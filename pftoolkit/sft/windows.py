@@ -76,7 +76,8 @@ class Window:
     def leakage(self, miss: Array) -> Array:
         """A signal's amplitude in a bin `miss` bins away, with time counted from the middle."""
         # A Tukey window is a box convolved with half a cosine.
-        box, x = 1 - self.taper / 2, self.taper * miss / 2
+        box = 1 - self.taper / 2
+        x = self.taper * miss / 2
         cosine = np.pi / 4 * (np.sinc(x - 0.5) + np.sinc(x + 0.5)) if self.taper else 1.0
         return box * np.sinc(box * miss) * cosine / np.sqrt(1 - 5 * self.taper / 8)
 

@@ -87,7 +87,8 @@ def _warn_of_lalsuite(sfts: SFTs, name: str, label: str) -> None:
 
 
 def _block(sfts: SFTs, row: int) -> bytes:
-    name, start = str(sfts.detector[row]).encode(), float(sfts.start[row])
+    name = str(sfts.detector[row]).encode()
+    start = float(sfts.start[row])
     comment = name + b"\npftoolkit".ljust(14, b"\0")
     header = fileformat.Header(
         version=3.0,

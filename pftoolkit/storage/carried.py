@@ -90,16 +90,19 @@ def condensed(variable: xr.Variable) -> xr.Variable:
 
 def noise_of(dataset: xr.Dataset, joined: bool) -> tuple[xr.Variable, xr.Variable]:
     """S and T_SFT. `joined` says that `dataset` has dimensions that one run does not."""
-    psd, t_sft = setting(dataset, "psd"), setting(dataset, "t_sft")
+    psd = setting(dataset, "psd")
+    t_sft = setting(dataset, "t_sft")
     has_variables = {"run_psd", "run_t_sft"} <= dataset.variables.keys()
     if psd is not None and t_sft is not None and has_variables and not (psd <= 0).any():
         return condensed(psd), condensed(t_sft)
     if {"h0", "depth", "amplitude"} <= dataset.coords.keys() and (dataset["amplitude"] > 0).any():
         h0, depth, amplitude = (dataset[x].variable for x in ("h0", "depth", "amplitude"))
         h0 = h0.where(amplitude > 0)
-        psd, t_sft = (h0 * depth) ** 2, (amplitude * depth) ** 2
+        psd = (h0 * depth) ** 2
+        t_sft = (amplitude * depth) ** 2
         if "amplitude" in h0.dims:
-            psd, t_sft = psd.max("amplitude"), t_sft.max("amplitude")
+            psd = psd.max("amplitude")
+            t_sft = t_sft.max("amplitude")
         return psd, t_sft
     if not {"psd", "t_sft"} <= dataset.attrs.keys():
         raise ValueError("the Dataset has lost its variables run_psd and run_t_sft; keep them")

@@ -37,7 +37,8 @@ class _SelectsMethods:
                 f"write .sel({spelling}), which works on any xarray object"
             )
             along = self if "method" in self.dims else self.expand_dims("method")
-            chosen, method = along.sel({"method": method}, drop=drop), None
+            chosen = along.sel({"method": method}, drop=drop)
+            method = None
         plain: Any = super(_SelectsMethods, chosen)
         return plain.sel(indexers, method, tolerance, drop, **indexers_kwargs)
 

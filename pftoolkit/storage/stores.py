@@ -155,7 +155,8 @@ class Store:
     def _create(self, skeleton: xr.Dataset, chunks: Mapping[str, tuple[int, ...]]) -> None:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         checks.fits_on_disk(self.folder.parent, skeleton.nbytes)
-        scratch, outdated = scratch_beside(self.folder), scratch_beside(self.folder)
+        scratch = scratch_beside(self.folder)
+        outdated = scratch_beside(self.folder)
         try:
             _write_dataset(skeleton.drop_vars(list(chunks)), scratch)
             for name, shape in chunks.items():
