@@ -15,6 +15,7 @@ from pftoolkit.sft.windows import WindowName
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The parser of every command. Each sets `run` to the function that carries it out."""
     parser = argparse.ArgumentParser(
         prog="pftoolkit", description="PowerFlux methods for continuous gravitational waves."
     )

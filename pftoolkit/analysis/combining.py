@@ -62,6 +62,7 @@ def sweep(
 
 
 def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:
+    """The coordinate that labels the values of one swept argument, and those values."""
     if isinstance(values, str) or not hasattr(values, "__iter__") or not getattr(values, "ndim", 1):
         raise ValueError(f"{name} must be a list of values to sweep, got {values!r}")
     attrs = {}

@@ -156,6 +156,7 @@ class _GroupedSum:
     """One method at one declination, for every signal and template in `draws`."""
 
     def __init__(self, method: Method, setup: TrialSetup, draws: Draws, standardised: bool) -> None:
+        """Group the SFTs by their weights, and find the signal that each draw gives each group."""
         patterns = setup.patterns
         method.check(patterns)
         if method.weights(patterns, 0.0) is None:

@@ -32,6 +32,7 @@ class Trials:
     """
 
     def __init__(self, trials: xr.Dataset, rule: str) -> None:
+        """Check the layout of `trials`, and find the cells that each get a threshold."""
         labels.require("trials", trials, ("statistic", "noise_statistic"), "simulate")
         self.is_per_template = checks.choice("threshold", rule, THRESHOLD_RULES) == "per_template"
         needed = ["statistic", "noise_statistic", *(_PER_TEMPLATE * self.is_per_template)]
@@ -77,6 +78,7 @@ class Trials:
         return self._variables[name].sizes.get(along, 1)
 
     def standardisers(self, cell: Cell) -> list[Any]:
+        """For each method, the function that takes out its noise moments at a template's psi."""
         if self._nodes is None:
             return []
         order = np.argsort(np.atleast_1d(self._nodes))

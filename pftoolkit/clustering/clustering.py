@@ -48,6 +48,7 @@ class Clustering:
     """
 
     def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
+        """`table` is the result of `sweep`, and `spectra` are what its data were prepared from."""
         engine = sweep.engine
         self.residual = engine.data.residual(engine.method, engine.psi)
         self._sweep = sweep
@@ -157,6 +158,7 @@ class Clustering:
         return list(itertools.islice(self._faint_peaks(keep), keep))
 
     def _faint_peaks(self, keep: int) -> Iterator[Candidate]:
+        """The peaks that are neither echoes nor left over from removed sources, in order."""
         peaks = PeakList.of(self._table)
         n_loud = np.count_nonzero(peaks.snr > self._loud_level)
         n_tried = self._max_stale_peaks + n_loud + _PEAKS_PER_CANDIDATE * keep

@@ -51,6 +51,7 @@ def on_cluster(
     client: Any,
     advance: Callable[[int], object],
 ) -> None:
+    """Send `compute` to the workers once, keep a few tasks queued for each, and `collect` here."""
     from distributed import as_completed
 
     name = f"pftoolkit-{uuid.uuid4().hex}"

@@ -51,6 +51,7 @@ class LocalCoherentStatistic:
         stretches: Stretches,
         balanced: bool = False,
     ) -> None:
+        """`fitted` names the parameters in which points may differ from the `anchor`."""
         # 1. Remove the anchor's phase from the data.
         n_parts = _parts_per_sft(stretches, data.t_sft)
         z, track = data.demodulated(anchor, n_parts)

@@ -46,6 +46,7 @@ class TrialSetup:
         population: Population,
         window: Window = RECTANGULAR,
     ) -> "TrialSetup":
+        """The setup for a nominal `frequency` in Hz, at one sky position."""
         geometry = midpoint_geometry(observation)
         track = frequency * observation.t_sft * (1 + geometry.doppler(ra, dec))
         phase = off_centre(track) * population.bin_mismatch

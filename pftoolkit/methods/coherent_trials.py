@@ -51,6 +51,7 @@ class FrequencyBank:
     """The work that all trials share, and the functions that evaluate a batch of them."""
 
     def __init__(self, setup: TrialSetup, stretches: Stretches) -> None:
+        """Lay out the bank for these stretches, and tabulate what does not depend on the data."""
         # 1. Lay the offsets over the mismatch, in groups that each share one z.
         self._times = stretches.offset / setup.t_sft
         mismatch = setup.population.frequency_mismatch

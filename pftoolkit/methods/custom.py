@@ -67,6 +67,7 @@ def _bin_loop(function: Any) -> Any:
 def _apply(
     name: str, loop: Any, setup: TrialSetup, data: Array, psi: Array, offset: Array
 ) -> Array:
+    """Run a user's compiled `loop` on a block of trials, and explain it if that fails."""
     patterns = setup.patterns
     templates = [psi, off_centre(setup.bin_phase + offset[:, None])] if data.ndim > 2 else [psi]
     try:
@@ -171,6 +172,7 @@ class WeightedSum(Method):
         return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
 
     def _at(self, patterns: Patterns, psi: float) -> Array:
+        """The user's weights by SFT, checked, at one position and one template psi."""
         values = self._weights
         if callable(values):
             try:

@@ -81,6 +81,7 @@ class Matched(Method):
         return Filters.of(patterns.intensity_response[None])
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
+        """Bind the filters, the offsets and the series for the norm to the kernel."""
         self.check_search(setup.window)
         offsets, shares = setup.population.offset_nodes(self.n_offsets)
         signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
@@ -135,6 +136,7 @@ def _statistic(
     template_psi: Array,
     template_offsets: Array,
 ) -> Array:
+    """For each trial, ln < exp(SNR) > over the offsets and `filters`, which hold the design SNR."""
     statistics = np.empty(len(bins))
     logs = np.empty(shares.shape)
     for trial in range(len(bins)):

@@ -63,6 +63,7 @@ class Optimal(Method):
         return {"amplitude": self.amplitude, "nodes": self.nodes}
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
+        """Bind the signals to average over, scaled to the design amplitude, to the kernel."""
         signals, shares = _orientation_nodes(setup.population, *self.nodes[:2])
         offsets, offset_shares = setup.population.offset_nodes(self.nodes[2])
         mean_snr = (

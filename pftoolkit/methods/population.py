@@ -63,6 +63,7 @@ class Population:
         psi_mismatch: Any = np.pi / 16,
         bin_mismatch: bool = True,
     ) -> "Population":
+        """From the arguments of `simulate` or `predict_efficiency`."""
         given = {
             "cos_iota": None
             if cos_iota is None

@@ -106,6 +106,7 @@ class LeastSquares(Method):
     def _estimate(
         self, patterns: Patterns, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
     ) -> dict[str, Any]:
+        """A batch's statistic and estimates. They are corrected if the bin `loss` is given."""
         kind = self.kind
         y = batch.sums
         axis = batch.template_axis

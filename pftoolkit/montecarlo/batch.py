@@ -39,6 +39,7 @@ class TrialBatch:
         trials: range,
         compiled: bool = False,
     ) -> None:
+        """Draw the signals of these `trials`. Their data are made when a method asks for them."""
         self._setup = setup
         self._responses = responses
         self._key = key
@@ -50,6 +51,7 @@ class TrialBatch:
         self.template_psi = self.truth["template_psi"]
 
     def _run(self, rows: slice, saved: Array = _NO_POWER) -> Array:
+        """Make these trials' power and return its sums. The power goes into `saved`, if given."""
         sums = np.zeros((4, rows.stop - rows.start))
         kernels.run_trials(
             self._key,
@@ -104,6 +106,7 @@ class TrialBatch:
         is_complex: bool = False,
         fewest: int = 1,
     ) -> Array:
+        """Apply `statistic` to blocks that `fill` writes in turn. A trial has this `shape`."""
         size = min(fewest * max(1, _BLOCK_FLOATS // math.prod(shape) // fewest), len(self._trials))
         flat = aligned_rows(1, size * math.prod(shape) * (4 if is_complex else 1))[0]
         buffer = (flat.view(complex) if is_complex else flat).reshape(size, *shape)
@@ -123,6 +126,7 @@ class TrialBatch:
         return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)
 
     def map_phased_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        """See `Batch`. The bins are made without the signal's phase, which is then restored."""
         setup = self._setup
         psi = self.truth["injected_psi"]
         plus, cross = polarization_amplitudes(1.0, self.truth["injected_cos_iota"])
@@ -141,6 +145,7 @@ class TrialBatch:
         return self._map(statistic, (2, n_bins, self._n_lanes), fill)
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
+        """See `Batch`. The window correlates the noise, and each SFT gets a random phase."""
         setup = self._setup
         k = np.arange(n_bins) - n_bins // 2
         # With the middle bin first, it keeps the noise that the other methods see.

@@ -70,6 +70,7 @@ def _derive_all(
     truth: Array,
     signals: Signals,
 ) -> None:
+    """Apply `_derived` to every trial, and write its results into `truth` and `signals`."""
     for i in range(np.uint64(psi.size)):
         own = (axis[0][i], axis[1][i]), (numbers[0, i], numbers[1, i], numbers[2, i])
         known, signal = _derived(amplitude, limits, cos_iota[i], psi[i], own[0], own[1])

@@ -112,6 +112,7 @@ class Job:
         seed: int,
         chunking: Chunking,
     ) -> None:
+        """Check and prepare every method at each declination, by which `setups` is keyed."""
         self.declinations = list(setups)
         self.setups = list(setups.values())
         self.amplitudes = amplitudes
@@ -159,6 +160,7 @@ class Job:
         return out
 
     def _fill_cell(self, chunk: Chunk, amplitude: float | None, out: dict[str, Array]) -> None:
+        """Write one amplitude's trials of a chunk into `out`. None stands for the noise trials."""
         sky = chunk.declination
         key = derive_key(
             self.seed, self.declinations[sky], "noise" if amplitude is None else amplitude

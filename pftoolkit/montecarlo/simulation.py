@@ -233,6 +233,7 @@ def _fingerprints(job: Job) -> dict[str, float]:
 
 
 def _run_into_store(job: Job, trials: xr.Dataset, path: PathLike, options: Any) -> xr.Dataset:
+    """Run the tasks that the store at `path` has not done, and return it as a lazy Dataset."""
     extents = {"method": len(job.methods), **job.chunking.extents}
     chunks = {
         name: tuple(extents[dim] for dim in dims)

@@ -42,6 +42,7 @@ class Detector:
     y_tilt: float = 0.0
 
     def __post_init__(self) -> None:
+        """Convert each field to plain numbers, and refuse a detector that would see nothing."""
         if not isinstance(self.name, str) or not self.name:
             raise ValueError(f"name must be a short text such as 'X1', got {self.name!r}")
         for field in fields(self)[1:]:

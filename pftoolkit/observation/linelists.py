@@ -82,6 +82,7 @@ def _plain(row: Row) -> Array:
 
 
 def _comb(row: Row) -> Array:
+    """The (low, high) bands of one row of an observatory's list: a line, or a comb's harmonics."""
     if len(row.fields) < 7:
         raise row.error(f"found {len(row.fields)} columns where earlier lines have 7")
     spacing, kind, offset, first, last, left, right = map(row.number, range(7))

@@ -247,6 +247,7 @@ def _by_detector(name: str, mapping: Any) -> Iterator[tuple[Detector, Any]]:
 
 
 def _starts(site: Detector, times: Any, t_sft: float) -> Array:
+    """One detector's SFT start times in GPS seconds, from a file, a table or a list."""
     name = f"the {site.name} timestamps"
     if isinstance(times, os.PathLike) or (
         isinstance(times, str) and not checks.units.is_date(times)
@@ -266,6 +267,7 @@ def _starts(site: Detector, times: Any, t_sft: float) -> Array:
 
 
 def _pairs(name: str, site: Detector, segments: Any) -> Array:
+    """Segments as (start, end) rows in GPS seconds, from GWpy's flag, a table or a list."""
     if hasattr(segments, "active"):  # GWpy's DataQualityFlag
         if segments.ifo not in (None, site.name):
             checks.warn(f"{name} are the flag {segments.name}, which is of another detector")
@@ -287,6 +289,7 @@ def _pairs(name: str, site: Detector, segments: Any) -> Array:
 
 
 def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
+    """The start times of as many SFTs as fit, end to end, from the start of each segment."""
     name = f"the {site.name} segments"
     if isinstance(segments, str | os.PathLike):
         pairs = timefiles.read_segments(segments)
@@ -305,6 +308,8 @@ def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
 
 
 def _noise_levels(asd: Any, counts: dict[str, int]) -> Array:
+    """One ASD for each SFT, from a number, a list, or a dict of those by detector."""
+
     def spread(name: str, value: Any, n_sfts: int) -> Array:
         # Outside these bounds the PSD's square leaves float64.
         levels = checks.within(name, checks.positive(name, value, "Hz(-1/2)"), 1e-70, 1e70)

@@ -46,6 +46,7 @@ class Stretches:
     """
 
     def __init__(self, start: Array, t_sft: float, length: float) -> None:
+        """`start` holds the SFTs' GPS start times, in any order. Lengths are in seconds."""
         self.order = np.argsort(start, kind="stable")
         times = start[self.order]
         last_start_inside = times + max(length - t_sft, 0) + _TIME_TOLERANCE

@@ -97,6 +97,7 @@ def read_text(source: Path, otherwise: str) -> str:
 
 
 def _fields(line: str) -> list[str]:
+    """The cells of one line, whichever mark separates them, without comments and quotes."""
     text = _COMMENT.split(line)[0].replace("\ufeff", "").replace("\x1a", "").strip()
     if units.is_date(text):
         return [text]

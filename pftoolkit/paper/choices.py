@@ -26,6 +26,7 @@ _VARIANTS: dict[str, dict[str, Any]] = {
 def _rows(
     name: str, seed: int, start: float = S4_START, threshold: str = "pooled", **options: Any
 ) -> list[dict[str, str]]:
+    """Each method's h90 under the choice `name`, with one row for each declination."""
     observation = Observation.contiguous("H1", 336, start=start)
     trials = simulate(
         observation,

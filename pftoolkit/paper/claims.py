@@ -45,6 +45,7 @@ def _largest_reversal(first: dict[str, float], second: dict[str, float], methods
 
 
 def _efficiency_claims(replicas: list[Replica]) -> Iterator[tuple[Test, float]]:
+    """The paper's claims about detection efficiency, each with the value that tests it."""
     scores = {panel: _score([x.curves[panel] for x in replicas]) for panel in PANELS}
     methods = list(scores[PANELS[0]])
     rivals = [name for name in methods if name != "circular"]
@@ -94,6 +95,7 @@ def _width(injected: Array, detected: Array) -> float:
 
 
 def _estimation_claims(replica: Replica) -> Iterator[tuple[Test, float]]:
+    """The paper's claims about the estimates, each with the value that tests it."""
     cell = replica.estimation.squeeze(["declination", "amplitude"])
     symbols = {"a_plus_squared": "A+^2", "a_cross_squared": "Ax^2", "both": "A^2"}
     widths = {}
@@ -142,6 +144,7 @@ def _estimation_claims(replica: Replica) -> Iterator[tuple[Test, float]]:
 
 
 def claim_table(replicas: list[Replica]) -> list[dict[str, str]]:
+    """A row for each claim, with its value over all replicas, a jackknife error and a verdict."""
     per_replica = [dict(_estimation_claims(replica)) for replica in replicas]
 
     def measure(chosen: list[int]) -> dict[Test, float]:

@@ -36,6 +36,7 @@ choice. Rows share their random numbers, so their differences are more precise t
 
 
 def _figures(replica: Replica) -> Iterator[tuple[str, Any]]:
+    """The paper's four figures, each with its file's name."""
     # A bare Figure needs no backend, and leaves pyplot's state alone.
     from matplotlib.figure import Figure
 

@@ -35,6 +35,7 @@ def _bounds(line: xr.Dataset, name: str) -> tuple[Any, Any, Any]:
 
 
 def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
+    """Label the panels, choose the scale of the x axis, and add the legend."""
     x = grid.x
     units = grid.result[grid.x].attrs.get("units", "1")
     x_label = _AXIS_LABELS.get(x) or style.literal(x + ("" if units == "1" else f" ({units})"))

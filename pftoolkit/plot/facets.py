@@ -68,6 +68,7 @@ class Facets:
     """
 
     def __init__(self, result: xr.Dataset, variable: str, x: str, hue: str | None) -> None:
+        """Give each dimension of `variable` a part: the x axis, the colour, or separate panels."""
         if not result[x].ndim:
             result = result.expand_dims("point").assign_coords(
                 {x: ("point", result[x].values[None])}

@@ -61,6 +61,7 @@ class Search:
         client: Client | None = None,
         progress: bool | None = None,
     ) -> None:
+        """Nothing slow happens here, so a slip in an argument is refused at once."""
         tasks.check_options(client, progress)
         self.client = client
         self.progress = progress

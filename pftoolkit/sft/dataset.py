@@ -117,6 +117,7 @@ class SFTs:
         }
 
     def to_dataset(self, **settings: Any) -> xr.Dataset:
+        """The Dataset that users see, with `settings` among its attributes."""
         custom = [asdict(x) for x in self.definitions if KNOWN_DETECTORS.get(x.name) != x]
         # Single precision, as in SFT files, but in a type where squaring does not underflow.
         strain = self.strain.astype(np.complex64, copy=False).astype(complex)
@@ -136,6 +137,7 @@ class SFTs:
 
     @classmethod
     def from_dataset(cls, sfts: xr.Dataset) -> "SFTs":
+        """From a user's Dataset, which is refused if it has lost what makes it SFTs."""
         source = "read_sfts, simulate_sfts or sfts_from_strain"
         labels.require("sfts", sfts, ("strain", "start", "detector", "frequency"), source)
         if "t_sft" not in sfts.attrs:

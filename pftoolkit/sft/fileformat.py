@@ -68,6 +68,7 @@ def parse_header(raw: bytes, bytes_left: int) -> tuple[Header, str]:
 
 
 def _check_fields(header: Header, bytes_left: int) -> None:
+    """Refuse a header whose values the format forbids, or that promises more than the file has."""
     if header.gps_seconds < 0:
         raise ValueError(f"its GPS time {header.gps_seconds} is negative")
     if not 0 <= header.gps_nanoseconds < 10**9:

@@ -25,6 +25,7 @@ def find_files(paths: Paths) -> list[Path]:
 
 
 def _expand(entry: str) -> list[Path]:
+    """The files that one entry names: a path, a folder, a glob, "a;b" or "list:FILE"."""
     path = Path(entry).expanduser()
     if os.path.exists(path):
         matches = [path]

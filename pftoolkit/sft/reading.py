@@ -47,6 +47,7 @@ def read_sfts(
 def _read(
     runs: list[Run], band: Any, verify: bool, window: Any, definitions: list[Detector]
 ) -> xr.Dataset:
+    """Read the bins of `band` from the blocks in `runs`. Each file is opened once."""
     t_sft = runs[0].header.t_sft
     present = range(min(b.bins.start for b in runs), max(b.bins.stop for b in runs))
     bins = present if band is None else covering_bins(band, t_sft)

@@ -18,6 +18,7 @@ class Strain(NamedTuple):
 
 
 def unpack(strain: Any, detector: str, start: Any, sample_rate: Any) -> Strain:
+    """The samples, their start and their rate, from GWpy's series, an indexed one or an array."""
     if hasattr(type(strain), "t0"):  # GWpy's TimeSeries
         if start is not None or sample_rate is not None:
             raise ValueError("a TimeSeries carries its own start and sample_rate; do not pass them")

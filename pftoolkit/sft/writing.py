@@ -69,6 +69,7 @@ def write_sfts(
 
 
 def _warn_of_lalsuite(sfts: SFTs, name: str, label: str) -> None:
+    """Warn if LALSuite would refuse the file of detector `name`, or would misread it."""
     own_site = next((site for site in sfts.definitions if site.name == name), None)
     if name not in _LALSUITE_DETECTORS:
         checks.warn(f"LALSuite will refuse these files, since it knows no detector {name}")
@@ -87,6 +88,7 @@ def _warn_of_lalsuite(sfts: SFTs, name: str, label: str) -> None:
 
 
 def _block(sfts: SFTs, row: int) -> bytes:
+    """One SFT as the format stores it: the header with its checksum, a comment and the bins."""
     name = str(sfts.detector[row]).encode()
     start = float(sfts.start[row])
     comment = name + b"\npftoolkit".ljust(14, b"\0")

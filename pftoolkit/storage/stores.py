@@ -53,6 +53,7 @@ def recorded_settings(path: PathLike) -> dict[str, Any] | None:
 
 
 def open_finished(folder: Path) -> xr.Dataset:
+    """A finished store as a lazy Dataset in the current format. Its coordinates are loaded."""
     if (folder / _UNFINISHED).exists():
         raise ValueError(f"{folder} is an unfinished run; repeat the call that made it to resume")
     if recorded_settings(folder) is None:
@@ -79,6 +80,8 @@ def _write_dataset(dataset: xr.Dataset, folder: Path) -> None:
 
 
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
+    """A sentence for each way in which a store's settings differ from those asked for."""
+
     def differing(names: Collection[str]) -> list[str]:
         return [
             f"{name} is {stored.get(name)!r} in the store and {asked.get(name)!r} now"
@@ -118,6 +121,7 @@ class Store:
         fingerprints: Mapping[str, float],
         current_since: int = 1,
     ) -> None:
+        """Create the store, or check that it matches and open the arrays that are still to fill."""
         zarr = _zarr()
         layout = {
             "store_chunks": json.dumps(chunks),
@@ -153,6 +157,7 @@ class Store:
         )
 
     def _create(self, skeleton: xr.Dataset, chunks: Mapping[str, tuple[int, ...]]) -> None:
+        """Build the store beside its place and then rename it, so that none is ever half made."""
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         checks.fits_on_disk(self.folder.parent, skeleton.nbytes)
         scratch = scratch_beside(self.folder)

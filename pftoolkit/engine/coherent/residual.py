@@ -148,6 +148,7 @@ class CoherentPeak:
         return weighting.significance(TemplateSNRs.of_one(measured.snr, unvetoed_fraction)).item()
 
     def by_detector(self, measured: Measurement) -> DetectorSNRs:
+        """Coherent sums do not split into detectors' parts, so each subset is summed anew."""
         whole_deviation = self._power().deviation
 
         def snrs_and_deviations(masks: list[Array]) -> tuple[Array, Array]:

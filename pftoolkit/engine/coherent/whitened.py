@@ -56,6 +56,7 @@ class WhitenedSFTs:
     """
 
     def __init__(self, spectra: Spectra) -> None:
+        """Whiten a copy of the SFTs' bins, and apply the vetoes."""
         sfts = spectra.sfts
         self.start = sfts.start
         self.t_sft = sfts.t_sft

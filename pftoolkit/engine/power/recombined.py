@@ -34,6 +34,7 @@ class RecombinedPower(PowerKind):
         return self.n_bins // 2 + 1
 
     def tabulate(self, spectra: Spectra, bins_read: range, progress: bool | None) -> PowerSamples:
+        """Recombine the whitened bins at each phase, and standardise their power as for one bin."""
         n_sfts, n_columns = spectra.excess.shape
         n_bytes = 4 * PHASES * n_sfts * n_columns
         checks.fits_in_memory("recombined bins", n_bytes, "search a narrower band")

@@ -112,6 +112,7 @@ class PowerPeak:
     weighting: PowerWeighting
 
     def measure(self) -> Measurement:
+        """Add the power along the exact track, with the filter that gives the largest SNR."""
         samples = self.residual.samples
         power = samples.table.along(self.path)
         weights = self.weighting.weights[:, 0]  # along (filter, SFT)

@@ -112,6 +112,7 @@ class PowerWeighting:
         return _joined(sums)
 
     def partial_sums(self, request: PartialSumRequest) -> PartialSums:
+        """Each stretch's weighted power along the reference's track, at each offset and slope."""
         chosen = request.stretches.part(request.chosen)
         elapsed, rate = request.reference.emission(self.samples.geometry.at(chosen.sfts))
 

@@ -49,6 +49,7 @@ class RunningSums:
         columns_per_bin: int,
         max_block_bins: int,
     ) -> None:
+        """Start at zero. `max_block_bins` is the most that can share a shift; see `block_bins`."""
         self._n_columns = n_columns
         self._n_bins = math.ceil(n_columns / columns_per_bin)
         # The blocks are of equal size, in whole lanes.

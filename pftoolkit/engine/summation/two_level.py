@@ -87,6 +87,7 @@ class TwoLevelSum:
     def evaluate(
         self, rows: Array, columns: range, methods: Sequence[Method], psi: Array
     ) -> Iterator[Batch]:
+        """Each group of rows shares a reference template, in the middle of what it spans."""
         spindowns = self.bank.values("spindown")
         middle_spindown = (spindowns.min() + spindowns.max()) / 2
         middle_column = (columns.start + columns.stop - 1) / 2
