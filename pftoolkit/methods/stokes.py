@@ -3,6 +3,7 @@
 A stretch gives F = (Fa, Fb), whose mean is G c for a signal of complex amplitudes c, and whose
 noise has the covariance M. Since c c^H = (I + Q, U + iV; U - iV, I - Q) / 2, the sums of
 F^H `PAULI` F over the stretches are linear in (I, Q, U, V). Squared amplitudes are in S / T.
+See "From three sums to four" in docs/coherent.md.
 """
 
 from dataclasses import dataclass
@@ -16,95 +17,115 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.stretches import Stretches
 
+# The matrices that go with I, Q, U and V.
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
-_GRID = 33
-_ZOOMS = 4
+# cos iota is fitted on a grid of this many points, which closes in this many times. Each time can
+# narrow it 16-fold, so even a very loud source's error is resolved.
+_N_GRID_POINTS = 33
+_N_ZOOMS = 4
+# A direction of the normal matrix that is weaker than this fraction of the best is not measured.
 _MEASURABLE = 1e-9
+# The region that gives the errors of h0 and cos iota reaches this many sigmas.
+_REGION_SIGMAS = 2
+# Newton's steps to the peak between nodes. It starts within half a node, so few are needed.
+_N_NEWTON_STEPS = 3
 
 
 def gains(patterns: Patterns) -> Array:
-    """(a and b, ..., SFT): the weights of whitened data in Fa and Fb."""
+    """The weights of whitened data in Fa and Fb, along (a and b, ..., SFT)."""
     return np.array([patterns.a, patterns.b]) / np.sqrt(patterns.noise)
 
 
 def outer_sums(left: Array, right: Array, stretches: Stretches) -> Array:
-    """(..., stretch, 2, 2) from two arrays along (2, ..., SFT)."""
+    """Each stretch's sum of left right^T, along (..., stretch, 2, 2). Both are like `gains`."""
     return np.moveaxis(stretches.total(left[:, None] * right), (0, 1), (-2, -1))
 
 
-def four_sums(amplitudes: Array) -> Array:
-    """(4, ...) from F along (..., stretch, 2)."""
-    a, b = np.moveaxis(amplitudes, -1, 0)
-    of_a, of_b, cross = (np.sum(x * y.conj(), axis=-1) for x, y in [(a, a), (b, b), (a, b)])
-    return np.array([(of_a + of_b).real, (of_a - of_b).real, 2 * cross.real, 2 * cross.imag])
+def four_sums(stretch_sums: Array) -> Array:
+    """The sums of F^H `PAULI` F along a first axis, from F along (..., stretch, a and b)."""
+    f_a, f_b = np.moveaxis(stretch_sums, -1, 0)
+    a_power = np.sum(f_a * f_a.conj(), axis=-1).real
+    b_power = np.sum(f_b * f_b.conj(), axis=-1).real
+    cross = np.sum(f_a * f_b.conj(), axis=-1)
+    return np.array([a_power + b_power, a_power - b_power, 2 * cross.real, 2 * cross.imag])
 
 
 @dataclass(frozen=True)
 class StokesFit:
+    """Called with the four sums, it gives the signal's parameters and their errors."""
+
     signal: Array  # G, along (stretch, 2, 2)
-    noise: Array  # M
+    noise: Array  # M, along the same axes
 
     @lazy
     def _responses(self) -> Array:
-        """(4, stretch, 2, 2): the mean of F F^H for each Stokes parameter."""
+        """The mean of F F^H for a unit of each Stokes parameter, along (that, stretch, 2, 2)."""
         return self.signal @ PAULI[:, None] @ self.signal / 2
 
     @lazy
     def _normal(self) -> Array:
+        """The mean of each sum for a unit of each Stokes parameter."""
         return np.einsum("kij,lsji->kl", PAULI, self._responses).real
 
     @lazy
     def _covariances(self) -> tuple[Array, Array]:
-        """Of the sums in noise; and what each Stokes parameter adds to that, along a last axis."""
+        """That of the sums in noise, and what each Stokes parameter adds, along a last axis."""
         weighted = PAULI[:, None] @ self.noise
+        in_noise = np.einsum("ksij,lsji->kl", weighted, weighted).real
         pairs = weighted[:, None] @ PAULI[:, None]
-        return (
-            np.einsum("ksij,lsji->kl", weighted, weighted).real,
-            2 * np.einsum("klsij,msji->klm", pairs, self._responses).real,
-        )
+        from_signal = 2 * np.einsum("klsij,msji->klm", pairs, self._responses).real
+        return in_noise, from_signal
 
     def __call__(self, sums: Array, oriented: bool = True) -> dict[str, Array]:
-        """Estimates and errors; those of h0 and cos iota only if `oriented`.
+        """Estimates and errors by trial. Those of h0 and cos iota are made only if `oriented`.
 
-        `sums` are `four_sums` along (4, node, trial). If the frequency is not known, the nodes are
-        an odd number of evenly spaced ones around the loudest; otherwise there is one.
+        `sums` are `four_sums` along (sum, node, trial). If the frequency is not known, the nodes
+        are an odd number of evenly spaced frequencies around the loudest. Otherwise there is one.
         """
-        excess = sums - np.einsum("kij,sji->k", PAULI, self.noise).real[:, None, None]
+        # 1. Solve for the Stokes parameters, at the frequency where the total power peaks.
+        noise_means = np.einsum("kij,sji->k", PAULI, self.noise).real
+        excess = sums - noise_means[:, None, None]
+        at_peak = _at_peak(excess[0], excess.swapaxes(0, 1))
         inverse = np.linalg.pinv(self._normal, _MEASURABLE, hermitian=True)
-        measured = np.diag(inverse @ self._normal) > 0.99
-        loudest = _at_peak(excess[0], excess.swapaxes(0, 1))
-        i, q, u = np.einsum("kl,lt->kt", inverse[:3], loudest)
+        intensity, q, u, _ = np.einsum("kl,lt->kt", inverse, at_peak)
         polarized = np.hypot(q, u)
         psi = np.arctan2(u, q) / 4
+
+        # 2. The errors grow with the signal, which must be a possible one for that.
+        zero = 0 * psi
+        one = zero + 1
+        possible_signal = np.array([np.maximum(intensity, polarized), q, u, zero])
+
+        def error(by_intensity: Array, by_q: Array, by_u: Array) -> Array:
+            """The error of a quantity with these derivatives."""
+            weights = np.einsum("kl,kt->lt", inverse, [by_intensity, by_q, by_u, zero])
+            return np.sqrt(self._variance(weights, possible_signal))
+
         cos = np.cos(4 * psi)
         sin = np.sin(4 * psi)
-        zero = 0 * psi
-        # The errors grow with the signal, which must be a possible one for that.
-        possible = np.array([np.maximum(i, polarized), q, u, zero])
-
-        def error(*gradient: Array) -> Array:
-            return np.sqrt(self._variance(np.einsum("kl,kt->lt", inverse, gradient), possible))
-
         found = {
-            "a_plus_squared": (i + polarized) / 2,
-            "a_plus_squared_error": error(zero + 1, cos, sin, zero) / 2,
-            "a_cross_squared": (i - polarized) / 2,
-            "a_cross_squared_error": error(zero + 1, -cos, -sin, zero) / 2,
+            "a_plus_squared": (intensity + polarized) / 2,
+            "a_plus_squared_error": error(one, cos, sin) / 2,
+            "a_cross_squared": (intensity - polarized) / 2,
+            "a_cross_squared_error": error(one, -cos, -sin) / 2,
             "psi": psi,
-            "psi_error": angle_error(
-                polarized, error(zero, cos, sin, zero), error(zero, -sin, cos, zero)
-            ),
+            "psi_error": angle_error(polarized, error(zero, cos, sin), error(zero, -sin, cos)),
         }
         if oriented:
             found |= self._orientation(excess, psi)
-        if not measured[3]:
+
+        # 3. What the stretches cannot measure is NaN. With one SFT to each, that is V.
+        *measures_i_q_u, measures_v = np.diag(inverse @ self._normal) > 0.99
+        if not measures_v:
             found["cos_iota"] = found["cos_iota_error"] = np.nan * psi
-        return found if measured[:3].all() else {name: np.nan * x for name, x in found.items()}
+        if not all(measures_i_q_u):
+            return {name: np.nan * values for name, values in found.items()}
+        return found
 
     def _variance(self, weights: Array, signal: Array) -> Array:
-        """Of `weights` times the sums, with a `signal` of these Stokes parameters."""
-        noise, beats = self._covariances
-        covariance = noise[..., None] + np.einsum("klm,mt->klt", beats, signal)
+        """The variance of `weights` times the sums, with a `signal` of these Stokes parameters."""
+        in_noise, from_signal = self._covariances
+        covariance = in_noise[..., None] + np.einsum("klm,mt->klt", from_signal, signal)
         return np.abs(np.einsum("kt,klt,lt->t", weights, covariance, weights))
 
     def _orientation(self, excess: Array, psi: Array) -> dict[str, Array]:
@@ -115,32 +136,44 @@ class StokesFit:
         the region, which can be lopsided or in two parts.
         """
         trials = np.arange(psi.size)
-        low, high = np.full((2, trials.size), [[-1.0], [1.0]])
-        for _ in range(_ZOOMS):
-            grid = np.linspace(low, high, _GRID)
-            shape = full_stokes(grid, psi)
-            norm = np.sum(np.einsum("kl,lgt->kgt", self._normal, shape) * shape, axis=0)
-            by_node = np.einsum("kgt,knt->ngt", shape, excess)
-            squared = np.maximum(_at_peak(by_node, by_node), 0) / norm
-            gain = squared**2 * norm
-            best = gain.argmax(axis=0), trials
-            own = shape[:, best[0], trials]
-            quiet, loud = (self._variance(own, x * own) / norm[best] for x in (0, squared[best]))
-            # A signal adds half as much to the variance across its own direction as along it.
-            room = 4 + (gain - gain[best]) / ((quiet + loud) / 2)
-            allowed = np.where(room > 0, grid, np.nan)
-            step = (high - low) / (_GRID - 1)
+        low = np.full(trials.size, -1.0)
+        high = np.full(trials.size, 1.0)
+        for _ in range(_N_ZOOMS):
+            # 1. Fit h0^2 at each cos iota, along (grid point, trial).
+            cos_iota = np.linspace(low, high, _N_GRID_POINTS)
+            unit_signal = full_stokes(cos_iota, psi)
+            norm = np.sum(np.einsum("kl,lgt->kgt", self._normal, unit_signal) * unit_signal, axis=0)
+            by_node = np.einsum("kgt,knt->ngt", unit_signal, excess)
+            h0_squared = np.maximum(_at_peak(by_node, by_node), 0) / norm
+            gain = h0_squared**2 * norm  # the fall in the sum of squares
+            best = (gain.argmax(axis=0), trials)
+
+            # 2. Turn each point's shortfall in gain into sigmas. A signal adds half as much to the
+            # variance across its own direction as along it.
+            best_signal = unit_signal[:, best[0], trials]
+            in_noise = self._variance(best_signal, 0 * best_signal) / norm[best]
+            along_signal = self._variance(best_signal, h0_squared[best] * best_signal) / norm[best]
+            across_signal = (in_noise + along_signal) / 2
+            squared_sigmas_left = _REGION_SIGMAS**2 + (gain - gain[best]) / across_signal
+            is_inside = squared_sigmas_left > 0
+
+            # 3. Close in on the points inside the region.
+            allowed = np.where(is_inside, cos_iota, np.nan)
+            step = (high - low) / (_N_GRID_POINTS - 1)
             low = np.maximum(np.nanmin(allowed, axis=0) - step, -1)
             high = np.minimum(np.nanmax(allowed, axis=0) + step, 1)
-        reach = np.sqrt(np.where(room > 0, room, np.nan) * loud / norm)
-        ends = np.sqrt(np.maximum(np.concatenate([squared - reach, squared + reach]), 0))
-        found: dict[str, Array] = {}
+
+        # 4. At each of those, h0^2 may move by the sigmas that are left.
+        reach = np.sqrt(np.where(is_inside, squared_sigmas_left, np.nan) * along_signal / norm)
+        h0_edges = np.sqrt(np.maximum(np.concatenate([h0_squared - reach, h0_squared + reach]), 0))
+        found = {}
         for name, value, region in [
-            ("h0", np.sqrt(squared[best]), ends),
-            ("cos_iota", grid[best], allowed),
-            ("abs_cos_iota", np.abs(grid[best]), np.abs(allowed)),
+            ("h0", np.sqrt(h0_squared[best]), h0_edges),
+            ("cos_iota", cos_iota[best], allowed),
+            ("abs_cos_iota", np.abs(cos_iota[best]), np.abs(allowed)),
         ]:
-            found |= {name: value, f"{name}_error": np.nanmax(np.abs(region - value), axis=0) / 2}
+            found[name] = value
+            found[f"{name}_error"] = np.nanmax(np.abs(region - value), axis=0) / _REGION_SIGMAS
         return found
 
 
@@ -149,12 +182,19 @@ def _at_peak(heights: Array, values: Array) -> Array:
     if len(values) == 1:
         return values[0]
     nodes = np.arange(len(values)) - len(values) // 2
-    to_terms = np.linalg.inv(polynomial.polyvander(nodes, nodes.size - 1))
-    slope = polynomial.polyder(np.einsum("pn,n...->p...", to_terms, heights))
-    bend = polynomial.polyder(slope)
-    x = start = nodes[1:-1][heights[1:-1].argmax(axis=0)]
-    for _ in range(3):
-        curvature = np.minimum(polynomial.polyval(x, bend, tensor=False), -1e-30)
-        step = polynomial.polyval(x, slope, tensor=False) / curvature
+    to_coefficients = np.linalg.inv(polynomial.polyvander(nodes, nodes.size - 1))
+
+    def through(at_nodes: Array) -> Array:
+        return np.einsum("pn,n...->p...", to_coefficients, at_nodes)
+
+    slope = polynomial.polyder(through(heights))
+    curvature = polynomial.polyder(slope)
+
+    # Newton's method, from the highest inner node and no further than its neighbours.
+    start = nodes[1:-1][heights[1:-1].argmax(axis=0)]
+    x = start
+    for _ in range(_N_NEWTON_STEPS):
+        downward = np.minimum(polynomial.polyval(x, curvature, tensor=False), -1e-30)
+        step = polynomial.polyval(x, slope, tensor=False) / downward
         x = np.clip(x - step, start - 1, start + 1)
-    return polynomial.polyval(x, np.einsum("pn,n...->p...", to_terms, values), tensor=False)
+    return polynomial.polyval(x, through(values), tensor=False)
