@@ -1,14 +1,12 @@
 """Antenna patterns, in the conventions of Jaranowski, Krolak and Schutz (1998)."""
 
-from typing import Any
-
 import erfa
 import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import earth
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import shared
 from pftoolkit.observation.detectors import Detector, resolve_detector, response_tensor
 
@@ -23,7 +21,7 @@ def detector_components(detector: Detector, gps: Array) -> Array:
     return tensor[..., _ROWS, _COLUMNS] * _MULTIPLICITY
 
 
-def wave_components(ra: Any, dec: Any) -> tuple[Array, Array]:
+def wave_components(ra: Values, dec: Values) -> tuple[Array, Array]:
     """The plus and cross tensors at psi = 0. Dotted with `detector_components` they give a, b."""
     ra, dec = np.broadcast_arrays(ra, dec)
     west = erfa.s2c(ra - np.pi / 2, 0.0)
@@ -36,7 +34,7 @@ def wave_components(ra: Any, dec: Any) -> tuple[Array, Array]:
 
 
 @shared
-def polarize(a: Array, b: Array, psi: Any) -> tuple[Array, Array]:
+def polarize(a: Array, b: Array, psi: Values) -> tuple[Array, Array]:
     """F+ and Fx from a and b, which here include the sine of the arm angle."""
     cos = np.cos(2 * psi)
     sin = np.sin(2 * psi)

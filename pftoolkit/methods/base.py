@@ -1,6 +1,6 @@
 """What a method is: a name, and a rule that turns a batch of trials into statistics."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -13,7 +13,7 @@ from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import Axis, Patterns
-from pftoolkit.numerics.arrays import Array, aligned_rows
+from pftoolkit.numerics.arrays import Array, Values, aligned_rows
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.numerics.polynomials import even_series, off_centre
 from pftoolkit.observation.observation import Observation, relative_noise
@@ -100,7 +100,7 @@ class Batch(Protocol):
 
 Evaluator = Callable[[Batch], Array]
 # Gives the statistic, and those estimates named in its second argument that the method makes.
-Estimator = Callable[[Batch, Collection[str]], dict[str, Any]]
+Estimator = Callable[[Batch, Collection[str]], Mapping[str, Values]]
 LANES = 32
 _PROBE_ANGLES = np.array([0.1, 0.47, -0.33])
 
@@ -117,7 +117,9 @@ def on_spectra(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
     return batch.map_spectra(statistic, n_bins)
 
 
-def _statistic_alone(evaluate: Evaluator, batch: Batch, wanted: Collection[str]) -> dict[str, Any]:
+def _statistic_alone(
+    evaluate: Evaluator, batch: Batch, wanted: Collection[str]
+) -> Mapping[str, Values]:
     return {"statistic": evaluate(batch)}
 
 
@@ -156,7 +158,7 @@ class Method:
         """This method with A+^2 and Ax^2 kept from going negative, if it fits them."""
         return None
 
-    def weights(self, patterns: Patterns, psi: Any) -> Array | None:
+    def weights(self, patterns: Patterns, psi: Values) -> Array | None:
         """The c in statistic = sum c p, by SFT on the last axis, if the statistic has that form."""
         return None
 
@@ -182,14 +184,14 @@ class Method:
         probes: Any = self.weights(patterns, _PROBE_ANGLES)
         return probes.ndim > 1 and np.ptp(probes, axis=0).max() > 1e-10 * np.abs(probes).max()
 
-    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         """Mean and standard deviation in noise at each template psi.
 
         (0, 1) serves a statistic that ignores psi. NaN leaves them to the noise trials.
         """
         return 0.0, 1.0
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         """What, beside its name, tells it from another of its class."""
         return {}
 
@@ -198,7 +200,7 @@ class Method:
         return f"{type(self).__name__}(name={self.name!r}{settings})"
 
 
-def check_name(name: Any) -> str:
+def check_name(name: object) -> str:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"a method's name must be a non-empty string, got {name!r}")
     return name

@@ -1,6 +1,6 @@
 """A user's own statistic, as weights or as a Numba function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from pftoolkit.methods.base import (
 )
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import OPTIONS, kernel
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.storage.labels import digest
@@ -115,7 +115,7 @@ class Statistic(Method):
         self._loop = (_bin_loop if n_bins else _trial_loop)(_compiled(name, function))
         self._function_name = getattr(function, "__name__", type(function).__name__)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         return {"function": self._function_name, "n_bins": self.n_bins}
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
@@ -126,7 +126,7 @@ class Statistic(Method):
             else partial(on_power, statistic)
         )
 
-    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         return np.nan, np.nan
 
 
@@ -167,7 +167,7 @@ class WeightedSum(Method):
 
         self._per_trial = Statistic(name, weighted_sum)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         weights = self._weights
         return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
 
@@ -192,7 +192,7 @@ class WeightedSum(Method):
             )
         return values
 
-    def weights(self, patterns: Patterns, psi: Any) -> Array:
+    def weights(self, patterns: Patterns, psi: Values) -> Array:
         return np.array([self._at(patterns, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
 
     def filters(self, patterns: Patterns, psi: Array) -> Filters:
@@ -200,7 +200,9 @@ class WeightedSum(Method):
             Patterns(a, b, patterns.noise) for a, b in zip(patterns.a, patterns.b, strict=True)
         ]
         angles = psi if self.varies_with_psi(places[0]) else None
-        weights = [self.weights(place, [0.0] if angles is None else angles) for place in places]
+        weights = [
+            self.weights(place, np.zeros(1) if angles is None else angles) for place in places
+        ]
         return Filters.of(np.stack(weights, axis=1), angles)
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
@@ -208,7 +210,7 @@ class WeightedSum(Method):
             return self._per_trial.prepare(setup)
         return partial(on_power, partial(_fixed_weights, self._at(setup.patterns, 0.0)))
 
-    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         rows = (
             self._at(patterns, angle)
             for angle in (psi if self.varies_with_psi(patterns) else [0.0])

@@ -1,6 +1,6 @@
 """Estimates corrected for the noise mean and bin loss, with their standard errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from pftoolkit.methods import fits, physical
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Patterns, Vector, dot, polarization_axis
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.polynomials import off_centre
 
 RAW = ("a_plus_squared", "a_cross_squared", "psi")
@@ -48,12 +48,12 @@ def corrected(
     kind: FitKind,
     excess: Vector,
     patterns: Patterns,
-    template_psi: Any,
+    template_psi: Values,
     *,
     constrained: bool,
     loss: BinLoss = _NO_LOSS,
     errors: bool = True,
-) -> dict[str, Any]:
+) -> dict[str, Values]:
     """The variables in `CORRECTED`, in units of S / T, from y less its noise mean.
 
     Without `errors`, which take most of the time, only those in `RAW` are returned.
@@ -69,7 +69,7 @@ def corrected(
     if not errors:
         return fitted
 
-    def variance(i: int, j: int) -> Any:
+    def variance(i: int, j: int) -> Values:
         # A bin holding signal power L has variance 1 + 2 L.
         from_noise = patterns.normal[i, j] + 2 * dot(patterns.third_moment[i, j], inside)
         return from_noise + dot(inside, [dot(row, inside) for row in loss.scatter[i, j]])
@@ -77,7 +77,7 @@ def corrected(
     covariance = [[variance(i, j) for j in range(3)] for i in range(3)]
     columns = fits.sum_coefficients(kind, patterns.normal, axis)
 
-    def error(gradient: Vector) -> Any:
+    def error(gradient: Vector) -> Values:
         by_sum = [dot(gradient, column) for column in columns]
         return np.sqrt(np.abs(dot(by_sum, [dot(row, by_sum) for row in covariance]))) / loss.mean
 
@@ -95,7 +95,7 @@ def corrected(
     rest = np.sqrt(np.maximum(of_total**2 - tied**2, 0))
     steps = [(tied * np.sign(difference), of_difference), (rest, 0.0)]
     of_h0, of_cos_iota = _orientation_errors(total, np.abs(difference), steps)
-    of_psi = np.nan
+    of_psi: Values = np.nan
     if kind == FitKind.GENERALIZED_2:
         of_psi = angle_error(difference, of_difference, error((0, -sin, cos)))
     return fitted | {
@@ -109,14 +109,14 @@ def corrected(
     }
 
 
-def angle_error(polarized: Any, along: Any, across: Any) -> Any:
+def angle_error(polarized: Values, along: Values, across: Values) -> Values:
     """The error of psi. Unless the polarized part stands out of the noise, psi is unknown."""
     is_measured = polarized > _POLARIZED_SIGMAS * np.maximum(along, across)
     ratio = across / np.maximum(polarized, 2 * across)
     return np.where(is_measured, np.arcsin(2 * ratio) / 8, _UNIFORM_PSI_ERROR)
 
 
-def _orientation(total: Any, difference: Any) -> tuple[Any, Any]:
+def _orientation(total: Values, difference: Values) -> tuple[Values, Values]:
     """h0 = A+ + sqrt(A+^2 - Ax^2) and |cos iota| = |Ax| / h0, with neither square below zero."""
     difference = np.maximum(difference, 0)
     plus, cross = (np.maximum(total + sign * difference, 0) / 2 for sign in (1, -1))
@@ -125,14 +125,16 @@ def _orientation(total: Any, difference: Any) -> tuple[Any, Any]:
         return h0, np.sqrt(cross) / h0
 
 
-def _orientation_errors(total: Any, difference: Any, steps: list[tuple[Any, Any]]) -> Array:
+def _orientation_errors(
+    total: Values, difference: Values, steps: list[tuple[Values, Values]]
+) -> Array:
     """Half the larger change of `_orientation` over two sigmas either way, for each step.
 
     Derivatives would not do: they diverge for linear and for circular polarization.
     """
     best = np.array(_orientation(total, difference))
 
-    def change(by_total: Any, by_difference: Any) -> Array:
+    def change(by_total: Values, by_difference: Values) -> Array:
         moved = _orientation(total + by_total, difference + by_difference)
         return np.nan_to_num(np.abs(moved - best), nan=1.0)  # with no signal, any inclination
 

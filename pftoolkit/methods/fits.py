@@ -5,12 +5,12 @@ NumPy and on one trial inside a kernel.
 """
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.methods.sums import Axis, Vector, dot, polarization_axis
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.methods.sums import Axis, Matrix, Vector, dot, polarization_axis
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import shared
 
 # Beyond a condition number of 1e10, rounding in the float32 sums nears 1 % of the noise.
@@ -33,38 +33,40 @@ class FitKind(IntEnum):
 
 
 class Fit(NamedTuple):
-    intensity: Any  # A+^2 + Ax^2
-    q: Any
-    u: Any
+    intensity: Values  # A+^2 + Ax^2
+    q: Values
+    u: Values
 
 
 @shared
-def _along(axis: Axis, vector: Vector) -> Any:
+def _along(axis: Axis, vector: Vector) -> Values:
     """The polarized part of a vector along the template's axis."""
     return axis[0] * vector[1] + axis[1] * vector[2]
 
 
 @shared
-def _polarized_normal(normal: Any, axis: Axis) -> tuple[Any, Any]:
+def _polarized_normal(normal: Matrix, axis: Axis) -> tuple[Values, Values]:
     """N between the axis and intensity, and between the axis and itself."""
     itself = axis[0] * _along(axis, normal[1]) + axis[1] * _along(axis, normal[2])
     return _along(axis, normal[0]), itself
 
 
 @shared
-def _solve_pair(n00: Any, n01: Any, n11: Any, y0: Any, y1: Any) -> tuple[Any, Any]:
+def _solve_pair(
+    n00: Values, n01: Values, n11: Values, y0: Values, y1: Values
+) -> tuple[Values, Values]:
     scale = 1 / (n00 * n11 - n01 * n01)
     return (n11 * y0 - n01 * y1) * scale, (n00 * y1 - n01 * y0) * scale
 
 
 @shared
-def circular(y: Vector, normal: Any) -> Fit:
+def circular(y: Vector, normal: Matrix) -> Fit:
     """A+^2 = Ax^2."""
     return Fit(y[0] / normal[0][0], 0.0, 0.0)
 
 
 @shared
-def linear(y: Vector, normal: Any, axis: Axis) -> Fit:
+def linear(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     """Ax^2 = 0 at the template's psi: the paper's equation 6."""
     mixed, polarized = _polarized_normal(normal, axis)
     intensity = (y[0] + _along(axis, y)) / (normal[0][0] + 2 * mixed + polarized)
@@ -72,7 +74,7 @@ def linear(y: Vector, normal: Any, axis: Axis) -> Fit:
 
 
 @shared
-def generalized_1(y: Vector, normal: Any, axis: Axis) -> Fit:
+def generalized_1(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     """A+^2 and Ax^2 at the template's psi: equations 10 to 12."""
     mixed, polarized = _polarized_normal(normal, axis)
     intensity, difference = _solve_pair(normal[0][0], mixed, polarized, y[0], _along(axis, y))
@@ -80,7 +82,7 @@ def generalized_1(y: Vector, normal: Any, axis: Axis) -> Fit:
 
 
 @shared
-def generalized_2(y: Vector, normal: Any) -> Fit:
+def generalized_2(y: Vector, normal: Matrix) -> Fit:
     """A+^2, Ax^2 and psi: equations 20 to 22, solved by eliminating the intensity."""
     per_q = normal[0][1] / normal[0][0]
     per_u = normal[0][2] / normal[0][0]
@@ -94,7 +96,7 @@ def generalized_2(y: Vector, normal: Any) -> Fit:
     return Fit(y[0] / normal[0][0] - per_q * q - per_u * u, q, u)
 
 
-def solve(kind: FitKind, y: Vector, normal: Any, axis: Axis) -> Fit:
+def solve(kind: FitKind, y: Vector, normal: Matrix, axis: Axis) -> Fit:
     if kind == FitKind.LINEAR:
         return linear(y, normal, axis)
     if kind == FitKind.CIRCULAR:
@@ -105,13 +107,13 @@ def solve(kind: FitKind, y: Vector, normal: Any, axis: Axis) -> Fit:
 
 
 @shared
-def likelihood_statistic(fit: Fit, y: Vector) -> Any:
+def likelihood_statistic(fit: Fit, y: Vector) -> Values:
     """The paper's G, equation 25: 2 s.y - s.N.s, which at a minimum of g equals s.y."""
     return dot(fit, y)
 
 
 @shared
-def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Any, Any]:
+def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Values, Values]:
     """A+^2 and Ax^2. Generalized II chooses its own axis, along which A+^2 >= Ax^2."""
     if kind == FitKind.LINEAR:
         difference = fit.intensity
@@ -122,7 +124,7 @@ def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Any, Any]:
     return (fit.intensity + difference) / 2, (fit.intensity - difference) / 2
 
 
-def polarization_angle(kind: FitKind, fit: Fit, template_psi: Any) -> Any:
+def polarization_angle(kind: FitKind, fit: Fit, template_psi: Values) -> Values:
     """psi: measured by generalized II, assumed by the template methods, undefined for circular."""
     if kind == FitKind.GENERALIZED_2:
         return np.arctan2(fit.u, fit.q) / 4
@@ -134,7 +136,7 @@ def sum_coefficients(kind: FitKind, normal: Array, axis: Axis) -> list[Fit]:
     return [solve(kind, unit, normal, axis) for unit in np.eye(3).tolist()]
 
 
-def check_solvable(kind: FitKind, normal: Array, psi: Any) -> None:
+def check_solvable(kind: FitKind, normal: Array, psi: Values) -> None:
     """Refuse a normal matrix that is singular for `kind` at any of the angles `psi`."""
     scale = normal[0, 0]
     mixed, polarized = _polarized_normal(normal, polarization_axis(psi))

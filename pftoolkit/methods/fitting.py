@@ -4,20 +4,18 @@ A large run compiles them: NumPy would take a quarter of its time, and hold the 
 does not wait for that. Both do the same arithmetic in the same order, so their results are equal.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pftoolkit.methods import fits
 from pftoolkit.methods.fits import Fit, FitKind
-from pftoolkit.methods.sums import Axis, Patterns
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.methods.sums import Axis, Matrix, Patterns, Vector
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import exact_kernel, inlined
 
 
 def fit_trials(
     kind: FitKind, patterns: Patterns, sums: Array, axis: Axis, compiled: bool
-) -> tuple[Fit, Any, Any]:
+) -> tuple[Fit, Values, Values]:
     """The fit, A+^2 and Ax^2."""
     if not compiled:
         fit = fits.solve(kind, sums, patterns.normal, axis)
@@ -25,12 +23,12 @@ def fit_trials(
     # A tuple, unlike an array, is known not to change inside the loop.
     normal = tuple(map(tuple, patterns.normal.tolist()))
     out = np.empty((5, sums.shape[1]))
-    _fit_all(int(kind), sums, normal, *axis, out)
+    _fit_all(int(kind), sums, normal, np.asarray(axis[0]), np.asarray(axis[1]), out)
     return Fit(*out[:3]), out[3], out[4]
 
 
 @exact_kernel
-def _fit_all(kind: int, sums: Array, normal: Any, cos: Array, sin: Array, out: Array) -> None:
+def _fit_all(kind: int, sums: Array, normal: Matrix, cos: Array, sin: Array, out: Array) -> None:
     """A loop for each kind, because one with the choice inside would not vectorise."""
     trials = range(np.uint64(cos.size))
     if kind == FitKind.LINEAR:
@@ -62,7 +60,7 @@ def _fit_all(kind: int, sums: Array, normal: Any, cos: Array, sin: Array, out: A
 
 
 @inlined
-def _column(sums: Array, i: int) -> Any:
+def _column(sums: Array, i: int) -> Vector:
     return sums[0, i], sums[1, i], sums[2, i]
 
 

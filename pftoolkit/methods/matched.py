@@ -1,5 +1,6 @@
 """Circular PowerFlux on bins recombined with the Dirichlet kernel."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -64,7 +65,7 @@ class Matched(Method):
         self.name = check_name(name)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
 
     def data_settings(self) -> dict[str, float]:

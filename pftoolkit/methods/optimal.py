@@ -1,6 +1,7 @@
 """The Neyman-Pearson statistic on single-bin power."""
 
 import math
+from collections.abc import Mapping
 from functools import partial, reduce
 from typing import Any
 
@@ -59,7 +60,7 @@ class Optimal(Method):
         self.name = check_name(name)
         self.cost = float(np.prod(self.nodes))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         return {"amplitude": self.amplitude, "nodes": self.nodes}
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
@@ -79,7 +80,7 @@ class Optimal(Method):
         by_sft: Any = (
             padded(setup.bin_phase),
             padded(setup.patterns.response),
-            padded(largest),
+            padded(np.asarray(largest)),
             setup.leakage,
         )
         return partial(on_power, partial(_statistic, *nodes, *by_sft))

@@ -5,14 +5,12 @@ constrained one is on the boundary, where the signal is linearly polarized: it i
 fit over the angles that the method allows, or zero.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pftoolkit.methods import fits
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Axis, Vector
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 
 _BISECTIONS = 60
 
@@ -34,13 +32,13 @@ def constrain(kind: FitKind, y: Vector, normal: Array, axis: Axis) -> Fit:
     return _choose(free.intensity >= np.hypot(free.q, free.u), free, boundary)
 
 
-def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Any, Any]:
+def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Values, Values]:
     """A+^2 and Ax^2 of a constrained fit, which rounding on the boundary could leave negative."""
     plus, cross = fits.squared_amplitudes(kind, fit, axis)
     return np.maximum(plus, 0), np.maximum(cross, 0)
 
 
-def _choose(condition: Any, first: Fit, second: Fit) -> Fit:
+def _choose(condition: Values, first: Fit, second: Fit) -> Fit:
     return Fit(*(np.where(condition, a, b) for a, b in zip(first, second, strict=True)))
 
 

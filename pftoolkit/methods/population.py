@@ -19,7 +19,7 @@ def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
     )
 
 
-def draw_orientation(u0: Any, u1: Any) -> tuple[Any, Any]:
+def draw_orientation(u0: Array, u1: Array) -> tuple[Array, Array]:
     """cos iota and psi of an isotropic population, from numbers in (0, 1)."""
     return 2 * u0 - 1, np.pi / 2 * (u1 - 0.5)
 

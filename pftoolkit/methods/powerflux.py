@@ -1,6 +1,6 @@
 """StackSlide, the paper's PowerFlux methods, their G statistics and the grid over psi."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.fitting import fit_trials
 from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.sft.windows import Window
 
 _CHECKED_ANGLES = psi_grid(32)
@@ -33,17 +33,17 @@ class StackSlide(Method):
     def prepare(self, setup: TrialSetup) -> Evaluator:
         return partial(_plain_sum, setup.patterns.noise.size)
 
-    def weights(self, patterns: Patterns, psi: Any) -> Array:
+    def weights(self, patterns: Patterns, psi: Values) -> Array:
         return np.ones(patterns.a.shape)
 
     def filters(self, patterns: Patterns, psi: Array) -> Filters:
         return Filters.of(np.ones((1, *patterns.a.shape)))
 
-    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         return patterns.noise.size, np.sqrt(patterns.noise.size)
 
 
-def unit_coefficients(kind: FitKind, normal: Array, axis: Axis) -> tuple[Vector, Any]:
+def unit_coefficients(kind: FitKind, normal: Array, axis: Axis) -> tuple[Vector, Values]:
     """The v for which v.y is A+^2 + Ax^2 over its deviation in noise, and that deviation."""
     coefficients = [column.intensity for column in fits.sum_coefficients(kind, normal, axis)]
     deviation = np.sqrt(dot(coefficients, [dot(row, coefficients) for row in normal]))
@@ -73,7 +73,7 @@ class LeastSquares(Method):
     def check(self, patterns: Patterns) -> None:
         fits.check_solvable(self.kind, patterns.normal, _CHECKED_ANGLES)
 
-    def statistic(self, fit: Fit, y: Vector) -> Array:
+    def statistic(self, fit: Fit, y: Vector) -> Values:
         return fits.likelihood_statistic(fit, y) if self.likelihood else fit.intensity
 
     @property
@@ -105,7 +105,7 @@ class LeastSquares(Method):
 
     def _estimate(
         self, patterns: Patterns, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
-    ) -> dict[str, Any]:
+    ) -> Mapping[str, Values]:
         """A batch's statistic and estimates. They are corrected if the bin `loss` is given."""
         kind = self.kind
         y = batch.sums
@@ -124,15 +124,14 @@ class LeastSquares(Method):
             found["psi"] = fits.polarization_angle(kind, fit, psi)
         return found | {"a_plus_squared": plus, "a_cross_squared": cross}
 
-    def weights(self, patterns: Patterns, psi: Any) -> Array | None:
+    def weights(self, patterns: Patterns, psi: Values) -> Array | None:
         if self.likelihood or self.constrained:
             return None
         columns = fits.sum_coefficients(self.kind, patterns.normal, polarization_axis(psi))
-        return dot(
-            [np.asarray(column.intensity)[..., None] for column in columns], patterns.response
-        )
+        coefficients = [np.asarray(column.intensity)[..., None] for column in columns]
+        return np.asarray(dot(coefficients, patterns.response))
 
-    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Any, Any]:
+    def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         if self.constrained and self.kind == FitKind.GENERALIZED_1:
             return np.nan, np.nan
         # Power is positive, so the constraint never acts on the one-parameter fits.
@@ -150,7 +149,7 @@ def _loudest(coefficients: list[Vector], batch: Batch) -> Array:
     loudest = dot(coefficients[0], excess)
     for vector in coefficients[1:]:
         loudest = np.maximum(loudest, dot(vector, excess))
-    return loudest
+    return np.asarray(loudest)
 
 
 class PsiGrid(Method):
@@ -177,7 +176,7 @@ class PsiGrid(Method):
         self.circular = checks.choice("circular", circular, (True, False))
         self.name = check_name(name)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Mapping[str, object]:
         return {"n_psi": self.n_psi, "circular": self.circular}
 
     def _fitted(self) -> list[tuple[FitKind, float]]:

@@ -13,21 +13,22 @@ Q = A - B and U = C.
 Vectors are sequences of three arrays, so all of this broadcasts over trials or templates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import shared
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.source import polarization_amplitudes
 
-Vector = Any  # three numbers or arrays
-Axis = tuple[Any, Any]  # (cos 4 psi, sin 4 psi)
+Vector = Sequence[Values] | Array  # three numbers or arrays
+Matrix = Sequence[Vector] | Array  # three of those
+Axis = tuple[Values, Values]  # (cos 4 psi, sin 4 psi)
 
 
-def polarization_axis(psi: Any) -> Axis:
+def polarization_axis(psi: Values) -> Axis:
     return np.cos(4 * psi), np.sin(4 * psi)
 
 
@@ -37,7 +38,7 @@ def psi_grid(n_psi: int) -> Array:
 
 
 @shared
-def stokes(a_plus_squared: Any, a_cross_squared: Any, axis: Axis) -> Vector:
+def stokes(a_plus_squared: Values, a_cross_squared: Values, axis: Axis) -> Vector:
     polarized = a_plus_squared - a_cross_squared
     return a_plus_squared + a_cross_squared, polarized * axis[0], polarized * axis[1]
 
@@ -49,7 +50,7 @@ def unit_signals(cos_iota: Array, psi: Array) -> Array:
     return np.reshape(np.broadcast_arrays(*parameters), (3, -1))
 
 
-def full_stokes(cos_iota: Any, psi: Any) -> Array:
+def full_stokes(cos_iota: Values, psi: Values) -> Array:
     """I, Q, U and V = 2 A+ Ax at h0 = 1, along a first axis. The arguments broadcast."""
     plus, cross = polarization_amplitudes(1.0, cos_iota)
     return np.array(
@@ -58,7 +59,7 @@ def full_stokes(cos_iota: Any, psi: Any) -> Array:
 
 
 @shared
-def dot(left: Vector, right: Vector) -> Any:
+def dot(left: Vector, right: Vector) -> Values:
     return left[0] * right[0] + left[1] * right[1] + left[2] * right[2]
 
 

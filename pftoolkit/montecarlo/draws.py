@@ -65,7 +65,7 @@ def _derive_all(
     limits: Any,
     cos_iota: Array,
     psi: Array,
-    axis: Axis,
+    axis: tuple[Array, Array],
     numbers: Array,
     truth: Array,
     signals: Signals,

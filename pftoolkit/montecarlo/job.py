@@ -1,5 +1,6 @@
 """A simulation as independent tasks, each of which fills one chunk of every variable."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from pftoolkit.methods import estimates
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.montecarlo import draws
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.philox import derive_key
 
 _BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
@@ -178,6 +179,6 @@ class Job:
                 _assign({name: x[row] for name, x in part.items()}, estimate(batch, part))
 
 
-def _assign(targets: dict[str, Array], found: dict[str, Any]) -> None:
+def _assign(targets: dict[str, Array], found: Mapping[str, Values]) -> None:
     for name, target in targets.items():
         target[:] = found.get(name, np.nan)

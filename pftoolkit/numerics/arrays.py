@@ -1,6 +1,6 @@
 """The type of an array, and arrays laid out for vector loops or for even sampling."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 # One number, or an array of them that broadcasts against the other arguments.
 Values = float | Array
+# For a formula that gives back whichever type it was given.
+Same = TypeVar("Same", float, np.float32, Array)
 
 _GOLDEN_FRACTION = 0.618034
 

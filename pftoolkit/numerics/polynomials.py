@@ -10,13 +10,16 @@ import numpy as np
 from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Same, Values
 from pftoolkit.numerics.jit import inlined, shared
+
+# A polynomial's coefficients, the highest first.
+Series = tuple[float32, ...]
 
 
 def _interpolant(
     function: Callable[[Array], Array], low: float, high: float, degree: int
-) -> tuple[Any, ...]:
+) -> Series:
     series = Chebyshev.interpolate(function, degree, domain=[low, high])
     return tuple(float32(c) for c in series.convert(kind=Polynomial).coef[::-1])
 
@@ -43,7 +46,7 @@ _LN2 = float32(np.log(2))
 
 
 @inlined
-def _horner(coefficients: tuple[Any, ...], x: Any) -> Any:
+def _horner(coefficients: Series, x: float32) -> float32:
     total = coefficients[0]
     for i in range(1, len(coefficients)):
         total = total * x + coefficients[i]
@@ -51,7 +54,7 @@ def _horner(coefficients: tuple[Any, ...], x: Any) -> Any:
 
 
 @inlined
-def log(x: Any) -> Any:
+def log(x: float32) -> float32:
     """Natural logarithm of a positive, normal float32."""
     bits = float32(x).view(int32)
     exponent = int32(bits - _SQRT_HALF_BITS) >> 23
@@ -60,19 +63,19 @@ def log(x: Any) -> Any:
 
 
 @inlined
-def sin_half_turns(x: Any) -> Any:
+def sin_half_turns(x: float32) -> float32:
     """sin(pi x) for |x| <= 1/2."""
     return x * _horner(_SINE, x * x)
 
 
 @inlined
-def cos_turns(x: Any) -> Any:
+def cos_turns(x: float32) -> float32:
     """cos(2 pi x) for |x| <= 1/2."""
     return sin_half_turns(float32(0.5) - float32(2) * abs(x))
 
 
 @inlined
-def phasor(cycles: Any) -> Any:
+def phasor(cycles: float | float32) -> tuple[float32, float32]:
     """The cosine and sine of 2 pi `cycles`, in float32."""
     x = float32(cycles - np.rint(cycles))
     sin = sin_half_turns(x)
@@ -80,37 +83,37 @@ def phasor(cycles: Any) -> Any:
     return float32(1) - float32(2) * sin * sin, float32(2) * sin * cos
 
 
-def even_series(function: Callable[[Array], Array], reach: float) -> tuple[Any, ...]:
+def even_series(function: Callable[[Array], Array], reach: float) -> Series:
     """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)
     return _interpolant(lambda x2: function(np.sqrt(x2)), 0, reach**2, degree)
 
 
 @inlined
-def even(series: tuple[Any, ...], x: Any) -> Any:
+def even(series: Series, x: float32) -> float32:
     return _horner(series, x * x)
 
 
 @shared
-def off_centre(x: Any) -> Any:
+def off_centre(x: Same) -> Same:
     """x minus the nearest whole number."""
     return x - np.rint(x)
 
 
 @shared
-def relative_leakage(x: Any, k: Any) -> Any:
+def relative_leakage(x: Values | float32, k: Values | float32) -> Any:
     """(-1)^k sinc(x - k) for whole k, divided by sin(pi x) / pi, which all k share."""
     return float32(1) / (x - k + float32(1e-12))
 
 
 @inlined
-def bessel(x: Any) -> Any:
+def bessel(x: float32) -> float32:
     """I0(2 sqrt(x)) for 0 <= x <= BESSEL_REACH."""
     return float32(1) + x * _horner(_SMALL_BESSEL, x)
 
 
 @inlined
-def log_bessel(x: Any) -> Any:
+def log_bessel(x: float32) -> float32:
     """ln I0(2 sqrt(x)) for x >= 0."""
     # Less its growth, the function is smooth in w from x = 0 to infinity.
     root = np.sqrt(float32(1) + x)

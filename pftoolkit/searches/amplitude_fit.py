@@ -14,7 +14,7 @@ from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.observation import relative_noise
 
 # By the names in `estimates.CORRECTED`, one value for each kind of fit. Squared amplitudes are in
@@ -60,14 +60,14 @@ class AmplitudeFit:
         patterns = self._patterns(source, columns)
         sums = patterns.sums(self._excess[np.arange(columns.size), columns])
 
-        def fit(kind: FitKind, psi: float) -> dict[str, float]:
+        def fit(kind: FitKind, psi: float) -> dict[str, Values]:
             fits.check_solvable(kind, patterns.normal, psi)
             return estimates.corrected(kind, sums, patterns, psi, constrained=self._physical)
 
         psi = self._psi
         if psi is None:
             needs_psi = any(kind.uses_psi for kind in self._kinds)
-            psi = fit(FitKind.GENERALIZED_2, 0.0)["psi"] if needs_psi else 0.0
+            psi = float(fit(FitKind.GENERALIZED_2, 0.0)["psi"]) if needs_psi else 0.0
         by_kind = [fit(kind, psi) for kind in self._kinds]
 
         # Overlapping SFTs share their noise, and still more its beat with a signal.

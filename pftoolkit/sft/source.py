@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from pftoolkit import checks
 from pftoolkit.checks.values import Check
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Values
 from pftoolkit.numerics.jit import shared
 
 # For the fields of a `Source` that are not a template's parameters.
@@ -22,7 +22,7 @@ _OTHER_CHECKS: dict[str, Check] = {
 
 
 @shared
-def polarization_amplitudes(h0: Any, cos_iota: Any) -> tuple[Any, Any]:
+def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
     """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota."""
     return h0 * (1 + cos_iota * cos_iota) / 2, h0 * cos_iota
 
