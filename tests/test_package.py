@@ -5,6 +5,7 @@ import inspect
 import json
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -101,6 +102,47 @@ def test_imports_point_upstream_and_never_at_lalsuite():
                     assert not top.startswith("lal"), path
                     if top == "pftoolkit":
                         assert LAYERS.index([*rest, "__init__"][0]) <= own, (path, rest)
+
+
+# Within engine/, imports point up this list. The kinds of data do not import each other.
+ENGINE_LAYERS = [
+    {"__init__", "snrs", "residual"},
+    {"protocol"},
+    {"summation"},
+    {"power", "coherent"},
+    {"kinds", "engine"},
+    {"sweep"},
+]
+# The code that is for one kind of data by its nature, and the kind that it may import.
+FOR_ONE_KIND = {"followup": "coherent", "searches/amplitude_fit.py": "power"}
+
+
+def imported_modules(path):
+    nodes = ast.walk(ast.parse(path.read_text()))
+    return [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+
+
+def test_imports_within_the_engine_point_one_way():
+    def layer(name):
+        return next(i for i, names in enumerate(ENGINE_LAYERS) if name in names)
+
+    for path in (PACKAGE / "engine").rglob("*.py"):
+        own = path.relative_to(PACKAGE / "engine").parts[0].removesuffix(".py")
+        for module in imported_modules(path):
+            if module.startswith("pftoolkit.engine."):
+                other = module.split(".")[2]
+                assert other == own or layer(other) < layer(own), (path, module)
+
+
+def test_nothing_outside_the_engine_knows_which_kind_of_data_it_has():
+    for path in PACKAGE.rglob("*.py"):
+        name = path.relative_to(PACKAGE).as_posix()
+        if name.startswith("engine/"):
+            continue
+        allowed = {kind for place, kind in FOR_ONE_KIND.items() if name.startswith(place)}
+        used = set(re.findall(r"pftoolkit\.engine\.(power|coherent)\b", path.read_text()))
+        assert used <= allowed, name
+        assert name.startswith("methods/") or "data_kind" not in path.read_text(), name
 
 
 def signatures():
