@@ -67,3 +67,14 @@ def test_lengths_and_windows_that_cannot_work_are_refused(noise):
         pf.simulate(RUN, 0, 1, methods=FOUR_HOURS, window="hann")
     with pytest.raises(ValueError, match="follow_up"):
         pf.estimate(noise, 100, 1, 0.5, methods=FOUR_HOURS)
+
+
+def test_dropped_sfts_that_lengthen_a_stretch_beyond_the_bank_are_refused():
+    """Without the first SFT, the second and third make one stretch, four times as long."""
+    run = pf.Observation.from_timestamps({"H1": GPS + 1800 * np.array([0, 1, 8, 9])})
+    sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
+    sfts["strain"][0] = 0
+    with pytest.warns(UserWarning, match="dropped 1"), pytest.raises(ValueError, match="isel"):
+        pf.search(sfts, BAND, PLACE, methods=FOUR_HOURS)
+    snr = pf.search(sfts.isel(sft=slice(1, None)), BAND, PLACE, methods=FOUR_HOURS).snr
+    assert abs(snr.mean()) < 0.5 and 0.5 < snr.std() < 1.5

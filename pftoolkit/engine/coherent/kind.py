@@ -44,6 +44,11 @@ class CoherentSums:
         # The bank may have been made for another method, or before SFTs were dropped. The FFT is
         # lengthened until each of its bins holds a whole number of the bank's columns.
         n_slots = count_slots(stretches, sfts.start, sfts.t_sft)
+        if n_slots > bank.columns_per_bin:
+            raise ValueError(
+                "without the SFTs that were dropped, the coherent stretches are longer than those "
+                "that the bank was made for; leave those SFTs out first with sfts.isel(sft=...)"
+            )
         while bank.columns_per_bin % n_slots:
             n_slots += 1
         return PreparedCoherent(spectra, WhitenedSFTs(spectra), stretches, n_slots)
