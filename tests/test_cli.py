@@ -91,3 +91,11 @@ def test_bad_input_gets_one_line(folder, capsys, options, cause):
     assert main(["search", folder, *options.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
+
+
+def test_cost_says_which_options_it_does_not_use(folder, capsys):
+    words = ["search", folder, "--frequency", "100", "100.01", "--cost"]
+    assert main(words) == 0
+    assert "warning" not in capsys.readouterr().err
+    assert main([*words, "--limits", "0.01", "--follow-up"]) == 0
+    assert "does not use --limits, --follow-up" in capsys.readouterr().err

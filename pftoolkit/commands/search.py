@@ -55,6 +55,7 @@ def run_search(options: Namespace) -> None:
     veto = _veto_argument(vetoes, sfts)
     search = Search(sfts, space, [method], veto=veto)
     if options.cost:
+        _warn_of_unused(options)
         for name, value in cost_of(search).items():
             print(f"{name}: {value:.3g}")
         return
@@ -68,6 +69,14 @@ def run_search(options: Namespace) -> None:
             report("follow_up", followed, "candidate", options.out)
     if options.limits is not None:
         report("upper_limits", limits_of(search, _CONFIDENCE, options.limits), "band", options.out)
+
+
+def _warn_of_unused(options: Namespace) -> None:
+    """`--cost` runs no search, so the options about its results do nothing."""
+    given = [name for name in ("limits", "follow_up", "store", "out") if getattr(options, name)]
+    if given:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        checks.warn(f"--cost runs no search, so it does not use {flags}")
 
 
 def _method(options: Namespace) -> Method:
