@@ -65,7 +65,9 @@ def kept_snr(sfts, options, n=12):
 def against_the_first_release():
     for low, radius in [(100, 0.6), (1000, 0.06)]:
         sfts, options = job(180, low, radius=radius)
-        ours, theirs = (warm_time(x, sfts, options) for x in (pf, released.package()))
+        ours, theirs = (
+            warm_time(x, sfts, options) for x in (pf, released.package("first_release"))
+        )
         mean, least = kept_snr(sfts, options)
         print(
             f"{low} Hz: {ours:.2f} CPU s against {theirs:.0f}, or 1/{theirs / ours:.0f}; "

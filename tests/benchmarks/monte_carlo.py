@@ -63,7 +63,7 @@ def method_costs():
 
 
 def against_the_first_release():
-    packages = pf, released.package()
+    packages = pf, released.package("first_release")
     for label, n_sfts, methods, n in [
         ("the paper's five at 32 SFTs", 32, None, 250000),
         ("the paper's five", 336, None, 250000),
@@ -86,7 +86,10 @@ def against_the_first_release():
         with tempfile.TemporaryDirectory() as cache:
             start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run(
-                [sys.executable, "-c", code], cwd=released.folder(), env=environment, check=True
+                [sys.executable, "-c", code],
+                cwd=released.folder("first_release"),
+                env=environment,
+                check=True,
             )
             return time.perf_counter() - start
 

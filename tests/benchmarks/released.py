@@ -1,4 +1,4 @@
-"""The first release, taken from git and renamed, so that it can be timed beside this one."""
+"""Earlier releases, taken from git and renamed, so that they can be run beside this one."""
 
 import importlib
 import io
@@ -9,21 +9,21 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMIT, NAME = "bbf4f4c", "first_release"
+COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972"}
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
 @cache
-def folder():
+def folder(name):
     root, scratch = Path(__file__).parents[2], Path(_SCRATCH.name)
-    archive = subprocess.check_output(["git", "archive", COMMIT, "pftoolkit"], cwd=root)
+    archive = subprocess.check_output(["git", "archive", COMMITS[name], "pftoolkit"], cwd=root)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(scratch, filter="data")
-    for path in (scratch / "pftoolkit").rename(scratch / NAME).rglob("*.py"):
-        path.write_text(path.read_text().replace("from pftoolkit", f"from {NAME}"))
+    for path in (scratch / "pftoolkit").rename(scratch / name).rglob("*.py"):
+        path.write_text(path.read_text().replace("from pftoolkit", f"from {name}"))
     return scratch
 
 
-def package():
-    sys.path.insert(0, str(folder()))
-    return importlib.import_module(NAME)
+def package(name):
+    sys.path.insert(0, str(folder(name)))
+    return importlib.import_module(name)
