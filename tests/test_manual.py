@@ -100,3 +100,13 @@ def test_every_public_name_has_an_example():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_code_map_names_files_that_exist():
+    text = (ROOT / "docs/code-map.md").read_text()
+    paths = re.findall(r"`(\w+/[\w./]*)`", text)
+    assert len(paths) > 50
+    missing = [
+        x for x in paths if not (ROOT / "pftoolkit" / x).exists() and not (ROOT / x).exists()
+    ]
+    assert missing == []
