@@ -15,7 +15,7 @@ from pftoolkit.numerics.arrays import Array, golden_sequence
 # Tracks are compared at this many times, which gives their rms distance to about 10 %.
 _N_TIMES = 64
 # The neighbours are chosen among this many positions, and this many spin-downs on each side of the
-# best at each. Both are several times what any caller's neighbours span.
+# best at each. That gives thousands of templates to choose from, and callers want at most 160.
 _N_POSITIONS = 128
 _N_SPINDOWNS_EACH_SIDE = 4
 # They lie within this many bins of the best frequency, and within this many columns.

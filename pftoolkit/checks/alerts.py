@@ -15,6 +15,6 @@ def warn(message: str) -> None:
         frame.f_code.co_filename.startswith(_PACKAGE)
         or (frame.f_code.co_filename, frame.f_code.co_name) == ("<string>", "__init__")
     ):
-        level = level + 1
+        level += 1
         frame = frame.f_back
     warnings.warn(message, stacklevel=level)

@@ -28,7 +28,7 @@ from pftoolkit.observation.stretches import Stretches
 
 # Offsets to one of a stretch's bins. A signal between two loses at most 5 % of its power.
 _OVERSAMPLE = 4
-# Offsets within this many SFT bins share one z, which loses at most 3 % of the power.
+# Offsets within this many SFT bins share one z, which loses up to about 3 % of the power.
 _SHARED_Z_BINS = 0.2
 # The offsets around the loudest at which the four sums are taken. Three find the peak. The fit of
 # the inclination needs more, since each inclination peaks at another frequency.
