@@ -35,5 +35,16 @@ def network():
 
 
 @pytest.fixture(scope="session")
+def noise(network):
+    """A module that needs other noise defines its own."""
+    return pf.simulate_sfts(network, (99.8, 100.2), seed=1)
+
+
+@pytest.fixture(scope="session")
+def loud(noise):
+    return pf.inject(noise, pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3))
+
+
+@pytest.fixture(scope="session")
 def small_trials(week):
     return pf.simulate(week, [0.0, 0.8], [1, 2, 4, 8], 400, 2000, seed=1)

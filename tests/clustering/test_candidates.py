@@ -9,17 +9,7 @@ import pftoolkit as pf
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
-PLACE = [(SOURCE.ra, SOURCE.dec)]
-
-
-@pytest.fixture(scope="module")
-def noise(network):
-    return pf.simulate_sfts(network, (99.8, 100.2), seed=1)
-
-
-@pytest.fixture(scope="module")
-def loud(noise):
-    return pf.inject(noise, SOURCE)
+PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 
 
 def with_line(sfts, frequency, power):

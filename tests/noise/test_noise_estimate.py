@@ -11,18 +11,7 @@ from scipy import ndimage
 import pftoolkit as pf
 from pftoolkit.noise.median import running_median
 
-SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
-PLACE = [(SOURCE.ra, SOURCE.dec)]
-
-
-@pytest.fixture(scope="module")
-def noise(network):
-    return pf.simulate_sfts(network, (99.8, 100.2), seed=1)
-
-
-@pytest.fixture(scope="module")
-def loud(noise):
-    return pf.inject(noise, SOURCE)
+PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 
 
 @given(st.integers(0, 99), st.sampled_from([3, 11, 51]))

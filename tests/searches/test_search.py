@@ -17,13 +17,7 @@ from pftoolkit.searches.candidates import candidates_of
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
 
-SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
-PLACE = [(SOURCE.ra, SOURCE.dec)]
-
-
-@pytest.fixture(scope="module")
-def noise(network):
-    return pf.simulate_sfts(network, (99.8, 100.2), seed=1)
+PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 
 
 def test_a_narrow_band_names_the_band_needed(network, noise):
