@@ -147,9 +147,10 @@ class PowerWeighting:
         if not self._variance_pairs:
             return TemplateSNRs.of(total, psi, None)
 
-        # The square of a mix has each product of two different weights twice.
+        # The square of a mix has each product of two different weights twice. Its terms can nearly
+        # cancel, so they are added in float64.
         squares = sum(
-            (1 if i == j else 2) * mix[i] * mix[j] * product
+            np.float64(1 if i == j else 2) * mix[i] * mix[j] * product
             for (i, j), product in zip(self._variance_pairs, of_unvetoed, strict=True)
         )
         to_fraction = (self.to_unit_length[number] ** 2).astype(np.float32)[:, None]
