@@ -13,7 +13,7 @@ _STIFFNESSES = np.geomspace(1e5, 1e-2, 22)
 
 
 def fitted_curve(x: Array, values: Array, deviation: Array) -> Callable[[Any], Array]:
-    """The stiffest rising cubic spline, in the probit of `values`, that is within their errors."""
+    """The smoothest rising cubic spline through probit(`values`) that fits their error bars."""
     edge = np.minimum(deviation, 0.25)  # keeps efficiencies of 0 and 1 finite
     probit = scipy.special.ndtri(np.clip(values, edge, 1 - edge))
     weights = np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi) / deviation

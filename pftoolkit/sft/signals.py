@@ -12,9 +12,19 @@ from pftoolkit.numerics.jit import kernel
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import polarization_amplitudes
 
+# The samples in time that are held at once, to bound the memory.
 _BLOCK_SAMPLES = 2**16
+# The most samples whose geometry is kept for the next signal. They take 0.3 GB.
+_MOST_KEPT_SAMPLES = 2**21
+# The fewest samples in an SFT. A taper changes faster than the antenna patterns, and needs more.
+_MIN_STEPS = 32
+_MIN_STEPS_IF_TAPERED = 256
+# The longest step in seconds, over which the Earth turns by a quarter of a degree.
+_LONGEST_STEP = 60
+# The samples for each bin by which the frequency drifts within an SFT.
+_STEPS_PER_BIN_OF_DRIFT = 64
+# A source that needs more samples than this has most likely been given in the wrong unit.
 _MAX_STEPS = 2**16
-_MOST_KEPT_SAMPLES = 2**21  # 0.3 GB of geometry
 
 
 class Synthesizer:
@@ -29,7 +39,7 @@ class Synthesizer:
     def signal(
         self, template: Template, cos_iota: float, psi: float, phase: float, bins: range
     ) -> Array:
-        """Along (SFT, bin), for h0 = 1."""
+        """The bins of a source with h0 = 1, along (SFT, bin), from a few samples in each SFT."""
         t_sft = self._observation.t_sft
         n_steps = self._steps_per_sft(template)
         fractions = (np.arange(n_steps) + 0.5) / n_steps
@@ -62,7 +72,8 @@ class Synthesizer:
         """Enough samples to follow the antenna patterns and the drift in frequency."""
         t_sft = self._observation.t_sft
         drift = template.fastest_drift(self.midpoints.gps) * t_sft**2
-        needed = max(32 if self._window.is_flat else 256, t_sft / 60, 64 * drift)
+        fewest = _MIN_STEPS if self._window.is_flat else _MIN_STEPS_IF_TAPERED
+        needed = max(fewest, t_sft / _LONGEST_STEP, _STEPS_PER_BIN_OF_DRIFT * drift)
         if needed > _MAX_STEPS:
             raise ValueError(
                 f"the source drifts by {drift:.3g} bins within one SFT; check that spindown = "

@@ -38,7 +38,7 @@ def simulate_sfts(
         band: (low, high) in Hz.
         sources: their antenna patterns and frequency vary inside each SFT.
         seed: None draws one and records it.
-        noise: False leaves the sources alone.
+        noise: if False, return the signals without noise.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48, asd=1e-23)
