@@ -151,7 +151,10 @@ def test_two_levels_keep_the_snr_that_they_promise(method):
 @pytest.mark.parametrize("veto", [(), {"H1": [(99.9, 100.1)]}], ids=["whole", "vetoed"])
 def test_the_response_predicts_a_sources_snr(method, veto):
     engine, spectra = engine_on(noise(), method, TRUE_TEMPLATE, veto=veto)
-    signal = SFTs.from_dataset(with_source() - noise()).cropped(spectra.sfts.bins).strain
+    both, plain = (
+        SFTs.from_dataset(x).cropped(spectra.sfts.bins) for x in (with_source(), noise())
+    )
+    signal = both.strain - plain.strain
     measured = every_snr(engine.with_spectra(spectra.with_signal(signal))).item()
 
     template = engine.bank.templates(np.zeros(1, dtype=int), np.zeros(1))
