@@ -39,6 +39,7 @@ class CoherentSums:
     def prepare(
         self, spectra: Spectra, bank: Bank, bins_read: range, progress: bool | None
     ) -> "PreparedCoherent":
+        """Whiten the SFTs, group them into stretches, and choose the length of their FFTs."""
         sfts = spectra.sfts
         stretches = Stretches(sfts.start, sfts.t_sft, self.length)
         # The bank may have been made for another method, or before SFTs were dropped. The FFT is
