@@ -50,7 +50,7 @@ class Clustering:
     def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
         """`table` is the result of `sweep`, and `spectra` are what its data were prepared from."""
         engine = sweep.engine
-        self.residual = engine.data.residual(engine.method, engine.psi)
+        self.residual = engine.data.residual(spectra, engine.method, engine.psi)
         self._sweep = sweep
         self._bank = engine.bank
         self._table = table.copy()

@@ -78,8 +78,12 @@ class PreparedSFTs(Protocol):
     def correlation(self, bins_apart: Array) -> Array:
         """The correlation in noise between measurements at two frequencies."""
 
-    def residual(self, method: Method, psi: Array) -> Residual:
-        """A view that measures single templates, and subtracts sources from these data in place."""
+    def residual(self, spectra: Spectra, method: Method, psi: Array) -> Residual:
+        """A view that measures single templates, and subtracts sources from these data in place.
+
+        `spectra` are what the data were prepared from. The data do not keep them, because they
+        are large and the data are sent to every worker.
+        """
 
     def with_spectra(self, spectra: Spectra) -> Self:
         """The same preparation of other values, or other bins, of the same SFTs."""

@@ -98,10 +98,10 @@ def test_a_method_names_its_kind_and_equal_kinds_are_one(method):
 
 
 def test_the_data_have_the_resolution_that_the_bank_was_made_for(method):
-    engine, _ = engine_on(noise(), method, AROUND_IT)
+    engine, spectra = engine_on(noise(), method, AROUND_IT)
     assert engine.data.resolution == engine.bank.sampling.resolution
     assert engine.bank.frequency_step == pytest.approx(0.5 / engine.data.resolution)
-    peak = first_peak(engine, engine.data.residual(method, PSI))
+    peak = first_peak(engine, engine.data.residual(spectra, method, PSI))
     assert peak.path.shape == peak.measure().terms.shape == engine.bank.sampling.times.shape
 
 
@@ -168,8 +168,8 @@ def test_the_response_predicts_a_sources_snr(method, veto):
 
 
 def test_a_peak_measures_what_the_summation_gives(method):
-    engine, _ = engine_on(with_source(), method, TRUE_TEMPLATE)
-    residual = engine.data.residual(method, PSI)
+    engine, spectra = engine_on(with_source(), method, TRUE_TEMPLATE)
+    residual = engine.data.residual(spectra, method, PSI)
     peak = first_peak(engine, residual)
     measured = peak.measure()
     assert measured.snr == pytest.approx(every_snr(engine).item(), rel=0.03)
@@ -190,7 +190,7 @@ def test_a_peak_measures_what_the_summation_gives(method):
 def test_a_subtracted_source_leaves_the_sums_but_not_the_spectra(method, summation):
     engine, spectra = engine_on(with_source(), method, TRUE_TEMPLATE, summation)
     before = every_snr(engine).item()
-    peak = first_peak(engine, engine.data.residual(method, PSI))
+    peak = first_peak(engine, engine.data.residual(spectra, method, PSI))
     measured = peak.measure()
     changed_bins = peak.subtract(measured, loud_snr=6.0)
 
@@ -206,7 +206,7 @@ def test_a_line_is_blamed_and_can_be_erased(method):
     )
     line_frequency = np.rint(np.median(track) * T) / T
     engine, spectra = engine_on(d.line(noise(), line_frequency, 60), method, TRUE_TEMPLATE)
-    residual = engine.data.residual(method, PSI)
+    residual = engine.data.residual(spectra, method, PSI)
     peak = first_peak(engine, residual)
     measured = peak.measure()
     is_line = line_bins(spectra)
@@ -234,3 +234,10 @@ def test_an_engine_survives_pickling_and_can_take_other_data(method, summation):
     assert np.array_equal(every_snr(pickle.loads(pickle.dumps(engine))), expected)
     on_noise, _ = engine_on(noise(), method, AROUND_IT, summation)
     assert np.array_equal(every_snr(on_noise.with_spectra(spectra)), expected)
+
+
+def test_an_engine_goes_to_workers_without_the_spectra(method):
+    engine, spectra = engine_on(noise(), method, AROUND_IT)
+    its_module = Spectra.__module__.encode()
+    assert its_module in pickle.dumps(spectra)
+    assert its_module not in pickle.dumps(engine)

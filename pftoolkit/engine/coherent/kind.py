@@ -52,7 +52,7 @@ class CoherentSums:
             )
         while bank.columns_per_bin % n_slots:
             n_slots += 1
-        return PreparedCoherent(spectra, WhitenedSFTs(spectra), stretches, n_slots)
+        return PreparedCoherent(WhitenedSFTs(spectra), stretches, n_slots)
 
     def settings(self) -> dict[str, float]:
         return {"coherence": self.length}
@@ -65,7 +65,6 @@ class PreparedCoherent:
     The statistic is fixed, so a method's filters and angles play no part.
     """
 
-    spectra: Spectra
     data: WhitenedSFTs
     stretches: Stretches
     n_slots: int
@@ -93,8 +92,8 @@ class PreparedCoherent:
     def correlation(self, bins_apart: Array) -> Array:
         return np.sinc(bins_apart) ** 2
 
-    def residual(self, method: Method, psi: Array) -> CoherentResidual:
-        return CoherentResidual(self.spectra, self.data, self.stretches, self.n_slots)
+    def residual(self, spectra: Spectra, method: Method, psi: Array) -> CoherentResidual:
+        return CoherentResidual(spectra, self.data, self.stretches, self.n_slots)
 
     def with_spectra(self, spectra: Spectra) -> "PreparedCoherent":
-        return replace(self, spectra=spectra, data=WhitenedSFTs(spectra))
+        return replace(self, data=WhitenedSFTs(spectra))

@@ -37,5 +37,5 @@ class NearestBinPower(PowerKind):
         at_lags = np.append(window.noise_covariance(lags[:-1]) ** 2, 0)
         return np.interp(np.abs(bins_apart), lags, at_lags)
 
-    def tables_to_clean(self, samples: PowerSamples) -> list[Array]:
+    def tables_to_clean(self, spectra: Spectra, samples: PowerSamples) -> list[Array]:
         return [samples.table.values]

@@ -66,7 +66,7 @@ class PowerKind(ABC):
         """The correlation in noise between the powers that two tracks read."""
 
     @abstractmethod
-    def tables_to_clean(self, samples: PowerSamples) -> list[Array]:
+    def tables_to_clean(self, spectra: Spectra, samples: PowerSamples) -> list[Array]:
         """The arrays along (SFT, phase, bin) that a source is subtracted from.
 
         The first must be the nearest bins' power, to which the source is fitted.
@@ -88,10 +88,6 @@ class PreparedPower:
     @property
     def resolution(self) -> float:
         return self.samples.t_sft
-
-    @property
-    def _window(self) -> Window:
-        return self.samples.spectra.sfts.window
 
     def summation(self, bank: Bank, choice: str) -> Summation:
         plan = plan_for_power(bank, self.geometry, self.samples.table.n_phases, choice)
@@ -130,14 +126,15 @@ class PreparedPower:
     def responses(
         self, method: Method, psi: Array, sources: Template, templates: Template
     ) -> Responses:
-        fraction_read = partial(self.kind.fraction_read, self._window)
+        fraction_read = partial(self.kind.fraction_read, self.samples.window)
         return power_responses(self.samples, method, psi, sources, templates, fraction_read)
 
     def correlation(self, bins_apart: Array) -> Array:
-        return self.kind.correlation(self._window, bins_apart)
+        return self.kind.correlation(self.samples.window, bins_apart)
 
-    def residual(self, method: Method, psi: Array) -> PowerResidual:
-        return PowerResidual(self.samples, self.kind.tables_to_clean(self.samples), method, psi)
+    def residual(self, spectra: Spectra, method: Method, psi: Array) -> PowerResidual:
+        tables = self.kind.tables_to_clean(spectra, self.samples)
+        return PowerResidual(spectra, self.samples, tables, method, psi)
 
     def with_spectra(self, spectra: Spectra) -> "PreparedPower":
         return replace(self, samples=self.kind.tabulate(spectra, self.bins_read, progress=False))

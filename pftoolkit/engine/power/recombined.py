@@ -61,5 +61,5 @@ class RecombinedPower(PowerKind):
     def correlation(self, window: Window, bins_apart: Array) -> Array:
         return np.sinc(bins_apart) ** 2
 
-    def tables_to_clean(self, samples: PowerSamples) -> list[Array]:
-        return [samples.spectra.excess[:, None].copy(), samples.table.values]
+    def tables_to_clean(self, spectra: Spectra, samples: PowerSamples) -> list[Array]:
+        return [spectra.excess[:, None].copy(), samples.table.values]

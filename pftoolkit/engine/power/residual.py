@@ -14,6 +14,7 @@ from pftoolkit.engine.snrs import TemplateSNRs
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
+from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 
@@ -35,9 +36,15 @@ class PowerResidual:
     is_slow = False
 
     def __init__(
-        self, samples: PowerSamples, tables: list[Array], method: Method, psi: Array
+        self,
+        spectra: Spectra,
+        samples: PowerSamples,
+        tables: list[Array],
+        method: Method,
+        psi: Array,
     ) -> None:
         """`tables` along (SFT, phase, bin) are changed in place. The first is of whole bins."""
+        self.spectra = spectra
         self.samples = samples
         self.excess = tables[0][:, 0]
         self.is_changed = False
@@ -58,7 +65,7 @@ class PowerResidual:
             yield PowerPeak(self, templates[i], snr, tracks[i], weighting.at(i))
 
     def erase(self, detector: int, columns: Array) -> None:
-        in_detector = np.flatnonzero(self.samples.spectra.detector_index == detector)
+        in_detector = np.flatnonzero(self.spectra.detector_index == detector)
         self._erase_cells(in_detector[:, None], columns)
 
     def erase_track(self, track: Array) -> None:
@@ -74,13 +81,13 @@ class PowerResidual:
 
     def _cells_beside(self, track: Array, step: int) -> tuple[Array, Array]:
         """The SFTs whose band holds the bin `step` from the track, and those bins' columns."""
-        columns = np.rint(track).astype(int) + step - self.samples.spectra.sfts.first_bin
+        columns = np.rint(track).astype(int) + step - self.spectra.sfts.first_bin
         sfts = np.flatnonzero((columns >= 0) & (columns < self.excess.shape[1]))
         return sfts, columns[sfts]
 
     def subtract_fit(self, template: Template, reach: int) -> Array:
         """Fit a source near `template`, and subtract it out to `reach` bins. Returns its track."""
-        spectra = self.samples.spectra
+        spectra = self.spectra
         bin_precision = self._precisions[0][:, 0]
         fit, _ = fit_tracks(spectra, self.excess, bin_precision, template, is_damped=True)
         track = fit.template.track(self.samples.geometry) * self.samples.t_sft
@@ -141,7 +148,7 @@ class PowerPeak:
         return self.weighting.significance(snrs).item()
 
     def by_detector(self, measured: Measurement) -> DetectorSNRs:
-        detector_index = self.residual.samples.spectra.detector_index
+        detector_index = self.residual.spectra.detector_index
         sums = np.bincount(detector_index, measured.terms)
         variances = np.bincount(detector_index, measured.weights**2)
         alone = sums / np.sqrt(np.where(variances > 0, variances, np.nan))
@@ -152,7 +159,7 @@ class PowerPeak:
         return DetectorSNRs(alone, implied_by_others=(sums.sum() - sums) / of_others)
 
     def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
-        spectra = self.residual.samples.spectra
+        spectra = self.residual.spectra
         excess = self.residual.excess
         return lines.snr_from_lines(spectra, is_line, excess, self.path, measured.weights)
 

@@ -53,7 +53,7 @@ def power_responses(
     weights /= np.sqrt(np.where(has_snr, unvetoed_fraction, np.inf))[..., None]
 
     # 3. The sums. Power does not depend on the fourth Stokes parameter, V.
-    calibration = samples.spectra.calibration
+    calibration = samples.calibration
     table_units = calibration.mean / calibration.std  # in one noise mean of power
 
     def by_stokes_parameter(factors: Array) -> Array:

@@ -27,8 +27,10 @@ class PowerSamples:
     ) -> None:
         """`vetoed` marks the table's empty cells, along (detector, bin)."""
         sfts = spectra.sfts
-        self.spectra = spectra
         self.table = table
+        self.t_sft = sfts.t_sft
+        self.window = sfts.window
+        self.calibration = spectra.calibration
         self.geometry = midpoint_geometry(spectra.observation)
         self.noise = relative_noise(spectra.observation)
         self.neighbour_correlation = sfts.overlaps**2
@@ -39,10 +41,6 @@ class PowerSamples:
         if vetoed[:, spectra.columns(bins_read)].any():
             self.unvetoed = PowerTable(sfts.start.size, 1, sfts.bins)
             self.unvetoed.values[:, 0] = ~vetoed[spectra.detector_index]
-
-    @property
-    def t_sft(self) -> float:
-        return self.spectra.sfts.t_sft
 
     def patterns(self, ra: Values, dec: Values) -> Patterns:
         return Patterns(*self.geometry.antenna(ra, dec), self.noise)
