@@ -37,6 +37,14 @@ class WholeRunSums(NamedTuple):
         return self._replace(sums=self.signal @ amplitudes)
 
 
+class FittedSource(NamedTuple):
+    """The source that fits a template best. By SFT: its track, its phase and the z it gives."""
+
+    track: Array
+    cycles: Array
+    z: Array
+
+
 class FullyCoherent:
     """The data with one template's phase removed.
 
@@ -49,7 +57,6 @@ class FullyCoherent:
 
     def __init__(self, data: WhitenedSFTs, template: Template, whole_run: Stretches) -> None:
         self.data = data
-        self.template = template
         z, self.track = data.demodulated(template)
         self.z = z[:, 0]
         self.cycles = template.cycles(data.geometry)
@@ -79,9 +86,12 @@ class FullyCoherent:
             found[name] *= self.data.strain_unit
         return found
 
-    def subtract(self, other: "FullyCoherent") -> None:
-        """Take the source that fits `other` out of `z`, as far as it leaks onto this track."""
-        fitted_z = other.sums().amplitudes @ other._gains / np.sqrt(2)
+    def fitted_source(self) -> FittedSource:
+        fitted_z = self.sums().amplitudes @ self._gains / np.sqrt(2)
+        return FittedSource(self.track, self.cycles, fitted_z)
+
+    def subtract(self, other: FittedSource) -> None:
+        """Take another template's source out of `z`, as far as it leaks onto this track."""
         turn = np.exp(2j * np.pi * ((other.cycles - self.cycles) % 1))
         leakage = self.data.window.leakage(other.track - self.track)
-        self.z = self.z - fitted_z * turn * leakage * self.unvetoed_fraction
+        self.z = self.z - other.z * turn * leakage * self.unvetoed_fraction

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.followup.full_coherence import FullyCoherent, WholeRunSums
+from pftoolkit.followup.full_coherence import FittedSource, FullyCoherent, WholeRunSums
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
@@ -125,7 +125,7 @@ def with_duplicates_marked(
     outcomes: Sequence[Outcome], data: WhitenedSFTs, whole_run: Stretches, least_two_f: float
 ) -> list[Outcome]:
     """For outcomes in order of merit. A survivor must remain one without the louder survivors."""
-    louder: list[FullyCoherent] = []
+    louder: list[FittedSource] = []
     marked = []
     for outcome in outcomes:
         if outcome.survived:
@@ -134,7 +134,7 @@ def with_duplicates_marked(
                 coherent.subtract(source)
             needed = max(least_two_f, _MIN_FRACTION_OF_OWN_TWO_F * outcome.two_f)
             if coherent.sums().two_f > needed:
-                louder.append(coherent)
+                louder.append(coherent.fitted_source())
             else:
                 outcome = replace(outcome, verdict=DUPLICATE)
         marked.append(outcome)
