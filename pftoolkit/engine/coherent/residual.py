@@ -64,15 +64,16 @@ class CoherentResidual:
         data = self.data
         calibration = self.spectra.calibration
         for step in range(-LEAKAGE_BINS, LEAKAGE_BINS + 1):
-            bins = np.rint(track).astype(int) + step
-            columns = bins - data.first_bin
-            sfts = np.flatnonzero((columns >= 0) & (columns < data.bins.shape[1]))
-            sfts = sfts[~data.vetoed[data.detector_index[sfts], columns[sfts]]]
-            cells = (sfts, columns[sfts])
+            sfts, columns = self.spectra.cells_beside(track, step)
+            is_unvetoed = ~data.vetoed[data.detector_index[sfts], columns]
+            sfts = sfts[is_unvetoed]
+            columns = columns[is_unvetoed]
+            cells = (sfts, columns)
 
             # An SFT counts time from its start, which turns bin k by (-1)^k.
-            sign = 1 - 2 * (bins[sfts] % 2)
-            leakage = data.window.leakage(track[sfts] - bins[sfts])
+            bins = data.first_bin + columns
+            sign = 1 - 2 * (bins % 2)
+            leakage = data.window.leakage(track[sfts] - bins)
             data.bins[cells] -= amplitudes[sfts] * sign * leakage
             ratio = calibration.mean * np.abs(data.bins[cells]) ** 2
             self.excess[cells] = calibration.standardised(ratio)

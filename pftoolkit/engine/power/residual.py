@@ -71,19 +71,13 @@ class PowerResidual:
     def erase_track(self, track: Array) -> None:
         """Remove the bin nearest to a track and its two neighbours, in every SFT."""
         for step in (-1, 0, 1):
-            self._erase_cells(*self._cells_beside(track, step))
+            self._erase_cells(*self.spectra.cells_beside(track, step))
 
     def _erase_cells(self, sfts: Array, columns: Array) -> None:
         for table, precision in zip(self._tables, self._precisions, strict=True):
             table[sfts, :, columns] = 0
             precision[sfts, :, columns] = 0
         self.is_changed = True
-
-    def _cells_beside(self, track: Array, step: int) -> tuple[Array, Array]:
-        """The SFTs whose band holds the bin `step` from the track, and those bins' columns."""
-        columns = np.rint(track).astype(int) + step - self.spectra.sfts.first_bin
-        sfts = np.flatnonzero((columns >= 0) & (columns < self.excess.shape[1]))
-        return sfts, columns[sfts]
 
     def subtract_fit(self, template: Template, reach: int) -> Array:
         """Fit a source near `template`, and subtract it out to `reach` bins. Returns its track."""
@@ -94,7 +88,7 @@ class PowerResidual:
         power = fit.power
 
         for step in range(-reach, reach + 1):
-            sfts, columns = self._cells_beside(track, step)
+            sfts, columns = spectra.cells_beside(track, step)
             cells = (sfts, slice(None), columns)
             above_bin = (track[sfts] - spectra.sfts.first_bin - columns)[:, None]
             for table, precision in zip(self._tables, self._precisions, strict=True):
