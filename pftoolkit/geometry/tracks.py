@@ -41,7 +41,7 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
     dec = checks.declination("dec", dec)
     antenna.check_broadcast(gps=gps, ra=ra, dec=dec)
     velocity = earth.motion(site(resolve_detector(detector)), gps)[1]
-    return erfa.pdp(velocity, erfa.s2c(ra, dec))
+    return erfa.pdp(velocity, unit_vectors(ra, dec))
 
 
 def unit_vectors(ra: Values, dec: Values) -> Array:
