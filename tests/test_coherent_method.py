@@ -2,18 +2,10 @@
 
 import numpy as np
 import pytest
-from disturbances import GPS
+from coherent_case import FOUR_HOURS, HOUR, RUN
 
 import pftoolkit as pf
 from pftoolkit.methods import stokes
-
-HOUR = 3600
-FOUR_HOURS = pf.Coherent(4 * HOUR)
-# Gaps that are no whole number of SFTs, and unequal noise.
-RUN = pf.Observation.from_timestamps(
-    {"H1": GPS + 2017 * np.arange(300), "L1": GPS + 500 + 2411 * np.arange(250)},
-    asd={"H1": 1e-23, "L1": 1.5e-23},
-)
 
 
 def test_the_four_sums_give_back_a_noise_free_signal():

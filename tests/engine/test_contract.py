@@ -9,6 +9,7 @@ from functools import cache
 import disturbances as d
 import numpy as np
 import pytest
+from coherent_case import STARTS
 from disturbances import ASD, GPS, T
 from scipy import stats
 
@@ -53,8 +54,7 @@ def method(request):
 
 @cache
 def noise():
-    starts = {"H1": GPS + 2017 * np.arange(300), "L1": GPS + 500 + 2411 * np.arange(250)}
-    return pf.simulate_sfts(pf.Observation.from_timestamps(starts, asd=ASD), (99.5, 100.5), seed=1)
+    return pf.simulate_sfts(pf.Observation.from_timestamps(STARTS, asd=ASD), (99.5, 100.5), seed=1)
 
 
 @cache

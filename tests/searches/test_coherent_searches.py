@@ -2,25 +2,15 @@
 
 import numpy as np
 import pytest
+from coherent_case import BAND, FOUR_HOURS, PLACE, RUN, SOURCE, gaussian_noise
 from disturbances import GPS
 
 import pftoolkit as pf
 
-HOUR = 3600
-PLACE = [(1.0, 0.5)]
-BAND = (99.995, 100.005)
-FOUR_HOURS = pf.Coherent(4 * HOUR)
-SOURCE = pf.Source(100.0, *PLACE[0], 6e-25, -0.3, 0.3, 0.0, GPS)
-# Gaps that are no whole number of SFTs, and unequal noise.
-RUN = pf.Observation.from_timestamps(
-    {"H1": GPS + 2017 * np.arange(300), "L1": GPS + 500 + 2411 * np.arange(250)},
-    asd={"H1": 1e-23, "L1": 1.5e-23},
-)
-
 
 @pytest.fixture(scope="module")
 def noise():
-    return pf.simulate_sfts(RUN, (99.85, 100.15), seed=1)
+    return gaussian_noise()
 
 
 def test_stores_workers_and_the_cost_agree_with_a_plain_search(noise, tmp_path):
