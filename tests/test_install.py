@@ -11,23 +11,35 @@ from test_package import python
 
 ROOT = Path(__file__).parents[1]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
-
-
-def test_an_upgrade_recompiles_kernels_whose_own_file_is_unchanged(tmp_path):
-    """The second release changes a function that a kernel in another file calls."""
-    release, site = tmp_path / "release", tmp_path / "site"
-    shutil.copytree(
-        ROOT / "pftoolkit", release / "pftoolkit", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, release)
-    code = """
+KERNEL = """
 import numpy as np, pftoolkit
 from pftoolkit.montecarlo import draws
 truth, _ = draws.draw(np.uint64(1), range(4), 2.0, draws.Population.checked(1.0), compiled=True)
 hits = sum(draws._derive_all.stats.cache_hits.values())
 print(pftoolkit.__file__, truth["injected_a_plus_squared"][0], hits)
 """
+
+
+def copy_of_the_package(folder):
+    release = folder / "release"
+    shutil.copytree(
+        ROOT / "pftoolkit", release / "pftoolkit", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    return release
+
+
+def upgrade(release):
+    """Change the answer of `KERNEL` from 4 to 1, in another file than the kernel's."""
+    (changed,) = (x for x in release.rglob("*.py") if "def polarization_ampl" in x.read_text())
+    changed.write_text(changed.read_text().replace("cos_iota) / 2", "cos_iota) / 4"))
+
+
+def test_an_upgrade_recompiles_kernels_whose_own_file_is_unchanged(tmp_path):
+    """The second release changes a function that a kernel in another file calls."""
+    release = copy_of_the_package(tmp_path)
+    site = tmp_path / "site"
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, release)
 
     def install():
         pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation"]
@@ -37,16 +49,52 @@ print(pftoolkit.__file__, truth["injected_a_plus_squared"][0], hits)
 
     def run():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        origin, *result = python(code, cwd=site, env=environment).split()
+        origin, *result = python(KERNEL, cwd=site, env=environment).split()
         assert Path(origin).is_relative_to(site)
         return result
 
     install()
     assert [run(), run()] == [["4.0", "0"], ["4.0", "1"]]
-    (changed,) = (x for x in release.rglob("*.py") if "def polarization_ampl" in x.read_text())
-    changed.write_text(changed.read_text().replace("cos_iota) / 2", "cos_iota) / 4"))
+    upgrade(release)
     install()
     assert run() == ["1.0", "0"]
+
+
+def kernel_from(path, home, preamble=""):
+    """The kernel's answer and its cache hits, with the package at `path`."""
+    folders = {"PYTHONPATH": str(path), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+    environment = os.environ | folders | {"PYTHONDONTWRITEBYTECODE": "1"}
+    origin, *result = python(preamble + KERNEL, cwd=path.parent, env=environment).split()
+    assert Path(origin).is_relative_to(path)
+    return result
+
+
+@linux_only
+def test_a_zipped_package_runs_its_own_code_with_or_without_a_cache(tmp_path):
+    release = copy_of_the_package(tmp_path)
+
+    def zipped():
+        return Path(shutil.make_archive(tmp_path / "pftoolkit", "zip", release))
+
+    assert kernel_from(zipped(), tmp_path / "home") == ["4.0", "0"]
+    upgrade(release)
+    assert kernel_from(zipped(), tmp_path / "home") == ["1.0", "0"]
+    (tmp_path / "file").touch()
+    assert kernel_from(zipped(), tmp_path / "file/home") == ["1.0", "0"]
+
+
+@linux_only
+def test_a_failed_or_damaged_cache_only_costs_time(tmp_path):
+    """Under this limit the index can be written and the code cannot, as on a nearly full disk."""
+    full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))"
+    release = copy_of_the_package(tmp_path)
+    assert kernel_from(release, tmp_path) == ["4.0", "0"]
+    upgrade(release)
+    assert kernel_from(release, tmp_path, full_disk) == ["1.0", "0"]
+    assert kernel_from(release, tmp_path) == ["1.0", "0"]
+    for index in release.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:40])
+    assert [kernel_from(release, tmp_path) for _ in range(2)] == [["1.0", "0"], ["1.0", "1"]]
 
 
 @linux_only

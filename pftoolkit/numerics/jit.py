@@ -3,15 +3,14 @@
 Kernels are serial and release the GIL; `execution.tasks` runs them side by side.
 """
 
-import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import caching
 from numba.extending import register_jitable
+
+from pftoolkit.numerics.cache import PackageCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,33 +22,11 @@ _LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 _INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython_wrapper": True}
 
 
-def _source_digest() -> str:
-    package = Path(__file__).parents[1]
-    hashed = hashlib.blake2b(digest_size=16)
-    for path in sorted(package.rglob("[!.]*.py")):
-        hashed.update(path.read_bytes())
-    return hashed.hexdigest()
-
-
-# Taken at import, so that it describes the code in memory even if the files change later.
-_SOURCE_DIGEST = _source_digest()
-
-
-class _PackageCache(caching.FunctionCache):
-    """Goes stale when any source changes. Numba's own sees only the kernel's file."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = caching.IndexDataCacheFile(
-            self.cache_path, self._impl.filename_base, _SOURCE_DIGEST
-        )
-
-
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code on disk."""
     compiled = numba.njit(**{"fastmath": {"contract"}, **OPTIONS, **options})(function)
-    with suppress(RuntimeError):  # neither the install nor the user's cache folder is writable
-        compiled._cache = _PackageCache(function)
+    with suppress(RuntimeError, OSError):  # Numba has found no folder that it can write to
+        compiled._cache = PackageCache(function)
     return compiled
 
 
