@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from test_package import python
 
+import pftoolkit as pf
+
 ROOT = Path(__file__).parents[1]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 KERNEL = """
@@ -117,3 +119,26 @@ print(thread_count())
 """
     output = python(code, env=os.environ | {"NUMBA_NUM_THREADS": "3"})
     assert output.split() == ["True", "100.0", "3", "1"]
+
+
+@linux_only
+@pytest.mark.parametrize("joins", ["before", "during"])
+def test_a_worker_with_other_code_is_refused_by_name(tmp_path, week, joins):
+    """Its version is the same as ours, as after a `git pull` on one machine."""
+    distributed = pytest.importorskip("distributed")
+    release = copy_of_the_package(tmp_path)
+    upgrade(release)
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1", "--nthreads", "1"]
+        with subprocess.Popen(command, cwd=release, stderr=subprocess.DEVNULL) as worker:
+            try:
+                if joins == "before":
+                    client.wait_for_workers(1, timeout=120)
+                with pytest.raises(ValueError, match="install the same on both") as refusal:
+                    pf.simulate(week, 0.5, 3, 10, 10, "circular", client=client)
+                (address,) = client.nthreads()
+                assert f"worker {address} has pftoolkit {pf.__version__}" in str(refusal.value)
+            finally:
+                worker.kill()

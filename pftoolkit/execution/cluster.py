@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
+from pftoolkit.execution.workers import on_same_code, refuse_other_code
+
 _QUEUED_PER_THREAD = 3
 # The numbers of two of mallopt's settings, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
@@ -54,11 +56,13 @@ def on_cluster(
     """Send `compute` to the workers once, keep a few tasks queued for each, and `collect` here."""
     from distributed import as_completed
 
+    refuse_other_code(client)
+    call = on_same_code(_call)
     name = f"pftoolkit-{uuid.uuid4().hex}"
     # A task, unlike scattered data, is rebuilt if the worker that held it dies.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        job = client.submit(_Shipped(compute), key=f"job-{name}")
+        job = client.submit(on_same_code(_Shipped(compute)), key=f"job-{name}")
     running: dict[Any, int] = {}
     completed = as_completed(loop=client.loop)
 
@@ -66,7 +70,7 @@ def on_cluster(
         # Asked each time, because batch-queue workers join late.
         room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
         for task in itertools.islice(tasks, max(room, 0)):
-            future = client.submit(_call, job, task, key=(name, task))
+            future = client.submit(call, job, task, key=(name, task))
             running[future] = task
             completed.add(future)
 
@@ -77,5 +81,9 @@ def on_cluster(
             top_up()
             collect(task, future.result())
             advance(1)
+    except Exception:
+        # A worker that joined late may have failed even to unpickle the job. Name that cause.
+        refuse_other_code(client)
+        raise
     finally:
         client.cancel([job, *running])
