@@ -22,7 +22,7 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.searches.arguments import space_arguments
-from pftoolkit.searches.candidates import candidates_of
+from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import band_edges, limits_of
@@ -44,7 +44,7 @@ def run_search(options: Namespace) -> None:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
     if options.out is not None:
         options.out.mkdir(parents=True, exist_ok=True)
-    keep = checks.count("--keep", options.keep)
+    keep = checks.count("--keep", options.keep, maximum=MAX_KEEP)
     method = _method(options)
     space = _space(options)
     vetoes, more_paths = _parse_vetoes(options.veto)

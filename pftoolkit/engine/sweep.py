@@ -27,6 +27,8 @@ from pftoolkit.storage.atomic import PathLike
 _STORED_TABLE = "loudest_snr"
 # The columns of row 0 whose SNRs make a method's fingerprint. They take next to no time.
 _FINGERPRINT_COLUMNS = 256
+# The memory for each task's number, in the lists and sets of those that are done and that remain.
+_BYTES_PER_TASK = 200
 
 
 class LoudestTable:
@@ -101,6 +103,7 @@ class Sweep:
 
     def run(self, store: stores.Store | None = None) -> LoudestTable:
         """Sweep the bank, or whatever `store` has not done yet."""
+        self._check_size()
         if store is None:
             table = LoudestTable(np.full(self._table_shape, np.nan))
             remaining = list(range(self.n_tasks))
@@ -111,6 +114,13 @@ class Sweep:
         if np.all(table.snr == -np.inf):
             checks.warn(f"every template is wholly vetoed from {self.engine.bank.describe_band()}")
         return table
+
+    def _check_size(self) -> None:
+        checks.fits_in_memory(
+            f"a search of {self.engine.bank.n_templates:.1e} templates",
+            _BYTES_PER_TASK * self.n_tasks,
+            "split it by frequency, sky or orbit, and ask search_cost how long each part takes",
+        )
 
     def repeat(self, table: LoudestTable, is_stale: Array) -> None:
         """Search again where `is_stale` (strip, column) is set, because the data have changed."""
@@ -160,6 +170,7 @@ class Sweep:
 
     def open_store(self, path: PathLike, settings: dict[str, Any]) -> stores.Store:
         """A store for the table, which is resumed if it was made with the same `settings`."""
+        self._check_size()
         dims = ("strip", "snr_and_row", "frequency")
         variables = {_STORED_TABLE: (dims, np.broadcast_to(np.nan, self._table_shape))}
         skeleton = labels.labelled("candidates", variables, {}, settings)

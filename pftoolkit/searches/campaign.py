@@ -21,6 +21,9 @@ from pftoolkit.searches.search import Search
 from pftoolkit.storage import carried, labels, stores
 from pftoolkit.storage.atomic import PathLike
 
+# The memory that drawing one source takes, with its random numbers and its nearest template.
+_BYTES_PER_SOURCE = 400
+
 
 @documents_shared_arguments
 def injection_campaign(
@@ -74,6 +77,8 @@ def injection_campaign(
     """
     strains = checks.axis("h0", h0, checks.non_negative)
     n_trials = checks.count("n_trials", n_trials)
+    n_bytes = n_trials * (_BYTES_PER_SOURCE + 8 * strains.size)
+    checks.fits_in_memory(f"n_trials={n_trials}", n_bytes, "lower it, and pool several seeds")
     if threshold is not None:
         threshold = checks.scalar("threshold", threshold)
     if store is not None and seed is None:

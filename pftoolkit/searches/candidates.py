@@ -26,6 +26,8 @@ from pftoolkit.storage.atomic import PathLike
 _RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
 # The fields of a `Candidate` that go into the result as they are.
 _REPORTED_NUMBERS = ("psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
+# More than any bank has peaks, and few enough that multiples of it fit in 64 bits.
+MAX_KEEP = 10**15
 
 
 @documents_shared_arguments
@@ -74,7 +76,7 @@ def find_candidates(
         >>> (found["band_false_alarm"] < 1e-3).values
         array([ True, False, False])
     """
-    keep = checks.count("keep", keep)
+    keep = checks.count("keep", keep, maximum=MAX_KEEP)
     checks.choice("rank", rank, _RANKED_BY)
     search = Search.from_arguments(locals(), [resolve_method(method)])
     return candidates_of(search, keep, rank, store)
