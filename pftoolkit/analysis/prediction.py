@@ -81,7 +81,7 @@ def predict_efficiency(
     """
     check_observation(observation)
     declinations, ra = check_sky(declination, ra)
-    amplitudes = checks.axis("amplitude", amplitude, checks.non_negative)
+    amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)

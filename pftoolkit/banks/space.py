@@ -119,7 +119,9 @@ class ParameterSpace:
         checks.positive("frequency", band[0])
         oversample = checks.count("oversample", oversample, maximum=_MAX_OVERSAMPLE)
         if reference_time is not None:
-            reference_time = checks.scalar("reference_time", reference_time, checks.gps)
+            # The bank warns of an MJD, since only it knows whether the SFTs are that early too.
+            seconds = checks.non_negative("reference_time", reference_time, checks.units.EPOCH)
+            reference_time = checks.scalar("reference_time", seconds)
         checked_sky, sky_description = _checked_sky(sky)
         dimensions = _checked_dimensions(others)
         if mismatch is not None:
@@ -195,6 +197,13 @@ def _checked_values(parameter: Parameter, given: Any) -> Axis | Range | None:
     if parameter.takes_range and isinstance(given, Range):
         return given
     values = checks.axis(parameter.name, given, parameter.check)
+    # A band of frequencies is written (low, high), so people write this one alike.
+    if parameter.takes_range and isinstance(given, tuple) and values.size == 2:
+        low, high = np.sort(values)
+        checks.warn(
+            f"{parameter.name}={given} searches those two values and none between them; pass "
+            f"Range({low:g}, {high:g}) for all between, or a list for just those"
+        )
     if parameter.name not in BASIC_PARAMETERS and np.all(values == parameter.default):
         return None
     return Axis(parameter.name, {parameter.name: values})

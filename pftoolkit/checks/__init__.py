@@ -1,10 +1,12 @@
 """What a user passes in: converted to plain SI numbers, or refused with its name and the remedy."""
 
-from pftoolkit.checks import units
+from pftoolkit.checks import dates, units
 from pftoolkit.checks.alerts import warn
 from pftoolkit.checks.resources import fits_in_memory, fits_on_disk
 from pftoolkit.checks.values import (
+    amplitude,
     angle,
+    asd,
     axis,
     band,
     choice,
@@ -21,16 +23,20 @@ from pftoolkit.checks.values import (
     probability,
     scalar,
     seed,
+    warn_of_day_numbers,
     within,
 )
 
 __all__ = [
+    "amplitude",
     "angle",
+    "asd",
     "axis",
     "band",
     "choice",
     "cosine",
     "count",
+    "dates",
     "declination",
     "duration",
     "epoch",
@@ -46,5 +52,6 @@ __all__ = [
     "seed",
     "units",
     "warn",
+    "warn_of_day_numbers",
     "within",
 ]

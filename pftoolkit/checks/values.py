@@ -16,6 +16,10 @@ Check = Callable[[str, Any], Array]
 
 _HIGHEST_FREQUENCY = 1e7  # Hz
 _DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_000)}
+# No detector's ASD in 1/sqrt(Hz) is below this, and no detector's PSD in 1/Hz is much above it.
+_LOWEST_LIKELY_ASD = 1e-32
+# No run can see an amplitude h0 sqrt(T/S) below this, and no strain is above it.
+_LOWEST_LIKELY_AMPLITUDE = 1e-12
 _ANGLE_SLACK = 1e-7  # lets pi/2 rounded to float32 through
 
 
@@ -70,18 +74,45 @@ def frequency(name: str, value: Any) -> Array:
 
 
 def gps(name: str, value: Any) -> Array:
-    return non_negative(name, value, units.GPS)
+    """GPS times at a detector."""
+    return warn_of_day_numbers(name, non_negative(name, value, units.GPS))
 
 
 def epoch(name: str, value: Any) -> Array:
-    """GPS times, with a warning for what looks like a count of days."""
-    array = gps(name, value)
+    """Times at the barycentre, in GPS seconds."""
+    return warn_of_day_numbers(name, non_negative(name, value, units.EPOCH))
+
+
+def warn_of_day_numbers(name: str, times: Array) -> Array:
+    """Return the GPS `times`, with a warning if they all look like a count of days."""
     for kind, (low, high) in _DAY_NUMBERS.items():
-        if low < array.min() and array.max() < high:
+        if low < times.min() and times.max() < high:
             warn(
-                f"{name} = {array.flat[0]:.12g} looks like {kind}, but is read as GPS seconds; "
+                f"{name} = {times.flat[0]:.12g} looks like {kind}, but is read as GPS seconds; "
                 "pass a date or an astropy Time"
             )
+    return times
+
+
+def asd(name: str, value: Any) -> Array:
+    """Amplitude spectral densities, with a warning for what looks like their square."""
+    array = positive(name, value, units.ASD)
+    if (lowest := array.min()) < _LOWEST_LIKELY_ASD:
+        warn(
+            f"{name} = {lowest:g} looks like a PSD, but is read as an amplitude spectral density "
+            "in 1/sqrt(Hz); pass its square root"
+        )
+    return array
+
+
+def amplitude(name: str, value: Any) -> Array:
+    """Values of h0 sqrt(T/S), with a warning for what looks like h0 itself."""
+    array = non_negative(name, value)
+    if 0 < (largest := array.max()) < _LOWEST_LIKELY_AMPLITUDE:
+        warn(
+            f"{name} = {largest:g} looks like a strain, but is read as h0 sqrt(T/S); "
+            "multiply it by sqrt(observation.t_sft / observation.psd)"
+        )
     return array
 
 

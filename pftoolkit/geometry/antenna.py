@@ -68,7 +68,7 @@ def antenna_pattern(
         >>> np.round(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2), 2).shape
         (2,)
     """
-    gps = earth.check_gps("gps", gps)
+    gps = checks.warn_of_day_numbers("gps", earth.check_gps("gps", gps))
     dec = checks.declination("dec", dec)
     ra = checks.angle("ra", ra)
     psi = checks.angle("psi", psi)

@@ -36,7 +36,7 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
         >>> f"{pf.doppler('H1', 1_238_166_018, ra=1.0, dec=0.5):.0e}"
         '-8e-05'
     """
-    gps = earth.check_gps("gps", gps)
+    gps = checks.warn_of_day_numbers("gps", earth.check_gps("gps", gps))
     ra = checks.angle("ra", ra)
     dec = checks.declination("dec", dec)
     antenna.check_broadcast(gps=gps, ra=ra, dec=dec)

@@ -51,7 +51,9 @@ class Optimal(Method):
         name: str = "optimal",
     ) -> None:
         if amplitude is not None:
-            amplitude = checks.scalar("amplitude", amplitude, checks.positive)
+            amplitude = checks.scalar(
+                "amplitude", checks.positive("amplitude", amplitude), checks.amplitude
+            )
         if np.shape(nodes) != (3,):
             raise ValueError(f"nodes must be counts for (cos iota, psi, frequency), got {nodes!r}")
         self.amplitude = amplitude

@@ -90,7 +90,7 @@ def simulate(
     check_observation(observation)
     tasks.check_options(client, progress)
     declinations, ra = check_sky(declination, ra)
-    amplitudes = checks.axis("amplitude", amplitude, checks.non_negative)
+    amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
     checks.within("amplitude", amplitudes, 0, _MAX_AMPLITUDE)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     checks.choice("estimates", estimates, ("raw", "corrected", None))

@@ -62,10 +62,10 @@ class Observation:
         starts = {
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
         }
-        self._hold(starts, t_sft, asd)
+        counts = {site.name: times.size for site, times in starts.items()}
+        self._hold(starts, t_sft, _noise_levels(asd, counts))
 
-    def _hold(self, starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> None:
-        levels = _noise_levels(asd, {site.name: x.size for site, x in starts.items()})
+    def _hold(self, starts: Mapping[Detector, Array], t_sft: float, levels: Array) -> None:
         names = np.concatenate([np.full(x.size, site.name) for site, x in starts.items()])
         times = np.concatenate(list(starts.values()))
         order = np.lexsort((times, names))
@@ -99,7 +99,7 @@ class Observation:
         n_sfts = checks.count("n_sfts", n_sfts)
         checks.fits_in_memory(f"n_sfts={n_sfts}", n_sfts * _BYTES_PER_SFT, "use fewer SFTs")
         step = checks.scalar("t_sft", t_sft, checks.duration)
-        times = checks.scalar("start", start, checks.epoch) + step * np.arange(n_sfts)
+        times = checks.scalar("start", start, checks.gps) + step * np.arange(n_sfts)
         sites: Any = detector if isinstance(detector, list | tuple) else [detector]
         timestamps: Timestamps = {resolve_detector(site): times for site in sites}
         if len(timestamps) < len(sites):
@@ -186,14 +186,14 @@ def of_data(starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> Observa
             site.name, times, t_sft / 2, "by more than half; keep every second one with sfts.isel"
         )
     observation = Observation.__new__(Observation)
-    observation._hold(starts, t_sft, asd)
+    n_sfts = sum(times.size for times in starts.values())
+    observation._hold(starts, t_sft, np.broadcast_to(_within_range("asd", asd), n_sfts))
     return observation
 
 
 def _refuse_overlaps(name: str, starts: Array, least_step: float, remedy: str) -> None:
     ordered = np.sort(starts)
     if (clash := np.flatnonzero(np.diff(ordered) < least_step - _TIME_TOLERANCE)).size:
-        checks.epoch(f"the {name} timestamps", ordered)  # days read as seconds overlap too
         first, second = ordered[clash[0] :][:2]
         raise ValueError(f"the {name} SFTs at GPS {first:.12g} and {second:.12g} overlap {remedy}")
 
@@ -250,7 +250,7 @@ def _starts(site: Detector, times: Any, t_sft: float) -> Array:
     """One detector's SFT start times in GPS seconds, from a file, a table or a list."""
     name = f"the {site.name} timestamps"
     if isinstance(times, os.PathLike) or (
-        isinstance(times, str) and not checks.units.is_date(times)
+        isinstance(times, str) and not checks.dates.is_date(times)
     ):
         return timefiles.read_timestamps(times, t_sft)
     if named := columns.by_role(name, times, ("start", "seconds", "nanoseconds")):
@@ -307,12 +307,16 @@ def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
     )
 
 
+def _within_range(name: str, asd: Any) -> Array:
+    """Outside these bounds the PSD's square leaves float64."""
+    return checks.within(name, asd, 1e-70, 1e70)
+
+
 def _noise_levels(asd: Any, counts: dict[str, int]) -> Array:
     """One ASD for each SFT, from a number, a list, or a dict of those by detector."""
 
     def spread(name: str, value: Any, n_sfts: int) -> Array:
-        # Outside these bounds the PSD's square leaves float64.
-        levels = checks.within(name, checks.positive(name, value, "Hz(-1/2)"), 1e-70, 1e70)
+        levels = _within_range(name, checks.asd(name, value))
         if levels.shape not in ((), (n_sfts,)):
             raise ValueError(
                 f"{name} has {levels.size} values for {n_sfts} SFTs; "

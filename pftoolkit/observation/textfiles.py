@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pftoolkit.checks import columns, units
+from pftoolkit.checks import columns, dates, units
 from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.formats import format_name
 
@@ -26,8 +26,6 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_GPS_EPOCH_MJD = 44244
-_TT_MINUS_GPS = Decimal("51.184")
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Table:
 
 
 def parse_number(field: str) -> float | None:
-    if units.is_date(field):
+    if dates.is_date(field):
         try:
             return float(units.plain("", field, units.GPS))
         except ValueError:
@@ -66,7 +64,8 @@ def parse_number(field: str) -> float | None:
     if match is None:
         return None
     if match[2] == "MJD":  # in Terrestrial Time; a float would lose microseconds
-        return float((Decimal(match[1]) - _GPS_EPOCH_MJD) * 86400 - _TT_MINUS_GPS)
+        seconds = (Decimal(match[1]) - dates.GPS_EPOCH_MJD) * 86400
+        return float(seconds - Decimal(str(dates.TT_MINUS_GPS)))
     return float(match[1])
 
 
@@ -99,7 +98,7 @@ def read_text(source: Path, otherwise: str) -> str:
 def _fields(line: str) -> list[str]:
     """The cells of one line, whichever mark separates them, without comments and quotes."""
     text = _COMMENT.split(line)[0].replace("\ufeff", "").replace("\x1a", "").strip()
-    if units.is_date(text):
+    if dates.is_date(text):
         return [text]
     # Marks inside brackets or quotes, or in a remark after a row's numbers, separate nothing.
     bare = re.sub(r'\(.*?\)|"[^"]*"', lambda match: "0" * len(match[0]), text)

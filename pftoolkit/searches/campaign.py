@@ -23,6 +23,8 @@ from pftoolkit.storage.atomic import PathLike
 
 # The memory that drawing one source takes, with its random numbers and its nearest template.
 _BYTES_PER_SOURCE = 400
+# An amplitude h0 sqrt(T/S) above this cannot be meant.
+_HIGHEST_LIKELY_AMPLITUDE = 1e12
 
 
 @documents_shared_arguments
@@ -87,6 +89,7 @@ def injection_campaign(
     search = Search.from_arguments(locals(), [resolve_method(method)])
     search.sfts.assume_window()
 
+    _warn_of_huge_strain(strains, search)
     injections = Injections.drawn(search, strains, n_trials, seed)
     settings = search.store_settings() | {
         "seed": seed,
@@ -95,6 +98,15 @@ def injection_campaign(
         "given_threshold": str(threshold),
     }
     return _run(search, injections, _empty_result(search, injections, settings), threshold, store)
+
+
+def _warn_of_huge_strain(strains: Array, search: Search) -> None:
+    asd = np.sqrt(search.spectra.observation.psd)
+    if strains.max() * np.sqrt(search.bank.t_sft) > _HIGHEST_LIKELY_AMPLITUDE * asd:
+        checks.warn(
+            f"h0 = {strains.max():g} is read as a strain, and the SFTs' noise is {asd:.2g} "
+            "/sqrt(Hz); if it is an amplitude h0 sqrt(T/S), multiply it by sqrt(S/T)"
+        )
 
 
 def _empty_result(search: Search, injections: Injections, settings: dict[str, Any]) -> xr.Dataset:

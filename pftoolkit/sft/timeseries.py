@@ -28,7 +28,7 @@ def unpack(strain: Any, detector: str, start: Any, sample_rate: Any) -> Strain:
             start = strain.t0
             sample_rate = strain.sample_rate
         _check_channel(strain.channel or strain.name, detector)
-        strain = strain.value
+        strain = _values_of_series(strain)
     elif (times := _index_times(strain)) is not None:
         if start is None and sample_rate is None:
             start, sample_rate = _sampling(times)
@@ -37,18 +37,28 @@ def unpack(strain: Any, detector: str, start: Any, sample_rate: Any) -> Strain:
         _check_channel(strain.name, detector)
     if start is None or sample_rate is None:
         raise ValueError("an array of strain needs start (GPS seconds) and sample_rate (Hz)")
-    if getattr(strain, "unit", None) is not None:
-        strain = checks.units.plain("strain", strain, "")
-    samples = strain.filled(np.nan) if np.ma.isMaskedArray(strain) else np.asarray(strain)
+    if checks.units.is_masked(strain):
+        strain = strain.astype(float).filled(np.nan)  # a gap
+    samples = np.asarray(checks.units.plain("strain", strain, ""))
     if samples.ndim != 1 or samples.dtype.kind not in "fiu":
         raise ValueError(
             f"strain must be a flat array of real numbers, got {samples.dtype} {samples.shape}"
         )
     return Strain(
         samples,
-        checks.scalar("start", start, checks.epoch),
+        checks.scalar("start", start, checks.gps),
         checks.scalar("sample_rate", sample_rate, checks.frequency),
     )
+
+
+def _values_of_series(series: Any) -> Array:
+    """Frame files often call strain "counts" or leave its unit undefined, so that only warns."""
+    try:
+        scale = checks.units.plain("strain", series.unit * 1.0, "")
+    except (ValueError, TypeError):
+        checks.warn(f"the TimeSeries is in {series.unit}, but its values are read as strain")
+        scale = 1
+    return series.value if scale == 1 else scale * series.value
 
 
 def _index_times(strain: Any) -> Array | None:
