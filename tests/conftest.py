@@ -1,8 +1,11 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import settings
 
 import pftoolkit as pf
@@ -48,3 +51,14 @@ def loud(noise):
 @pytest.fixture(scope="session")
 def small_trials(week):
     return pf.simulate(week, [0.0, 0.8], [1, 2, 4, 8], 400, 2000, seed=1)
+
+
+@pytest.fixture(params=["old defaults", "new defaults"])
+def concat_defaults(request):
+    is_known = "use_new_combine_kwarg_defaults" in xr.core.options.OPTIONS
+    if request.param == "new defaults" and not is_known:
+        pytest.skip("this xarray has only the old defaults")
+    is_new = request.param == "new defaults"
+    with xr.set_options(use_new_combine_kwarg_defaults=is_new) if is_known else nullcontext():
+        yield
+    plt.close("all")

@@ -1,7 +1,6 @@
 """Results that are joined, selected and reordered, as xarray users do."""
 
 import pickle
-from contextlib import nullcontext
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,17 +23,6 @@ def run(asd=1e-23, t_sft=1800, n_sfts=48, declination=(0.0, 0.8), amplitude=AMPL
     observation = pf.Observation.contiguous("H1", n_sfts, t_sft=t_sft, asd=asd)
     options = {"n_trials": 200, "n_noise_trials": 1000, "methods": METHODS, "seed": 1} | options
     return pf.simulate(observation, declination, amplitude, **options)
-
-
-@pytest.fixture(params=["old defaults", "new defaults"])
-def concat_defaults(request):
-    is_known = "use_new_combine_kwarg_defaults" in xr.core.options.OPTIONS
-    if request.param == "new defaults" and not is_known:
-        pytest.skip("this xarray has only the old defaults")
-    is_new = request.param == "new defaults"
-    with xr.set_options(use_new_combine_kwarg_defaults=is_new) if is_known else nullcontext():
-        yield
-    plt.close("all")
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

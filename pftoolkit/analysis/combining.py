@@ -152,6 +152,7 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
         labels.require("each of runs", run, ("statistic", "noise_statistic"), "simulate")
         if not set(_TRIAL_DIMS) <= set(run.dims):
             raise ValueError("each of runs must keep its dimensions trial and noise_trial")
+    runs = [carried.as_coordinates(run) for run in runs]
     first = runs[0]
     seeds = [seed for run in runs for seed in _seeds(run)]
     if shared := [seed for seed in seeds if seeds.count(seed) > 1]:
@@ -161,13 +162,13 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     for name, variable in joined.items():
         if dim := next((dim for dim in _TRIAL_DIMS if dim in variable.dims), None):
             joined[name] = xr.Variable.concat([run.variables[name] for run in runs], dim)
-    if "run_seed" in joined:
-        joined["run_seed"] = xr.full_like(joined["run_seed"].compute(), _POOLED)
     counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in _TRIAL_DIMS}
     attrs = {name: x for name, x in first.attrs.items() if name != "seed"}
     coords = {
         name: x for name, x in first.coords.variables.items() if not set(x.dims) & set(_TRIAL_DIMS)
     }
+    if "run_seed" in coords:
+        coords["run_seed"] = xr.full_like(coords["run_seed"].compute(), _POOLED)
     return labels.labelled("trials", joined, coords, attrs | counts | {"seeds": str(seeds)})
 
 
@@ -196,9 +197,8 @@ def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
         if name not in _TRIAL_DIMS and not index.equals(theirs := run.indexes.get(name, index[:0])):
             require(name, index.tolist(), theirs.tolist(), sorted(index) == sorted(theirs))
             run = run.sel({name: index})
-    for name, variable in first.variables.items():
-        is_setting = str(name).startswith(carried.PREFIX) or name in first.coords
-        if is_setting and name != "run_seed" and not set(variable.dims) & set(_TRIAL_DIMS):
+    for name, variable in first.coords.variables.items():
+        if name != "run_seed" and not set(variable.dims) & set(_TRIAL_DIMS):
             other = run.variables[name].transpose(*variable.dims)
             label = str(name).removeprefix(carried.PREFIX)
             require(label, variable.values, other.values, variable.equals(other))

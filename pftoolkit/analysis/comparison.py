@@ -52,7 +52,7 @@ def compare(
         raise ValueError(
             f"compare needs two different methods out of {', '.join(known)}; got {names}"
         )
-    trials = trials.isel({"method": [known.index(name) for name in names]})
+    trials = carried.as_coordinates(trials).isel({"method": [known.index(name) for name in names]})
     seeds = carried.setting(trials, "seed")
     if seeds is not None and "method" in carried.condensed(seeds).dims:
         raise ValueError(f"{names[0]} and {names[1]} ran with different seeds, so share no trials")

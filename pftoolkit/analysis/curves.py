@@ -10,6 +10,7 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.analysis import layout
 from pftoolkit.analysis.layout import BOUNDS
+from pftoolkit.analysis.noise_level import Noise
 from pftoolkit.analysis.thresholds import Trials, checked_rates, z_score
 from pftoolkit.checks.types import Numbers
 from pftoolkit.numerics.arrays import Array
@@ -46,7 +47,9 @@ def efficiency(
     """
     rates = checked_rates(false_alarm)
     z = z_score(confidence := checks.probability("confidence", confidence))
-    if isinstance(trials, xr.Dataset) and {"statistic", "threshold"} <= trials.data_vars.keys():
+    labels.require("trials", trials, ["statistic"], "simulate or injection_campaign")
+    trials = carried.as_coordinates(trials)
+    if "threshold" in trials.data_vars:
         if rates.tolist() != [0.01] or threshold != "pooled":
             raise ValueError(
                 "an injection campaign has its own threshold; drop false_alarm and threshold"
@@ -77,9 +80,9 @@ def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
         np.stack([frame.values] * 3, axis=-1), counts.where(counts > 0).values, z
     )
     variables = {f"efficiency{x}": (frame.dims, y) for x, y in zip(BOUNDS, bounds, strict=True)}
-    kept = {"threshold": campaign["threshold"].variable, **layout.inherited(campaign, frame)}
+    variables["threshold"] = (campaign["threshold"].dims, campaign["threshold"].values)
     attrs = campaign.attrs | {"confidence": confidence}
-    return labels.labelled("efficiency", variables | kept, frame.coords.variables, attrs)
+    return labels.labelled("efficiency", variables, layout.inherited(campaign, frame), attrs)
 
 
 def _with_interval(found: Array, n_trials: Array, z: float) -> Array:
@@ -136,6 +139,7 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
     )
     if curves["amplitude"].ndim != 1 or curves["amplitude"].size < 2:
         raise ValueError("curves needs at least two amplitudes to interpolate between")
+    curves = carried.as_coordinates(curves)
     grid = curves["amplitude"].values
     (along,) = curves["amplitude"].dims
     frame = curves["efficiency"].isel({along: 0}, drop=True)
@@ -155,15 +159,13 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
             f"{n_missed} curve(s) do not cross efficiency {level:g} between amplitudes "
             f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range"
         )
-    settings = layout.inherited(curves, frame)
-    in_strain = carried.in_strain(best, *carried.noise_of(curves, layout.is_joined(frame)))
+    coords = layout.inherited(curves, frame) | {"run_efficiency": xr.full_like(best, level)}
+    in_strain = Noise.of(curves, layout.is_joined(frame)).in_strain(best)
     variables = {
         "amplitude": best,
         "amplitude_lower": lower,
         "amplitude_upper": upper,
         **{name: x.transpose(*frame.dims) for name, x in in_strain.items()},
-        **settings,
-        "run_efficiency": xr.full_like(best, level),
     }
     attrs = curves.attrs | {"efficiency": level}
-    return labels.labelled("sensitivity", variables, frame.coords.variables, attrs)
+    return labels.labelled("sensitivity", variables, coords, attrs)

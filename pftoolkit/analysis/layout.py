@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.analysis.noise_level import Noise
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
@@ -17,20 +18,22 @@ def is_joined(frame: xr.DataArray) -> bool:
     return not set(frame.dims) <= {*CURVE_DIMS, "false_alarm"}
 
 
-def inherited(source: xr.Dataset, frame: xr.DataArray) -> dict[str, xr.Variable]:
-    """The carried settings of `source`, on `frame`. They must not vary along what it lacks."""
-    settings = {}
-    for name in (str(x) for x in source.variables if str(x).startswith(carried.PREFIX)):
-        if name != "run_seed":
-            variable = carried.condensed(source.variables[name].compute())
-            if lost := set(variable.dims) - set(frame.dims):
-                raise ValueError(
-                    f"{name.removeprefix(carried.PREFIX)} differs along {lost.pop()}, from "
-                    f"{np.nanmin(variable):g} to {np.nanmax(variable):g}; join such runs along "
-                    "a new dimension"
-                )
-            settings[name] = variable.set_dims(frame.sizes).copy()
-    return settings
+def inherited(source: xr.Dataset, frame: xr.DataArray) -> dict[Any, xr.Variable]:
+    """The coordinates of a result on `frame`: the frame's own, and the settings of `source`.
+
+    The settings must not vary along a dimension that the frame lacks.
+    """
+    coords = {name: x for name, x in frame.coords.variables.items() if name not in carried.NAMES}
+    for name in sorted(carried.NAMES.intersection(source.coords) - {"run_seed"}):
+        variable = carried.condensed(source.variables[name].compute())
+        if lost := set(variable.dims) - set(frame.dims):
+            raise ValueError(
+                f"{name.removeprefix(carried.PREFIX)} differs along {lost.pop()}, from "
+                f"{np.nanmin(variable):g} to {np.nanmax(variable):g}; join such runs along "
+                "a new dimension"
+            )
+        coords[name] = variable.set_dims(frame.sizes).copy()
+    return coords
 
 
 def with_rates(
@@ -48,26 +51,23 @@ def with_rates(
     given, rates = false_alarm
     if "false_alarm" in frame.dims:
         raise ValueError("trials already has a dimension named false_alarm; rename it")
-    sizes = {"false_alarm": rates.size, **frame.sizes}
-    settings = {
-        **{name: x.set_dims(sizes) for name, x in inherited(source, frame).items()},
-        "run_false_alarm": xr.Variable("false_alarm", rates).set_dims(sizes),
-        "run_per_template": xr.Variable((), int(rule["threshold_rule"] == "per_template")).set_dims(
-            sizes
-        ),
-    }
+    coords = inherited(source, frame)
+    settings = {name: coords[name] for name in coords if name in carried.NAMES}
+    settings["run_false_alarm"] = xr.Variable("false_alarm", rates)
+    settings["run_per_template"] = xr.Variable((), int(rule["threshold_rule"] == "per_template"))
     if "first" in rule:
-        code = carried.pair_code(rule["first"], rule["second"])
-        settings["run_pair"] = xr.Variable((), code).set_dims(sizes)
-    variables = {**variables, **{name: x.copy() for name, x in settings.items()}}
-    coords: dict[Any, Any] = dict(frame.coords.variables)
+        settings["run_pair"] = xr.Variable((), carried.pair_code(rule["first"], rule["second"]))
+    sizes = {"false_alarm": rates.size, **frame.sizes}
+    settings = {name: setting.set_dims(sizes).copy() for name, setting in settings.items()}
+
     if np.ndim(given) == 0:
         variables = {name: x.isel(false_alarm=0) for name, x in variables.items()}
+        settings = {name: x.isel(false_alarm=0) for name, x in settings.items()}
     else:
-        coords["false_alarm"] = rates
+        coords["false_alarm"] = xr.Variable("false_alarm", rates)
+    coords |= settings
     if kind != "comparison" and "amplitude" in coords:
-        noise = carried.noise_of(source, is_joined(frame))
-        coords |= carried.in_strain(coords["amplitude"], *noise)
+        coords |= Noise.of(source, is_joined(frame)).in_strain(coords["amplitude"])
     attribute = rates if np.ndim(given) else rates.item()
     return labels.labelled(
         kind, variables, coords, {**source.attrs, **rule, "false_alarm": attribute}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from pftoolkit.storage import atomic, files, tables
+from pftoolkit.storage import atomic, carried, files, tables
 
 # The candidates that are printed when all of them are written to a file too.
 _SHOWN_CANDIDATES = 10
@@ -24,10 +24,10 @@ def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None
 
 def _rows(result: xr.Dataset, dim: str) -> list[dict[str, object]]:
     """One for each place along `dim`. Each detector's SNR gets a column of its own."""
+    settings = [name for name in result.coords if name in carried.NAMES]
+    names = [*(name for name in result.coords if name not in settings), *result, *settings]
     columns = {
-        str(name): variable.values.tolist()
-        for name, variable in {**result.coords, **result}.items()
-        if variable.dims == (dim,)
+        str(name): result[name].values.tolist() for name in names if result[name].dims == (dim,)
     }
     if "detector_snr" in result:
         for detector in result["detector"].values:

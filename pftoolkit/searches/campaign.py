@@ -18,7 +18,7 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections
 from pftoolkit.searches.search import Search
-from pftoolkit.storage import carried, labels, stores
+from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
 # The memory that drawing one source takes, with its random numbers and its nearest template.
@@ -118,17 +118,19 @@ def _empty_result(search: Search, injections: Injections, settings: dict[str, An
     variables = {
         "statistic": xr.Variable(("method", "amplitude", "trial"), np.full(by_trial, np.nan)),
         "threshold": xr.Variable(("method", "amplitude"), np.full(by_amplitude, np.nan)),
-        "run_psd": xr.Variable(("method", "amplitude"), np.full(by_amplitude, psd)),
     }
     for name, values in injections.parameters().items():
         variables[f"injected_{name}"] = xr.Variable("trial", values)
 
     amplitude = xr.Variable("amplitude", injections.strains * np.sqrt(t_sft / psd))
-    coords = carried.in_strain(amplitude, xr.Variable((), psd), xr.Variable((), t_sft))
-    coords |= {
+    with np.errstate(divide="ignore"):
+        depth = np.sqrt(psd) / injections.strains
+    coords = {
         "h0": ("amplitude", injections.strains),
+        "depth": ("amplitude", depth),
         "amplitude": amplitude,
         "method": [search.engine.method.name],
+        "run_psd": (("method", "amplitude"), np.full(by_amplitude, psd)),
     }
     return labels.labelled("injections", variables, coords, settings)
 

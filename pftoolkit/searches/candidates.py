@@ -112,7 +112,7 @@ def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> x
 
     candidates = _as_dataset(search, found[:keep], clustering.residual.excess)
     search.forget_engines()
-    return candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings())
+    return labels.completed(candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings()))
 
 
 def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:

@@ -15,7 +15,7 @@ from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import KNOWN_DETECTORS, Detector, resolve_detector
 from pftoolkit.observation.observation import Observation, of_data
 from pftoolkit.sft.windows import Window
-from pftoolkit.storage import labels
+from pftoolkit.storage import carried, labels
 
 _BIN_TOLERANCE = 1e-6
 
@@ -140,13 +140,11 @@ class SFTs:
         """From a user's Dataset, which is refused if it has lost what makes it SFTs."""
         source = "read_sfts, simulate_sfts or sfts_from_strain"
         labels.require("sfts", sfts, ("strain", "start", "detector", "frequency"), source)
-        if "t_sft" not in sfts.attrs:
-            raise ValueError("sfts has lost its attribute 't_sft'; set sfts.attrs['t_sft'] again")
         if set(sfts["strain"].dims) != {"sft", "frequency"} or not sfts["strain"].size:
             raise ValueError(
                 f"sfts must have SFTs and bins along (sft, frequency), got {dict(sfts.sizes)}"
             )
-        t_sft = float(sfts.attrs["t_sft"])
+        t_sft = _t_sft(sfts)
         bins = sfts["frequency"].values * t_sft
         if np.abs(bins - round(bins[0]) - np.arange(bins.size)).max() > 1e-3:
             raise ValueError(
@@ -155,15 +153,42 @@ class SFTs:
         strain = sfts["strain"].transpose("sft", "frequency").values
         if strain.dtype.names == ("r", "i"):  # complex numbers, as the netCDF4 engine opens them
             strain = strain["r"] + 1j * strain["i"]
+        detector = np.array(sfts["detector"].values.tolist())
         return cls(
             strain,
             checks.finite("the start times of sfts", sfts["start"].values, checks.units.GPS),
-            np.array(sfts["detector"].values.tolist()),
+            detector,
             round(bins[0]),
             t_sft,
             _window(sfts),
-            [Detector(**x) for x in json.loads(sfts.attrs.get("detector_definitions", "[]"))],
+            _definitions(sfts, detector),
         )
+
+
+def _t_sft(sfts: xr.Dataset) -> float:
+    lengths = carried.setting(sfts, "t_sft")
+    if lengths is not None and np.ptp(lengths.values):
+        raise ValueError(f"sfts joins SFTs of {np.unique(lengths).tolist()} s; use one length")
+    t_sft = sfts.attrs.get("t_sft", carried.uniform(sfts, "t_sft"))
+    if t_sft is None:
+        raise ValueError("sfts has lost its attribute 't_sft'; set sfts.attrs['t_sft'] again")
+    return float(t_sft)
+
+
+def _definitions(sfts: xr.Dataset, detector: Array) -> list[Detector]:
+    """The user's own detectors. In joined Datasets, each SFT has those of the one it came from."""
+    listed = carried.setting(sfts, "detector_definitions")
+    if listed is None:
+        return []
+    if listed.ndim == 0:  # a program may have set the attribute itself
+        listed = xr.Variable((), sfts.attrs.get("detector_definitions", listed.values.item()))
+    texts = np.broadcast_to(listed.values, detector.shape)
+    sites: dict[str, Detector | None] = {}
+    for name, text in sorted(set(zip(detector.tolist(), texts.tolist(), strict=True))):
+        defined = {fields["name"]: Detector(**fields) for fields in json.loads(text or "[]")}
+        if sites.setdefault(name, defined.get(name)) != defined.get(name):
+            raise ValueError(f"sfts joins two different detectors named {name}; rename one")
+    return [site for site in sites.values() if site is not None]
 
 
 def _window(sfts: xr.Dataset) -> Window:

@@ -1,12 +1,13 @@
-"""Settings that later steps compute or label with, held as variables so that they travel.
+"""Settings that later steps compute or label with, held as coordinates so that they travel.
 
-When xarray joins Datasets it keeps the first one's attributes, and under its newer defaults the
-first one's scalar coordinates too. Only data variables that span the joined dimension are safe.
+They are named `run_psd`, `run_veto` and so on. Arithmetic, `clip`, `where` and their like leave
+coordinates alone, a variable that is picked from a Dataset takes them along, and `concat` keeps
+each result's own. Attributes would not do, since a join keeps only the first result's.
 """
 
 import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,109 +15,148 @@ import xarray as xr
 from pftoolkit import checks
 
 PREFIX = "run_"
-_NOISE = "psd", "t_sft", "n_sfts"
-_RULE = "false_alarm", "per_template"
-_CURVE = "method", "declination", "amplitude"
-# By kind of result: its main variable, the dimensions to span, and the settings.
-_CARRIED: dict[str, tuple[str, tuple[str, ...], tuple[str, ...]]] = {
-    "trials": ("statistic", _CURVE, (*_NOISE, "seed")),
-    "injections": ("statistic", _CURVE, (*_NOISE, "seed")),
-    "efficiency": ("efficiency", _CURVE, (*_NOISE, *_RULE)),
-    "prediction": ("efficiency", _CURVE, (*_NOISE, *_RULE)),
-    "sensitivity": ("amplitude", _CURVE, (*_NOISE, *_RULE, "efficiency")),
-    "comparison": ("difference", _CURVE, (*_NOISE, *_RULE, "pair")),
-    "candidates": ("snr", ("candidate",), ("reference_time",)),
-    "follow_up": ("two_f", ("candidate",), ("reference_time",)),
-    "upper_limits": ("h0", ("region", "band"), ("confidence",)),
+# In place of a number that a result has lost. NaN would not do: it pads grids that differ.
+UNKNOWN = -1
+# Interpolating a constant changes it by less than this fraction.
+_ROUNDING = 1e-13
+
+
+class _Layout(NamedTuple):
+    """What one kind of result carries.
+
+    Attributes:
+        scalars: settings that have no dimension until results that differ in them are joined.
+        spread: settings that are repeated along the dimensions of the variable `main`. They
+            survive a selection with `drop=True`, which drops whatever it makes a scalar.
+        dims: the dimensions that `main` has in one run, less those of its trials.
+    """
+
+    scalars: tuple[str, ...] = ()
+    spread: tuple[str, ...] = ()
+    main: str = ""
+    dims: tuple[str, ...] = ("method", "declination", "amplitude")
+
+
+_NOISE = ("psd", "t_sft")
+_RUN = (*_NOISE, "n_sfts")
+_CURVES = (*_RUN, "false_alarm", "per_template")
+_SEARCH = ("veto", "median_bins", "coherence")
+_EPOCH = ("reference_time",)
+_LAYOUTS = {
+    "trials": _Layout(spread=(*_RUN, "seed"), main="statistic"),
+    "injections": _Layout(spread=(*_RUN, "seed"), main="statistic"),
+    "efficiency": _Layout(spread=_CURVES, main="efficiency"),
+    "prediction": _Layout(spread=_CURVES, main="efficiency"),
+    "sensitivity": _Layout(spread=(*_CURVES, "efficiency"), main="amplitude"),
+    "comparison": _Layout(spread=(*_CURVES, "pair"), main="difference"),
+    "candidates": _Layout(_SEARCH, spread=_EPOCH, main="snr", dims=("candidate",)),
+    "follow_up": _Layout(_SEARCH, spread=_EPOCH, main="two_f", dims=("candidate",)),
+    "upper_limits": _Layout(spread=("confidence",), main="h0", dims=("region", "band")),
+    "search": _Layout(_EPOCH),
+    "estimate": _Layout(_EPOCH),
+    "sfts": _Layout(("t_sft", "detector_definitions")),
 }
+NAMES = frozenset(
+    PREFIX + name for layout in _LAYOUTS.values() for name in layout.scalars + layout.spread
+)
 
 
 def pair_code(first: str, second: str) -> int:
-    """Text would break arithmetic on a Dataset, so two method names travel as a checksum."""
+    """A checksum of two methods' names, which tells whether a comparison is still of those."""
     return zlib.crc32(f"{first}\0{second}".encode())
 
 
-def _attribute(attrs: Mapping[Any, Any], name: str) -> Any:
-    if name == "per_template" and "threshold_rule" in attrs:
-        return int(attrs["threshold_rule"] == "per_template")
-    if name == "pair" and "first" in attrs:
-        return pair_code(attrs["first"], attrs["second"])
-    value: Any = attrs.get(name)
-    return value if np.ndim(value) == 0 else None
+def attribute_for(name: str) -> str:
+    """The attribute that holds a setting in the result of one run."""
+    return {"per_template": "threshold_rule", "pair": "first"}.get(name, name)
+
+
+def _from_attributes(attrs: Mapping[Any, Any], name: str) -> Any:
+    value = attrs.get(attribute_for(name))
+    if value is None or np.ndim(value):
+        return None
+    if name == "per_template":
+        return int(value == "per_template")
+    return pair_code(value, attrs["second"]) if name == "pair" else value
 
 
 def with_carried(dataset: xr.Dataset) -> xr.Dataset:
-    """Add the variables that `dataset` lacks from its attributes, unless it joins several runs."""
-    main, spanned, names = _CARRIED.get(dataset.attrs.get("kind", ""), ("", (), ()))
-    if main not in dataset:
-        return dataset
-    sizes = {x: n for x, n in dataset[main].sizes.items() if x not in ("trial", "false_alarm")}
-    if not sizes.keys() <= set(spanned):
-        return dataset
-    values = {name: _attribute(dataset.attrs, name) for name in names}
-    return dataset.assign(
-        {
-            PREFIX + name: (tuple(sizes), np.full(tuple(sizes.values()), value))
-            for name, value in values.items()
-            if value is not None and PREFIX + name not in dataset
-        }
-    )
+    """Add the settings that `dataset` lacks from its attributes, unless it joins several runs."""
+    layout = _LAYOUTS.get(dataset.attrs.get("kind", ""), _Layout())
+    sizes_by_name: dict[str, Mapping[Any, int]] = {name: {} for name in layout.scalars}
+    if layout.main in dataset:
+        all_sizes = dataset[layout.main].sizes
+        sizes = {dim: n for dim, n in all_sizes.items() if dim not in ("trial", "false_alarm")}
+        if not sizes.keys() <= set(layout.dims):
+            return dataset
+        sizes_by_name |= dict.fromkeys(layout.spread, sizes)
+
+    added = {}
+    for name, own_sizes in sizes_by_name.items():
+        value = _from_attributes(dataset.attrs, name)
+        if value is not None and PREFIX + name not in dataset.variables:
+            added[PREFIX + name] = (tuple(own_sizes), np.full(tuple(own_sizes.values()), value))
+    return dataset.assign_coords(added)
+
+
+def as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with any settings that are data variables, as in format 2, made coordinates."""
+    names = NAMES.intersection(dataset.data_vars)
+    for name in _NOISE:
+        if PREFIX + name in names and not np.any(dataset[PREFIX + name] == dataset.attrs.get(name)):
+            checks.warn(
+                f"{PREFIX}{name} is a data variable, which arithmetic may have changed, and the "
+                f"attribute {name} does not confirm it; check it before you trust h0"
+            )
+    settings = {name: dataset.variables[name].compute() for name in sorted(names)}
+    return dataset.drop_vars(names).assign_coords(settings) if names else dataset
+
+
+def unknown_like(variable: xr.Variable) -> xr.Variable:
+    """A scalar that stands for a lost setting: `UNKNOWN`, or empty text."""
+    return xr.Variable((), "" if variable.dtype.kind in "OUT" else UNKNOWN, variable.attrs)
 
 
 def setting(dataset: xr.Dataset, name: str) -> xr.Variable | None:
-    """From the variable if it is there, else from the attributes."""
+    """From the coordinate if it is there, else from the attributes."""
     if PREFIX + name in dataset.variables:
         return dataset.variables[PREFIX + name].to_base_variable().compute()
-    value = _attribute(dataset.attrs, name)
+    value = _from_attributes(dataset.attrs, name)
     return None if value is None else xr.Variable((), value)
 
 
 def uniform(dataset: xr.Dataset, name: str) -> Any:
-    """The setting's one value, or None if it has several or is lost."""
+    """A numerical setting's one value, or None if it has several or is lost."""
     found = setting(dataset, name)
-    values: Any = () if found is None else np.unique(found.values[~np.isnan(found.values)])
-    return values[0].item() if len(values) == 1 else None
+    if found is None or (found := condensed(found)).ndim:
+        return None
+    return found.values.item() if found > UNKNOWN else None
 
 
 def condensed(variable: xr.Variable) -> xr.Variable:
     """`variable` without the dimensions along which it does not change. NaN matches anything."""
-    for dim in variable.dims:
+    for dim in variable.dims if variable.size else ():
         axis = variable.get_axis_num(dim)
-        high, low = (x.reduce(variable.values, axis) for x in (np.fmax, np.fmin))
-        if np.array_equal(high, low, equal_nan=True):
-            variable = xr.Variable([x for x in variable.dims if x != dim], high)
+        high = np.fmax.reduce(variable.values, axis)
+        low = np.fmin.reduce(variable.values, axis)
+        tolerance = _ROUNDING if variable.dtype.kind == "f" else 0
+        if not np.any(high - low > tolerance * np.abs(high)):
+            variable = xr.Variable([other for other in variable.dims if other != dim], high)
     return variable
 
 
-def noise_of(dataset: xr.Dataset, joined: bool) -> tuple[xr.Variable, xr.Variable]:
-    """S and T_SFT. `joined` says that `dataset` has dimensions that one run does not."""
-    psd = setting(dataset, "psd")
-    t_sft = setting(dataset, "t_sft")
-    has_variables = {"run_psd", "run_t_sft"} <= dataset.variables.keys()
-    if psd is not None and t_sft is not None and has_variables and not (psd <= 0).any():
-        return condensed(psd), condensed(t_sft)
-    if {"h0", "depth", "amplitude"} <= dataset.coords.keys() and (dataset["amplitude"] > 0).any():
-        h0, depth, amplitude = (dataset[x].variable for x in ("h0", "depth", "amplitude"))
-        h0 = h0.where(amplitude > 0)
-        psd = (h0 * depth) ** 2
-        t_sft = (amplitude * depth) ** 2
-        if "amplitude" in h0.dims:
-            psd = psd.max("amplitude")
-            t_sft = t_sft.max("amplitude")
-        return psd, t_sft
-    if not {"psd", "t_sft"} <= dataset.attrs.keys():
-        raise ValueError("the Dataset has lost its variables run_psd and run_t_sft; keep them")
-    if joined:
-        checks.warn(
-            "these joined runs have no run_psd and run_t_sft, so h0 takes the first run's noise "
-            "and T_SFT for all; keep those variables, or join results that were loaded one by one"
+def epoch_of(*arguments: Any) -> float | None:
+    """The reference time that arguments such as `candidate["frequency"]` bring along, if any."""
+    epochs: set[float | None] = set()
+    for argument in arguments:
+        if isinstance(argument, list | tuple):
+            epochs.add(epoch_of(*argument))
+        elif isinstance(argument, xr.DataArray) and "run_reference_time" in argument.coords:
+            epochs.update(np.unique(argument["run_reference_time"]).tolist())
+    known = [epoch for epoch in epochs if epoch is not None]
+    if len(known) > 1 or UNKNOWN in known:
+        raise ValueError(
+            "the frequency and spin-downs are from results with different reference times; "
+            "say which holds with reference_time="
         )
-    return xr.Variable((), dataset.attrs["psd"]), xr.Variable((), dataset.attrs["t_sft"])
-
-
-def in_strain(amplitude: xr.Variable, psd: xr.Variable, t_sft: xr.Variable) -> dict[str, Any]:
-    """`h0` and `depth` for values of h0 sqrt(T / S)."""
-    amplitude = xr.Variable(amplitude.dims, amplitude.values)
-    with np.errstate(divide="ignore"):
-        h0 = (psd / t_sft) ** 0.5 * amplitude
-        return {"h0": h0, "depth": (psd**0.5 / h0).transpose(*h0.dims)}
+    return known[0] if known else None

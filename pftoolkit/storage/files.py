@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from pftoolkit.storage import stores
+from pftoolkit.storage import carried, stores
 from pftoolkit.storage.atomic import PathLike, replacing
 from pftoolkit.storage.labels import FORMAT_VERSION
 from pftoolkit.storage.migration import migrated
@@ -27,8 +27,10 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
             "the call is save(dataset, path)"
         )
     # Arithmetic on a Dataset can drop its attributes, and the stamp with them.
-    stamped = dataset.drop_encoding().assign_attrs(
-        {"format_version": FORMAT_VERSION, **dataset.attrs}
+    stamped = (
+        carried.as_coordinates(dataset)
+        .drop_encoding()
+        .assign_attrs({"format_version": FORMAT_VERSION, **dataset.attrs})
     )
     # netCDF cannot hold a stacked index, so its levels become plain coordinates.
     if stacked := [

@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage.carried import with_carried
-from pftoolkit.storage.results import as_result
+from pftoolkit.storage import carried
 from pftoolkit.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {
@@ -61,6 +60,10 @@ _LABELS = {
     "per_template": ("1 for per-template thresholds, 0 for a pooled one", "1"),
     "pair": ("checksum of the two methods' names", "1"),
     "reference_time": ("GPS time at which the frequency holds", "s"),
+    "veto": ("vetoed bands in Hz", "1"),
+    "median_bins": ("width of the running median", "bin"),
+    "coherence": ("length of a coherent stretch", "s"),
+    "detector_definitions": ("the user's own detectors, in JSON", "1"),
     "confidence": ("confidence", "1"),
     "band_false_alarm": ("chance that noise gives as much anywhere in the bank", "1"),
     "declination_low": ("southern edge of the region", "rad"),
@@ -115,7 +118,7 @@ def labelled(
 
 def completed(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` as one of our results: with its carried settings and labels."""
-    result = as_result(with_carried(dataset))
+    result = carried.with_carried(dataset).copy()
     for name, variable in result.variables.items():
         if "long_name" not in variable.attrs:
             with suppress(KeyError):  # a dimension of the user's

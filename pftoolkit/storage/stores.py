@@ -18,7 +18,6 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.atomic import PathLike, scratch_beside
-from pftoolkit.storage.carried import PREFIX
 from pftoolkit.storage.migration import FORMER_DEFAULTS, migrated
 
 _FINISHED = "zarr.json"
@@ -69,8 +68,7 @@ def open_finished(folder: Path) -> xr.Dataset:
     small = {name: coord.variable.compute() for name, coord in dataset.coords.items()}
     for name in _BOOKKEEPING:
         dataset.attrs.pop(name, None)
-    settings = {x: dataset.variables[x].compute() for x in dataset if str(x).startswith(PREFIX)}
-    return migrated(dataset.assign_coords({**small, **text}).assign(settings))
+    return migrated(dataset.assign_coords({**small, **text}))
 
 
 def _write_dataset(dataset: xr.Dataset, folder: Path) -> None:

@@ -8,6 +8,7 @@ import recorded_searches
 import xarray as xr
 
 import pftoolkit as pf
+from pftoolkit.storage.migration import migrated
 
 # Other processors round float32 sums differently, and a subtracted source magnifies that.
 RELATIVE_TOLERANCE = 1e-3
@@ -59,6 +60,8 @@ def assert_same_survivors(result, expected):
 def test_results_are_those_of_the_release(case):
     result = recorded_searches.CASES[case](pf)
     expected = recorded_searches.recorded()[case]
+    if "format_version" in expected.attrs:
+        expected = migrated(expected)
     assert_same_layout(result, expected)
     if "follow_up" in case:
         assert_same_survivors(result, expected)
