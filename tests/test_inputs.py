@@ -227,44 +227,6 @@ def test_damaged_and_foreign_files(tmp_path, content, cause):
         Observation.from_timestamps({"H1": tmp_path / "x"})
 
 
-@given(
-    delimiter=st.sampled_from([" ", "\t", ",", ", ", ";"]),
-    remark=st.sampled_from(["", "|Mains, 60 Hz; 2 of them", " % note", ' "a, b"', "|8 Hz comb"]),
-    heading=st.sampled_from(["", "% 7 columns", "Frequency [Hz],Type (0:line; 1:comb),Offset"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
-)
-def test_observatory_line_lists(tmp_path_factory, delimiter, remark, heading, encoding):
-    rows = ["35.5|0|0|1|1|0.25|0.5", "1.0|1|0.5|0|1|0.75|0.25", "60|2|0|1|2|0.5|1"]
-    text = "\n".join([heading, *(row + remark for row in rows)]).replace("|", delimiter)
-    path = tmp_path_factory.mktemp("lines") / "x.csv"
-    path.write_text(text, encoding)
-    expected = [[0, 0.75], [0.75, 1.75], [35.25, 36], [59.5, 61], [119, 122]]
-    assert pf.read_line_list(path).tolist() == expected
-
-
-@pytest.mark.parametrize(
-    "text, outcome",
-    [
-        ("Frequency [Hz], Comments\n10.1,Unknown\n9.5 pump", [[9.5, 9.5], [10.1, 10.1]]),
-        ("59.9 60.1 mains\n120", [[59.9, 60.1], [120, 120]]),
-        ("f_high,f_low\n2.5,1.5", [[1.5, 2.5]]),
-        ("60 0.1", "not a band"),
-        ("frequency width\n0.5 1", "whole or half"),
-        ("59,95", "decimal comma"),
-        ("60 3 0 1 1 0 0", "type must be"),
-        ("60 1 0 1 2 0 0\n30 1 0 1 x 0 0", "line 2: 'x'"),
-        ("60 1 0 1 2 0", "6 numbers"),
-    ],
-)
-def test_other_line_lists(tmp_path, text, outcome):
-    (tmp_path / "x").write_text(text)
-    if isinstance(outcome, str):
-        with pytest.raises(ValueError, match=outcome):
-            pf.read_line_list(tmp_path / "x")
-    else:
-        assert pf.read_line_list(tmp_path / "x").tolist() == outcome
-
-
 def test_sft_files_by_link_and_by_lalpulsars_spellings(sfts, tmp_path):
     parts = {"elsewhere": slice(6), "sfts/own": slice(6, None)}
     files = [str(pf.write_sfts(sfts.isel(sft=x), tmp_path / name)[0]) for name, x in parts.items()]

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import erfa
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.checks import columns
 from pftoolkit.checks.types import Numbers, SkyCoord, Table
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.storage.atomic import PathLike
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class SkyPatch:
                 object.__setattr__(self, name, value)
 
 
-Sky = str | SkyPatch | Numbers | Sequence[Numbers] | SkyCoord | Table
+Sky = PathLike | SkyPatch | Numbers | Sequence[Numbers] | SkyCoord | Table
 WHOLE_SKY = SkyPatch(0.0, np.pi / 2, np.pi)
 
 
@@ -72,31 +71,3 @@ def mirrored(ra: Values, dec: Values) -> tuple[float, float]:
     """The position across the ecliptic, to which the Earth's orbit gives the same Doppler shift."""
     longitude, latitude = erfa.eqec06(erfa.DJ00, 0, ra, dec)
     return erfa.eceq06(erfa.DJ00, 0, longitude, -latitude)
-
-
-def listed_positions(sky: Any) -> Array:
-    """(ra, dec) rows from pairs, SkyCoords or a table that names its columns."""
-    if named := columns.by_role("sky", sky, ("ra", "dec")):
-        if len(named) < 2:
-            raise ValueError(f"sky needs the columns ra and dec, and has {columns.names_of(sky)}")
-        ra = checks.finite("ra in sky", named["ra"], "rad")
-        dec = checks.finite("dec in sky", named["dec"], "rad")
-        sky = np.column_stack([ra, dec])
-
-    name = "sky ('all', a SkyPatch or (ra, dec) pairs)"
-    positions = np.atleast_2d(checks.finite(name, _sky_coords_as_pairs(sky), "rad"))
-    if positions.shape[1:] != (2,):
-        raise ValueError(f"sky must be a list of (ra, dec) pairs, got shape {positions.shape}")
-    checks.declination("dec in sky", positions[:, 1])
-    checks.angle("ra in sky", positions[:, 0])
-    return positions
-
-
-def _sky_coords_as_pairs(sky: Any) -> Any:
-    """`sky` with each of astropy's SkyCoords in it replaced by (ra, dec) in radians."""
-    if hasattr(type(sky), "transform_to"):
-        icrs = sky.icrs
-        return np.stack([icrs.ra.rad, icrs.dec.rad], axis=-1)
-    if isinstance(sky, list | tuple):
-        return [_sky_coords_as_pairs(item) for item in sky]
-    return sky

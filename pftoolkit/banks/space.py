@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.sky import SkyPatch, as_patch, listed_positions
+from pftoolkit.banks.positions import listed_positions
+from pftoolkit.banks.sky import SkyPatch, as_patch
 from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS, Parameter

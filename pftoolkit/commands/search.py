@@ -20,7 +20,6 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.observation.textfiles import parse_number
 from pftoolkit.searches.arguments import space_arguments
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.cost import cost_of
@@ -28,6 +27,7 @@ from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
+from pftoolkit.tables.cells import is_number, read_number
 
 # The defaults of `find_candidates` and `upper_limit`, for which the command has no options.
 _OVERSAMPLE = 2
@@ -134,16 +134,14 @@ def _parse_vetoes(uses: list[list[str]]) -> tuple[dict[str | None, list[_VetoIte
     paths = []
     for words in uses:
         detector, words = _split_detector(words)
-        low = parse_number(words[0])
         item: _VetoItem
-        if low is None:
-            item, *rest = words
-        else:
-            high = parse_number(words[1]) if len(words) > 1 else None
-            if high is None:
+        if is_number(words[0], "Hz"):
+            if len(words) < 2 or not is_number(words[1], "Hz"):
                 raise ValueError(f"--veto {words[0]} needs a high frequency too")
-            item = [low, high]
+            item = [read_number(word, "Hz") for word in words[:2]]
             rest = words[2:]
+        else:
+            item, *rest = words
         vetoes.setdefault(detector, []).append(item)
         paths += rest
     return vetoes, paths

@@ -10,24 +10,22 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.checks import columns
-from pftoolkit.checks.types import Band
+from pftoolkit.checks.types import Band, Table
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
-from pftoolkit.observation.linelists import read_line_list
+from pftoolkit.observation.linelists import VOCABULARY, LineList
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.labels import digest
+from pftoolkit.tables.reading import read_table
 
-Bands = PathLike | Band | Sequence[Band | PathLike] | xr.Dataset
+Bands = PathLike | Band | Table | Sequence[Band | PathLike | Table]
 Vetoes = Bands | Mapping[str | Detector, Bands]
 
 # The key of bands that hold in every detector.
 _ALL_DETECTORS = "all"
 # A result lists up to this many bands. A longer list is recorded by its digest, to keep it small.
 _MAX_RECORDED_BANDS = 1000
-# The columns by which a table is recognised as a list of lines.
-_TABLE_COLUMNS = ("frequency", "low", "high")
 _NO_BANDS = np.empty((0, 2))
 
 # A detector's name or `_ALL_DETECTORS`, and (low, high) rows in Hz.
@@ -43,8 +41,8 @@ class Veto:
     @classmethod
     def checked(cls, veto: Any, sfts: SFTs) -> "Veto":
         """From any of the spellings that `veto=` takes."""
-        is_table = isinstance(veto, xr.Dataset) or columns.by_role("veto", veto, _TABLE_COLUMNS)
-        is_by_detector = isinstance(veto, Mapping) and not is_table
+        is_dict = isinstance(veto, Mapping) and not isinstance(veto, xr.Dataset)
+        is_by_detector = is_dict and not any(VOCABULARY.heading(key).role for key in veto)
         pieces = _bands_by_detector(veto, sfts) if is_by_detector else _bands(veto)
 
         names = sorted({name for name, _ in pieces})
@@ -99,34 +97,24 @@ def _bands_by_detector(veto: Mapping[Any, Any], sfts: SFTs) -> list[_DetectorBan
 
 
 def _bands(value: Any) -> list[_DetectorBands]:
-    """The bands in a path, a table, pairs of frequencies, or a list of paths and pairs."""
-    if isinstance(value, str | os.PathLike):
-        return [(_ALL_DETECTORS, read_line_list(value))]
-    if named := columns.by_role("veto", value, _TABLE_COLUMNS):
-        return _bands_in_table(value, named)
+    """The bands in a path, a table, pairs of frequencies, or a list of those."""
+    if (table := read_table("veto", value, VOCABULARY)) is not None:
+        lines = LineList.of(table)
+        pieces = [(name, lines.only_in(name)) for name in lines.named_detectors]
+        return [*pieces, (_ALL_DETECTORS, lines.in_all())] if lines.in_all().size else pieces
     if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
         raise ValueError(
-            "veto must be (low, high) bands in Hz, a line list's path, the result of find_lines, "
-            f"or a dict of those by detector; got {value!r}"
+            "veto must be (low, high) bands in Hz, a line list as a path or a table, the result "
+            f"of find_lines, or a dict of those by detector; got {value!r}"
         )
-    is_list = isinstance(value, list | tuple)
-    if is_list and any(isinstance(item, str | os.PathLike) for item in value):
+    if isinstance(value, list | tuple) and any(map(_is_line_list, value)):
         return [piece for item in value for piece in _bands(item)]
     return [(_ALL_DETECTORS, _checked_pairs(value))] if len(value) else []
 
 
-def _bands_in_table(table: Any, named: Mapping[str, Any]) -> list[_DetectorBands]:
-    """The bands in a table whose `named` columns are the edges, or one frequency for both."""
-    edges: list[Any] = [named.get(edge, named.get("frequency")) for edge in ("low", "high")]
-    if np.size(edges[0]) == 0:
-        return []
-    bands = _checked_pairs(np.column_stack([checks.finite("veto", edge, "Hz") for edge in edges]))
-    if "detector" not in columns.names_of(table):
-        return [(_ALL_DETECTORS, bands)]
-    detectors = np.atleast_1d(np.asarray(table["detector"], dtype=str))
-    if detectors.size != len(bands):
-        raise ValueError("veto needs one detector for each line, as find_lines gives")
-    return [(name, bands[detectors == name]) for name in np.unique(detectors).tolist()]
+def _is_line_list(value: Any) -> bool:
+    is_path = isinstance(value, str | os.PathLike)
+    return is_path or read_table("veto", value, VOCABULARY) is not None
 
 
 def _checked_pairs(value: Any) -> Array:

@@ -1,26 +1,110 @@
-"""The observatories' lists of spectral lines and combs, and plainer ones."""
+"""Lists of spectral lines: the observatories' own, and plainer ones."""
 
 import itertools
+import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pftoolkit import checks
+from pftoolkit.checks import dates, types
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.observation.textfiles import Row, parse_number, read_table
+from pftoolkit.observation import combs
 from pftoolkit.storage.atomic import PathLike
+from pftoolkit.tables import cells
+from pftoolkit.tables.headings import Heading, Vocabulary
+from pftoolkit.tables.reading import read_table
+from pftoolkit.tables.table import Column, Table
+from pftoolkit.tables.textfile import TITLE_WORD
 
-_LINE, _COMB, _WIDENING_COMB = range(3)
-_MOST_HARMONICS = 10**6
+VOCABULARY = Vocabulary(
+    {
+        "frequency": "frequency frequencies freq f f0 spacing combspacing linefrequency "
+        "peakfrequency centralfrequency centrefrequency centerfrequency",
+        "low": "low lo fmin flow flo min minimum lower lowest leftside fstart",
+        "high": "high hi fmax fhigh fhi max maximum upper highest rightside fend fstop",
+        "start": "start from",
+        "end": "end stop to",
+        "width": "width halfwidth fullwidth bandwidth linewidth fwhm",
+        "type": "type combtype",
+        "offset": "offset comboffset",
+        "first": "first firstindex indexfirst",
+        "last": "last lastindex indexlast",
+        "left": "left leftwidth widthleft leftwing",
+        "right": "right rightwidth widthright rightwing",
+        "present": "present segments segmentspresent timespresent segmentsknowntobepresent",
+    },
+    unit="Hz",
+    has_remarks=True,
+)
+# The second of two numbers can be the other edge of a band, though words follow it in its cell, if
+# it is within this factor of the first.
+_NARROW_BAND = 1.1
+# Two whole numbers with a comma between them are one, if the second is this much the larger.
+_DECIMAL_COMMA = 1.5
+_ORDINAL = re.compile(r"\d+(st|nd|rd|th)\b")
 
 
-def read_line_list(path: PathLike) -> np.ndarray:
+class LineList(NamedTuple):
+    """Bands as (low, high) rows in Hz, sorted, and the rows of the table that they come from."""
+
+    bands: Array
+    rows: Array
+    detectors: Sequence[Sequence[str]]  # by row of the table; a row that is for all names none
+
+    @classmethod
+    def of(cls, table: Table, run: str | None = None, broad_bands: bool = True) -> "LineList":
+        if not table.n_rows:
+            if not table.first_of("frequency", "low"):
+                raise ValueError(f"{table.name} holds no lines; each row needs a frequency")
+            return cls(np.empty((0, 2)), np.empty(0, dtype=int), [])
+        table = _with_headings(table)
+        if _lists_combs(table):
+            bands, rows = combs.comb_bands(table, run, broad_bands)
+        else:
+            bands = _plain_bands(table)
+            rows = np.arange(table.n_rows)
+        bands = np.maximum(bands, 0)
+        order = np.argsort(bands[:, 0], kind="stable")
+        detectors = table.detectors() if "detector" in table.roles else [[]] * table.n_rows
+        return cls(bands[order], rows[order], detectors)
+
+    @property
+    def named_detectors(self) -> list[str]:
+        return sorted({name for names in self.detectors for name in names})
+
+    def only_in(self, detector: str) -> Array:
+        """The bands of the rows that name it."""
+        return self._bands_of([detector in names for names in self.detectors])
+
+    def in_all(self) -> Array:
+        """The bands of the rows that name no detector."""
+        return self._bands_of([not names for names in self.detectors])
+
+    def _bands_of(self, is_chosen: list[bool]) -> Array:
+        return self.bands[np.array(is_chosen, dtype=bool)[self.rows]]
+
+
+def read_line_list(
+    path: PathLike | types.Table,
+    run: str | None = None,
+    *,
+    detector: str | None = None,
+    broad_bands: bool = True,
+) -> np.ndarray:
     """Return the bands of a line list as (low, high) rows in Hz, sorted, for `veto=`.
 
     Args:
-        path: a text file whose rows are one frequency, a low and a high frequency, or the
-            observatories' seven columns: frequency or spacing; type (0 line, 1 comb, 2 comb
-            whose widths grow with the index); offset; first and last index; left and right
-            width. All are in Hz but the type and indices. A remark may end any row.
+        path: a text file or a table. Its columns are `frequency`, or `low` and `high`, or the
+            observatories' seven: frequency or spacing; type (0 line, 1 comb, 2 widening comb,
+            3 broad band); offset; first and last index; left and right width. All are in Hz but
+            the type and indices. With headings they may be in any order, among other columns.
+        run: the observing run, such as "O3" or "O4", which says how a comb of type 2 widens. By
+            default it is found from the list, with a warning if that matters and fails.
+        detector: the detector whose rows to keep, if the list has a column of detectors.
+        broad_bands: if False, leave out the rows of type 3.
 
     Example:
         >>> from pathlib import Path
@@ -28,75 +112,167 @@ def read_line_list(path: PathLike) -> np.ndarray:
         >>> pf.read_line_list("lines.csv").tolist()
         [[59.5, 60.5], [119.5, 120.5]]
     """
-    table = read_table(path, "load it yourself, and pass (low, high) bands as veto")
-    if not table.rows:
-        raise ValueError(f"{path} holds no lines; each row must begin with a frequency")
-    # A remark may follow the last number after a space, whatever separates the columns.
-    rows = [
-        replace(row, fields=[word for field in row.fields for word in field.split() or [""]])
-        for row in table.rows
-    ]
-    roles = table.roles
-    first = rows[0]
-    n_numeric = sum(field[:1].isdigit() for field in table.rows[0].fields[:7])
-    if _n_numbers(first) >= 7 or n_numeric == 7:
-        bands = [_comb(row) for row in rows]
-    elif "low" in roles and "high" in roles:
-        bands = [_band(row, roles.index("low"), roles.index("high")) for row in rows]
-    elif "width" in roles:
-        raise first.error("a width could be whole or half; list the low and high frequencies")
-    else:
-        bands = [_plain(row) for row in rows]
-    joined = np.maximum(np.concatenate(bands), 0)
-    return joined[np.argsort(joined[:, 0], kind="stable")]
+    run = combs.checked_run(run)
+    checks.choice("broad_bands", broad_bands, (True, False))
+    table = read_table("the line list", path, VOCABULARY)
+    if table is None:
+        raise ValueError(f"path must be a file or a table with headings, got {type(path).__name__}")
+    lines = LineList.of(table, run, broad_bands)
+
+    if detector is None:
+        if len(lines.named_detectors) > 1:
+            checks.warn(
+                f"{table.name} has lines of {' and '.join(lines.named_detectors)}, and these bands "
+                "are of all; pass detector=, or give the list itself as veto="
+            )
+        return lines.bands
+    if "detector" not in table.roles:
+        raise table.lacks(f"a column named detector, to choose {detector!r} from")
+    if lines.named_detectors and detector not in lines.named_detectors:
+        checks.warn(f"{table.name} names only {', '.join(lines.named_detectors)}, not {detector!r}")
+    bands = np.vstack([lines.in_all(), lines.only_in(detector)])
+    return bands[np.argsort(bands[:, 0], kind="stable")]
 
 
-def _n_numbers(row: Row) -> int:
-    numbers = itertools.takewhile(lambda field: parse_number(field) is not None, row.fields)
-    return len(list(numbers))
+# Tables with headings
 
 
-def _band(row: Row, low_column: int, high_column: int) -> Array:
-    if max(low_column, high_column) >= len(row.fields):
-        raise row.error("a column is missing")
-    low = row.number(low_column)
-    high = row.number(high_column)
-    if not 0 <= low <= high:
-        raise row.error(f"{low:g} to {high:g} Hz is not a band; give low, then high frequency")
-    return np.array([[low, high]])
+def _lists_combs(table: Table) -> bool:
+    """A column `type` of words is a remark. Any other of a comb's columns calls for all seven."""
+    has_types = "type" in table.roles and any(map(_is_number, table.column("type").cells()))
+    has_comb_column = has_types or table.first_of("offset", "first", "last")
+    if not has_comb_column or table.first_of("low", "high"):
+        return False
+    if missing := [role for role in combs.ROLES if role not in table.roles]:
+        raise table.lacks(f"all seven columns of a list of combs, with {', '.join(missing)}")
+    return True
 
 
-def _plain(row: Row) -> Array:
-    count = _n_numbers(row)
-    if count > 2:
-        raise row.error(f"found {count} numbers, where a row has 1, 2 or, like all others, 7")
-    following = row.fields[count] if count < len(row.fields) else "remark"
-    if not count or not following or following[0] in "0123456789.":
-        row.number(count)  # a damaged number, not a remark
-    band = _band(row, 0, count - 1)
-    if row.fields[0].isdigit() and f"{row.fields[0]},{row.fields[count - 1]}" in row.text:
-        low, high = band[0]
-        if high > 1.5 * low:
-            raise row.error(f"{row.text.strip()!r} looks like a decimal comma; use a decimal point")
-    return band
+def _plain_bands(table: Table) -> Array:
+    """One band for each row."""
 
+    def hertz(role: str) -> Array:
+        return table.numbers(role, "Hz", has_remark=True)
 
-def _comb(row: Row) -> Array:
-    """The (low, high) bands of one row of an observatory's list: a line, or a comb's harmonics."""
-    if len(row.fields) < 7:
-        raise row.error(f"found {len(row.fields)} columns where earlier lines have 7")
-    spacing, kind, offset, first, last, left, right = map(row.number, range(7))
-    if kind not in (_LINE, _COMB, _WIDENING_COMB):
-        raise row.error(f"the type must be 0 (line), 1 (comb) or 2 (widening comb), got {kind:g}")
-    if min(spacing, left, right) < 0:
-        raise row.error("the frequency and the widths cannot be negative")
-    if kind == _LINE:
-        first = last = 1
-    if first % 1 or last % 1 or not 0 <= first <= last <= first + _MOST_HARMONICS:
-        raise row.error(
-            f"the indices {first:g} to {last:g} must be whole, rising and at most "
-            f"{_MOST_HARMONICS} apart"
+    if table.first_of("low", "high"):
+        low = hertz("low")
+        high = hertz("high")
+    elif "frequency" not in table.roles:
+        if not {"start", "end"} <= set(table.roles):
+            raise table.lacks("the column frequency, or low and high")
+        low = hertz("start")
+        high = hertz("end")
+    elif "width" in table.roles:
+        raise table.error(0, "a width could be whole or half; list the low and high frequencies")
+    elif table.first_of("left", "right"):
+        frequency = hertz("frequency")
+        left = hertz("left")
+        right = hertz("right")
+        table.refuse(
+            (left < 0) | (right < 0) | (right >= frequency),
+            lambda row: "left and right must be widths; name the edges of a band low and high",
         )
-    index = np.arange(first, last + 1)[:, None]
-    widths = np.array([-left, right]) * (index if kind == _WIDENING_COMB else 1)
-    return offset + index * spacing + widths
+        low = np.maximum(frequency - left, 0)
+        high = frequency + right
+    else:
+        low = hertz("frequency")
+        high = low
+
+    table.refuse(
+        (low < 0) | (high < low),
+        lambda row: (
+            f"{low[row]:g} to {high[row]:g} Hz is not a band; give low, then high frequency"
+        ),
+    )
+    return np.column_stack([low, high])
+
+
+# Tables without headings, or with too few
+
+
+def _with_headings(table: Table) -> Table:
+    """Columns that have no heading take the roles that their places give them."""
+    unnamed = [column for column in table.columns if column.heading is None]
+    if not unnamed:
+        return table
+    rows = list(table.rows())
+    if sum(map(_begins_with_digit, rows[0][:7])) == 7:
+        named = [column.role for column in table.columns[:7] if column.heading]
+        if named == list(combs.ROLES[: len(named)]):
+            return table.with_roles(combs.ROLES)
+    if not table.has_headings:
+        return _as_bands(table, rows)
+    if all(map(_is_number, unnamed[0].cells())):
+        raise table.lacks(f"a heading for each of its {len(table.columns)} columns")
+    return table
+
+
+def _as_bands(table: Table, rows: list[list[Any]]) -> Table:
+    """Each row is `frequency [remark]` or `low high [remark]`."""
+    low = [row[0] if row else "" for row in rows]
+    bands = replace(table, columns=[Column(Heading("frequency", "low"), low)])
+    low_hertz = bands.numbers("low", "Hz", has_remark=True)
+    is_band = [_is_band(table, row, rows[row], low_hertz[row]) for row in range(table.n_rows)]
+    if any(is_band):
+        _refuse_unread_heading(table)
+    high = [row[1] if has_two else row[0] for row, has_two in zip(rows, is_band, strict=True)]
+    return replace(bands, columns=[*bands.columns, Column(Heading("frequency", "high"), high)])
+
+
+def _is_band(table: Table, row: int, found: list[Any], low: float) -> bool:
+    """Whether the second cell is the band's upper edge, and not a remark. Doubt is refused."""
+    n_numbers = len(list(itertools.takewhile(_is_number, found)))
+    if n_numbers > 2:
+        raise table.error(
+            row, f"found {n_numbers} numbers, where a row has 1, 2 or, like all others, 7"
+        )
+    if len(found) < 2 or not isinstance(second := found[1], str):
+        return len(found) > 1
+    text = table.lines[row].text if table.lines else ""
+    if second and (not _begins_with_digit(second) or _ORDINAL.match(second)):
+        return False
+    if second and dates.is_date(second.split()[0]):
+        return False
+
+    cell = cells.Cell.of(second, "Hz")
+    if cell is None:
+        return True  # a damaged number, which reading it will name
+    could_be_one_number = second.isdigit() and re.match(rf"\d+,{second}", text)
+    if could_be_one_number and float(second) > _DECIMAL_COMMA * low:
+        raise table.error(row, f"{text!r} looks like a decimal comma; use a decimal point")
+    # Where spaces separate the columns, a unit on the second number alone may begin a remark.
+    has_own_unit = cell.unit and not re.search(r"[^\d\s.]$", str(found[0]))
+    begins_sentence = cell.remark or (has_own_unit and f"{second} " in text.rstrip())
+    if not begins_sentence:
+        return True
+    high = float(cell.digits) * (cells.size_of(cell.unit, "Hz") if cell.unit.endswith("Hz") else 1)
+    if high < low or f'"{second}"' in text:
+        return False
+    if not cell.unit and high < _NARROW_BAND * low:
+        return True
+    raise table.error(
+        row,
+        f"{second!r} could be the band's upper edge or begin a remark; give the columns "
+        "headings, or put the remark in quotes",
+    )
+
+
+def _refuse_unread_heading(table: Table) -> None:
+    """A line such as "# frequency peak height" may be a heading, under which no band stands."""
+    if not table.preamble:
+        return
+    line = table.preamble[-1]
+    first_word = re.split(r"[\s,;|]+", line.text.lstrip("#% "))[0]
+    if VOCABULARY.heading(first_word).role == "frequency" and not TITLE_WORD.search(line.text):
+        raise ValueError(
+            f"{table.name}, line {line.number}: {line.text!r} may be a heading, but does not name "
+            "each column with one word; write 'low,high' or 'frequency,comment' in its place"
+        )
+
+
+def _is_number(cell: Any) -> bool:
+    return cells.is_number(cell, "Hz") if isinstance(cell, str) else True
+
+
+def _begins_with_digit(cell: Any) -> bool:
+    return re.match(r"[-+]?\.?\d", str(cell)) is not None

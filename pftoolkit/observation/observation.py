@@ -1,23 +1,20 @@
 """The SFT times, detectors and noise levels of an observing run."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.checks import columns
 from pftoolkit.checks.types import Duration, Flag, Numbers, Table, Time, Times
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.observation import timefiles
 from pftoolkit.observation.detectors import Detector, resolve_detector
+from pftoolkit.observation.times import TIME_TOLERANCE, segments_in, timestamps_in
 from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.labels import digest
 
 S4_START = 793154935
 _BYTES_PER_SFT = 500  # with the geometry that every use of an observation computes
-_TIME_TOLERANCE = 1e-6  # GPS times in float64 are good to 2e-7 s
 
 Site = str | Detector
 NoiseLevels = Numbers | Mapping[Site, Numbers]
@@ -193,7 +190,7 @@ def of_data(starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> Observa
 
 def _refuse_overlaps(name: str, starts: Array, least_step: float, remedy: str) -> None:
     ordered = np.sort(starts)
-    if (clash := np.flatnonzero(np.diff(ordered) < least_step - _TIME_TOLERANCE)).size:
+    if (clash := np.flatnonzero(np.diff(ordered) < least_step - TIME_TOLERANCE)).size:
         first, second = ordered[clash[0] :][:2]
         raise ValueError(f"the {name} SFTs at GPS {first:.12g} and {second:.12g} overlap {remedy}")
 
@@ -246,59 +243,20 @@ def _by_detector(name: str, mapping: Any) -> Iterator[tuple[Detector, Any]]:
     return zip(sites, mapping.values(), strict=True)
 
 
-def _starts(site: Detector, times: Any, t_sft: float) -> Array:
-    """One detector's SFT start times in GPS seconds, from a file, a table or a list."""
-    name = f"the {site.name} timestamps"
-    if isinstance(times, os.PathLike) or (
-        isinstance(times, str) and not checks.dates.is_date(times)
-    ):
-        return timefiles.read_timestamps(times, t_sft)
-    if named := columns.by_role(name, times, ("start", "seconds", "nanoseconds")):
-        times = checks.gps(name, named.get("start", named.get("seconds")))
-        times += checks.within("nanoseconds", named.get("nanoseconds", 0), 0, 1e9) / 1e9
-    starts = np.atleast_1d(checks.gps(name, times))
-    if starts.ndim > 1:
-        raise ValueError(
-            f"{name} must be a flat list, got shape {starts.shape}; "
-            "for (start, end) pairs use Observation.from_segments"
-        )
+def _starts(site: Detector, given: Any, t_sft: float) -> Array:
+    starts = timestamps_in(site.name, given, t_sft)
     _refuse_any_overlap(site.name, starts, t_sft)
     return starts
-
-
-def _pairs(name: str, site: Detector, segments: Any) -> Array:
-    """Segments as (start, end) rows in GPS seconds, from GWpy's flag, a table or a list."""
-    if hasattr(segments, "active"):  # GWpy's DataQualityFlag
-        if segments.ifo not in (None, site.name):
-            checks.warn(f"{name} are the flag {segments.name}, which is of another detector")
-        segments = segments.active
-    named = columns.by_role(name, segments, ("start", "end", "duration"))
-    if "start" in named and len(named) > 1:
-        start = checks.gps(name, named["start"])
-        if "end" in named:
-            end = checks.gps(name, named["end"])
-        else:
-            end = start + checks.non_negative(name, named["duration"], "s")
-        segments = np.column_stack([start, end])
-    elif isinstance(segments, list):
-        segments = [tuple(x) if type(x).__name__.lower() == "segment" else x for x in segments]
-    pairs = np.atleast_2d(checks.gps(name, segments))
-    if pairs.shape[1:] != (2,) or np.any(pairs[:, 1] < pairs[:, 0]):
-        raise ValueError(f"{name} must be (start, end) pairs with start <= end")
-    return pairs
 
 
 def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
     """The start times of as many SFTs as fit, end to end, from the start of each segment."""
     name = f"the {site.name} segments"
-    if isinstance(segments, str | os.PathLike):
-        pairs = timefiles.read_segments(segments)
-    else:
-        pairs = _pairs(name, site, segments)
+    pairs = segments_in(site.name, segments)
     pairs = pairs[np.argsort(pairs[:, 0])]
-    if (clash := np.flatnonzero(pairs[1:, 0] < pairs[:-1, 1] - _TIME_TOLERANCE)).size:
+    if (clash := np.flatnonzero(pairs[1:, 0] < pairs[:-1, 1] - TIME_TOLERANCE)).size:
         raise ValueError(f"{name} overlap at GPS {pairs[clash[0] + 1, 0]:.12g}; merge them")
-    counts = (pairs[:, 1] - pairs[:, 0] + _TIME_TOLERANCE) // t_sft
+    counts = (pairs[:, 1] - pairs[:, 0] + TIME_TOLERANCE) // t_sft
     if not counts.any():
         raise ValueError(f"none of {name} is as long as t_sft = {t_sft:g} s; use a shorter t_sft")
     checks.fits_in_memory(name, counts.sum() * _BYTES_PER_SFT, "check their end times")

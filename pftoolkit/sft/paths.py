@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from pftoolkit.observation.textfiles import read_text
 from pftoolkit.storage.atomic import PathLike
+from pftoolkit.tables.decoding import read_lines
 
 Paths = PathLike | Iterable[PathLike]
 
@@ -54,8 +54,8 @@ def _identity(file: Path) -> object:
 def _from_list(listing: Path) -> list[Path]:
     """The files named one to a line: from the working folder, as LALPulsar reads them."""
     files = []
-    for line in read_text(listing, "list one SFT file on each line").splitlines():
-        name = re.sub(r"^file://(localhost)?", "", line.strip().lstrip("\ufeff"))
+    for _, line in read_lines(listing, "list one SFT file on each line"):
+        name = re.sub(r"^file://(localhost)?", "", line.strip())
         if name and name[0] not in "#%":
             if name.startswith("list:"):
                 raise ValueError(f"{listing} names another list; name the SFT files themselves")
