@@ -18,15 +18,13 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.atomic import PathLike, scratch_beside
-from pftoolkit.storage.migration import FORMER_DEFAULTS, migrated
+from pftoolkit.storage.migration import READ_OTHERWISE_SINCE_FORMAT_2, as_asked_now, migrated
 
 _FINISHED = "zarr.json"
 _UNFINISHED = "unfinished.json"
 _PROGRESS = "progress"
 _RESULT = "result"
-_BOOKKEEPING = ("store_chunks", "store_fingerprints")
-# Settings that a later release may work out anew for a store of an older format.
-_DERIVED = ("method_settings", "summation", "median_bins", "n_sfts", "first_start", "n_templates")
+_BOOKKEEPING = ("store_chunks", "store_fingerprints", "coordinates")  # the last is xarray's
 
 
 def _zarr() -> Any:
@@ -77,29 +75,23 @@ def _write_dataset(dataset: xr.Dataset, folder: Path) -> None:
     dataset.assign_coords(text).to_zarr(folder, mode="w", consolidated=False, zarr_format=3)
 
 
-def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
-    """A sentence for each way in which a store's settings differ from those asked for."""
-
-    def differing(names: Collection[str]) -> list[str]:
-        return [
-            f"{name} is {stored.get(name)!r} in the store and {asked.get(name)!r} now"
-            for name in sorted(names)
-            if stored.get(name) != asked.get(name)
-        ]
-
+def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[str, str]:
+    """By setting, a sentence for each way in which a store differs from what is asked for."""
+    stored = as_asked_now(stored, asked)
     names = (stored.keys() | asked.keys()) - {"pftoolkit_version", *_BOOKKEEPING}
-    if stored["format_version"] < asked["format_version"]:
-        added = {name for name in names - stored.keys() if asked[name] == FORMER_DEFAULTS.get(name)}
-        names -= {"format_version", *_DERIVED, *added}
-    if settings := differing(names):
+    settings = {
+        name: f"{name} is {stored.get(name)!r} in the store and {asked.get(name)!r} now"
+        for name in sorted(names)
+        if stored.get(name) != asked.get(name)
+    }
+    if settings:
         return settings
     old, new = (json.loads(attrs["store_fingerprints"]) for attrs in (stored, asked))
-    changed = [
-        name
+    return {
+        name: f"{name} now gives other values"
         for name in new.keys() & old.keys()
         if not np.isclose(old[name], new[name], rtol=1e-5, atol=0)
-    ]
-    return [f"{name} now gives other values" for name in changed]
+    }
 
 
 class Store:
@@ -128,13 +120,11 @@ class Store:
         skeleton = skeleton.assign_attrs(layout)
         self.folder = Path(path).expanduser().absolute()
         stored = recorded_settings(self.folder)
+        if stored is not None and (differences := _differences(stored, skeleton.attrs)):
+            self._refuse_or_set_aside(stored, differences)
+            stored = None
         if stored is None:
             self._create(skeleton, chunks)
-        elif differences := _differences(stored, skeleton.attrs):
-            raise ValueError(
-                f"store {self.folder} was made with other settings: {'; '.join(differences)}. "
-                "It is untouched: repeat its settings, or choose another path"
-            )
         self.finished = (self.folder / _FINISHED).exists()
         if stored is not None:
             is_outdated = stored["format_version"] < current_since
@@ -152,6 +142,24 @@ class Store:
             {}
             if self.finished
             else {x: zarr.open_array(self.folder / x, mode="r+") for x in chunks}
+        )
+
+    def _refuse_or_set_aside(self, stored: Mapping[str, Any], differences: dict[str, str]) -> None:
+        """The very call that began an older store can differ from it, by this release's reading."""
+        listed = "; ".join(differences.values())
+        may_be_same_call = stored["format_version"] <= 2 and all(
+            name.startswith(READ_OTHERWISE_SINCE_FORMAT_2) for name in differences
+        )
+        aside = self.folder.with_name(f"{self.folder.name}.before-upgrade")
+        if not may_be_same_call or (self.folder / _FINISHED).exists() or aside.exists():
+            raise ValueError(
+                f"store {self.folder} was made with other settings: {listed}. "
+                "It is untouched: repeat its settings, or choose another path"
+            )
+        self.folder.rename(aside)
+        checks.warn(
+            f"{self.folder} was begun by an older release, which read the arguments otherwise: "
+            f"{listed}. The run starts again, and the old store is kept as {aside.name}"
         )
 
     def _create(self, skeleton: xr.Dataset, chunks: Mapping[str, tuple[int, ...]]) -> None:
