@@ -1,17 +1,20 @@
 """The follow-up of a list of candidates."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.execution import tasks
+from pftoolkit.followup.duplicates import with_duplicates_marked
+from pftoolkit.followup.result import Followed, as_dataset
 from pftoolkit.followup.stages import Ladder, stage_lengths
-from pftoolkit.followup.starts import bins_around, starting_templates
-from pftoolkit.followup.verdicts import Outcome, with_duplicates_marked
+from pftoolkit.followup.starts import bins_around, each_candidate, starting_templates
+from pftoolkit.followup.treatment import Treatment
+from pftoolkit.followup.verdicts import Outcome
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
@@ -19,10 +22,7 @@ from pftoolkit.observation.observation import observation_settings
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage import labels
 
-# What the result lists of the fit of the amplitudes.
-_AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
 # Less effort would leave each round its fewest templates anyway, and more must be a slip.
 _MIN_EFFORT = 0.01
 _MAX_EFFORT = 1000
@@ -49,12 +49,17 @@ def follow_up(
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must have
             their true phases.
-        candidates: the result of `find_candidates` with any method, or a selection from it.
+        candidates: the result of `find_candidates` with any method, or a selection or a join of
+            such results. A Dataset of your own needs `frequency`, `ra`, `dec` and `spindown`, and
+            `reference_time` as a variable or an attribute.
         length: of the first stage's stretches, in seconds. By default it is the search's, or one
             SFT after a search in power.
         least_two_f: the 2F that a survivor must exceed. Noise reaches about 60.
         effort: a factor on the number of templates in each stage, which is about 1500.
-        veto: bands in Hz to leave out, as in `search`. By default they are the search's.
+        veto: bands in Hz to leave out, as in `search`. By default each candidate has those of its
+            own search.
+        median_bins: the width in bins of the running median that estimates the noise. By default
+            it is the search's.
 
     Returns:
         Along `candidate`, best first: `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and
@@ -73,53 +78,41 @@ def follow_up(
     tasks.check_options(client, progress)
     least_two_f = checks.scalar("least_two_f", least_two_f, checks.non_negative)
     effort = checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
-    labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
+    listed = each_candidate(candidates)
     data = SFTs.from_dataset(sfts)
-    starts = starting_templates(candidates)
+    starts = [starting_templates(candidate) for candidate in listed]
     data.assume_window()
-    if veto is None:
-        vetoes = Veto.recorded(candidates.attrs.get("veto", "[]"))
-    else:
-        vetoes = Veto.checked(veto, data)
-    first_length = _first_length(candidates, length, data.t_sft)
+    given_veto = None if veto is None else Veto.checked(veto, data)
 
-    templates = [template for template, *_ in starts]
-    spectra = Spectra.measure(data, median_bins, bins_around(templates, data), vetoes, progress)
-    lengths = stage_lengths(first_length, spectra.sfts.start, data.t_sft)
-    stages = [Stretches(spectra.sfts.start, data.t_sft, seconds) for seconds in lengths]
-    ladder = Ladder(WhitenedSFTs(spectra), stages, starts, BASIC_PARAMETERS, least_two_f, effort)
-    origins, outcomes = _follow_all(ladder, client, progress)
+    groups: dict[Treatment, list[int]] = defaultdict(list)
+    for origin, candidate in enumerate(listed):
+        groups[Treatment.of(candidate, data, given_veto, median_bins, length)].append(origin)
+    # What can be refused is refused here, before any group has taken its time.
+    vetoes = [given_veto or Veto.recorded(treatment.veto) for treatment in groups]
+    bands = [bins_around([starts[i][0] for i in origins], data) for origins in groups.values()]
 
-    coords = {
-        "detector": [detector.name for detector in spectra.observation.detectors],
-        "length": ("stage", lengths),
-    }
-    settings = {
-        **observation_settings(spectra.observation),
-        "reference_time": templates[0].reference_time,
-        "coherence": first_length,
-        "least_two_f": least_two_f,
-        "effort": effort,
-        "veto": str(vetoes),
-        "median_bins": spectra.median_bins,
-    }
-    variables = _variables(origins, outcomes, ladder.fitted)
-    return labels.labelled("follow_up", variables, coords, settings)
+    followed = []
+    ladders = {}
+    for (treatment, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
+        spectra = Spectra.measure(data, treatment.median_bins, band, own_veto, progress)
+        lengths = stage_lengths(treatment.coherence, spectra.sfts.start, data.t_sft)
+        stages = [Stretches(spectra.sfts.start, data.t_sft, seconds) for seconds in lengths]
+        own_starts = [starts[origin] for origin in origins]
+        whitened = WhitenedSFTs(spectra)
+        ladder = Ladder(whitened, stages, own_starts, BASIC_PARAMETERS, least_two_f, effort)
 
-
-def _first_length(candidates: xr.Dataset, length: Number | None, t_sft: float) -> float:
-    if length is None:
-        return max(float(candidates.attrs.get("coherence", 0)), t_sft)
-    seconds = checks.scalar("length", length, checks.duration)
-    if seconds < t_sft:
-        raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {seconds:g} s")
-    return seconds
+        detectors = [detector.name for detector in spectra.observation.detectors]
+        settings = observation_settings(spectra.observation) | treatment._asdict()
+        settings |= {"least_two_f": least_two_f, "effort": effort}
+        for origin, outcome in zip(origins, _outcomes(ladder, client, progress), strict=True):
+            own_settings = settings | {"reference_time": outcome.template.reference_time}
+            followed.append(Followed(origin, outcome, detectors, lengths, own_settings))
+            ladders[origin] = ladder
+    return as_dataset(_ranked(followed, ladders), BASIC_PARAMETERS)
 
 
-def _follow_all(
-    ladder: Ladder, client: Client | None, progress: bool | None
-) -> tuple[list[int], list[Outcome]]:
-    """The candidates' numbers and their outcomes: survivors first, and then in order of 2F."""
+def _outcomes(ladder: Ladder, client: Client | None, progress: bool | None) -> list[Outcome]:
+    """In the order of the ladder's starts."""
     numbers = range(len(ladder.starts))
     by_number: dict[int, Outcome] = {}
     tasks.run_tasks(
@@ -131,45 +124,16 @@ def _follow_all(
         client=client,
         progress=progress,
     )
-
-    ranking = sorted(numbers, key=lambda number: by_number[number].merit, reverse=True)
-    ranked = [by_number[number] for number in ranking]
-    marked = with_duplicates_marked(ranked, ladder.data, ladder.whole_run, ladder.least_two_f)
-    by_number = dict(zip(ranking, marked, strict=True))
-    ranking.sort(key=lambda number: by_number[number].survived, reverse=True)
-    return ranking, [by_number[number] for number in ranking]
+    return [by_number[number] for number in numbers]
 
 
-def _variables(
-    origins: Sequence[int], outcomes: Sequence[Outcome], fitted: Sequence[str]
-) -> dict[str, xr.Variable]:
-    """The result's variables. The fitted parameters come first, each beside its error."""
-
-    def along_candidates(values: Sequence[object], *other_dims: str) -> xr.Variable:
-        return xr.Variable(("candidate", *other_dims), np.array(values))
-
-    def parameter(name: str) -> xr.Variable:
-        return along_candidates([outcome.template.value(name) for outcome in outcomes])
-
-    def estimate(name: str) -> xr.Variable:
-        return along_candidates([outcome.estimates.get(name, np.nan) for outcome in outcomes])
-
-    def field(name: str, *other_dims: str) -> xr.Variable:
-        return along_candidates([getattr(outcome, name) for outcome in outcomes], *other_dims)
-
-    variables = {}
-    for name in (*fitted, *_AMPLITUDE_PARAMETERS):
-        variables[name] = parameter(name) if name in fitted else estimate(name)
-        variables[f"{name}_error"] = estimate(f"{name}_error")
-    held_fixed = [name for name in outcomes[0].template.parameters if name not in fitted]
-    return {
-        **variables,
-        **{name: parameter(name) for name in held_fixed},
-        "two_f": field("two_f"),
-        "survived": field("survived"),
-        "verdict": field("verdict"),
-        "origin": along_candidates(origins),
-        "detector_two_f": field("detector_two_f", "detector"),
-        "stage_snr": field("stage_snr", "stage"),
-        "expected_snr": field("expected_snr", "stage"),
-    }
+def _ranked(followed: Sequence[Followed], ladders: Mapping[int, Ladder]) -> list[Followed]:
+    """With duplicates marked: survivors first, and then in order of 2F. `ladders` go by origin."""
+    ranked = sorted(followed, key=lambda each: (each.outcome.merit, -each.origin), reverse=True)
+    outcomes = with_duplicates_marked(
+        [each.outcome for each in ranked], [ladders[each.origin] for each in ranked]
+    )
+    marked = [
+        each._replace(outcome=outcome) for each, outcome in zip(ranked, outcomes, strict=True)
+    ]
+    return sorted(marked, key=lambda each: each.outcome.survived, reverse=True)

@@ -40,7 +40,7 @@ def stage_lengths(first: float, start: Array, t_sft: float) -> Array:
     return np.minimum(first * 2 ** np.arange(n_doublings + 1), span)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ladder:
     """Called with a candidate's number, it gives that one's outcome. It is sent to Dask workers.
 

@@ -1,52 +1,113 @@
-"""From a Dataset of candidates to the templates that a follow-up starts from."""
+"""From a Dataset of candidates to the templates that a follow-up starts from.
 
-from collections.abc import Sequence
+Users build such Datasets too, so each value passes the check that it would as an argument.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, PARAMETERS
+from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs, describe_bins
+from pftoolkit.storage import carried, labels
 
 # SFT bins that are kept on each side of the tracks: the basebands' own margin, and as much again
 # for the tracks to move.
 _SPARE_BINS = 2 * MARGIN_BINS
+# The elements without which an orbit is not defined. The others may default to a circle's.
+_NEEDED_ELEMENTS = ("period", "asini", "t_ascending")
 
 
-def starting_templates(candidates: xr.Dataset) -> list[list[Template]]:
-    """For each candidate, its template, and its mirror image if that was not ruled out."""
-    wanted = (*PARAMETERS, "mirror_ra", "mirror_dec")
-    names = [name for name in wanted if name in candidates.variables]
-    columns = xr.broadcast(*(candidates[name].reset_coords(drop=True) for name in names))
-    if columns[0].ndim > 1 or not columns[0].size:
+def each_candidate(candidates: xr.Dataset) -> list[xr.Dataset]:
+    """The candidates one by one, in their order."""
+    labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
+    sizes = {
+        dim: size
+        for name in (*PARAMETERS, "mirror_ra", "mirror_dec")
+        if name in candidates.variables
+        for dim, size in candidates[name].sizes.items()
+    }
+    if len(sizes) > 1 or 0 in sizes.values():
+        raise ValueError(f"candidates must be one or more along one dimension, got {sizes}")
+    if not sizes:
+        return [candidates]
+    ((dim, size),) = sizes.items()
+    return [candidates.isel({dim: number}) for number in range(size)]
+
+
+def starting_templates(candidate: xr.Dataset) -> list[Template]:
+    """One candidate's template, and its mirror image if that was not ruled out."""
+    template = Template.of(_checked_parameters(candidate), _reference_time(candidate))
+    mirror = {name: f"mirror_{name}" for name in ("ra", "dec")}
+    given = [column for column in mirror.values() if _is_given(candidate, column)]
+    if not given:
+        return [template]
+    if len(given) == 1:
+        raise ValueError(f"a candidate has {given[0]} alone; give both mirror_ra and mirror_dec")
+    position = {name: _checked(candidate, name, column) for name, column in mirror.items()}
+    return [template, template.moved(**position)]
+
+
+def _is_given(candidate: xr.Dataset, name: str) -> bool:
+    """A join leaves NaN in a column that only some of the lists had."""
+    return name in candidate.variables and bool(candidate[name].notnull())
+
+
+def _checked(candidate: xr.Dataset, parameter: str, column: str) -> float:
+    label = f"the candidates' {column}"
+    return checks.scalar(label, candidate[column], PARAMETERS[parameter].check)
+
+
+def _checked_parameters(candidate: xr.Dataset) -> Mapping[str, float | None]:
+    """The parameters that the candidate has columns for. One that is not given has its default."""
+    values = {name: PARAMETERS[name].default for name in PARAMETERS if name in candidate.variables}
+    for name in values:
+        is_to_check = name in BASIC_PARAMETERS or _is_given(candidate, name)
+        if is_to_check and name not in ORBIT_PARAMETERS:
+            values[name] = _checked(candidate, name, name)
+    orbit = _checked_orbit(candidate)
+    return values if orbit is None else values | asdict(orbit)
+
+
+def _checked_orbit(candidate: xr.Dataset) -> Orbit | None:
+    """None for an isolated star, which has no elements or an asini of zero."""
+    given = [name for name in ORBIT_PARAMETERS if _is_given(candidate, name)]
+    if not given or ("asini" in given and _checked(candidate, "asini", "asini") == 0):
+        return None
+    if missing := [name for name in _NEEDED_ELEMENTS if name not in given]:
         raise ValueError(
-            f"candidates must be one or more along one dimension, got {dict(columns[0].sizes)}"
+            f"a candidate has {given[0]} but no {missing[0]}; an orbit needs "
+            f"{', '.join(_NEEDED_ELEMENTS)}"
         )
-    for name in BASIC_PARAMETERS:
-        checks.finite(f"the candidates' {name}", candidates[name].values)
-    reference_time = _reference_time(candidates)
-
-    starts = []
-    for values in zip(*(column.values.ravel() for column in columns), strict=True):
-        row = dict(zip(names, values, strict=True))
-        template = Template.of(row, reference_time)
-        images = [template]
-        if np.isfinite(row.get("mirror_ra", np.nan)):
-            images.append(template.moved(ra=row["mirror_ra"], dec=row["mirror_dec"]))
-        starts.append(images)
-    return starts
+    return Orbit(**{name: _checked(candidate, name, name) for name in given})
 
 
-def _reference_time(candidates: xr.Dataset) -> float:
-    """From the variable that survives a join, or else from the attribute."""
-    recorded = candidates.get("run_reference_time", candidates.attrs.get("reference_time"))
-    if recorded is None or np.ptp(np.asarray(recorded)):
-        raise ValueError("candidates must share one reference time, in attrs['reference_time']")
-    return float(np.max(np.asarray(recorded)))
+def _reference_time(candidate: xr.Dataset) -> float:
+    """A column comes first, since the attribute of joined lists is that of the first list."""
+    sources = [candidate.get("run_reference_time"), candidate.get("reference_time")]
+    if "run_reference_time" not in candidate.variables:
+        sources.append(candidate.attrs.get("reference_time"))
+    for recorded in sources:
+        if not _is_lost(recorded):
+            return checks.scalar("the candidates' reference_time", recorded, checks.epoch)
+    raise ValueError(
+        "a candidate has no reference time; give it as a variable reference_time, or in "
+        "attrs['reference_time'] of its own Dataset before any join"
+    )
+
+
+def _is_lost(recorded: object) -> bool:
+    if isinstance(recorded, xr.DataArray):
+        return bool(recorded.isnull()) or _is_lost(recorded.values.item())
+    return recorded is None or (isinstance(recorded, Real) and recorded == carried.UNKNOWN)
 
 
 def bins_around(templates: Sequence[Template], sfts: SFTs) -> range:

@@ -4,15 +4,13 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.followup.full_coherence import FittedSource, FullyCoherent, WholeRunSums
+from pftoolkit.followup.full_coherence import FullyCoherent, WholeRunSums
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.observation.stretches import Stretches
 
 SURVIVED = "survived"
 FADED = "faded"
@@ -27,8 +25,6 @@ _SHORTFALL_SIGMAS = 4.0
 _SHORTFALL_FRACTION = 0.5
 # The mean of 2F in noise. One detector may top the network by this much without being blamed.
 _TWO_F_IN_NOISE = 4
-# A candidate is a duplicate if it keeps less than this fraction of its 2F without the louder ones.
-_MIN_FRACTION_OF_OWN_TWO_F = 0.5
 # The search for a stationary line places SFTs on a grid of this many steps to an SFT's length, and
 # pads its FFT by at least this factor, so that a line loses little between either's samples.
 _TIME_STEPS_PER_SFT = 4
@@ -119,23 +115,3 @@ def _stationary_two_f(coherent: FullyCoherent) -> float:
         )
         loudest = max(loudest, 2 * power / (variance + 1e-30))
     return loudest
-
-
-def with_duplicates_marked(
-    outcomes: Sequence[Outcome], data: WhitenedSFTs, whole_run: Stretches, least_two_f: float
-) -> list[Outcome]:
-    """For outcomes in order of merit. A survivor must remain one without the louder survivors."""
-    louder: list[FittedSource] = []
-    marked = []
-    for outcome in outcomes:
-        if outcome.survived:
-            coherent = FullyCoherent(data, outcome.template, whole_run)
-            for source in louder:
-                coherent.subtract(source)
-            needed = max(least_two_f, _MIN_FRACTION_OF_OWN_TWO_F * outcome.two_f)
-            if coherent.sums().two_f > needed:
-                louder.append(coherent.fitted_source())
-            else:
-                outcome = replace(outcome, verdict=DUPLICATE)
-        marked.append(outcome)
-    return marked

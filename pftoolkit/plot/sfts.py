@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.followup.starts import starting_templates
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.plot import style
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import Source, template_of
-from pftoolkit.storage import carried, labels
+from pftoolkit.storage import labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels
@@ -28,8 +28,8 @@ def _template(track: Any, first_start: float) -> Template:
     labels.require("track", track, ("frequency", "ra", "dec"), "find_candidates, or a Source")
     if track["frequency"].size != 1:
         raise ValueError("track must be one candidate; select it with .isel(candidate=0)")
-    values = {name: track[name].values.flat[0] for name in PARAMETERS if name in track.variables}
-    return Template.of(values, carried.uniform(track, "reference_time"))
+    template, *_ = starting_templates(track.squeeze())
+    return template
 
 
 def spectrogram(

@@ -1,10 +1,11 @@
 """The growth of candidates in a follow-up."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.plot import style
 from pftoolkit.storage import labels
 
@@ -27,6 +28,7 @@ def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
         >>> figure = pf.plot.follow_up(pf.follow_up(sfts, candidates))
     """
     labels.require("result", result, ["stage_snr", "expected_snr", "verdict"], "follow_up")
+    style.require_something("result", result["stage_snr"])
     figure, (panel,) = style.panels(ax, 1, 1, (6, 3.8))
     hours = result["length"].values / 3600
     verdicts = result["verdict"].values.ravel()
@@ -38,12 +40,19 @@ def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
         own = verdicts == verdict
         is_signal = verdict == "survived"
         look = {"marker": "o", "markersize": 3.5, "zorder": 3} if is_signal else {"linewidth": 0.7}
-        lines = panel.plot(hours, snr[own].T, color=_LOOKS.get(verdict, style.VERMILION), **look)
-        lines[0].set_label(f"{verdict.capitalize()} ({own.sum()})")
+        label = f"{verdict.capitalize()} ({own.sum()})"
+        _draw(panel, hours, snr[own], label, color=_LOOKS.get(verdict, style.VERMILION), **look)
         if is_signal:
-            lines = panel.plot(hours, expected[own].T, color="black", linestyle=":", linewidth=1)
-            lines[0].set_label("Expected from the first stage")
+            label = "Expected from the first stage"
+            _draw(panel, hours, expected[own], label, color="black", linestyle=":", linewidth=1)
     panel.set(xscale="log", xlabel="Coherent stretch (hours)", ylabel="SNR")
     panel.set_yscale("log" if np.any(snr > 0) else "linear")
     style.legend(panel)
     return figure
+
+
+def _draw(panel: Any, hours: Array, snrs: Array, label: str, **look: Any) -> None:
+    """A line for each candidate, which passes over the stages that only other candidates had."""
+    for number, snr in enumerate(snrs):
+        is_reached = ~np.isnan(snr)
+        panel.plot(hours[is_reached], snr[is_reached], label=None if number else label, **look)

@@ -1,0 +1,103 @@
+"""The Dataset that a follow-up returns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.followup.treatment import BETWEEN_VETOES
+from pftoolkit.followup.verdicts import Outcome
+from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.storage import carried, labels
+
+# What the result lists of the fit of the amplitudes.
+_AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
+
+
+class Followed(NamedTuple):
+    """One candidate's outcome, with what labels it.
+
+    Attributes:
+        origin: its place among the candidates that were given.
+        detectors: their names, in the order of the outcome's 2F by detector.
+        lengths: of the stretches in each of its stages, in seconds.
+        settings: what a result records of how it was followed up.
+    """
+
+    origin: int
+    outcome: Outcome
+    detectors: Sequence[str]
+    lengths: Array
+    settings: Mapping[str, Any]
+
+
+def as_dataset(followed: Sequence[Followed], fitted: Sequence[str]) -> xr.Dataset:
+    """The detectors and the stages are those of any candidate, with NaN for one that lacks them."""
+    detectors = sorted({name for each in followed for name in each.detectors})
+    lengths = np.unique(np.concatenate([each.lengths for each in followed]))
+
+    detector_two_f = np.full((len(followed), len(detectors)), np.nan)
+    stage_snr = np.full((len(followed), lengths.size), np.nan)
+    expected_snr = np.full_like(stage_snr, np.nan)
+    for row, each in enumerate(followed):
+        own_detectors = np.searchsorted(detectors, each.detectors)
+        own_stages = np.searchsorted(lengths, each.lengths)
+        detector_two_f[row, own_detectors] = each.outcome.detector_two_f
+        stage_snr[row, own_stages] = each.outcome.stage_snr
+        expected_snr[row, own_stages] = each.outcome.expected_snr
+
+    outcomes = [each.outcome for each in followed]
+    columns = {
+        **_parameter_columns(outcomes, fitted),
+        "two_f": [outcome.two_f for outcome in outcomes],
+        "survived": [outcome.survived for outcome in outcomes],
+        "verdict": [outcome.verdict for outcome in outcomes],
+        "origin": [each.origin for each in followed],
+    }
+    variables = {
+        **{name: ("candidate", np.array(values)) for name, values in columns.items()},
+        "detector_two_f": (("candidate", "detector"), detector_two_f),
+        "stage_snr": (("candidate", "stage"), stage_snr),
+        "expected_snr": (("candidate", "stage"), expected_snr),
+    }
+    attrs, own = _recorded_settings([each.settings for each in followed])
+    coords = {"detector": detectors, "length": ("stage", lengths), **own}
+    return labels.labelled("follow_up", variables, coords, attrs)
+
+
+def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> dict[str, list[Any]]:
+    """The fitted parameters come first, each beside its error, and those held fixed come last."""
+
+    def parameter(name: str) -> list[Array]:
+        return [outcome.template.value(name) for outcome in outcomes]
+
+    def estimate(name: str) -> list[float]:
+        return [outcome.estimates.get(name, np.nan) for outcome in outcomes]
+
+    columns: dict[str, list[Any]] = {}
+    for name in (*fitted, *_AMPLITUDE_PARAMETERS):
+        columns[name] = parameter(name) if name in fitted else estimate(name)
+        columns[f"{name}_error"] = estimate(f"{name}_error")
+    for name in PARAMETERS:
+        if name not in fitted and any(name in outcome.template.parameters for outcome in outcomes):
+            columns[name] = parameter(name)
+    return columns
+
+
+def _recorded_settings(
+    settings: Sequence[Mapping[str, Any]],
+) -> tuple[dict[str, Any], dict[str, xr.Variable]]:
+    """The attributes, and a coordinate for each setting in which the candidates differ.
+
+    The attributes that describe the data, such as `psd`, are those of the best candidate.
+    """
+    attrs = dict(settings[0])
+    own = {}
+    for name in ("veto", "median_bins", "coherence", "reference_time"):
+        values = [each[name] for each in settings]
+        if len(distinct := sorted(set(values))) > 1:
+            own[carried.PREFIX + name] = xr.Variable("candidate", np.array(values))
+            attrs[name] = BETWEEN_VETOES.join(distinct) if name == "veto" else carried.UNKNOWN
+    return attrs, own
