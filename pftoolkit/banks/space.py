@@ -14,6 +14,7 @@ from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS, Parameter
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.storage import carried
 from pftoolkit.storage.labels import digest
 
 # Templates to a bin. Far fewer already lose nothing, so more must be a slip.
@@ -119,7 +120,9 @@ class ParameterSpace:
         band = checks.band("frequency", frequency)
         checks.positive("frequency", band[0])
         oversample = checks.count("oversample", oversample, maximum=_MAX_OVERSAMPLE)
-        if reference_time is not None:
+        if reference_time is None:
+            reference_time = carried.epoch_of(frequency, *others.values())
+        else:
             # The bank warns of an MJD, since only it knows whether the SFTs are that early too.
             seconds = checks.non_negative("reference_time", reference_time, checks.units.EPOCH)
             reference_time = checks.scalar("reference_time", seconds)

@@ -33,7 +33,8 @@ _SPACE = {
     "orbit": "an `Orbit` to search, or a list of them in which None is an isolated star.",
     "reference_time": (
         "the time at which the frequency and the spin-downs hold, in GPS seconds. By default it "
-        "is the start of the first SFT."
+        "is that of the result that they were picked from, as with `candidate['frequency']`, or "
+        "else the start of the first SFT."
     ),
     "oversample": "the number of templates in each frequency bin.",
     "mismatch": (

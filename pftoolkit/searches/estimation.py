@@ -18,7 +18,7 @@ from pftoolkit.observation.observation import Observation, observation_settings
 from pftoolkit.searches.amplitude_fit import AmplitudeFit, Estimates
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search, check_psi_is_used
-from pftoolkit.storage import labels
+from pftoolkit.storage import carried, labels
 
 
 @documents_shared_arguments
@@ -124,6 +124,9 @@ def _search_of_one_template(
     )
     # The fits read the nearest bins, as circular PowerFlux does, and take their psi themselves.
     as_search = {**arguments, "frequency": (hertz, hertz), "sky": [position], "psi": None}
+    if arguments["reference_time"] is None:
+        spindowns = (arguments["spindown"], arguments["second_spindown"])
+        as_search["reference_time"] = carried.epoch_of(frequency, *spindowns)
     search = Search.from_arguments(as_search, [resolve_method("circular")])
     for name, given in search.bank.space.dimensions.items():
         if isinstance(given, Range) or len(given) > 1:

@@ -10,6 +10,7 @@ from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Values
 from pftoolkit.numerics.jit import shared
+from pftoolkit.storage import carried
 
 # For the fields of a `Source` that are not a template's parameters.
 _OTHER_CHECKS: dict[str, Check] = {
@@ -39,7 +40,8 @@ class Source:
         cos_iota: the cosine of the inclination.
         psi: the polarization angle in radians.
         spindown: the frequency's derivative in Hz/s.
-        reference_time: in GPS seconds; by default the start of the first SFT.
+        reference_time: in GPS seconds. By default it is that of the result that `frequency` was
+            picked from, or else the start of the first SFT.
         phase: Phi at `reference_time`, in radians.
         second_spindown: the frequency's second derivative in Hz/s^2.
         orbit: its `Orbit`, if it is in a binary.
@@ -64,6 +66,9 @@ class Source:
     def __post_init__(self) -> None:
         if not isinstance(self.orbit, Orbit | None):
             raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
+        if self.reference_time is None:
+            epoch = carried.epoch_of(self.frequency, self.spindown, self.second_spindown)
+            object.__setattr__(self, "reference_time", epoch)
         for name, value in vars(self).items():
             if name == "orbit" or (name == "reference_time" and value is None):
                 continue
