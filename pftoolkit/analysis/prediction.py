@@ -85,7 +85,7 @@ def predict_efficiency(
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)
-    chosen = resolve_methods(methods)
+    chosen = [method.for_sfts(observation, observation) for method in resolve_methods(methods)]
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)
     draws = _sample(population)
     shape = Window.known(window)

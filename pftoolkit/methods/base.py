@@ -132,6 +132,16 @@ def padded(values: Array) -> Array:
     return out
 
 
+class SFTLabels(Protocol):
+    """What tells SFTs apart. Both an `Observation` and a set of SFTs have it."""
+
+    @property
+    def detector(self) -> Array: ...
+
+    @property
+    def start(self) -> Array: ...
+
+
 class Method:
     """A detection statistic. Larger means more like a signal."""
 
@@ -142,6 +152,10 @@ class Method:
     finds_psi = False  # whether a search reports the best
     signs_cos_iota = False  # whether its estimates include `cos_iota`
     unsearchable = "it has no filters"  # why, for a method that leaves `filters` as it is
+
+    def for_sfts(self, given: SFTLabels, used: SFTLabels) -> "Method":
+        """This method for the SFTs `used`, which are those `given` after sorting and dropping."""
+        return self
 
     def check(self, patterns: Patterns) -> None:
         """Raise ValueError if these SFTs cannot support the method."""

@@ -1,5 +1,6 @@
 """A user's own statistic, as weights or as a Numba function."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from pftoolkit.geometry.antenna import polarize
 from pftoolkit.methods.base import (
     Evaluator,
     Method,
+    SFTLabels,
     TrialSetup,
     check_bin_count,
     check_name,
@@ -22,6 +24,7 @@ from pftoolkit.methods.base import (
     on_spectra,
 )
 from pftoolkit.methods.filters import Filters
+from pftoolkit.methods.sft_weights import SFTWeights
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import OPTIONS, kernel
@@ -146,6 +149,8 @@ class WeightedSum(Method):
         name: its label in results.
         weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)` returning
             one; see `Statistic` for the arguments. Numba compiles weights that change with psi.
+            An array is in the order of the SFTs that are searched, or of `observation.start`. A
+            DataArray with the coordinates `detector` and `start` is matched by those.
 
     Example:
         >>> pf.WeightedSum("flat", lambda f_plus, f_cross, noise: 1 / noise)
@@ -158,7 +163,8 @@ class WeightedSum(Method):
         self.name = check_name(name)
         self.takes_psi = self.finds_psi = callable(weights)
         if not callable(weights):
-            self._weights: Any = checks.finite("weights", weights)
+            self._by_sft = SFTWeights.checked(weights)
+            self._weights: Any = self._by_sft.values
             return
         compiled = self._weights = _compiled(name, weights)
 
@@ -170,6 +176,13 @@ class WeightedSum(Method):
     def settings(self) -> Mapping[str, object]:
         weights = self._weights
         return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
+
+    def for_sfts(self, given: SFTLabels, used: SFTLabels) -> Method:
+        if callable(self._weights):
+            return self
+        ordered = copy.copy(self)
+        ordered._weights = self._by_sft.of(self.name, given, used)
+        return ordered
 
     def _at(self, patterns: Patterns, psi: float) -> Array:
         """The user's weights by SFT, checked, at one position and one template psi."""
@@ -187,8 +200,7 @@ class WeightedSum(Method):
         if values.shape != patterns.noise.shape or not values.any():
             raise ValueError(
                 f"the weights of {self.name!r} must be {patterns.noise.size} values, "
-                "one per SFT and "
-                f"not all zero; got shape {values.shape}"
+                f"one per SFT and not all zero; got shape {values.shape}"
             )
         return values
 

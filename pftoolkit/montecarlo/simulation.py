@@ -95,6 +95,7 @@ def simulate(
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     checks.choice("estimates", estimates, ("raw", "corrected", None))
     chosen = _constrained(resolve_methods(methods), physical)
+    chosen = [method.for_sfts(observation, observation) for method in chosen]
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)
     sizes = {
         "method": len(chosen),

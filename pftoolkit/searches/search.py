@@ -105,7 +105,11 @@ class Search:
         return [self._engine_for(kind) for kind in self.kinds]
 
     def _engine_for(self, kind: DataKind) -> Engine:
-        methods = [method for method in self.methods if kind_read_by(method) == kind]
+        methods = [
+            method.for_sfts(self.sfts, self.spectra.sfts)
+            for method in self.methods
+            if kind_read_by(method) == kind
+        ]
         data = kind.prepare(self.spectra, self.bank, self.bins_read, self.progress)
         summation = data.summation(self.bank, self.summation)
         return Engine(self.bank, methods, self.psi, summation, self.bins_read)
