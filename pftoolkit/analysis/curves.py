@@ -16,6 +16,10 @@ from pftoolkit.checks.types import Numbers
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
+# An injection must raise the SNR by this much to be found. Otherwise any source, however weak, is
+# found if it lies beside the loudest noise.
+_MIN_RISE = 0.5
+
 
 def efficiency(
     trials: xr.Dataset,
@@ -73,9 +77,14 @@ def efficiency(
 
 
 def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
+    """The fraction of a campaign's sources that were found."""
     statistic = campaign["statistic"]
+    is_found = statistic > campaign["threshold"]
+    if "statistic_without_source" in campaign:
+        # A join with an older campaign leaves NaN there, and then the threshold alone decides.
+        is_found &= ~(statistic - campaign["statistic_without_source"] < _MIN_RISE)
     counts = statistic.notnull().sum("trial")
-    frame = (statistic > campaign["threshold"]).sum("trial") / counts.where(counts > 0)
+    frame = is_found.sum("trial") / counts.where(counts > 0)
     bounds = _with_interval(
         np.stack([frame.values] * 3, axis=-1), counts.where(counts > 0).values, z
     )

@@ -25,6 +25,8 @@ from pftoolkit.storage.atomic import PathLike
 _BYTES_PER_SOURCE = 400
 # An amplitude h0 sqrt(T/S) above this cannot be meant.
 _HIGHEST_LIKELY_AMPLITUDE = 1e12
+# Earlier formats lack `statistic_without_source`.
+_CURRENT_SINCE = 3
 
 
 @documents_shared_arguments
@@ -55,7 +57,8 @@ def injection_campaign(
     """Inject random sources one at a time, and search the templates around each.
 
     A source counts as found if one of them is louder than the band's loudest candidate without
-    injections. Every amplitude uses the same sources, and the noise estimate of the plain data.
+    injections, and if the source has raised their loudest SNR by at least a half. Every amplitude
+    uses the same sources, and the noise estimate of the plain data.
 
     Args:
         h0: the strain amplitudes to inject.
@@ -68,7 +71,8 @@ def injection_campaign(
 
     Returns:
         For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
-        `h0` and `depth`; the `threshold`; and the injected parameters along `trial`.
+        `h0` and `depth`; the `threshold`; and along `trial`, `statistic_without_source` and the
+        injected parameters.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
@@ -118,6 +122,9 @@ def _empty_result(search: Search, injections: Injections, settings: dict[str, An
     variables = {
         "statistic": xr.Variable(("method", "amplitude", "trial"), np.full(by_trial, np.nan)),
         "threshold": xr.Variable(("method", "amplitude"), np.full(by_amplitude, np.nan)),
+        "statistic_without_source": xr.Variable(
+            ("method", "trial"), np.full((1, injections.n_trials), np.nan)
+        ),
     }
     for name, values in injections.parameters().items():
         variables[f"injected_{name}"] = xr.Variable("trial", values)
@@ -148,27 +155,35 @@ def _run(
     if path is not None:
         chunks = {
             "statistic": (1, injections.strains.size, TRIALS_PER_TASK),
+            "statistic_without_source": (1, TRIALS_PER_TASK),
             "threshold": result["threshold"].shape,
         }
-        store = stores.Store(path, result, chunks, search.sweep.fingerprint())
+        store = stores.Store(path, result, chunks, search.sweep.fingerprint(), _CURRENT_SINCE)
         if store.finished:
             return store.finish().load()
         done = store.done()
 
-    def write(task: int, name: str, region: tuple[int | slice, ...], values: Array) -> None:
+    def write(name: str, region: tuple[int | slice, ...], values: Array) -> None:
         result[name].data[region] = values
         if store is not None:
             store.write(name, region, values)
+
+    def mark_done(task: int) -> None:
+        if store is not None:
             store.mark_done(task)
 
     def collect(task: int, snr: Array) -> None:
-        write(task, "statistic", (0, slice(None), injections.trials(task)), snr)
+        trials = injections.trials(task)
+        write("statistic_without_source", (0, trials), snr[0])
+        write("statistic", (0, slice(None), trials), snr[1:])
+        mark_done(task)
 
     # The search of the plain data counts as one more task, after those of the injections.
     threshold_task = injections.n_tasks
     if threshold_task not in done:
         level = search.table().snr.max() if threshold is None else threshold
-        write(threshold_task, "threshold", (0,), np.full(injections.strains.size, level))
+        write("threshold", (0,), np.full(injections.strains.size, level))
+        mark_done(threshold_task)
 
     remaining = [task for task in range(injections.n_tasks) if task not in done]
     tasks.run_tasks(

@@ -78,7 +78,7 @@ class Injections:
         return {**of_track, "cos_iota": self.cos_iota, "psi": self.psi, "phase": self.phase}
 
     def __call__(self, task: int) -> Array:
-        """The loudest SNRs along (amplitude, trial)."""
+        """The loudest SNRs along (amplitude, trial), after a first row without the source."""
         trials = range(self.n_trials)[self.trials(task)]
         return np.transpose([self._snr_by_amplitude(trial) for trial in trials])
 
@@ -100,7 +100,7 @@ class Injections:
         )
         return [
             _loudest_among(near, self.engine.with_spectra(plain.with_signal(h0 * signal)))
-            for h0 in self.strains
+            for h0 in (0.0, *self.strains)
         ]
 
 

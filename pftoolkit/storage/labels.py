@@ -22,6 +22,7 @@ _LABELS = {
     "declination_deg": ("declination", "degree"),
     "amplitude": ("normalised amplitude h0 sqrt(T/S)", "1"),
     "statistic": ("detection statistic", "1"),
+    "statistic_without_source": ("statistic of the same templates without the source", "1"),
     "template_psi": ("polarization angle of the template", "rad"),
     "cos_iota": ("cosine of the inclination", "1"),
     "abs_cos_iota": ("|cos iota|", "1"),
