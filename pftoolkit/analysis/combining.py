@@ -13,8 +13,10 @@ from pftoolkit.storage import carried, labels
 _TRIAL_DIMS = "trial", "noise_trial"
 # Attributes that pooled runs may differ in, or that a selection leaves stale.
 _FREE = {"seed", "seeds", "n_trials", "n_noise_trials", "pftoolkit_version", "format_version"}
-_FREE |= {"methods", "declinations", "amplitudes", "method_settings"}
+_FREE |= {"methods", "declinations", "amplitudes", "strains", "method_settings"}
 _POOLED = -1  # in place of a seed
+# Thresholds from the same data differ by less than this fraction between machines.
+_ROUNDING = 1e-3
 
 
 def sweep(
@@ -132,10 +134,11 @@ def _stacked(group: list[Any], name: str) -> Any:
 
 
 def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
-    """Join runs of `simulate` that differ in their seeds alone, as one run with all their trials.
+    """Join runs that differ in their seeds alone, as one run with all their trials.
 
     Args:
-        runs: the runs, which may differ in length; or one `sweep` of them along `seed`.
+        runs: results of `simulate` or of `injection_campaign`, which may differ in length; or one
+            `sweep` of them along `seed`.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48)
@@ -147,11 +150,17 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
             raise ValueError("pool takes a list of runs, or a sweep along seed")
         runs = [runs.isel(seed=i, drop=True) for i in range(runs.sizes["seed"])]
     if not (runs := list(runs)):
-        raise ValueError("runs is empty; give results of simulate")
+        raise ValueError("runs is empty; give results of simulate or injection_campaign")
+    is_campaign = "threshold" in getattr(runs[0], "data_vars", ())
+    kind = "injections" if is_campaign else "trials"
+    trial_dims = ("trial",) if is_campaign else _TRIAL_DIMS
+    needed = ("statistic", "threshold" if is_campaign else "noise_statistic")
     for run in runs:
-        labels.require("each of runs", run, ("statistic", "noise_statistic"), "simulate")
-        if not set(_TRIAL_DIMS) <= set(run.dims):
-            raise ValueError("each of runs must keep its dimensions trial and noise_trial")
+        labels.require(
+            "each of runs", run, needed, "injection_campaign" if is_campaign else "simulate"
+        )
+        if not set(trial_dims) <= set(run.dims):
+            raise ValueError(f"each of runs must keep the dimension {' and '.join(trial_dims)}")
     runs = [carried.as_coordinates(run) for run in runs]
     first = runs[0]
     seeds = [seed for run in runs for seed in _seeds(run)]
@@ -162,14 +171,14 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     for name, variable in joined.items():
         if dim := next((dim for dim in _TRIAL_DIMS if dim in variable.dims), None):
             joined[name] = xr.Variable.concat([run.variables[name] for run in runs], dim)
-    counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in _TRIAL_DIMS}
+    counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in trial_dims}
     attrs = {name: x for name, x in first.attrs.items() if name != "seed"}
     coords = {
         name: x for name, x in first.coords.variables.items() if not set(x.dims) & set(_TRIAL_DIMS)
     }
     if "run_seed" in coords:
         coords["run_seed"] = xr.full_like(coords["run_seed"].compute(), _POOLED)
-    return labels.labelled("trials", joined, coords, attrs | counts | {"seeds": str(seeds)})
+    return labels.labelled(kind, joined, coords, attrs | counts | {"seeds": str(seeds)})
 
 
 def _seeds(run: xr.Dataset) -> list[int]:
@@ -206,6 +215,9 @@ def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
         ours = first.attrs[name]
         theirs = run.attrs[name]
         require(name, ours, theirs, np.array_equal(ours, theirs))
+    if "threshold" in first.data_vars:
+        ours, theirs = (x["threshold"].values for x in (first, run))
+        require("threshold", ours, theirs, np.allclose(ours, theirs, rtol=_ROUNDING, atol=0))
     ours, theirs = (labels.method_settings(x) for x in (first, run))
     for name in ours.keys() & theirs.keys() & set(np.ravel(first["method"])):
         require(f"the method {name!r}", ours[name], theirs[name], ours[name] == theirs[name])

@@ -24,6 +24,7 @@ _AXIS_LABELS = {
     "h0": "Strain amplitude $h_0$",
     "depth": r"Depth $\sqrt{S}/h_0$ ($1/\sqrt{\mathrm{Hz}}$)",
     "false_alarm": "False-alarm probability",
+    "method": "Method",
     "n_sfts": "Number of SFTs",
 }
 _SOURCE = "efficiency or predict_efficiency"
@@ -73,6 +74,7 @@ def efficiency(
     labels.require(
         "curves", curves, ["efficiency", checks.choice("x", x, ("amplitude", "h0"))], _SOURCE
     )
+    style.require_something("curves", curves["efficiency"])
     grid = Facets(curves, "efficiency", x, hue)
     figure, axes = grid.axes(ax)
     z = z_score(curves.attrs.get("confidence", 0.95))
@@ -129,6 +131,7 @@ def roc(
         'log'
     """
     labels.require("curves", curves, ["efficiency"], _SOURCE)
+    style.require_something("curves", curves["efficiency"])
     if "false_alarm" not in curves.coords or not curves["false_alarm"].ndim:
         raise ValueError("curves needs several false-alarm rates; pass false_alarm=[...] a list")
     curves = style.chosen_cell(curves, declination, amplitude)
@@ -159,7 +162,10 @@ def _draw_bands(
             present = line[name].notnull().values
             where, best, *bounds = (v[present] for v in (line[grid.x].values, *_bounds(line, name)))
             panel.plot(where, best, **look)
-            panel.fill_between(where, *bounds, color=look["color"], alpha=0.15, linewidth=0)
+            if where.size == 1:
+                panel.vlines(where, *bounds, color=look["color"], linewidth=0.7)
+            else:
+                panel.fill_between(where, *bounds, color=look["color"], alpha=0.15, linewidth=0)
     return figure, axes
 
 
@@ -168,7 +174,9 @@ def _abscissa(result: xr.Dataset, variable: str, x: str, default: str) -> str:
     if x == default and (x not in result.variables or result[x].size == 1):
         own = ("method", "declination", "amplitude")
         sizes = result[variable].sizes
-        return next((str(dim) for dim, n in sizes.items() if n > 1 and dim not in own), x)
+        # A campaign's sources lie all over its sky, so it has no declination.
+        otherwise = "method" if x not in result.variables and "method" in result.coords else x
+        return next((str(dim) for dim, n in sizes.items() if n > 1 and dim not in own), otherwise)
     return x
 
 
@@ -191,7 +199,8 @@ def sensitivity(
     Args:
         result: from `pftoolkit.sensitivity`, with any dimensions.
         relative_to: the name of a method whose amplitude divides the others'.
-        x: the coordinate to draw against. With one declination, a swept dimension takes over.
+        x: the coordinate to draw against. With one declination, a swept dimension takes over. A
+            campaign has none, and is drawn against that dimension or else the method.
         ax: one axes for each panel; see `efficiency`.
         y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz).
         hue: the dimension to colour by; see `efficiency`.
@@ -204,6 +213,7 @@ def sensitivity(
     labels.require(
         "result", result, [checks.choice("y", y, ("amplitude", "h0", "depth"))], "sensitivity"
     )
+    style.require_something("result", result[y])
     _require_axis(result, x := _abscissa(result, y, x, "declination_deg"))
     level = carried.uniform(result, "efficiency")
     name = "h_0" if level is None else f"h_{{{100 * level:g}}}"
@@ -244,6 +254,7 @@ def difference(
         >>> figure = pf.plot.difference(pf.compare(trials, "circular", "stackslide"))
     """
     labels.require("comparison", comparison, ["difference"], "compare")
+    style.require_something("comparison", comparison["difference"])
     _require_axis(comparison, x := _abscissa(comparison, "difference", x, "amplitude"))
     grid = Facets(comparison, "difference", x, hue)
     figure, axes = _draw_bands(grid, "difference", ax, zero=True)

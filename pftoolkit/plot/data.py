@@ -52,6 +52,7 @@ def snr(grid: xr.Dataset, ax: "Panels" = None) -> "Figure":
         >>> figure = pf.plot.snr(pf.search(sfts, (99.99, 100.01), [(1.0, 0.5)]))
     """
     labels.require("grid", grid, ["snr", "method"], "search")
+    style.require_something("grid", grid["snr"])
     figure, panels = _panels(labels.with_dimensions(grid, "method"), "snr", ax, (7, 3.2))
     for panel, part in panels:
         loudest = _loudest_along(part, "method", "frequency")
@@ -112,6 +113,7 @@ def upper_limits(limits: xr.Dataset, ax: "Panels" = None) -> "Figure":
         >>> figure = pf.plot.upper_limits(limits)
     """
     labels.require("limits", limits, ["h0", "h0_worst_case"], "upper_limit")
+    style.require_something("limits", limits["h0"])
     figure, panels = _panels(labels.with_dimensions(limits, "band"), "h0", ax, (7, 3.2))
     for panel, part in panels:
         low, high = (np.atleast_1d(part[f"frequency_{edge}"].values) for edge in ("low", "high"))

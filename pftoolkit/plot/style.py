@@ -96,6 +96,12 @@ def panels(
     return axes[0].figure, axes
 
 
+def require_something(name: str, variable: xr.DataArray) -> None:
+    """Refuse the argument `name` if a selection has left `variable` without values."""
+    if empty := [dim for dim, size in variable.sizes.items() if size == 0]:
+        raise ValueError(f"{name} has nothing to draw: its dimension {empty[0]!r} is empty")
+
+
 def literal(text: str) -> str:
     """Text that matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")
