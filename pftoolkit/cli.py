@@ -14,6 +14,18 @@ from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.sft.windows import WindowName
 
 
+class _StoreOnce(argparse.Action):
+    """In place of argparse's usual action, which ignores all but the last use of an option."""
+
+    def __call__(
+        self, parser: Any, options: argparse.Namespace, values: Any, flag: str | None = None
+    ) -> None:
+        given = vars(options).setdefault("given_values", {})
+        if given.setdefault(self.dest, values) != values:
+            parser.error(f"{flag} is given twice, with different values; give it once")
+        setattr(options, self.dest, values)
+
+
 def _parser() -> argparse.ArgumentParser:
     """The parser of every command. Each sets `run` to the function that carries it out."""
     parser = argparse.ArgumentParser(
@@ -25,6 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     paper = commands.add_parser(
         "reproduce", help="run the paper's Monte Carlo and write its figures"
     )
+    paper.register("action", None, _StoreOnce)
     paper.add_argument(
         "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
     )
@@ -35,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         "search", help="search SFT files for candidates, and set upper limits"
     )
     search._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-10 is not an option
+    search.register("action", None, _StoreOnce)
     add = search.add_argument
     band: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
     add("sfts", nargs="*", help="files, folders or glob patterns")
@@ -64,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--follow-up", action="store_true", help="follow the candidates up to full coherence")
     add("--cost", action="store_true", help="only say what the search would cost")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
-    add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
+    add("--keep", type=int, help="most candidates to keep; default: 100")
     add(
         "--veto",
         action="append",
@@ -73,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ITEM",
         help="leave out [DETECTOR] LOW HIGH in Hz, or the line list [DETECTOR] FILE; repeatable",
     )
-    add("--rank", choices=["snr", "consistency"], default="snr", help="default: snr")
+    add("--rank", choices=["snr", "consistency"], help="default: snr")
     add("--limits", type=float, metavar="WIDTH", help="also set upper limits, in bands of WIDTH Hz")
     add("--store", type=Path, metavar="DIR", help="keep progress here; the same command resumes")
     add("--out", type=Path, metavar="DIR", help="write the results here as netCDF and CSV")

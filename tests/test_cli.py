@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import pandas as pd
 import pytest
 
@@ -93,9 +95,82 @@ def test_bad_input_gets_one_line(folder, capsys, options, cause):
     assert cause in line
 
 
-def test_cost_says_which_options_it_does_not_use(folder, capsys):
+@pytest.mark.parametrize(
+    "unused",
+    ["--limits 0.01", "--follow-up", "--keep 100", "--rank snr", "--store {}/s", "--out {}/o"],
+)
+def test_cost_refuses_the_options_that_it_would_ignore(folder, tmp_path, capsys, unused):
     words = ["search", folder, "--frequency", "100", "100.01", "--cost"]
-    assert main(words) == 0
-    assert "warning" not in capsys.readouterr().err
-    assert main([*words, "--limits", "0.01", "--follow-up"]) == 0
-    assert "does not use --limits, --follow-up" in capsys.readouterr().err
+    assert main([*words, *unused.format(tmp_path).split()]) == 2
+    assert f"cannot use {unused.split()[0]};" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "search x --frequency 100 101 --sky 1 0 --sky 2 0",
+        "search x --frequency 100 101 --spindown 0 --spindown -1e-9",
+        "search x --frequency 100 101 --frequency 102 103",
+        "reproduce --seed 1 --seed 2",
+    ],
+)
+def test_an_option_with_two_values_is_refused(words, capsys):
+    with pytest.raises(SystemExit) as stopped:
+        main(words.split())
+    assert stopped.value.code == 2 and "is given twice" in capsys.readouterr().err
+
+
+def search_into(out, folder, options):
+    place = "--sky 1 -0.4 --spindown -2e-9 --keep 1 --keep 1"
+    return main(f"search {folder} {place} --out {out} --frequency {options}".split())
+
+
+def contents(out):
+    return {path.name: path.read_bytes() for path in out.iterdir() if path.is_file()}
+
+
+def test_no_file_of_an_earlier_run_stays_in_the_folder(folder, tmp_path):
+    (tmp_path / "notes.csv").write_text("the user's own")
+    assert search_into(tmp_path, folder, "99.998 100.002 --follow-up --limits 0.004") == 0
+    assert len(list(tmp_path.iterdir())) == 9
+
+    assert search_into(tmp_path, folder, "100.1 100.105") == 0
+    assert {path.stem for path in tmp_path.iterdir()} == {"notes", "candidates", "estimate"}
+    assert 100.1 <= pf.load(tmp_path / "candidates.nc").frequency <= 100.105
+    headings = list(pd.read_csv(tmp_path / "candidates.csv"))
+
+    assert search_into(tmp_path, folder, "100.2 100.205 --veto 100.15 100.25") == 0
+    assert contents(tmp_path).keys() == {"notes.csv", "candidates.nc", "candidates.csv"}
+    assert pf.load(tmp_path / "candidates.nc").sizes["candidate"] == 0
+    table = pd.read_csv(tmp_path / "candidates.csv")
+    assert table.empty and list(table) == headings
+
+
+@pytest.mark.parametrize("failure, status", [(OSError("No space"), 2), (KeyboardInterrupt(), 130)])
+def test_a_failed_run_loses_neither_the_old_files_nor_its_own(
+    folder, tmp_path, monkeypatch, capsys, failure, status
+):
+    assert search_into(tmp_path, folder, "99.998 100.002 --limits 0.004") == 0
+    before = contents(tmp_path)
+    assert search_into(tmp_path, folder, "200 201") == 2
+    assert len(list(tmp_path.iterdir())) == len(before)
+
+    monkeypatch.setattr("pftoolkit.commands.search.limits_of", Mock(side_effect=failure))
+    assert search_into(tmp_path, folder, "100.1 100.105 --limits 0.005") == status
+    assert contents(tmp_path) == before
+    (unfinished,) = tmp_path.glob("unfinished-*")
+    assert 100.1 <= pf.load(unfinished / "candidates.nc").frequency <= 100.105
+    assert str(unfinished) in capsys.readouterr().err
+
+
+def test_one_exact_template_is_reported_as_it_was_given(folder, tmp_path):
+    """There is only noise on this track, where a refined one would wander far."""
+    assert search_into(tmp_path, folder, "100.2003 100.2003") == 0
+    track = {"frequency": 100.2003, "ra": 1, "dec": -0.4, "spindown": -2e-9}
+    for kind in ("candidates", "estimate"):
+        result = pf.load(tmp_path / f"{kind}.nc")
+        assert {name: result[name].item() for name in track} == pytest.approx(track, 1e-12, 0)
+    expected = pf.estimate(pf.read_sfts(folder), **track)
+    miss = (result.a_plus_squared - expected.a_plus_squared) / expected.a_plus_squared_error
+    assert abs(miss).max() < 0.1

@@ -12,18 +12,25 @@ _SHOWN_CANDIDATES = 10
 
 def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:
     """Print the variables along `dim`. With a `folder`, also write netCDF and CSV files there."""
-    rows = _rows(result, dim)
+    columns = _columns(result, dim)
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     is_shortened = dim == "candidate" and folder is not None
     shown = rows[:_SHOWN_CANDIDATES] if is_shortened else rows
     rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
-    print(f"{name}:\n{tables.as_markdown(rounded)}")
+    print(f"{name}:\n{tables.as_markdown(rounded)}" if rows else f"{name}: none\n")
     if folder is not None:
-        files.save(result, folder / f"{name}.nc")
-        atomic.write_text(folder / f"{name}.csv", tables.as_csv(rows))
+        netcdf_name, csv_name = file_names(name)
+        files.save(result, folder / netcdf_name)
+        atomic.write_text(folder / csv_name, tables.as_csv(rows, list(columns)))
 
 
-def _rows(result: xr.Dataset, dim: str) -> list[dict[str, object]]:
-    """One for each place along `dim`. Each detector's SNR gets a column of its own."""
+def file_names(name: str) -> tuple[str, str]:
+    """What `report` writes for the result `name`."""
+    return f"{name}.nc", f"{name}.csv"
+
+
+def _columns(result: xr.Dataset, dim: str) -> dict[str, list[object]]:
+    """The variables along `dim`. Each detector's SNR gets a column of its own."""
     settings = [name for name in result.coords if name in carried.NAMES]
     names = [*(name for name in result.coords if name not in settings), *result, *settings]
     columns = {
@@ -33,7 +40,7 @@ def _rows(result: xr.Dataset, dim: str) -> list[dict[str, object]]:
         for detector in result["detector"].values:
             snr = result["detector_snr"].sel(detector=detector)
             columns[f"snr_{detector}"] = snr.values.tolist()
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return columns
 
 
 def _rounded(name: str, value: object) -> object:

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from pftoolkit import checks
 from pftoolkit.banks.band import band_to_load
 from pftoolkit.banks.sky import Sky, SkyPatch
 from pftoolkit.banks.space import ParameterSpace, Range, Spindowns
-from pftoolkit.commands.report import report
+from pftoolkit.commands.report import file_names, report
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
@@ -27,11 +28,16 @@ from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
+from pftoolkit.storage.folders import replacing_together
 from pftoolkit.tables.cells import is_number, read_number
 
-# The defaults of `find_candidates` and `upper_limit`, for which the command has no options.
+# The defaults of `find_candidates` and `upper_limit`.
+_KEEP = 100
+_RANK = "snr"
 _OVERSAMPLE = 2
 _CONFIDENCE = 0.95
+# Whatever a run can report.
+_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")
 _DETECTOR_NAME = re.compile(r"[A-Z]\d")
 
 # A line list's path, or a band in Hz.
@@ -40,11 +46,55 @@ _VetoItem = str | list[float]
 
 def run_search(options: Namespace) -> None:
     """Every option is checked before the sweep, so that a slip costs no time."""
+    if options.cost:
+        _refuse_options_about_results(options)
     if options.limits is not None and not options.limits > 0:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
-    if options.out is not None:
-        options.out.mkdir(parents=True, exist_ok=True)
-    keep = checks.count("--keep", options.keep, maximum=MAX_KEEP)
+    keep = _KEEP if options.keep is None else checks.count("--keep", options.keep, maximum=MAX_KEEP)
+
+    with _result_folder(options.out) as folder:
+        sfts, veto, search = _prepared(options)
+        if options.cost:
+            for name, value in cost_of(search).items():
+                print(f"{name}: {value:.3g}")
+            return
+
+        candidates = candidates_of(search, keep, options.rank or _RANK, options.store)
+        report("candidates", candidates, "candidate", folder)
+        if candidates.sizes["candidate"]:
+            # One exact template is a known source, which refining would move to a peak of noise.
+            refine = search.bank.n_templates > 1
+            _report_estimate(sfts, candidates.isel(candidate=0), veto, refine, folder)
+            if options.follow_up:
+                report("follow_up", follow_up(sfts, candidates, veto=veto), "candidate", folder)
+        if options.limits is not None:
+            report("upper_limits", limits_of(search, _CONFIDENCE, options.limits), "band", folder)
+
+
+def _refuse_options_about_results(options: Namespace) -> None:
+    given = {
+        "--keep": options.keep,
+        "--rank": options.rank,
+        "--follow-up": options.follow_up or None,
+        "--limits": options.limits,
+        "--store": options.store,
+        "--out": options.out,
+    }
+    if unused := [flag for flag, value in given.items() if value is not None]:
+        raise ValueError(
+            f"--cost runs no search, so it cannot use {', '.join(unused)}; leave out one or the "
+            "other"
+        )
+
+
+def _result_folder(out: Path | None) -> AbstractContextManager[Path | None]:
+    if out is None:
+        return nullcontext()
+    return replacing_together(out, [file for name in _RESULTS for file in file_names(name)])
+
+
+def _prepared(options: Namespace) -> tuple[xr.Dataset, Vetoes, Search]:
+    """The SFTs that the options name, their vetoes, and the search of them."""
     method = _method(options)
     space = _space(options)
     vetoes, more_paths = _parse_vetoes(options.veto)
@@ -53,30 +103,7 @@ def run_search(options: Namespace) -> None:
     band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
     sfts = files.read(band_to_load(files, space), window=options.window)
     veto = _veto_argument(vetoes, sfts)
-    search = Search(sfts, space, [method], veto=veto)
-    if options.cost:
-        _warn_of_unused(options)
-        for name, value in cost_of(search).items():
-            print(f"{name}: {value:.3g}")
-        return
-
-    candidates = candidates_of(search, keep, options.rank, options.store)
-    if candidates.sizes["candidate"]:
-        report("candidates", candidates, "candidate", options.out)
-        _report_estimate(sfts, candidates.isel(candidate=0), veto, options.out)
-        if options.follow_up:
-            followed = follow_up(sfts, candidates, veto=veto)
-            report("follow_up", followed, "candidate", options.out)
-    if options.limits is not None:
-        report("upper_limits", limits_of(search, _CONFIDENCE, options.limits), "band", options.out)
-
-
-def _warn_of_unused(options: Namespace) -> None:
-    """`--cost` runs no search, so the options about its results do nothing."""
-    given = [name for name in ("limits", "follow_up", "store", "out") if getattr(options, name)]
-    if given:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
-        checks.warn(f"--cost runs no search, so it does not use {flags}")
+    return sfts, veto, Search(sfts, space, [method], veto=veto)
 
 
 def _method(options: Namespace) -> Method:
@@ -167,15 +194,17 @@ def _veto_argument(vetoes: dict[str | None, list[_VetoItem]], sfts: xr.Dataset) 
     return {name: [*for_all, *vetoes.get(name, [])] for name in detectors}
 
 
-def _report_estimate(sfts: xr.Dataset, best: xr.Dataset, veto: Vetoes, folder: Path | None) -> None:
-    """Refine the best candidate's track. If that fails, the other results still stand."""
+def _report_estimate(
+    sfts: xr.Dataset, best: xr.Dataset, veto: Vetoes, refine: bool, folder: Path | None
+) -> None:
+    """Fit the best candidate's amplitudes. If that fails, the other results still stand."""
     reference_time = best.attrs["reference_time"]
     track: dict[str, Any] = Template.of(best, reference_time).as_arguments()
     try:
-        fit = estimate(sfts, reference_time=reference_time, veto=veto, refine=True, **track)
+        fit = estimate(sfts, reference_time=reference_time, veto=veto, refine=refine, **track)
     except ValueError as error:
         checks.warn(f"no estimate for the first candidate: {error}")
         return
-    refined = ", ".join(f"{name} {fit[name].item():.9g}" for name in BASIC_PARAMETERS)
-    print("refined track:", refined)
+    used = ", ".join(f"{name} {fit[name].item():.9g}" for name in BASIC_PARAMETERS)
+    print("refined track:" if refine else "given track:", used)
     report("estimate", fit, "method", folder)

@@ -11,8 +11,13 @@ from pftoolkit.paper import claims
 from pftoolkit.paper.choices import choice_table
 from pftoolkit.paper.runs import Replica
 from pftoolkit.storage import atomic, tables
+from pftoolkit.storage.folders import replacing_together
 
 _N_REPLICAS = 10
+_FILES = (
+    *(f"figure{number}.{kind}" for number in (1, 2, 3, 4) for kind in ("png", "pdf")),
+    *(f"{name}.{kind}" for name in ("claims", "choices") for kind in ("md", "csv")),
+)
 _CLAIMS_INTRO = """# The claims of the paper's section 5
 
 Written by `pftoolkit reproduce --seed {seed}`. Each number comes from {runs} independent runs of
@@ -63,31 +68,32 @@ def _figures(replica: Replica) -> Iterator[tuple[str, Any]]:
 
 def reproduce(folder: Path, seed: int) -> list[Path]:
     """Run the Monte Carlo and write its figures and tables. Returns their paths."""
+    seed = checks.seed(seed)
+    seeds = [(seed + i) % 2**63 for i in range(_N_REPLICAS)]
+    with replacing_together(folder, _FILES) as unfinished:
+        counted = tqdm(seeds, "Monte Carlo", unit="run", leave=False, disable=None)
+        replicas = [Replica.run(each) for each in counted]
+        _write_figures(unfinished, replicas[0])
+        _write_tables(unfinished, replicas, seed)
+    return [folder / name for name in _FILES]
+
+
+def _write_figures(folder: Path, replica: Replica) -> None:
     from matplotlib import rc_context
 
-    seed = checks.seed(seed)
-    written = []
-    folder.mkdir(parents=True, exist_ok=True)
-    seeds = [(seed + i) % 2**63 for i in range(_N_REPLICAS)]
-    replicas = [
-        Replica.run(x) for x in tqdm(seeds, "Monte Carlo", unit="run", leave=False, disable=None)
-    ]
-    for name, figure in _figures(replicas[0]):
+    for name, figure in _figures(replica):
         # Journals want TrueType fonts; without a date, the same seed gives the same bytes.
         for kind, metadata in {"png": {}, "pdf": {"CreationDate": None}}.items():
-            written.append(folder / f"{name}.{kind}")
-            with atomic.replacing(written[-1]) as scratch, rc_context({"pdf.fonttype": 42}):
+            path = folder / f"{name}.{kind}"
+            with atomic.replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
                 figure.savefig(scratch, format=kind, dpi=200, metadata=metadata)
-    for name, intro, rows in [
+
+
+def _write_tables(folder: Path, replicas: list[Replica], seed: int) -> None:
+    for name, template, rows in [
         ("claims", _CLAIMS_INTRO, claims.claim_table(replicas)),
         ("choices", _CHOICES_INTRO, choice_table(seed)),
     ]:
-        texts = {
-            "md": intro.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS)
-            + tables.as_markdown(rows),
-            "csv": tables.as_csv(rows),
-        }
-        for kind, text in texts.items():
-            written.append(folder / f"{name}.{kind}")
-            atomic.write_text(written[-1], text)
-    return written
+        intro = template.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS)
+        atomic.write_text(folder / f"{name}.md", intro + tables.as_markdown(rows))
+        atomic.write_text(folder / f"{name}.csv", tables.as_csv(rows))

@@ -8,9 +8,10 @@ from typing import Any
 Rows = Sequence[Mapping[str, Any]]
 
 
-def as_csv(rows: Rows) -> str:
+def as_csv(rows: Rows, headings: Sequence[str] | None = None) -> str:
+    """The `headings` are by default the first row's keys, so a table with no rows needs them."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, headings or list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
