@@ -165,12 +165,15 @@ def test_variables_of_different_runs_share_a_dataset(concat_defaults, curves):
         assert merged.run_efficiency == -1
 
 
-def test_a_format_2_file_opened_by_xarray_is_checked():
-    raw = xr.load_dataset(FIXTURES / "format2/efficiency.nc", engine="h5netcdf")
-    expected = pf.sensitivity(pf.load(FIXTURES / "format2/efficiency.nc"))
-    xr.testing.assert_identical(pf.sensitivity(raw), expected)
+@pytest.mark.parametrize(
+    "kind, analyse", [("efficiency", pf.sensitivity), ("injections", pf.efficiency)]
+)
+def test_a_format_2_file_opened_by_xarray_is_checked(kind, analyse):
+    path = FIXTURES / f"format2/{kind}.nc"
+    raw = xr.load_dataset(path, engine="h5netcdf")
+    xr.testing.assert_identical(analyse(raw), analyse(pf.load(path)))
     with pytest.warns(UserWarning, match="is a data variable, which arithmetic may have changed"):
-        pf.sensitivity(raw.clip(1e-6, 1))
+        analyse(raw.clip(1e-6, 1))
 
 
 @pytest.mark.parametrize(

@@ -103,13 +103,25 @@ def as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with any settings that are data variables, as in format 2, made coordinates."""
     names = NAMES.intersection(dataset.data_vars)
     for name in _NOISE:
-        if PREFIX + name in names and not np.any(dataset[PREFIX + name] == dataset.attrs.get(name)):
+        if PREFIX + name in names and not _is_confirmed(dataset, name):
             checks.warn(
                 f"{PREFIX}{name} is a data variable, which arithmetic may have changed, and the "
                 f"attribute {name} does not confirm it; check it before you trust h0"
             )
     settings = {name: dataset.variables[name].compute() for name in sorted(names)}
     return dataset.drop_vars(names).assign_coords(settings) if names else dataset
+
+
+def _is_confirmed(dataset: xr.Dataset, name: str) -> bool:
+    """Whether a setting of the noise agrees anywhere with what arithmetic leaves alone."""
+    values = dataset[PREFIX + name]
+    if np.any(values == dataset.attrs.get(name)):
+        return True
+    # A campaign has no attribute psd, but h0 times the depth is sqrt(S).
+    if name != "psd" or not {"h0", "depth"} <= dataset.coords.keys():
+        return False
+    psd = (dataset["h0"].where(dataset["h0"] > 0) * dataset["depth"]) ** 2
+    return bool(np.any(abs(values - psd) < _ROUNDING * psd))
 
 
 def unknown_like(variable: xr.Variable) -> xr.Variable:
