@@ -87,3 +87,24 @@ def test_every_slider_redraws():
         before = bytes(image.value)
         slider.value = value
         assert bytes(image.value) != before
+
+
+def test_an_empty_selection_is_refused_by_name(small_trials, sfts):
+    curves = pf.efficiency(small_trials)
+    place = (99.995, 100.005), [(1.0, 0.4)]
+    candidates = pf.find_candidates(sfts, *place, keep=1)
+    for plot, result, variable in [
+        (pf.plot.efficiency, curves, "efficiency"),
+        (pf.plot.roc, pf.efficiency(small_trials, [0.01, 0.1]), "efficiency"),
+        (pf.plot.sensitivity, pf.sensitivity(curves, 0.5), "amplitude"),
+        (pf.plot.difference, pf.compare(small_trials, "circular", "linear"), "difference"),
+        (pf.plot.snr, pf.search(sfts, *place), "snr"),
+        (pf.plot.sky_map, candidates, "snr"),
+        (pf.plot.upper_limits, pf.upper_limit(sfts, *place, band_width=0.005), "h0"),
+        (pf.plot.follow_up, pf.follow_up(sfts, candidates), "stage_snr"),
+    ]:
+        assert result[variable].dims
+        for dim in result[variable].dims:
+            with pytest.raises(ValueError, match=f"dimension '{dim}' is empty|it is empty"):
+                plot(result.isel({dim: []}))
+    assert not plt.get_fignums()

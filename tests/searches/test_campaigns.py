@@ -88,3 +88,44 @@ def test_a_campaign_agrees_with_whole_searches(noise, tmp_path, monkeypatch):
         pf.injection_campaign(noise, BAND, h0, 16, seed=1, store=tmp_path / "run", **options)
     resumed = pf.injection_campaign(noise, BAND, h0, 16, store=tmp_path / "run", **options)
     assert resumed.statistic.equals(trials.statistic) and resumed.threshold.equals(trials.threshold)
+
+
+@pytest.fixture(scope="module")
+def week_of_noise():
+    run = pf.Observation.contiguous(["H1", "L1"], 336, asd=1e-23)
+    return pf.simulate_sfts(run, (99.9, 100.1), seed=1)
+
+
+@pytest.mark.parametrize("method", ["circular", pf.Coherent(7200)], ids=["power", "coherent"])
+@pytest.mark.parametrize("band", [(100, 100), (100, 100.002)])
+def test_a_campaign_with_no_signal_finds_nothing(week_of_noise, method, band):
+    """In a band this narrow, most sources lie beside the loudest noise."""
+    h0 = [0, 1e-27, 4e-24]
+    trials = pf.injection_campaign(week_of_noise, band, h0, 20, method, sky=PLACE, seed=1)
+    assert pf.efficiency(trials).efficiency.values.tolist() == [[0, 0, 1]]
+    np.testing.assert_array_equal(trials.statistic[:, 0], trials.statistic_without_source)
+
+
+def test_campaigns_pool_and_plot(week_of_noise):
+    def campaign(n_trials, seed, sfts=week_of_noise, h0=(1e-25, 4e-25, 7e-25, 2e-24)):
+        return pf.injection_campaign(sfts, BAND, h0, n_trials, sky=PLACE, seed=seed)
+
+    first, second = campaign(8, seed=1), campaign(12, seed=2)
+    pooled = pf.pool([first, second])
+    assert pooled.injected_psi.values.tolist() == [*first.injected_psi, *second.injected_psi]
+    n_found = 8 * pf.efficiency(first).efficiency + 12 * pf.efficiency(second).efficiency
+    curves = pf.efficiency(pooled)
+    np.testing.assert_allclose(curves.efficiency, n_found / 20)
+
+    result = pf.sensitivity(curves, 0.5)
+    (line,) = pf.plot.sensitivity(result, y="depth").axes[0].lines
+    assert line.get_ydata() == result.depth.item() == pytest.approx(1e-23 / result.h0.item(), 0.02)
+
+    other_data = pf.inject(week_of_noise, SOURCE)
+    for other, cause in [
+        (first, "seed"),
+        (campaign(8, seed=3, h0=1e-24), "amplitude"),
+        (campaign(8, seed=3, sfts=other_data), "differ"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            pf.pool([first, other])

@@ -1,6 +1,8 @@
 """Searches give what release dcb2972 gave, and finish the stores that it left unfinished."""
 
+import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ SNR_TOLERANCE = 1e-3
 NEAR_ZERO = ("snr", "significance", "detector_snr", "consistent_snr", "statistic", "psi")
 # These depend on the last bit of the data, or on the release.
 UNSTABLE_ATTRIBUTES = ("observation_digest", "sfts_digest", "psd", "pftoolkit_version")
+ADDED_SINCE = ("statistic_without_source",)
 TRACK_PARAMETERS = ("frequency", "ra", "dec", "spindown")
 
 
@@ -62,6 +65,7 @@ def test_results_are_those_of_the_release(case):
     expected = recorded_searches.recorded()[case]
     if "format_version" in expected.attrs:
         expected = migrated(expected)
+    result = result.drop_vars(ADDED_SINCE, errors="ignore")
     assert_same_layout(result, expected)
     if "follow_up" in case:
         assert_same_survivors(result, expected)
@@ -69,6 +73,7 @@ def test_results_are_those_of_the_release(case):
         assert_same_values(result, expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*older release")
 @pytest.mark.parametrize("name", ["direct", "two_level", "coherent", "campaign"])
 def test_a_search_that_the_release_left_half_done_is_finished(name, tmp_path):
     """The store holds the numbers of tasks and of rows, so those must keep their meaning."""
@@ -77,3 +82,21 @@ def test_a_search_that_the_release_left_half_done_is_finished(name, tmp_path):
     assert any((tmp_path / name / "progress").iterdir())
     run = recorded_searches.stored_runs(pf)[name]
     xr.testing.assert_allclose(run(store=tmp_path / name), run(), rtol=1e-4, atol=0)
+
+
+def test_a_store_whose_vetoes_now_read_otherwise_is_set_aside(tmp_path):
+    """The release read `frequency,snr` as a band, and recorded that."""
+    pytest.importorskip("zarr")
+    shutil.unpack_archive(recorded_searches.STORES, tmp_path, filter="data")
+    record = tmp_path / "direct/unfinished.json"
+    stored = json.loads(record.read_text())
+    stored["attributes"]["veto"] = "[[100.05, 140.0]]"
+    record.write_text(json.dumps(stored))
+    (tmp_path / "lines.csv").write_text("frequency,snr\n100.05,140")
+    run = partial(recorded_searches.stored_runs(pf)["direct"], veto=tmp_path / "lines.csv")
+
+    with pytest.raises(ValueError, match="keep is 4 in the store"):
+        run(store=tmp_path / "direct", keep=5)
+    with pytest.warns(UserWarning, match="read the arguments otherwise: veto"):
+        xr.testing.assert_allclose(run(store=tmp_path / "direct"), run())
+    assert json.loads((tmp_path / "direct.before-upgrade/unfinished.json").read_text()) == stored
