@@ -25,8 +25,8 @@ VOCABULARY = Vocabulary(
         "peakfrequency centralfrequency centrefrequency centerfrequency",
         "low": "low lo fmin flow flo min minimum lower lowest leftside fstart",
         "high": "high hi fmax fhigh fhi max maximum upper highest rightside fend fstop",
-        "start": "start from",
-        "end": "end stop to",
+        "start": "start from f1 freq1 frequency1",
+        "end": "end stop to f2 freq2 frequency2",
         "width": "width halfwidth fullwidth bandwidth linewidth fwhm",
         "type": "type combtype",
         "offset": "offset comboffset",
@@ -213,10 +213,13 @@ def _as_bands(table: Table, rows: list[list[Any]]) -> Table:
     bands = replace(table, columns=[Column(Heading("frequency", "low"), low)])
     low_hertz = bands.numbers("low", "Hz", has_remark=True)
     is_band = [_is_band(table, row, rows[row], low_hertz[row]) for row in range(table.n_rows)]
-    if any(is_band):
-        _refuse_unread_heading(table)
     high = [row[1] if has_two else row[0] for row, has_two in zip(rows, is_band, strict=True)]
-    return replace(bands, columns=[*bands.columns, Column(Heading("frequency", "high"), high)])
+    bands = replace(bands, columns=[*bands.columns, Column(Heading("frequency", "high"), high)])
+    if table.preamble:
+        high_hertz = bands.numbers("high", "Hz", has_remark=True)
+        are_narrow = bool(np.all(high_hertz < _NARROW_BAND * low_hertz))
+        _refuse_unread_heading(table, is_band, are_narrow)
+    return bands
 
 
 def _is_band(table: Table, row: int, found: list[Any], low: float) -> bool:
@@ -257,13 +260,20 @@ def _is_band(table: Table, row: int, found: list[Any], low: float) -> bool:
     )
 
 
-def _refuse_unread_heading(table: Table) -> None:
-    """A line such as "# frequency peak height" may be a heading, under which no band stands."""
-    if not table.preamble:
-        return
+def _refuse_unread_heading(table: Table, is_band: Sequence[bool], are_narrow: bool) -> None:
+    """The line above the rows, such as "# frequency peak height", may say that they are no bands.
+
+    `is_band` tells of each row whether it has two frequencies.
+    """
     line = table.preamble[-1]
-    first_word = re.split(r"[\s,;|]+", line.text.lstrip("#% "))[0]
-    if VOCABULARY.heading(first_word).role == "frequency" and not TITLE_WORD.search(line.text):
+    text = line.text.lstrip("#% ")
+    roles = [VOCABULARY.heading(word).role for word in re.split(r"[\s,;|]+", text)]
+    if roles == ["low", "high"]:
+        table.refuse(~np.array(is_band), lambda row: "high is missing")
+    names_edges = {"low", "high"} <= set(roles) or {"start", "end"} <= set(roles)
+    names_the_unit = are_narrow and VOCABULARY.heading(text).role == "frequency"
+    may_be_heading = "frequency" in roles[:2] and not TITLE_WORD.search(text)
+    if any(is_band) and may_be_heading and not (names_edges or names_the_unit):
         raise ValueError(
             f"{table.name}, line {line.number}: {line.text!r} may be a heading, but does not name "
             "each column with one word; write 'low,high' or 'frequency,comment' in its place"

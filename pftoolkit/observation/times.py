@@ -19,7 +19,7 @@ _VOCABULARY = Vocabulary(
         "start": "start starts begin beginning tstart t0 from on timestamp timestamps sftstart "
         "segstart segmentstart",
         "seconds": "seconds sec gps t tgps",
-        "date": "time times utc date",
+        "date": "time times utc date epoch epochs",
         "nanoseconds": "nanoseconds nanosec ns",
         "end": "end ends stop tend tstop t1 to off segend segmentend",
         "duration": "duration length dur",
@@ -27,6 +27,10 @@ _VOCABULARY = Vocabulary(
     unit="s",
 )
 _STARTS = ("start", "seconds", "date")
+_USUAL_AFTER_START: tuple[list[str], ...] = ([], ["end"], ["end", "duration"])
+# Titles with as many words as there are columns. Headings would all begin alike.
+_SENTENCE = re.compile(r"[A-Z][a-z]+( [a-z]+| [-\d]+)+")
+_NAME_OF_THE_UNIT = re.compile(r"[#% ]*GPS (seconds|times?)", re.IGNORECASE)
 
 
 def timestamps_in(detector: str, value: Any, t_sft: float) -> Array:
@@ -74,14 +78,25 @@ def _table_of(name: str, value: Any) -> Table | None:
         return None
     if not table.n_rows:
         raise ValueError(f"{table.name} holds no times; give one row per SFT or segment")
+    if _has_title_for_heading(table):
+        return table.without_headings()
     headings = [column.heading for column in table.columns if column.heading]
     if len(headings) in (0, len(table.columns)):
         return table
     roles = [heading.role for heading in headings if heading.role != OTHER]
-    is_usual = bool(roles) and roles[0] in _STARTS and roles[1:] in ([], ["end"])
+    is_usual = bool(roles) and roles[0] in _STARTS and roles[1:] in _USUAL_AFTER_START
     if not is_usual or any(heading.unit not in (None, "s") for heading in headings):
         raise table.lacks(f"a heading for each of its {len(table.columns)} columns")
     return table.without_headings()
+
+
+def _has_title_for_heading(table: Table) -> bool:
+    """True for "Science mode" or "GPS seconds" above two columns."""
+    if not table.has_headings or not table.preamble:
+        return False
+    text = table.preamble[-1].text.strip()
+    is_sentence = _SENTENCE.fullmatch(text) is not None and not any(table.roles)
+    return is_sentence or _NAME_OF_THE_UNIT.fullmatch(text) is not None
 
 
 # Tables with headings

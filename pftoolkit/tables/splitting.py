@@ -2,10 +2,12 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from pftoolkit.checks import dates
 from pftoolkit.tables import cells
+from pftoolkit.tables.table import Line
 
 # In order of precedence: where there are semicolons, a comma may be a decimal one.
 _MARKS = ";\t,|"
@@ -17,6 +19,9 @@ _ENCLOSED = re.compile(r'\([^()]*\)|\[[^][]*\]|"[^"]*"')
 _LEADING_NUMBERS = re.compile(r"[-+.\d][-+.\deE]*([\s,;|]+[-+.\d][-+.\deE]*)*([\s,;|]+|$)")
 _WORD_AFTER_NUMBER = re.compile(r"(?<=[\d.]) ?([^\W\d][\w/]*)")
 _WORD = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^][]*\]|\S)+')
+# A cell in quotes that runs past the end of its line, and the line on which it ends.
+_OPENS_QUOTE = re.compile(rf'[{_MARKS}] *"[^"]*$')
+_CLOSES_QUOTE = re.compile(rf'[^"]*" *($|[{_MARKS}])')
 # The mark is chosen from this many characters, which bounds the patterns' work on a long line.
 _SAMPLE = 1000
 
@@ -24,6 +29,29 @@ _SAMPLE = 1000
 class Split(NamedTuple):
     cells: list[str]
     mark: str  # one of `_MARKS`, or `SPACES`
+
+
+def with_quotes_closed(lines: Sequence[Line]) -> list[Line]:
+    """A spreadsheet saves a remark of several lines in quotes. Those lines become one again."""
+    rows: list[Line] = []
+    opened_at = None
+    for line in lines:
+        rows.append(line)
+        if '"' not in line.text:
+            continue
+        if opened_at is not None and _CLOSES_QUOTE.match(line.text.replace('""', "")):
+            parts = rows[opened_at:]
+            rows[opened_at:] = [Line(parts[0].number, " ".join(part.text for part in parts))]
+        elif '"' not in line.text.replace('""', ""):  # a doubled quote stands for one in the text
+            continue
+        opened_at = len(rows) - 1 if _ends_inside_quotes(rows[-1].text) else None
+    return rows
+
+
+def _ends_inside_quotes(text: str) -> bool:
+    text = text.replace('""', "")
+    is_open = text.count('"') % 2 == 1 and _OPENS_QUOTE.search(text) is not None
+    return is_open and not COMMENT.match(text)
 
 
 def split(line: str, unit: str, heading: Split | None = None) -> Split:

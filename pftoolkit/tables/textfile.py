@@ -15,7 +15,7 @@ from pftoolkit.checks import dates, symbols
 from pftoolkit.tables import cells
 from pftoolkit.tables.decoding import read_lines
 from pftoolkit.tables.headings import OTHER, Vocabulary
-from pftoolkit.tables.splitting import COMMENT, SPACES, Split, split
+from pftoolkit.tables.splitting import COMMENT, SPACES, Split, split, with_quotes_closed
 from pftoolkit.tables.table import Column, Line, Table
 
 # A heading is sought in this many lines that are not comments.
@@ -49,7 +49,7 @@ class _Top(NamedTuple):
 def table_in_file(path: Path, vocabulary: Vocabulary) -> Table:
     lines = read_lines(path, "load it with GWpy, astropy or pandas, and pass what that gives")
     try:
-        return _table(str(path), lines, vocabulary)
+        return _table(str(path), with_quotes_closed(lines), vocabulary)
     except csv.Error as error:
         raise ValueError(f"{path} is not columns of text: {error}") from None
 
@@ -92,6 +92,7 @@ def _top(lines: list[Line], vocabulary: Vocabulary) -> _Top:
     if not sample:
         return _Top(None, 0)
     above = list(itertools.takewhile(lambda row: not _DATA.match(" ".join(row.cells)), sample))
+    above = [_with_phrases(row, vocabulary) for row in above]
     below = sample[len(above) :]
 
     # 1. The line with the most headings that we know.
@@ -123,6 +124,21 @@ def _top(lines: list[Line], vocabulary: Vocabulary) -> _Top:
     return _Top(_heading_in_comment(lines, first, vocabulary), first.line.number)
 
 
+def _with_phrases(row: _Row, vocabulary: Vocabulary) -> _Row:
+    """Where wide gaps separate headings, one may have several words, as "Line frequency" has."""
+    phrases = re.split(r"\s{2,}", row.line.text.strip())
+    if row.mark != SPACES or len(phrases) == 1 or COMMENT.search(row.line.text):
+        return row
+    found = []
+    for phrase in phrases:
+        words = split(phrase, vocabulary.unit).cells
+        roles = [vocabulary.heading(word).role for word in words]
+        # Aligned headings can also be one space apart, as in "frequency snr    comment".
+        is_one_heading = None in roles or roles[:1] == [vocabulary.heading(phrase).role] != [OTHER]
+        found += [" ".join(words)] if is_one_heading else words
+    return row._replace(cells=found)
+
+
 def _n_known(row: _Row, vocabulary: Vocabulary) -> int:
     return sum(vocabulary.heading(cell).role is not None for cell in row.cells)
 
@@ -138,7 +154,10 @@ def _could_be_heading(row: _Row, following: _Row | None, vocabulary: Vocabulary)
     if row.mark != SPACES and len(row.cells) > 1:
         return True
     roles = [vocabulary.heading(cell).role for cell in row.cells]
-    n_needed = len(roles) - (len(roles) > 1 and roles[-1] == OTHER)  # a remark may be left out
+    # A remark may be left out. An unknown word may instead be part of the next heading.
+    is_spaced_widely = "  " in row.line.text
+    may_lack_remark = len(roles) > 1 and roles[-1] == OTHER and (all(roles) or is_spaced_widely)
+    n_needed = len(roles) - may_lack_remark
     if following is not None:
         under = split(following.line.text, vocabulary.unit, Split(row.cells, row.mark))
         if n_needed > len(under.cells):
@@ -190,6 +209,8 @@ def _units_in(row: _Row, n_headings: int) -> list[str | None]:
     words += [""] * (n_headings - len(words))
     units = [word if symbols.symbol_of(word) else None for word in words]
     others = {word.lower() for word, unit in zip(words, units, strict=True) if unit is None}
+    if any(units):  # otherwise dashes are a row of missing data
+        others.discard("-")
     is_units = len(words) == n_headings and others <= {"", "gps", "ns", "hms", "dms"}
     return units if is_units else []
 

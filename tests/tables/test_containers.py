@@ -35,7 +35,7 @@ def containers(columns, units, folder):
     yield from (frame, in_cells, headed, frame.to_records(index=False), frame.to_xarray())
     yield from (astropy_table, table.QTable(astropy_table), table.Table(astropy_table, masked=True))
     yield from (list(astropy_table), frame.to_dict("records"), frame.set_index(frame.columns[0]))
-    yield pd.read_csv(io.StringIO(frame.to_csv()), float_precision="round_trip")
+    yield pd.read_csv(io.StringIO(frame.to_csv()), engine="python")
     if len(frame) == 1:
         yield from (frame.iloc[0], astropy_table[0], frame.to_records()[0])
         yield frame.to_xarray().isel(index=0)
@@ -209,3 +209,17 @@ def test_times_under_other_headings(tmp_path, noise, network):
     (tmp_path / "x").write_text(f"start,event\n{GPS},{GPS + 9000}")
     with pytest.raises(ValueError, match="needs the columns start, and end or duration"):
         pf.Observation.from_segments({"H1": tmp_path / "x"})
+
+
+@pytest.mark.parametrize(
+    "title", ["Science mode", "Generated 2019-04-01", "# GPS seconds", "GPS time"]
+)
+def test_a_title_of_two_words_is_no_heading_of_two_columns_of_times(tmp_path, title):
+    path = tmp_path / "times.txt"
+    path.write_text(f"{title}\n1238166018 1238169618")
+    assert pf.Observation.from_segments({"H1": path}).start.tolist() == [1238166018, 1238167818]
+    path.write_text(f"{title}\n1238166018 500000000")
+    assert pf.Observation.from_timestamps({"H1": path}).start.tolist() == [1238166018.5]
+    path.write_text("unix_start unix_end\n1554130800 1554134400")
+    with pytest.raises(ValueError, match="has the headings"):
+        pf.Observation.from_segments({"H1": path})
