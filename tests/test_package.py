@@ -242,7 +242,8 @@ def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_files_open_whole(results, version):
     paths = sorted((FIXTURES / f"format{version}").glob("*.nc"))
     assert len(paths) >= 12
@@ -279,7 +280,7 @@ def stored_runs(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*older release")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_runs_open_and_resume(tmp_path, version):
     pytest.importorskip("zarr")
     shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")
