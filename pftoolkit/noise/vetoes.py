@@ -42,7 +42,7 @@ class Veto:
     def checked(cls, veto: Any, sfts: SFTs) -> "Veto":
         """From any of the spellings that `veto=` takes."""
         is_dict = isinstance(veto, Mapping) and not isinstance(veto, xr.Dataset)
-        is_by_detector = is_dict and not any(VOCABULARY.heading(key).role for key in veto)
+        is_by_detector = is_dict and not any(_is_heading(key, sfts) for key in veto)
         pieces = _bands_by_detector(veto, sfts) if is_by_detector else _bands(veto)
 
         names = sorted({name for name, _ in pieces})
@@ -82,6 +82,11 @@ class Veto:
             listed[name] = bands.tolist() if is_short else f"{len(bands)} bands {digest(bands)}"
         names_a_detector = bool(listed.keys() - {_ALL_DETECTORS})
         return str(listed if names_a_detector else listed.get(_ALL_DETECTORS, []))
+
+
+def _is_heading(key: Any, sfts: SFTs) -> bool:
+    """A user's own detector may have a heading's name, such as F1."""
+    return VOCABULARY.heading(key).role is not None and str(key) not in sfts.detector
 
 
 def _bands_by_detector(veto: Mapping[Any, Any], sfts: SFTs) -> list[_DetectorBands]:

@@ -65,3 +65,9 @@ def test_a_wholly_vetoed_band_says_so(sparse):
         pf.estimate(sparse, 100, *SKY[0], veto=veto)
     with pytest.warns(UserWarning, match="veto names V1"):
         pf.search(sparse, BAND, SKY, veto={"V1": veto})
+
+
+def test_a_detector_may_be_named_as_a_heading_is():
+    own = pf.Detector("F1", latitude=0.7, longitude=0.2, x_azimuth=0, y_azimuth=np.pi / 2)
+    sfts = pf.simulate_sfts(pf.Observation.contiguous(own, 8), (99.9, 100.1), seed=1)
+    assert pf.noise_psd(sfts, veto={"F1": (100, 100.01)}).veto == str({"F1": [[100.0, 100.01]]})
