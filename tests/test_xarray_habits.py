@@ -141,6 +141,13 @@ def test_changed_curves_keep_their_noise(concat_defaults, runs, change):
         assert_in_strain(pf.sensitivity(joined.sel(noise=name, drop=True), 0.8), name)
 
 
+def test_runs_with_no_amplitude_in_common_keep_their_noise(concat_defaults, runs):
+    parts = [runs["quiet"].isel(amplitude=[0, 2, 4, 6]), runs["loud"].isel(amplitude=[1, 3, 5])]
+    joined = xr.concat(parts, pd.Index(list(NOISE), name="noise"), join="outer")
+    for name in NOISE:
+        assert_in_strain(pf.sensitivity(joined, 0.6).sel(noise=name), name)
+
+
 def test_changed_trials_keep_their_noise_and_figures_their_labels():
     changed = trials_of(*NOISE["loud"]).astype("f4").clip(max=1e9) * 2
     curves = pf.efficiency(changed).clip(0.02, 1) * 0.95

@@ -147,7 +147,10 @@ def uniform(dataset: xr.Dataset, name: str) -> Any:
 
 def condensed(variable: xr.Variable) -> xr.Variable:
     """`variable` without the dimensions along which it does not change. NaN matches anything."""
-    for dim in variable.dims if variable.size else ():
+    # Joined runs with different grids fill different amplitudes. Any other dimension would then
+    # seem not to matter, and the runs' values would end up along the amplitude.
+    dims = sorted(variable.dims, key=lambda dim: dim != "amplitude")
+    for dim in dims if variable.size else ():
         axis = variable.get_axis_num(dim)
         high = np.fmax.reduce(variable.values, axis)
         low = np.fmin.reduce(variable.values, axis)

@@ -129,3 +129,16 @@ def test_campaigns_pool_and_plot(week_of_noise):
     ]:
         with pytest.raises(ValueError, match=cause):
             pf.pool([first, other])
+
+
+def test_campaigns_of_several_methods_sweep(week_of_noise):
+    """Each method reads other bins, so each has its own noise level and amplitudes."""
+
+    def campaign(method):
+        h0 = [1e-25, 3e-25, 1e-24]
+        return pf.injection_campaign(week_of_noise, BAND, h0, 8, method, sky=PLACE, seed=1)
+
+    methods = ["circular", pf.Coherent(7200)]
+    swept = pf.sensitivity(pf.efficiency(pf.sweep(campaign, method=methods)), 0.5)
+    alone = [pf.sensitivity(pf.efficiency(campaign(method)), 0.5).h0.item() for method in methods]
+    np.testing.assert_allclose(swept.h0, alone, rtol=1e-9)
