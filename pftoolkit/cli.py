@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--follow-up", action="store_true", help="follow the candidates up to full coherence")
     add("--cost", action="store_true", help="only say what the search would cost")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
-    add("--keep", type=int, help="most candidates to keep; default: 100")
+    add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
     add(
         "--veto",
         action="append",
@@ -87,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ITEM",
         help="leave out [DETECTOR] LOW HIGH in Hz, or the line list [DETECTOR] FILE; repeatable",
     )
-    add("--rank", choices=["snr", "consistency"], help="default: snr")
+    add("--rank", choices=["snr", "consistency"], default="snr", help="default: snr")
     add("--limits", type=float, metavar="WIDTH", help="also set upper limits, in bands of WIDTH Hz")
     add("--store", type=Path, metavar="DIR", help="keep progress here; the same command resumes")
     add("--out", type=Path, metavar="DIR", help="write the results here as netCDF and CSV")

@@ -97,7 +97,7 @@ def test_bad_input_gets_one_line(folder, capsys, options, cause):
 
 @pytest.mark.parametrize(
     "unused",
-    ["--limits 0.01", "--follow-up", "--keep 100", "--rank snr", "--store {}/s", "--out {}/o"],
+    ["--limits 0.01", "--follow-up", "--store {}/s", "--out {}/o"],
 )
 def test_cost_refuses_the_options_that_it_would_ignore(folder, tmp_path, capsys, unused):
     words = ["search", folder, "--frequency", "100", "100.01", "--cost"]

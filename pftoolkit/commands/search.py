@@ -31,9 +31,7 @@ from pftoolkit.sft.reading import Survey
 from pftoolkit.storage.folders import replacing_together
 from pftoolkit.tables.cells import is_number, read_number
 
-# The defaults of `find_candidates` and `upper_limit`.
-_KEEP = 100
-_RANK = "snr"
+# The defaults of `find_candidates` and `upper_limit`, for which the command has no options.
 _OVERSAMPLE = 2
 _CONFIDENCE = 0.95
 # Whatever a run can report.
@@ -50,7 +48,7 @@ def run_search(options: Namespace) -> None:
         _refuse_options_about_results(options)
     if options.limits is not None and not options.limits > 0:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
-    keep = _KEEP if options.keep is None else checks.count("--keep", options.keep, maximum=MAX_KEEP)
+    keep = checks.count("--keep", options.keep, maximum=MAX_KEEP)
 
     with _result_folder(options.out) as folder:
         sfts, veto, search = _prepared(options)
@@ -59,7 +57,7 @@ def run_search(options: Namespace) -> None:
                 print(f"{name}: {value:.3g}")
             return
 
-        candidates = candidates_of(search, keep, options.rank or _RANK, options.store)
+        candidates = candidates_of(search, keep, options.rank, options.store)
         report("candidates", candidates, "candidate", folder)
         if candidates.sizes["candidate"]:
             # One exact template is a known source, which refining would move to a peak of noise.
@@ -72,9 +70,8 @@ def run_search(options: Namespace) -> None:
 
 
 def _refuse_options_about_results(options: Namespace) -> None:
+    """`--keep` and `--rank` may stay, since they are part of the search whose cost is asked for."""
     given = {
-        "--keep": options.keep,
-        "--rank": options.rank,
         "--follow-up": options.follow_up or None,
         "--limits": options.limits,
         "--store": options.store,
