@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,19 @@ _FREE |= {"methods", "declinations", "amplitudes", "strains", "method_settings"}
 _POOLED = -1  # in place of a seed
 # Thresholds from the same data differ by less than this fraction between machines.
 _ROUNDING = 1e-3
+
+
+class _KindOfRun(NamedTuple):
+    """A result that has trials to pool."""
+
+    name: str
+    made_by: str
+    variables: tuple[str, ...]
+    trial_dims: tuple[str, ...]
+
+
+_SIMULATION = _KindOfRun("trials", "simulate", ("statistic", "noise_statistic"), _TRIAL_DIMS)
+_CAMPAIGN = _KindOfRun("injections", "injection_campaign", ("statistic", "threshold"), ("trial",))
 
 
 def sweep(
@@ -152,15 +165,11 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     if not (runs := list(runs)):
         raise ValueError("runs is empty; give results of simulate or injection_campaign")
     is_campaign = "threshold" in getattr(runs[0], "data_vars", ())
-    kind = "injections" if is_campaign else "trials"
-    trial_dims = ("trial",) if is_campaign else _TRIAL_DIMS
-    needed = ("statistic", "threshold" if is_campaign else "noise_statistic")
+    kind = _CAMPAIGN if is_campaign else _SIMULATION
     for run in runs:
-        labels.require(
-            "each of runs", run, needed, "injection_campaign" if is_campaign else "simulate"
-        )
-        if not set(trial_dims) <= set(run.dims):
-            raise ValueError(f"each of runs must keep the dimension {' and '.join(trial_dims)}")
+        labels.require("each of runs", run, kind.variables, kind.made_by)
+        if lost := [dim for dim in kind.trial_dims if dim not in run.dims]:
+            raise ValueError(f"each of runs must keep its dimension {lost[0]}")
     runs = [carried.as_coordinates(run) for run in runs]
     first = runs[0]
     seeds = [seed for run in runs for seed in _seeds(run)]
@@ -171,14 +180,14 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     for name, variable in joined.items():
         if dim := next((dim for dim in _TRIAL_DIMS if dim in variable.dims), None):
             joined[name] = xr.Variable.concat([run.variables[name] for run in runs], dim)
-    counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in trial_dims}
+    counts = {f"n_{dim}s": sum(run.sizes[dim] for run in runs) for dim in kind.trial_dims}
     attrs = {name: x for name, x in first.attrs.items() if name != "seed"}
     coords = {
         name: x for name, x in first.coords.variables.items() if not set(x.dims) & set(_TRIAL_DIMS)
     }
     if "run_seed" in coords:
         coords["run_seed"] = xr.full_like(coords["run_seed"].compute(), _POOLED)
-    return labels.labelled(kind, joined, coords, attrs | counts | {"seeds": str(seeds)})
+    return labels.labelled(kind.name, joined, coords, attrs | counts | {"seeds": str(seeds)})
 
 
 def _seeds(run: xr.Dataset) -> list[int]:
