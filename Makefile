@@ -1,14 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Installs skip compiling, so Python must be free to cache the few modules that it uses.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures test test-oldest lint lab notebooks benchmarks
+.PHONY: figures test test-oldest studies lint lab notebooks benchmarks
 
 figures: $(VENV)/installed-core
 	$(BIN)/pftoolkit reproduce --out figures
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The coverage studies and the longest notebook, at their full length.
+studies: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 --dist worksteal --full -m study
 
 # Every lower bound in pyproject.toml, pinned; whatever has none is the newest that fits.
 test-oldest:
@@ -29,7 +35,7 @@ lab: $(VENV)/installed-lab
 notebooks: $(VENV)/installed-test
 	TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
-benchmarks: $(VENV)/installed-test $(VENV)/installed-lab
+benchmarks: studies $(VENV)/installed-lab
 	$(BIN)/pip install --quiet fasttracks playwright
 	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release following_up messy_data long_runs sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
@@ -38,5 +44,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	$(BIN)/pip install --quiet --no-compile --editable '.$(if $(filter core,$*),,[$*])'
 	touch $@

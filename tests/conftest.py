@@ -15,6 +15,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run the studies at their full length")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m study` selects the tests that `--full` lengthens."""
+    for item in items:
+        if "trial_count" in item.fixturenames:
+            item.add_marker("study")
+
+
+@pytest.fixture
+def trial_count(request):
+    """Chooses between a study's two lengths. Its tolerances follow from the count."""
+    return lambda quick, full: full if request.config.getoption("--full") else quick
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

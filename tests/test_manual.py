@@ -16,6 +16,7 @@ import pftoolkit as pf
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LONG_NOTEBOOK = "4_open_questions"
 
 
 def examples(page):
@@ -30,8 +31,16 @@ def examples(page):
                 yield f"from pftoolkit.cli import main\nassert main({command.split()}) == 0"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_was_committed_with_its_outputs(path, tmp_path, monkeypatch):
+def notebooks():
+    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+        marks = [pytest.mark.study] if path.stem == LONG_NOTEBOOK else []
+        yield pytest.param(path, marks=marks, id=path.stem)
+
+
+@pytest.mark.parametrize("path", list(notebooks()))
+def test_notebook_runs_and_was_committed_with_its_outputs(path, tmp_path, monkeypatch, request):
+    if path.stem == LONG_NOTEBOOK and not request.config.getoption("--full"):
+        pytest.skip("a long study, which runs with --full")
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND", raising=False)
 

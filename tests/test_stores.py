@@ -27,7 +27,7 @@ observation = pf.Observation.contiguous("H1", 4000)
 sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 200), (99.9, 100.1), seed=1)
 def simulate(**options):
     methods = ["linear", "circular"]
-    return pf.simulate(observation, [0, 1], [1, 2], 70000, 200000, methods, **options)
+    return pf.simulate(observation, [0, 1], [1, 2], 34000, 70000, methods, **options)
 def find_candidates(seed=None, **options):
     return pf.find_candidates(sfts, (99.95, 100.05), keep=10, **options)
 """

@@ -33,8 +33,8 @@ def test_two_f_is_lalsuites(noise, tmp_path, method):
     assert len(pf.plot.follow_up(found).axes[0].lines) == 5
 
 
-def test_injections_survive_with_errors_that_cover():
-    n, rng, pulls = 30, np.random.default_rng(0), []
+def test_injections_survive_with_errors_that_cover(trial_count):
+    n, rng, pulls = trial_count(20, 30), np.random.default_rng(0), []
     run = pf.Observation.from_timestamps(STARTS, asd=1e-23)
     for seed in range(n):
         ra, dec, cos_iota = rng.uniform(0.2, 6), np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)

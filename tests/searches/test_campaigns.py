@@ -46,8 +46,8 @@ def test_method_objects_run_everywhere(noise):
             pf.search(sfts, BAND, PLACE, methods=method)
 
 
-def test_the_band_false_alarm_is_nearly_uniform_in_noise():
-    n, chances = 100, []
+def test_the_band_false_alarm_is_nearly_uniform_in_noise(trial_count):
+    n, chances = trial_count(50, 100), []
     for seed in range(n):
         sfts = d.half_year((49.95, 50.06), every=60, seed=seed)
         chances.append(pf.find_candidates(sfts, (50, 50.01), keep=1).band_false_alarm.item())

@@ -10,8 +10,8 @@ SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
 PLACE = [(SOURCE.ra, SOURCE.dec)]
 
 
-def test_estimates_are_unbiased_and_their_errors_cover(network):
-    source, n = pf.Source(100.0, 1.0, 0.4, 4e-24, 0.3, 0.3), 300
+def test_estimates_are_unbiased_and_their_errors_cover(network, trial_count):
+    source, n = pf.Source(100.0, 1.0, 0.4, 4e-24, 0.3, 0.3), trial_count(100, 300)
     truth = {
         "a_plus_squared": 16e-48 * 1.09**2 / 4,
         "a_cross_squared": 16e-48 * 0.09,

@@ -11,8 +11,11 @@ SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
 PLACE = [(SOURCE.ra, SOURCE.dec)]
 
 
-@pytest.mark.parametrize("sky, n", [(PLACE, 1000), (pf.SkyPatch(*PLACE[0], 0.1), 250)])
-def test_upper_limits_cover(sky, n):
+@pytest.mark.parametrize(
+    "sky, counts", [(PLACE, (300, 1000)), (pf.SkyPatch(*PLACE[0], 0.1), (80, 250))]
+)
+def test_upper_limits_cover(trial_count, sky, counts):
+    n = trial_count(*counts)
     observation, rng = (
         pf.Observation.contiguous(["H1", "L1"], 48, asd={"H1": 1e-23, "L1": 1.5e-23}),
         np.random.default_rng(1),
@@ -41,8 +44,8 @@ def test_upper_limits_cover(sky, n):
         assert average < 0.99  # and not by being uselessly high
 
 
-def test_the_worst_case_limit_covers_linear_polarization_at_the_worst_angle():
-    observation, n = pf.Observation.contiguous("H1", 96, asd=1e-23), 200
+def test_the_worst_case_limit_covers_linear_polarization_at_the_worst_angle(trial_count):
+    observation, n = pf.Observation.contiguous("H1", 96, asd=1e-23), trial_count(80, 200)
     angles = np.linspace(-np.pi / 4, np.pi / 4, 33)
     plus = twins.patterns_squared(*twins.geometry(observation, 1.0, 0.0)[:2], angles)[0]
     source = pf.Source(100 + 1.25 / 1800, 1.0, 0.0, 4e-24, 0.0, angles[plus.sum(axis=1).argmin()])

@@ -9,8 +9,8 @@ import pftoolkit as pf
 SKY = [(1.0, 0.4)]
 
 
-def test_refined_errors_cover_from_a_grid_point():
-    n, rng, covered = 60, np.random.default_rng(0), []
+def test_refined_errors_cover_from_a_grid_point(trial_count):
+    n, rng, covered = trial_count(25, 60), np.random.default_rng(0), []
     for seed in range(n):
         source = pf.Source(100 + rng.random() / T, *SKY[0], 3e-24, 0.2, 0.3)
         sfts = d.half_year((99.94, 100.06), source, every=43, seed=seed)
