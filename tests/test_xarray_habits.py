@@ -210,6 +210,21 @@ def test_other_peoples_objects_are_left_to_xarray(concat_defaults):
     assert xr.concat([theirs, theirs.assign_coords(label=2)], "new", **options).label == 1
 
 
+def test_a_table_of_picked_variables_has_the_columns_that_it_had_in_format_2(runs):
+    for path in (FIXTURES / "format2").glob("*.nc"):
+        released = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+        now = pf.load(path)
+        name = next(iter(now.data_vars))
+        if not now[name].dims:  # one limit makes no table
+            continue
+        for pick in (name, [name]):
+            assert set(now[pick].to_dataframe()) == set(released[pick].to_dataframe()), path.stem
+        assert set(now.to_dataframe()) >= set(released.to_dataframe()), path.stem
+    joined = join(runs.values())
+    assert set(joined.efficiency.to_dataframe().run_n_sfts) == {48, 96}
+    assert set(runs["loud"].run_n_sfts.to_dataframe().run_n_sfts) == {96}
+
+
 def test_xarrays_testing_takes_results(curves, tmp_path):
     pf.save(curves, tmp_path / "x.nc")
     xr.testing.assert_identical(curves, xr.load_dataset(tmp_path / "x.nc"))

@@ -56,6 +56,18 @@ _LAYOUTS = {
     "estimate": _Layout(_EPOCH),
     "sfts": _Layout(("t_sft", "detector_definitions")),
 }
+# By kind, variables that a whole result has and that a user who picks a few would not all pick.
+_WHOLE_RESULT = {
+    "trials": ("statistic", "injected_frequency_offset", "template_psi"),
+    "injections": ("statistic", "threshold", "injected_phase"),
+    "efficiency": ("efficiency_lower", "efficiency_upper", "threshold"),
+    "prediction": ("efficiency_lower", "efficiency_upper", "threshold"),
+    "sensitivity": ("amplitude_lower", "amplitude_upper", "h0", "depth"),
+    "comparison": ("difference", "difference_lower", "difference_upper"),
+    "candidates": ("significance", "consistent_snr", "mirror_ra", "on_line"),
+    "follow_up": ("survived", "origin", "spindown_error", "psi_error"),
+    "upper_limits": ("h0_circular", "loudest_snr", "vetoed_fraction"),
+}
 NAMES = frozenset(
     PREFIX + name for layout in _LAYOUTS.values() for name in layout.scalars + layout.spread
 )
@@ -158,6 +170,18 @@ def condensed(variable: xr.Variable) -> xr.Variable:
         if not np.any(high - low > tolerance * np.abs(high)):
             variable = xr.Variable([other for other in variable.dims if other != dim], high)
     return variable
+
+
+def unasked_for(result: xr.Dataset | xr.DataArray) -> list[str]:
+    """The settings that only came along with picked variables, and that tell no rows apart."""
+    if isinstance(result, xr.Dataset):
+        signs = _WHOLE_RESULT.get(result.attrs.get("kind", ""))
+        if signs is not None and all(name in result for name in signs):
+            return []
+    names = NAMES.intersection(result.coords)
+    if isinstance(result, xr.DataArray):  # it may be a setting itself
+        names -= {result.name}
+    return [name for name in sorted(names) if np.unique(result[name]).size <= 1]
 
 
 def epoch_of(*arguments: Any) -> float | None:

@@ -8,6 +8,7 @@ left cannot go into a subclass, because `where`, `numpy.log` and many more retur
 import functools
 import importlib
 import importlib.util
+import inspect
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -30,6 +31,7 @@ def install() -> None:
     _wrap(xr.Dataset, "sel", _sel)
     _wrap(xr.DataArray, "sel", _sel)
     _wrap(xr.Dataset, "to_dataframe", _to_dataframe)
+    _wrap(xr.DataArray, "to_dataframe", _to_dataframe)
     _wrap(xr.Dataset, "to_netcdf", _to_netcdf)
     # Every way to join or merge goes through these two, which are not public.
     try:
@@ -90,14 +92,17 @@ def _sel(
     return original(result, indexers, method, tolerance, drop, **labels)
 
 
-def _to_dataframe(
-    original: Original, result: xr.Dataset, /, *arguments: Any, **options: Any
-) -> Any:
-    """xarray crosses every dimension with every other, which for trials can fill the memory."""
-    if {"trial", "noise_trial"} <= set(result.dims) and _is_result(result):
+def _to_dataframe(original: Original, result: Any, /, *arguments: Any, **options: Any) -> Any:
+    """xarray makes a column of every coordinate, and crosses every dimension with every other.
+
+    The first would bury picked variables among settings. The second can fill the memory.
+    """
+    if not _is_result(result):
+        return original(result, *arguments, **options)
+    if isinstance(result, xr.Dataset) and {"trial", "noise_trial"} <= set(result.dims):
         n_bytes = 8 * len(result.variables) * math.prod(result.sizes.values())
         checks.fits_in_memory("a table of every pair of trials", n_bytes, f"use {_TIDY_TRIALS}")
-    return original(result, *arguments, **options)
+    return original(result.drop_vars(carried.unasked_for(result)), *arguments, **options)
 
 
 def _to_netcdf(original: Original, result: xr.Dataset, /, *arguments: Any, **options: Any) -> Any:
@@ -118,11 +123,13 @@ def _concat(original: Original, datasets: Iterable[Any], /, *arguments: Any, **o
         return original(datasets, *arguments, **options)
 
     datasets = joining.with_the_same_scalars(datasets)
-    asked = options["coords"]
+    # Versions of xarray differ in whether they pass `coords` by name or by place.
+    call = inspect.signature(original).bind(datasets, *arguments, **options)
+    asked = call.arguments["coords"]
     if not (isinstance(asked, str) and asked in ("all", "different")):
         listed = asked if isinstance(asked, list | tuple | set) else []
-        options["coords"] = [*listed, *joining.differing_coordinates(datasets)]
-    return joining.without_stale_attributes(original(datasets, *arguments, **options))
+        call.arguments["coords"] = [*listed, *joining.differing_coordinates(datasets)]
+    return joining.without_stale_attributes(original(*call.args, **call.kwargs))
 
 
 def _merge(
