@@ -93,7 +93,8 @@ def test_docstrings_give_every_parameter_and_an_example_that_runs(name, tmp_path
 def test_the_readmes_example_does_not_warn(tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(ROOT / "README.md")), {})
-    assert not recwarn.list
+    # An old matplotlib has deprecations of its own, with a new pyparsing.
+    assert [x.message for x in recwarn if "matplotlib" not in Path(x.filename).parts] == []
 
 
 def test_every_public_name_has_an_example():

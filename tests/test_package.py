@@ -306,7 +306,7 @@ def test_a_failed_save_keeps_the_old_file(results, tmp_path):
 
 def test_load_refuses_what_it_cannot_read(results, tmp_path):
     pf.save(results["trials"].assign_attrs(format_version=99), tmp_path / "new.nc")
-    xr.Dataset({"x": np.ones(1)}).to_netcdf(tmp_path / "foreign.nc")
+    xr.Dataset({"x": np.ones(1)}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
     (tmp_path / "text.nc").write_text("text")
     for name, cause in [
         ("new", "upgrade"),

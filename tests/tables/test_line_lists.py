@@ -1,6 +1,7 @@
 """Line lists, as the observatories publish them and as people type them."""
 
 import gzip
+import inspect
 import sys
 
 import numpy as np
@@ -52,6 +53,8 @@ def sorted_bands(parser):
 @pytest.mark.parametrize("run, broad_bands", [("O3", True), ("O4", True), ("O4", False)])
 def test_identified_lines_agree_with_lalpulsar(tmp_path, run, broad_bands):
     parser = pytest.importorskip("lalpulsar.lineFileParser").LineFileParser()
+    if "include_type_3" not in inspect.signature(parser.parse_identified_lines_csv).parameters:
+        pytest.skip("this LALSuite is older than O4's line lists")
     rows = list(random_rows(np.random.default_rng(1), 4 if run == "O4" else 3))
     heading = HEADING
     if run == "O4":
