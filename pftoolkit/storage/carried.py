@@ -179,8 +179,6 @@ def unasked_for(result: xr.Dataset | xr.DataArray) -> list[str]:
         if signs is not None and all(name in result for name in signs):
             return []
     names = NAMES.intersection(result.coords)
-    if isinstance(result, xr.DataArray):  # it may be a setting itself
-        names -= {result.name}
     return [name for name in sorted(names) if np.unique(result[name]).size <= 1]
 
 
