@@ -94,7 +94,7 @@ def test_the_readmes_example_does_not_warn(tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(examples(ROOT / "README.md")), {})
     # An old matplotlib has deprecations of its own, with a new pyparsing.
-    assert [x.message for x in recwarn if "matplotlib" not in Path(x.filename).parts] == []
+    assert [x.message for x in recwarn if "pyparsing" not in x.category.__module__] == []
 
 
 def test_every_public_name_has_an_example():
