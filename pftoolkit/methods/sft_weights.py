@@ -31,10 +31,8 @@ class SFTWeights(NamedTuple):
     def checked(cls, weights: Any) -> "SFTWeights":
         """A DataArray that was computed from SFTs brings their `detector` and `start` along."""
         values = checks.finite("weights", weights)
-        has_labels = isinstance(weights, xr.DataArray) and {"detector", "start"} <= {
-            *weights.coords
-        }
-        if not has_labels or values.ndim != 1:
+        labels = weights.coords if isinstance(weights, xr.DataArray) else ()
+        if "detector" not in labels or "start" not in labels or values.ndim != 1:
             return cls(values)
         detector = np.broadcast_to(weights["detector"].values, values.shape)
         start = np.broadcast_to(weights["start"].values, values.shape)

@@ -134,7 +134,9 @@ def _with_phrases(row: _Row, vocabulary: Vocabulary) -> _Row:
         words = split(phrase, vocabulary.unit).cells
         roles = [vocabulary.heading(word).role for word in words]
         # Aligned headings can also be one space apart, as in "frequency snr    comment".
-        is_one_heading = None in roles or roles[:1] == [vocabulary.heading(phrase).role] != [OTHER]
+        whole_role = vocabulary.heading(phrase).role
+        means_first_word = whole_role != OTHER and roles[:1] == [whole_role]
+        is_one_heading = None in roles or means_first_word
         found += [" ".join(words)] if is_one_heading else words
     return row._replace(cells=found)
 
