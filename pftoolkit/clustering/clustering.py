@@ -135,13 +135,18 @@ class Clustering:
         changed = [measured.track]
         on_line = lines.lines_explain(line_snr, measured.snr)
         if on_line:
-            changed.append(self._erase_lines(line_snr))
-        if not on_line or peak.measure().snr > self._loud_level:
+            changed.append(self._erase_lines(peak, measured, line_snr))
+        if not on_line or self._may_outlast_its_lines(peak):
             changed.append(peak.subtract(measured, self._loud_level))
         bins = np.concatenate(changed)
         return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
 
-    def _erase_lines(self, line_snr: Array) -> Array:
+    def _may_outlast_its_lines(self, peak: Peak) -> bool:
+        """True if it is still loud, or if too little of its track is left to tell."""
+        snr = peak.measure().snr
+        return snr > self._loud_level or snr == -np.inf
+
+    def _erase_lines(self, peak: Peak, measured: Measurement, line_snr: Array) -> Array:
         """Erase the whole of each line that adds much to `line_snr`, and return those SFT bins."""
         erased = []
         for detector, snr_by_bin in enumerate(line_snr):
@@ -149,7 +154,9 @@ class Clustering:
             snr_by_line = np.bincount(line_number, snr_by_bin)
             is_guilty = snr_by_line > _MIN_FRACTION_FROM_LINE * line_snr.sum()
             columns = np.flatnonzero(is_guilty[line_number])
-            self.residual.erase(detector, columns)
+            if columns.size:
+                peak.subtract_leakage(measured, detector, columns)
+                self.residual.erase(detector, columns)
             erased.append(columns)
         return np.concatenate(erased) + self._spectra.sfts.first_bin
 

@@ -46,7 +46,10 @@ class Peak(Protocol):
         """Its track in resolution bins, at each measurement of frequency: SFT or stretch."""
 
     def measure(self) -> Measurement:
-        """Until something has been removed, the SNR is the listed one, if there is one."""
+        """Until something has been removed, the SNR is the listed one, if there is one.
+
+        It may be -inf if next to nothing of the track is left.
+        """
 
     def significance(self, measured: Measurement) -> float:
         """The Gaussian sigmas that have the same chance in noise."""
@@ -55,6 +58,9 @@ class Peak(Protocol):
 
     def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
         """Along (detector, bin), like `is_line`: the SNR that it owes to each line."""
+
+    def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:
+        """Before these columns are erased, remove what the source leaks out of them."""
 
     def subtract(self, measured: Measurement, loud_snr: float) -> Array:
         """Remove its source, to well below `loud_snr`. Returns SFT bins that span the change."""

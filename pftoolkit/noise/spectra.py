@@ -107,12 +107,6 @@ class Spectra:
         columns = np.rint(track).astype(int) - self.sfts.first_bin
         return np.clip(columns, 0, len(self.sfts.bins) - 1)
 
-    def cells_beside(self, track: Array, step: int) -> tuple[Array, Array]:
-        """The SFTs whose band holds the bin `step` from a track, and those bins' columns."""
-        columns = np.rint(track).astype(int) + step - self.sfts.first_bin
-        rows = np.flatnonzero((columns >= 0) & (columns < len(self.sfts.bins)))
-        return rows, columns[rows]
-
     def unit_power(self, rows: slice = slice(None)) -> Array:
         """The PSD, scaled so that power over it has a mean of exactly one in Gaussian noise."""
         scale = self.calibration.mean * self.divisor[self.detector_index[rows]]

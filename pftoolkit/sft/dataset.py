@@ -64,6 +64,12 @@ class SFTs:
         columns = slice(first - self.first_bin, bins.stop - self.first_bin)
         return replace(self, strain=self.strain[:, columns], first_bin=first)
 
+    def cells_beside(self, track: Array, step: int) -> tuple[Array, Array]:
+        """The SFTs whose band holds the bin `step` from a track, and those bins' columns."""
+        columns = np.rint(track).astype(int) + step - self.first_bin
+        rows = np.flatnonzero((columns >= 0) & (columns < len(self.bins)))
+        return rows, columns[rows]
+
     def observation(self, asd: Any = 1.0) -> Observation:
         """The SFTs' times and detectors. Its order is theirs if `in_order` made them."""
         defined = {site.name: site for site in self.definitions}

@@ -81,6 +81,11 @@ class Window:
         cosine = np.pi / 4 * (np.sinc(x - 0.5) + np.sinc(x + 0.5)) if self.taper else 1.0
         return box * np.sinc(box * miss) * cosine / np.sqrt(1 - 5 * self.taper / 8)
 
+    def tone(self, frequency: Array, bins: Array) -> Array:
+        """The `bins` of a tone of unit amplitude and zero phase at the middle. Both are in bins."""
+        # An SFT counts time from its start, which turns bin k by (-1)^k.
+        return self.leakage(frequency - bins) * (1 - 2 * (bins % 2))
+
     def kept_power(self, miss: Array) -> Array:
         """The fraction of a signal's power in a bin that is `miss` bins away."""
         return self.leakage(miss) ** 2

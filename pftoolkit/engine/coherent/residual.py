@@ -1,6 +1,7 @@
 """Measuring single templates coherently, and subtracting the loud sources that they find."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pftoolkit.engine.residual import DetectorSNRs, Measurement
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, TemplateSNRs
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
+from pftoolkit.noise.erasing import subtract_track
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.stretches import Stretches
@@ -18,6 +20,8 @@ from pftoolkit.observation.stretches import Stretches
 # Two tracks cross in few stretches, so a source below this SNR hides little. It stays in the data,
 # and the test for echoes deals with it.
 _MIN_REMOVED_SNR = 100.0
+# One tone in each SFT can leave a hundredth of a source, which above this SNR would be an echo.
+_MAX_SNR_OF_ONE_TONE = 500.0
 # Within a stretch, a source may differ from its template by a polynomial in time of this degree.
 _FIT_DEGREE = 3
 # Directions of that fit that are weaker than this fraction of the best are left out as noise.
@@ -62,22 +66,37 @@ class CoherentResidual:
     def subtract_tones(self, track: Array, amplitudes: Array) -> None:
         """From each SFT, subtract a tone at `track` with this complex amplitude at the midpoint."""
         data = self.data
-        calibration = self.spectra.calibration
         for step in range(-LEAKAGE_BINS, LEAKAGE_BINS + 1):
-            sfts, columns = self.spectra.cells_beside(track, step)
+            sfts, columns = self.spectra.sfts.cells_beside(track, step)
             is_unvetoed = ~data.vetoed[data.detector_index[sfts], columns]
             sfts = sfts[is_unvetoed]
             columns = columns[is_unvetoed]
             cells = (sfts, columns)
-
-            # An SFT counts time from its start, which turns bin k by (-1)^k.
-            bins = data.first_bin + columns
-            sign = 1 - 2 * (bins % 2)
-            leakage = data.window.leakage(track[sfts] - bins)
-            data.bins[cells] -= amplitudes[sfts] * sign * leakage
-            ratio = calibration.mean * np.abs(data.bins[cells]) ** 2
-            self.excess[cells] = calibration.standardised(ratio)
+            tones = data.window.tone(track[sfts], data.first_bin + columns)
+            data.bins[cells] -= amplitudes[sfts] * tones
+            self._update_excess(cells)
         self.n_changes += 1
+
+    def erase_track(self, track: Array, is_chosen: Array) -> None:
+        """From the chosen SFTs, subtract all that lies on `track`, and its leakage."""
+        data = self.data
+        # The noise estimate changes from bin to bin, so a tone has its shape only before whitening.
+        noise_amplitude = np.sqrt(
+            self.spectra.relative_psd * self.spectra.divisor[data.detector_index]
+        )
+        sfts = replace(self.spectra.sfts, strain=data.bins * noise_amplitude)
+        is_usable = ~data.vetoed[data.detector_index] & is_chosen[:, None]
+        noise_power = np.mean(noise_amplitude**2, axis=1)
+        subtract_track(sfts, track, is_usable, noise_power)
+
+        data.bins[:] = sfts.strain / noise_amplitude
+        self._update_excess(is_usable)
+        self.n_changes += 1
+
+    def _update_excess(self, cells: Array | tuple[Array, Array]) -> None:
+        calibration = self.spectra.calibration
+        ratio = calibration.mean * np.abs(self.data.bins[cells]) ** 2
+        self.excess[cells] = calibration.standardised(ratio)
 
 
 class _Demodulated(NamedTuple):
@@ -134,19 +153,28 @@ class CoherentPeak:
         terms = power.terms / max(power.deviation, 1e-30)
         weights = np.sum(gains**2, axis=0) * self._data.unvetoed_fraction(track)
         weights /= np.sqrt(np.sum(weights**2)) + 1e-30
-        listed_holds = not self._residual.n_changes and np.isfinite(self.listed_snr)
-        snr = self.listed_snr if listed_holds else terms.sum()
+        if not self._residual.n_changes and np.isfinite(self.listed_snr):
+            snr = self.listed_snr
+        elif self._unvetoed_fraction() > MIN_UNVETOED_FRACTION:
+            snr = terms.sum()
+        else:
+            snr = -np.inf
         return Measurement(float(snr), np.nan, terms, track, weights)
+
+    def _unvetoed_fraction(self) -> float:
+        """The part of the SNR's variance that vetoes and erased lines leave."""
+        if not self._data.has_vetoes:
+            return 1.0
+        whole = self._data.noise_moments(self._demodulated().gains, self._residual.stretches)
+        return self._power().deviation ** 2 / float(whole.variance)
 
     def significance(self, measured: Measurement) -> float:
         residual = self._residual
         weighting = CoherentWeighting.at(
             self._data, residual.stretches, residual.n_slots, self.template.ra, self.template.dec
         )
-        unvetoed_fraction = 1.0
-        if self._data.has_vetoes:
-            unvetoed_fraction = (self._power().deviation * weighting.scale**2) ** 2
-        return weighting.significance(TemplateSNRs.of_one(measured.snr, unvetoed_fraction)).item()
+        snrs = TemplateSNRs.of_one(measured.snr, self._unvetoed_fraction())
+        return weighting.significance(snrs).item()
 
     def by_detector(self, measured: Measurement) -> DetectorSNRs:
         """Coherent sums do not split into detectors' parts, so each subset is summed anew."""
@@ -185,7 +213,21 @@ class CoherentPeak:
         snr_off_lines = self._power(~is_on_line).terms.sum() / self._power().deviation
         return in_power * (measured.terms.sum() - snr_off_lines) / in_power.sum()
 
+    def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:
+        """Leakage that is too faint to count as part of a line can still add up coherently."""
+        is_on_line = np.isin(self._residual.spectra.nearest_columns(measured.track), columns)
+        in_detector = self._data.detector_index == detector
+        self._residual.erase_track(measured.track, is_on_line & in_detector)
+
     def subtract(self, measured: Measurement, loud_snr: float) -> Array:
+        track = measured.track
+        if measured.snr > _MAX_SNR_OF_ONE_TONE:
+            self._residual.erase_track(track, np.ones(track.size, dtype=bool))
+        else:
+            self._subtract_fit()
+        return np.array([track.min() - _CHANGED_BINS, track.max() + _CHANGED_BINS])
+
+    def _subtract_fit(self) -> None:
         """Fit each detector's z in each stretch, and take that signal out of the bins."""
         z, track, gains, _ = self._demodulated()
         data = self._data
@@ -207,4 +249,3 @@ class CoherentPeak:
         fitted *= np.exp(2j * np.pi * (self.template.cycles(data.geometry) % 1))
         fitted /= data.window.leakage(np.zeros(1))
         self._residual.subtract_tones(track, fitted)
-        return np.array([track.min() - _CHANGED_BINS, track.max() + _CHANGED_BINS])

@@ -71,7 +71,7 @@ class PowerResidual:
     def erase_track(self, track: Array) -> None:
         """Remove the bin nearest to a track and its two neighbours, in every SFT."""
         for step in (-1, 0, 1):
-            self._erase_cells(*self.spectra.cells_beside(track, step))
+            self._erase_cells(*self.spectra.sfts.cells_beside(track, step))
 
     def _erase_cells(self, sfts: Array, columns: Array) -> None:
         for table, precision in zip(self._tables, self._precisions, strict=True):
@@ -88,7 +88,7 @@ class PowerResidual:
         power = fit.power
 
         for step in range(-reach, reach + 1):
-            sfts, columns = spectra.cells_beside(track, step)
+            sfts, columns = spectra.sfts.cells_beside(track, step)
             cells = (sfts, slice(None), columns)
             above_bin = (track[sfts] - spectra.sfts.first_bin - columns)[:, None]
             for table, precision in zip(self._tables, self._precisions, strict=True):
@@ -156,6 +156,9 @@ class PowerPeak:
         spectra = self.residual.spectra
         excess = self.residual.excess
         return lines.snr_from_lines(spectra, is_line, excess, self.path, measured.weights)
+
+    def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:
+        """A bin with enough leaked power to matter is part of the line, so nothing is left over."""
 
     def subtract(self, measured: Measurement, loud_snr: float) -> Array:
         reach = math.ceil(1 + math.sqrt(measured.snr / _SNR_PER_SQUARED_REACH))
