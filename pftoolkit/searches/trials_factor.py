@@ -60,17 +60,24 @@ def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:
     from_tracks = _mean_correlations(near.track_offsets * _STEPS_PER_BIN, by_step)
 
     # Positions also differ in their weights, and in their phases within a stretch.
-    directions = bank.templates(near.rows, near.columns).direction
-    sky_offsets = directions[:, None] - directions
+    templates = bank.templates(near.rows, near.columns)
+    sky_offsets = templates.direction[:, None] - templates.direction
     metric = bank.sampling.phase_metric(template.frequency) + _WEIGHT_DECORRELATION * np.eye(3)
-    return from_tracks * np.exp(-np.einsum("abi,abi->ab", sky_offsets @ metric, sky_offsets))
+    from_sky = np.exp(-np.einsum("abi,abi->ab", sky_offsets @ metric, sky_offsets))
+
+    # Tracks that agree in the middle of a stretch still drift apart within it, which is all that
+    # tells them apart if there is only one. The phase pi fdot t^2 has this variance.
+    spindown_offsets = templates.spindown[:, None] - templates.spindown
+    phase_variance = (np.pi * spindown_offsets * bank.sampling.resolution**2) ** 2 / 180
+    return from_tracks * from_sky * np.exp(-phase_variance)
 
 
 def _mean_inverse_count(correlation: Array, rng: np.random.Generator) -> Array:
     """The mean of 1 / N at each of `_LEVELS`, given that the first template passes that level."""
-    # 1. Draw correlated noise, along (template, draw).
+    # 1. Draw correlated noise, along (template, draw). The symmetric root does not depend on the
+    # signs of the eigenvectors, which differ from one machine to another.
     eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-    root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+    root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
     noise = root @ rng.standard_normal((len(correlation), _N_DRAWS))
 
     # 2. Give the first template evenly spaced quantiles of the tail above each level.
