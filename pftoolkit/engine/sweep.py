@@ -47,6 +47,11 @@ class LoudestTable:
     def rows(self, strips: Array, columns: Array) -> Array:
         return self.pairs[strips, 1, columns].astype(int)
 
+    def by_column(self) -> tuple[Array, Array]:
+        """Each column's largest SNR, and its row. A column that is wholly vetoed has row 0."""
+        snr, rows = self.pairs[self.snr.argmax(axis=0), :, np.arange(self.pairs.shape[2])].T
+        return snr, np.where(np.isfinite(snr), rows, 0).astype(int)
+
     def copy(self) -> "LoudestTable":
         return LoudestTable(self.pairs.copy())
 

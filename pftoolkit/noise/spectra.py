@@ -5,6 +5,7 @@ this file applies the zero point and standardises the power.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -58,8 +59,11 @@ class Spectra:
         if around is not None:
             sfts = sfts.cropped(range(around.start - width, around.stop + width))
         medians = RunningMedians(sfts.in_order(), width, veto, progress)
-        is_usable = medians.usable_sfts(drop_quiet=True)
+        return cls.from_medians(medians, medians.usable_sfts(drop_quiet=True), veto)
 
+    @classmethod
+    def from_medians(cls, medians: RunningMedians, is_usable: Array, veto: Veto) -> "Spectra":
+        """Apply the zero points to `medians`, in place, and keep the SFTs that are marked."""
         # A bin that was left out of its own median has a slightly higher mean ratio to it.
         moments = medians.calibration
         outside_factor = np.where(medians.left_out, moments.mean_outside / moments.mean, 1)
@@ -134,11 +138,18 @@ class Spectra:
 
     def with_signal(self, signal: Array) -> "Spectra":
         """The same with `signal` added to the strain. The noise estimate stays as it was."""
-        sfts = replace(self.sfts, strain=self.sfts.strain + signal)
-        ratio = sfts.power() * (self.calibration.mean / self.unit_power())
+        return self._changed(sfts=replace(self.sfts, strain=self.sfts.strain + signal))
+
+    def with_noise_scaled(self, factor: Array) -> "Spectra":
+        """The same with the PSD multiplied along (SFT, bin). The SFTs keep their weights."""
+        return self._changed(relative_psd=(self.relative_psd * factor).astype(np.float32))
+
+    def _changed(self, **changes: Any) -> "Spectra":
+        """With other strain or another PSD, and the excess that follows from them."""
+        changed = replace(self, **changes)
+        ratio = changed.sfts.power() * (self.calibration.mean / changed.unit_power())
         excess = self.calibration.standardised(ratio) * ~self.vetoed[self.detector_index]
-        changed = replace(self, sfts=sfts, excess=excess.astype(np.float32))
-        return self._sharing_observation_with(changed)
+        return self._sharing_observation_with(replace(changed, excess=excess.astype(np.float32)))
 
     def _sharing_observation_with(self, other: "Spectra") -> "Spectra":
         """A campaign makes many copies, which need not each build the `observation` again."""

@@ -10,9 +10,11 @@ from pftoolkit import checks
 from pftoolkit.banks.space import Range
 from pftoolkit.checks.types import Number, Time
 from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.registry import FIT_KINDS, Methods, resolve_method, resolve_methods
+from pftoolkit.noise.loud_sources import with_noise_unraised
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.observation.observation import Observation, observation_settings
 from pftoolkit.searches.amplitude_fit import AmplitudeFit, Estimates
@@ -78,8 +80,9 @@ def estimate(
     search = _search_of_one_template(locals(), frequency, ra, dec)
     search.sfts.assume_window()
 
-    fit = AmplitudeFit(search.spectra, kinds, angle, physical)
     template = search.bank.templates(0, 0)
+    given_track = template.track(midpoint_geometry(search.spectra.observation)) * search.bank.t_sft
+    fit = AmplitudeFit(with_noise_unraised(search.spectra, [given_track]), kinds, angle, physical)
     results = fit.along(template)  # it refuses a vetoed track, which refining could not use either
     if refine:
         template, results = fit.along_best_track(template)

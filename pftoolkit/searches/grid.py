@@ -79,6 +79,12 @@ def _grid_of(search: Search) -> xr.Dataset:
     for engine in search.engines:
         _fill(outputs, method_names, engine, search.progress)
 
+    loudest_method = outputs["snr"].max(axis=(1, 2)).argmax()
+    snr = outputs["snr"][loudest_method]
+    if search.correct_noise(bank, snr.max(axis=0), snr.argmax(axis=0)).any():
+        for engine in search.engines:
+            _fill(outputs, method_names, engine, search.progress)
+
     if search.veto.bands:
         is_vetoed = outputs["snr"] == -np.inf
         for values in outputs.values():

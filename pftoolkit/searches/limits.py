@@ -94,11 +94,11 @@ def limits_of(
     search.sfts.assume_window()
     edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
     regions = _regions(declination_edges)
+    swept = _swept_by_region(search, regions)
     noise = _NoiseByBin.of(search.spectra)
 
     by_region = []
-    for region in regions:
-        engine, table = _swept(search, region)
+    for region, (engine, table) in zip(regions, swept, strict=True):
         loudest_by_column = table.snr.max(axis=0)
         by_band = [
             _band_limit(engine, loudest_by_column, noise, band, region, confidence)
@@ -157,10 +157,20 @@ def _regions(declination_edges: Numbers | None) -> list[Region]:
     return [Region(south, north) for south, north in itertools.pairwise(edges)]
 
 
+def _swept_by_region(search: Search, regions: list[Region]) -> list[tuple[Engine, LoudestTable]]:
+    """For each region, an engine for the templates that serve its sources, and their loudest."""
+    if regions == [Region()]:
+        table = search.table()
+        return [(search.engine, table)]
+
+    swept = [_swept(search, region) for region in regions]
+    engine, table = max(swept, key=lambda each: each[1].snr.max())
+    if search.correct_noise(engine.bank, *table.by_column()).any():
+        swept = [_swept(search, region) for region in regions]
+    return swept
+
+
 def _swept(search: Search, region: Region) -> tuple[Engine, LoudestTable]:
-    """An engine for the templates that serve a region's sources, and their loudest."""
-    if region == Region():
-        return search.engine, search.table()
     # A source may be served by a template from just outside its region.
     metric = search.bank.layout.sky_metric
     margin = 0.0 if metric is None else metric.cell_radii.max()

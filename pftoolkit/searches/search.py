@@ -21,9 +21,11 @@ from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.execution import tasks
+from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
+from pftoolkit.noise import loud_sources
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.numerics.arrays import Array
@@ -118,6 +120,36 @@ class Search:
         """Call this after subtracting sources, so that later steps prepare the data afresh."""
         vars(self).pop("engines", None)
 
+    def correct_noise(self, bank: Bank, snr: Array, rows: Array) -> Array:
+        """Estimate the noise again without any loud sources. Returns the columns that this changes.
+
+        `snr` and `rows` are those of the loudest template in each column of `bank`, which is the
+        search's own or a part of its sky.
+        """
+        spectra = self.spectra
+        engine = self.engines[0]  # all have the same bank and bins
+        geometry = midpoint_geometry(spectra.observation)
+
+        # Among the columns whose tracks can cross each other, only the loudest is taken.
+        tracks = []
+        remaining = snr.copy()
+        while remaining.max() > 0:
+            column = int(remaining.argmax())
+            track = bank.templates(rows[column], column).track(geometry) * bank.t_sft
+            if not loud_sources.is_loud(spectra, track):
+                break
+            tracks.append(track)
+            remaining[column] = 0
+            remaining[engine.columns_crossing(range(int(track.min()), int(track.max()) + 2))] = 0
+
+        is_changed = np.zeros(snr.size, dtype=bool)
+        self.spectra = loud_sources.with_noise_unraised(spectra, tracks)
+        if self.spectra is not spectra:
+            self.forget_engines()
+            for track in tracks:
+                is_changed[engine.columns_crossing(loud_sources.bins_raised(spectra, track))] = True
+        return is_changed
+
     @lazy
     def settings(self) -> dict[str, Any]:
         """What a result records of the search."""
@@ -160,6 +192,8 @@ class Search:
         """The loudest templates. The first call sweeps the bank, with its progress in `store`."""
         if self._table is None:
             self._table = self.sweep.run(store)
+            is_changed = self.correct_noise(self.bank, *self._table.by_column())
+            self.sweep.repeat(self._table, np.broadcast_to(is_changed, self._table.snr.shape))
         return self._table
 
 

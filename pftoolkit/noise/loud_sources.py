@@ -1,0 +1,83 @@
+"""The noise estimate without the loud sources that have raised it.
+
+A source's bins and their leakage lift the running median, and its power lifts the zero point. No
+estimate can tell that from noise until the source's track is known. The source is then replaced by
+noise, and the estimate is made again. This is step 5 of "The noise estimate" in docs/messy-data.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pftoolkit.noise.erasing import subtract_track
+from pftoolkit.noise.normalising import RunningMedians
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.sft.dataset import SFTs
+
+# A source raises the estimate by up to 2 % for each noise's worth of power in its nearest bin. It
+# is loud if it has more than this there, on average, and if that is this many sigmas in all.
+_MIN_MEAN_EXCESS = 1.0
+_MIN_SIGMAS = 10.0
+# A correction that changes the noise along every track by less than this fraction is not made.
+_MIN_CHANGE = 0.02
+# Subtracting a track takes the noise out of this many bins on each side of it.
+_EMPTIED_BINS = 3
+# The zero point spreads a source's power over this many bins on each side, beyond the median.
+_ZERO_POINT_BINS = 80
+
+
+def is_loud(spectra: Spectra, track: Array) -> bool:
+    """Whether there is enough power along a `track` in bins to have raised the noise estimate."""
+    mean_excess = spectra.excess[np.arange(track.size), spectra.nearest_columns(track)].mean()
+    return bool(mean_excess > max(_MIN_MEAN_EXCESS, _MIN_SIGMAS / np.sqrt(track.size)))
+
+
+def bins_raised(spectra: Spectra, track: Array) -> range:
+    """The SFT bins whose noise estimate a source on this track can raise."""
+    reach = spectra.median_bins // 2 + _ZERO_POINT_BINS
+    return range(int(track.min()) - reach, int(track.max()) + reach + 1)
+
+
+def with_noise_unraised(spectra: Spectra, tracks: Sequence[Array]) -> Spectra:
+    """The same SFTs, with the noise that they would have without the sources on these tracks.
+
+    If that makes no difference, the result is `spectra` itself.
+    """
+    loud_tracks = [track for track in tracks if is_loud(spectra, track)]
+    if not loud_tracks:
+        return spectra
+
+    # 1. Measure the noise without the sources.
+    medians = RunningMedians(
+        _without_sources(spectra, loud_tracks), spectra.median_bins, spectra.veto, progress=False
+    )
+    every_sft = np.ones(spectra.level.size, dtype=bool)
+    ratio = Spectra.from_medians(medians, every_sft, spectra.veto).unit_power()
+    ratio /= spectra.unit_power()
+
+    # 2. Take that estimate near each source that changed it. Elsewhere results stay as they were.
+    is_corrected = np.zeros(len(spectra.sfts.bins), dtype=bool)
+    for track in loud_tracks:
+        along_track = ratio[every_sft, spectra.nearest_columns(track)]
+        if 1 - along_track.mean() > _MIN_CHANGE:
+            is_corrected[spectra.columns(bins_raised(spectra, track))] = True
+    if not is_corrected.any():
+        return spectra
+    return spectra.with_noise_scaled(np.where(is_corrected, ratio, 1))
+
+
+def _without_sources(spectra: Spectra, tracks: Sequence[Array]) -> SFTs:
+    """The SFTs with noise in place of the sources. They serve only to estimate the noise."""
+    sfts = replace(spectra.sfts, strain=spectra.sfts.strain.astype(complex))
+    is_usable = ~spectra.vetoed[spectra.detector_index]
+    noise_power = spectra.unit_power() * (sfts.t_sft / 2)
+    rng = np.random.default_rng(0)
+    for track in tracks:
+        subtract_track(sfts, track, is_usable, noise_power.mean(axis=1))
+        for step in range(-_EMPTIED_BINS, _EMPTIED_BINS + 1):
+            rows, columns = sfts.cells_beside(track, step)
+            normals = rng.standard_normal(2 * rows.size).view(complex)
+            sfts.strain[rows, columns] = normals * np.sqrt(noise_power[rows, columns] / 2)
+    return sfts
