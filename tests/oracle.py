@@ -37,13 +37,14 @@ def injection(source):
 
 
 def make_fake_data(folder, starts, band, source=None, asd=0.0, t_sft=1800, extra=(), seed=1):
-    """Write SFTs with Makefakedata_v5, for `starts` by detector."""
+    """Write SFTs with Makefakedata_v5, for `starts` by detector. `asd` may be by detector too."""
+    asds = [asd[name] if isinstance(asd, dict) else asd for name in starts]
     for name, times in starts.items():
         np.savetxt(folder / f"{name}.txt", times, fmt="%d")
     arguments = [
         f"--IFOs={','.join(starts)}",
         f"--timestampsFiles={','.join(str(folder / f'{name}.txt') for name in starts)}",
-        f"--sqrtSX={','.join([str(asd)] * len(starts))}",
+        f"--sqrtSX={','.join(map(str, asds))}",
         f"--fmin={band[0]}",
         f"--Band={band[1] - band[0]}",
         f"--Tsft={t_sft}",

@@ -1,28 +1,37 @@
 """The follow-up of a list of candidates."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.execution import tasks
-from pftoolkit.followup.duplicates import with_duplicates_marked
+from pftoolkit.followup import records
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
+from pftoolkit.followup.fitting import Fitter
+from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.result import Followed, as_dataset
-from pftoolkit.followup.stages import Ladder, stage_lengths
+from pftoolkit.followup.rounds import Job, outcomes_of
+from pftoolkit.followup.stages import stage_lengths
 from pftoolkit.followup.starts import bins_around, each_candidate, starting_templates
 from pftoolkit.followup.treatment import Treatment
-from pftoolkit.followup.verdicts import Outcome
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.noise import loud_sources
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.sft.dataset import SFTs
 
+# The times at which `cumulative_two_f` is given.
+_N_TIMES = 64
 # Less effort would leave each round its fewest templates anyway, and more must be a slip.
 _MIN_EFFORT = 0.01
 _MAX_EFFORT = 1000
@@ -34,17 +43,20 @@ def follow_up(
     candidates: xr.Dataset,
     *,
     length: Number | None = None,
-    least_two_f: float = 70.0,
+    least_two_f: float | None = None,
     effort: float = 1.0,
     veto: Vetoes | None = None,
     median_bins: int | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    false_alarm: float | None = None,
 ) -> xr.Dataset:
     """Double each candidate's coherence, stage by stage, until it fades or is fully coherent.
 
     Frequency, spin-down and position are refined, and any other parameter is held fixed. If the
-    position mirrored across the ecliptic was not ruled out, it is followed up too.
+    position mirrored across the ecliptic was not ruled out, it is followed up too. A significant
+    candidate is then tested against lines, between the detectors, and for being steady.
+    docs/follow-up.md explains each verdict.
 
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must have
@@ -54,18 +66,24 @@ def follow_up(
             `reference_time` as a variable or an attribute.
         length: of the first stage's stretches, in seconds. By default it is the search's, or one
             SFT after a search in power.
-        least_two_f: the 2F that a survivor must exceed. Noise reaches about 60.
+        least_two_f: a 2F that a survivor must exceed, in place of the default `false_alarm`.
         effort: a factor on the number of templates in each stage, which is about 1500.
         veto: bands in Hz to leave out, as in `search`. By default each candidate has those of its
             own search.
         median_bins: the width in bins of the running median that estimates the noise. By default
             it is the search's.
+        false_alarm: the largest `false_alarm` that a survivor may have. It is 0.01 unless
+            `least_two_f` is given. If both are given, both must be met.
 
     Returns:
-        Along `candidate`, best first: `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and
-        `psi`, each with `_error`; `two_f` and `detector_two_f`; `survived`, and the `verdict`;
-        `stage_snr` and `expected_snr` along `stage`; and `origin`, its place in `candidates`.
-        What a candidate did not reach is NaN.
+        Along `candidate`, with survivors first and then the unsteady and the undecided:
+        `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and `psi`, each with `_error`;
+        `two_f` and `detector_two_f`; `survived`, and the `verdict`; `false_alarm`, the chance that
+        Gaussian noise gives as much in the whole search and its follow-up; `stage_snr` and
+        `expected_snr` along `stage`; `cumulative_two_f` and `expected_two_f` along `time`; for an
+        unsteady source `on_start`, `on_end` and `phase_break`; the search's `snr`,
+        `band_false_alarm`, `on_line` and `non_gaussian`; and `origin`, its place in `candidates`.
+        What a candidate did not reach is NaN, and so are the errors unless a steady source fits.
 
     Example:
         >>> week = pf.Observation.contiguous(["H1", "L1"], 336)
@@ -76,64 +94,75 @@ def follow_up(
         (array([ True, False, False]), -0.4)
     """
     tasks.check_options(client, progress)
-    least_two_f = checks.scalar("least_two_f", least_two_f, checks.non_negative)
+    threshold = _checked_threshold(false_alarm, least_two_f)
     effort = checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
     listed = each_candidate(candidates)
     data = SFTs.from_dataset(sfts)
-    starts = [starting_templates(candidate) for candidate in listed]
+    starts = [Start(starting_templates(x), records.search_record(x, len(listed))) for x in listed]
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
+    # 1. Group the candidates by their treatment, and refuse what can be before any work is done.
     groups: dict[Treatment, list[int]] = defaultdict(list)
     for origin, candidate in enumerate(listed):
         groups[Treatment.of(candidate, data, given_veto, median_bins, length)].append(origin)
-    # What can be refused is refused here, before any group has taken its time.
     vetoes = [given_veto or Veto.recorded(treatment.veto) for treatment in groups]
-    bands = [bins_around([starts[i][0] for i in origins], data) for origins in groups.values()]
+    bands = [bins_around([starts[i].templates[0] for i in x], data) for x in groups.values()]
 
-    followed = []
-    ladders = {}
+    # 2. Prepare the data for each group.
+    jobs: dict[int, Job] = {}
+    labels = {}
     for (treatment, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
         spectra = Spectra.measure(data, treatment.median_bins, band, own_veto, progress)
         lengths = stage_lengths(treatment.coherence, spectra.sfts.start, data.t_sft)
-        stages = [Stretches(spectra.sfts.start, data.t_sft, seconds) for seconds in lengths]
-        own_starts = [starts[origin] for origin in origins]
-        whitened = WhitenedSFTs(spectra)
-        ladder = Ladder(whitened, stages, own_starts, BASIC_PARAMETERS, least_two_f, effort)
+        own_jobs = _jobs(spectra, lengths, [starts[i] for i in origins], threshold, effort)
+        jobs.update(zip(origins, own_jobs, strict=True))
 
         detectors = [detector.name for detector in spectra.observation.detectors]
         settings = observation_settings(spectra.observation) | treatment._asdict()
-        settings |= {"least_two_f": least_two_f, "effort": effort}
-        for origin, outcome in zip(origins, _outcomes(ladder, client, progress), strict=True):
-            own_settings = settings | {"reference_time": outcome.template.reference_time}
-            followed.append(Followed(origin, outcome, detectors, lengths, own_settings))
-            ladders[origin] = ladder
-    return as_dataset(_ranked(followed, ladders), BASIC_PARAMETERS)
+        settings |= {"least_two_f": threshold.least_two_f, "effort": effort}
+        settings |= {"false_alarm_threshold": threshold.false_alarm}
+        for origin in origins:
+            own_settings = settings | records.search_settings(listed[origin])
+            own_settings["reference_time"] = starts[origin].templates[0].reference_time
+            labels[origin] = (detectors, lengths, own_settings)
 
+    # 3. Follow them all up together, since a source in one group may have duplicates in another.
+    times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES + 1)[1:]
+    outcomes = outcomes_of([jobs[i] for i in range(len(listed))], times, client, progress)
+    if least_two_f is None:
+        records.warn_of_unknown_searches(listed, outcomes)
 
-def _outcomes(ladder: Ladder, client: Client | None, progress: bool | None) -> list[Outcome]:
-    """In the order of the ladder's starts."""
-    numbers = range(len(ladder.starts))
-    by_number: dict[int, Outcome] = {}
-    tasks.run_tasks(
-        ladder,
-        numbers,
-        by_number.__setitem__,
-        n_tasks=len(numbers),
-        label="follow-up",
-        client=client,
-        progress=progress,
-    )
-    return [by_number[number] for number in numbers]
-
-
-def _ranked(followed: Sequence[Followed], ladders: Mapping[int, Ladder]) -> list[Followed]:
-    """With duplicates marked: survivors first, and then in order of 2F. `ladders` go by origin."""
-    ranked = sorted(followed, key=lambda each: (each.outcome.merit, -each.origin), reverse=True)
-    outcomes = with_duplicates_marked(
-        [each.outcome for each in ranked], [ladders[each.origin] for each in ranked]
-    )
-    marked = [
-        each._replace(outcome=outcome) for each, outcome in zip(ranked, outcomes, strict=True)
+    followed = [
+        Followed(origin, outcome, records.repeated_variables(listed[origin]), *labels[origin])
+        for origin, outcome in enumerate(outcomes)
     ]
-    return sorted(marked, key=lambda each: each.outcome.survived, reverse=True)
+    followed.sort(key=lambda each: (each.outcome.merit, -each.origin), reverse=True)
+    return as_dataset(followed, BASIC_PARAMETERS, times)
+
+
+def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
+    if false_alarm is not None:
+        false_alarm = checks.probability("false_alarm", false_alarm)
+    if least_two_f is None:
+        return Threshold(false_alarm or DEFAULT_FALSE_ALARM)
+    least_two_f = checks.scalar("least_two_f", least_two_f, checks.non_negative)
+    return Threshold(false_alarm or 1.0, least_two_f)
+
+
+def _jobs(
+    spectra: Spectra, lengths: Array, starts: Sequence[Start], threshold: Threshold, effort: float
+) -> list[Job]:
+    """For candidates that share their noise estimate and the `lengths` of their stages."""
+    sfts = spectra.sfts
+    geometry = midpoint_geometry(spectra.observation)
+    tracks = [start.templates[0].track(geometry) * sfts.t_sft for start in starts]
+    loudness = [
+        loud_sources.mean_excess(spectra, track) * loud_sources.is_loud(spectra, track)
+        for track in tracks
+    ]
+
+    data = FollowUpData(loud_sources.with_noise_unraised(spectra, tracks))
+    stages = [Stretches(sfts.start, sfts.t_sft, seconds) for seconds in lengths]
+    fitter = Fitter(data, stages, BASIC_PARAMETERS, threshold, effort)
+    return [Job(fitter, start, each) for start, each in zip(starts, loudness, strict=True)]

@@ -25,6 +25,7 @@ class LocalCoordinates:
 
     Attributes:
         names: the fitted parameters apart from the position. Their coordinates come first.
+        scales: by name, the change of such a coordinate for a unit of its parameter.
         fits_sky: whether the coordinates of dn follow.
         sky: the slice of a point that holds dn.
         basis: along (coordinate, sample), in cycles for a unit of each coordinate.
@@ -54,17 +55,17 @@ class LocalCoordinates:
         middle = elapsed.mean()
         half_span = np.abs(elapsed - middle).max() + t_sft
         self._epoch = middle if _has_all_lower_spin_terms(self.names) else 0.0
-        self._cycles_per_unit = {}
+        self.scales = {}
         functions = [np.ones(elapsed.size)]  # the phase itself is free too
         for name in self.names:
             if name in SPIN_ORDERS:
                 # Its derivative is a power of the time, so scaling the time scales that.
-                self._cycles_per_unit[name] = half_span ** (SPIN_ORDERS[name] + 1)
+                self.scales[name] = half_span ** (SPIN_ORDERS[name] + 1)
                 functions.append(anchor.phase_derivative(name, (elapsed - self._epoch) / half_span))
             else:
                 derivative = anchor.phase_derivative(name, elapsed)
-                self._cycles_per_unit[name] = np.abs(derivative).max()
-                functions.append(derivative / self._cycles_per_unit[name])
+                self.scales[name] = np.abs(derivative).max()
+                functions.append(derivative / self.scales[name])
         scalar_basis = np.array(functions)
 
         # 2. Fit those functions to the sky's, by least squares, and keep what they cannot imitate.
@@ -89,7 +90,7 @@ class LocalCoordinates:
         scalars, sky_offsets = np.split(points, [len(self.names)], axis=1)
         scalars = scalars - self._traded_for(sky_offsets)
         offsets = {
-            name: column / self._cycles_per_unit[name]
+            name: column / self.scales[name]
             for name, column in zip(self.names, scalars.T, strict=True)
         }
         templates = self.anchor.offset_by(offsets, self._epoch)
@@ -101,13 +102,18 @@ class LocalCoordinates:
     def points(self, templates: Template) -> Array:
         """The inverse of `templates`."""
         offsets = templates.offsets_from(self.anchor, self.names, self._epoch)
-        columns = [offsets[name] * self._cycles_per_unit[name] for name in self.names]
+        columns = [offsets[name] * self.scales[name] for name in self.names]
         if not self.fits_sky:
             return np.column_stack(columns)
         sky_offsets = templates.direction - self.direction
         points = np.column_stack([*columns, sky_offsets])
         points[:, : len(self.names)] += self._traded_for(sky_offsets)
         return points
+
+    def point_of(self, template: Template) -> Array:
+        """One template, as a list of one point."""
+        fitted = [*self.names, *(SKY_PARAMETERS if self.fits_sky else ())]
+        return self.points(template.moved(**{name: template.value(name)[None] for name in fitted}))
 
     def _traded_for(self, sky_offsets: Array) -> Array:
         """The part of the phase from these dn that the other coordinates imitate."""

@@ -4,80 +4,146 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.followup.data import FollowUpData
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.observation.stretches import Stretches
+from pftoolkit.numerics.lazy import lazy
 
 # A direction of M that is weaker than this fraction of the other is not measured, and adds no 2F.
-_MEASURABLE = 1e-9
+MEASURABLE = 1e-9
+# The degrees of freedom of 2F, which are also its mean in noise.
+TWO_F_IN_NOISE = 4
 
 
-class WholeRunSums(NamedTuple):
-    """F = (Fa, Fb), and the two matrices of `methods/stokes.py` that say what to expect of it."""
+class Sums(NamedTuple):
+    """F = (Fa, Fb), and the two matrices of `methods/stokes.py` that say what to expect of it.
+
+    They may hold several sums along leading axes.
+    """
 
     sums: Array
     signal: Array  # G: a source of complex amplitudes c gives F the mean G c
     noise: Array  # M: the covariance of F in noise
 
     @property
-    def two_f(self) -> float:
+    def two_f(self) -> Array:
         """2 F^H M^-1 F, of Jaranowski, Krolak and Schutz (1998)."""
-        inverse = np.linalg.pinv(self.noise, _MEASURABLE)
-        return 2 * float((self.sums.conj() @ inverse @ self.sums).real)
+        inverse = np.linalg.pinv(self.noise, MEASURABLE, hermitian=True)
+        return 2 * np.einsum("...i,...ij,...j->...", self.sums.conj(), inverse, self.sums).real
 
-    @property
-    def amplitudes(self) -> Array:
-        """The c that fits best."""
-        return np.linalg.pinv(self.signal) @ self.sums
-
-    def of_source(self, amplitudes: Array) -> "WholeRunSums":
+    def of_source(self, amplitudes: Array) -> "Sums":
         """What a source with these amplitudes would give without noise."""
         return self._replace(sums=self.signal @ amplitudes)
 
 
-class FittedSource(NamedTuple):
-    """The source that fits a template best. By SFT: its track, its phase and the z it gives."""
+class Orientation(NamedTuple):
+    """A source's amplitude parameters. h0 has the unit of the c that they come from."""
 
-    track: Array
-    cycles: Array
-    z: Array
+    h0: Array
+    cos_iota: Array
+    psi: Array
+    phase: Array
+
+    @classmethod
+    def of(cls, amplitudes: Array) -> "Orientation":
+        """From c along a first axis, through its two circular polarizations:
+
+        c_a +- i c_b = h0 (1 +- cos iota)^2 / 2 * exp(i (phase +- 2 psi)).
+        """
+        c_a, c_b = amplitudes
+        right = c_a + 1j * c_b
+        left = c_a - 1j * c_b
+        root_right = np.sqrt(np.abs(right))
+        root_left = np.sqrt(np.abs(left))
+        return cls(
+            h0=(root_right + root_left) ** 2 / 2,
+            cos_iota=(root_right - root_left) / (root_right + root_left + 1e-300),
+            psi=(np.angle(right) - np.angle(left)) / 4,
+            phase=(np.angle(right) + np.angle(left)) / 2,
+        )
 
 
 class FullyCoherent:
-    """The data with one template's phase removed.
+    """The data with one template's phase removed. Its arrays are by SFT.
 
     Attributes:
-        track: in bins, for each SFT.
-        cycles: the phase that was removed from each.
-        z: what is left. Subtracting a source changes it.
-        unvetoed_fraction: of each z's noise power.
+        track: in bins.
+        z: what is left.
+        gains: g, along (a and b, SFT).
+        unvetoed: the fraction of each z's noise power that vetoes leave.
+        response: a source of complex amplitudes c gives z the mean `response` times c . g.
+        whole_run: the sums of all the SFTs.
     """
 
-    def __init__(self, data: WhitenedSFTs, template: Template, whole_run: Stretches) -> None:
+    def __init__(self, data: FollowUpData, template: Template) -> None:
         self.data = data
+        self.template = template
         z, self.track = data.demodulated(template)
         self.z = z[:, 0]
-        self.cycles = template.cycles(data.geometry)
-        self.unvetoed_fraction = data.unvetoed_fraction(self.track)
-        self._gains = data.gains(template.ra, template.dec)
-        self._whole_run = whole_run
+        self.gains = data.gains(template.ra, template.dec)
+        self.unvetoed = data.unvetoed_fraction(self.track)
+        self.response = data.response(self.track) / np.sqrt(2)
 
-    def sums(self, is_used: Values = 1.0) -> WholeRunSums:
-        """From all the SFTs, or from those that are marked."""
-        gains = self._gains * np.sqrt(self.unvetoed_fraction * is_used)
-        window_gain = self.data.window.leakage(np.zeros(1))
-        (signal,) = stokes.outer_sums(gains, gains, self._whole_run) * window_gain / np.sqrt(2)
-        (noise,) = self.data.noise_moments(gains, self._whole_run).covariance
-        return WholeRunSums(np.sum(self._gains * self.z * is_used, axis=1), signal, noise)
+        # Each SFT's terms of F, G and M. An SFT's term of M has the noise that it shares with the
+        # one before, so that a sum up to any time is exact.
+        noise_gains = self.gains * np.sqrt(self.unvetoed)
+        shared = np.roll(noise_gains * np.append(data.overlaps, 0), 1, axis=1)
+        with_previous = noise_gains[:, None] * shared
+        self._terms = Sums(
+            sums=self.gains * self.z,
+            signal=self.gains[:, None] * self.gains * self.response,
+            noise=noise_gains[:, None] * noise_gains + with_previous + with_previous.swapaxes(0, 1),
+        )
+        self.whole_run = self._sums_of(1.0)
 
-    def sums_by_detector(self) -> list[WholeRunSums]:
-        return [self.sums(self.data.detector_index == i) for i in range(self.data.n_detectors)]
+    def only(self, is_used: Array) -> "FullyCoherent":
+        """The same template on the marked SFTs alone."""
+        return FullyCoherent(self.data.only(is_used), self.template)
+
+    def _sums_of(self, is_used: Values) -> Sums:
+        return Sums(*(np.sum(terms * is_used, axis=-1) for terms in self._terms))
+
+    @lazy
+    def two_f(self) -> float:
+        return float(self.whole_run.two_f)
+
+    @lazy
+    def amplitudes(self) -> Array:
+        """The c that fits best."""
+        return np.linalg.pinv(self.whole_run.signal, MEASURABLE) @ self.whole_run.sums
+
+    @lazy
+    def by_detector(self) -> Sums:
+        """The sums along a first axis of detectors."""
+        detectors = range(self.data.n_detectors)
+        each = [self._sums_of(self.data.detector_index == i) for i in detectors]
+        return Sums(*map(np.array, zip(*each, strict=True)))
+
+    def until(self, times: Array) -> Sums:
+        """The sums of the SFTs that have ended by each of these GPS times, along a first axis."""
+        order = self.data.whole_run.order
+        n_ended = np.searchsorted(self.data.start[order] + self.data.t_sft, times, side="right")
+
+        def accumulated(terms: Array) -> Array:
+            totals = np.cumsum(np.insert(terms[..., order], 0, 0, axis=-1), axis=-1)
+            return np.moveaxis(totals[..., n_ended], -1, 0)
+
+        return Sums(*map(accumulated, self._terms))
+
+    def matched(self, amplitudes: Array | None = None) -> tuple[Array, Array, Array]:
+        """Each SFT's z times the conjugate of a source's waveform, by default the best-fitting.
+
+        Also returned are its mean if that source is there, and its part of the variance of a sum.
+        """
+        c = self.amplitudes if amplitudes is None else amplitudes
+        mean = np.einsum("i,ijn,j->n", c.conj(), self._terms.signal, c).real
+        variance = np.einsum("i,ijn,j->n", c.conj(), self._terms.noise, c).real
+        return np.einsum("i,in->n", c.conj(), self._terms.sums), mean, np.maximum(variance, 0)
 
     def estimates(self) -> dict[str, float]:
-        """h0 in strain, cos iota and psi, each with its `_error`, and the fit's other outputs."""
-        sums, signal, noise = self.sums()
+        """h0 in strain, cos iota and psi, each with the `_error` that it has at this template."""
+        sums, signal, noise = self.whole_run
         fit = stokes.StokesFit(signal[None], noise[None])
         # The fit takes (node, trial, stretch), and here there is one of each.
         four_sums = stokes.four_sums(sums[None, None, None])
@@ -85,13 +151,3 @@ class FullyCoherent:
         for name in ("h0", "h0_error"):
             found[name] *= self.data.strain_unit
         return found
-
-    def fitted_source(self) -> FittedSource:
-        fitted_z = self.sums().amplitudes @ self._gains / np.sqrt(2)
-        return FittedSource(self.track, self.cycles, fitted_z)
-
-    def subtract(self, other: FittedSource) -> None:
-        """Take another template's source out of `z`, as far as it leaks onto this track."""
-        turn = np.exp(2j * np.pi * ((other.cycles - self.cycles) % 1))
-        leakage = self.data.window.leakage(other.track - self.track)
-        self.z = self.z - other.z * turn * leakage * self.unvetoed_fraction

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pftoolkit.followup.errors import AMPLITUDE_PARAMETERS
+from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.treatment import BETWEEN_VETOES
-from pftoolkit.followup.verdicts import Outcome
 from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
-# What the result lists of the fit of the amplitudes.
-_AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
+# The times that are reported of an unsteady source.
+_UNSTEADY_TIMES = ("on_start", "on_end", "phase_break")
+# The settings in which the candidates of one follow-up may differ.
+_OWN_SETTINGS = ("veto", "median_bins", "coherence", "reference_time", "n_templates", "keep")
 
 
 class Followed(NamedTuple):
@@ -21,6 +24,7 @@ class Followed(NamedTuple):
 
     Attributes:
         origin: its place among the candidates that were given.
+        from_search: the variables of its search that the result repeats.
         detectors: their names, in the order of the outcome's 2F by detector.
         lengths: of the stretches in each of its stages, in seconds.
         settings: what a result records of how it was followed up.
@@ -28,12 +32,13 @@ class Followed(NamedTuple):
 
     origin: int
     outcome: Outcome
+    from_search: Mapping[str, float]
     detectors: Sequence[str]
     lengths: Array
     settings: Mapping[str, Any]
 
 
-def as_dataset(followed: Sequence[Followed], fitted: Sequence[str]) -> xr.Dataset:
+def as_dataset(followed: Sequence[Followed], fitted: Sequence[str], times: Array) -> xr.Dataset:
     """The detectors and the stages are those of any candidate, with NaN for one that lacks them."""
     detectors = sorted({name for each in followed for name in each.detectors})
     lengths = np.unique(np.concatenate([each.lengths for each in followed]))
@@ -41,12 +46,16 @@ def as_dataset(followed: Sequence[Followed], fitted: Sequence[str]) -> xr.Datase
     detector_two_f = np.full((len(followed), len(detectors)), np.nan)
     stage_snr = np.full((len(followed), lengths.size), np.nan)
     expected_snr = np.full_like(stage_snr, np.nan)
+    cumulative_two_f = np.full((len(followed), times.size), np.nan)
+    expected_two_f = np.full_like(cumulative_two_f, np.nan)
     for row, each in enumerate(followed):
         own_detectors = np.searchsorted(detectors, each.detectors)
         own_stages = np.searchsorted(lengths, each.lengths)
         detector_two_f[row, own_detectors] = each.outcome.detector_two_f
-        stage_snr[row, own_stages] = each.outcome.stage_snr
-        expected_snr[row, own_stages] = each.outcome.expected_snr
+        stage_snr[row, own_stages] = each.outcome.growth.stage_snr
+        expected_snr[row, own_stages] = each.outcome.growth.expected_snr
+        cumulative_two_f[row] = each.outcome.cumulative_two_f
+        expected_two_f[row] = each.outcome.expected_two_f
 
     outcomes = [each.outcome for each in followed]
     columns = {
@@ -55,15 +64,23 @@ def as_dataset(followed: Sequence[Followed], fitted: Sequence[str]) -> xr.Datase
         "survived": [outcome.survived for outcome in outcomes],
         "verdict": [outcome.verdict for outcome in outcomes],
         "origin": [each.origin for each in followed],
+        "false_alarm": [outcome.false_alarm for outcome in outcomes],
     }
+    for name in _UNSTEADY_TIMES:
+        columns[name] = [outcome.estimates.get(name, np.nan) for outcome in outcomes]
+    for name in followed[0].from_search:
+        columns[name] = [each.from_search[name] for each in followed]
+
     variables = {
         **{name: ("candidate", np.array(values)) for name, values in columns.items()},
         "detector_two_f": (("candidate", "detector"), detector_two_f),
         "stage_snr": (("candidate", "stage"), stage_snr),
         "expected_snr": (("candidate", "stage"), expected_snr),
+        "cumulative_two_f": (("candidate", "time"), cumulative_two_f),
+        "expected_two_f": (("candidate", "time"), expected_two_f),
     }
     attrs, own = _recorded_settings([each.settings for each in followed])
-    coords = {"detector": detectors, "length": ("stage", lengths), **own}
+    coords = {"detector": detectors, "length": ("stage", lengths), "time": times, **own}
     return labels.labelled("follow_up", variables, coords, attrs)
 
 
@@ -77,7 +94,7 @@ def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> di
         return [outcome.estimates.get(name, np.nan) for outcome in outcomes]
 
     columns: dict[str, list[Any]] = {}
-    for name in (*fitted, *_AMPLITUDE_PARAMETERS):
+    for name in (*fitted, *AMPLITUDE_PARAMETERS):
         columns[name] = parameter(name) if name in fitted else estimate(name)
         columns[f"{name}_error"] = estimate(f"{name}_error")
     for name in PARAMETERS:
@@ -95,7 +112,7 @@ def _recorded_settings(
     """
     attrs = dict(settings[0])
     own = {}
-    for name in ("veto", "median_bins", "coherence", "reference_time"):
+    for name in _OWN_SETTINGS:
         values = [each[name] for each in settings]
         if len(distinct := sorted(set(values))) > 1:
             own[carried.PREFIX + name] = xr.Variable("candidate", np.array(values))

@@ -10,12 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
-from pftoolkit.followup.full_coherence import FullyCoherent
+from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.followup.maximising import climb, summit
-from pftoolkit.followup.verdicts import FADED, VETOED, Outcome, judge
+from pftoolkit.followup.maximising import climb
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
@@ -27,10 +25,6 @@ _MIN_FRACTION_OF_EXPECTED_SNR = 0.4
 # templates to keep hold of it.
 _CLEAR_SNR = 20.0
 _EFFORT_WHEN_CLEAR = 0.5
-# The effort of the last climb, on the F-statistic, which starts almost at its peak.
-_FINAL_EFFORT = 0.5
-# The parabola is fitted this many times, so that the last is centred on the top.
-_N_PARABOLAS = 2
 
 
 def stage_lengths(first: float, start: Array, t_sft: float) -> Array:
@@ -40,93 +34,72 @@ def stage_lengths(first: float, start: Array, t_sft: float) -> Array:
     return np.minimum(first * 2 ** np.arange(n_doublings + 1), span)
 
 
-@dataclass(frozen=True, eq=False)
-class Ladder:
-    """Called with a candidate's number, it gives that one's outcome. It is sent to Dask workers.
+@dataclass(frozen=True)
+class Growth:
+    """How a candidate's SNR grew. A stage that it did not reach has NaN.
 
     Attributes:
-        stages: the stretches of each stage. The last has only one.
-        starts: for each candidate, its template and any mirror image.
-        fitted: the names of the parameters to refine. The others stay as they are.
+        template: the best of the last stage that it reached.
+        expected_snr: what a steady source with the first stage's SNR would give.
+        is_complete: whether it was followed to the end, and not dropped on the way.
+        is_vetoed: whether it stopped because vetoes left too little of its track.
     """
 
-    data: WhitenedSFTs
-    stages: Sequence[Stretches]
-    starts: Sequence[Sequence[Template]]
-    fitted: Sequence[str]
-    least_two_f: float
-    effort: float
+    template: Template
+    stage_snr: Array
+    expected_snr: Array
+    is_complete: bool = False
+    is_vetoed: bool = False
 
     @property
-    def whole_run(self) -> Stretches:
-        return self.stages[-1]
+    def fraction_of_expected(self) -> float:
+        """The SNR of the last stage that it reached, over the expected one."""
+        fractions = self.stage_snr / self.expected_snr
+        return float(np.append(0, fractions[~np.isnan(fractions)])[-1])
 
-    def __call__(self, number: int) -> Outcome:
-        outcomes = [self._follow(start) for start in self.starts[number]]
-        return max(outcomes, key=lambda outcome: outcome.merit)
+    @property
+    def has_faded(self) -> bool:
+        return not self.fraction_of_expected > _MIN_FRACTION_OF_EXPECTED_SNR
 
-    def _follow(self, start: Template) -> Outcome:
-        """Take one template up the stages, until it fades or is fully coherent."""
-        rng = np.random.default_rng(0)
-        stage_snr = np.full(len(self.stages), np.nan)
-        expected_snr = np.full(len(self.stages), np.nan)
 
-        def dropped(verdict: str, template: Template) -> Outcome:
-            no_two_f = np.full(self.data.n_detectors, np.nan)
-            return Outcome(verdict, template, stage_snr, expected_snr, no_two_f)
+def grow(
+    data: FollowUpData,
+    stages: Sequence[Stretches],
+    start: Template,
+    fitted: Sequence[str],
+    effort: float,
+    rng: np.random.Generator,
+    persistent_snr: float = np.inf,
+) -> Growth:
+    """Take one template up the stages, until it fades or is fully coherent.
 
-        best = start
-        templates = start.moved(**{name: start.value(name)[None] for name in self.fitted})
-        odds = np.ones(1)
-        effort = self.effort
-        for stage, stretches in enumerate(self.stages):
-            statistic = LocalCoherentStatistic(self.data, best, self.fitted, stretches)
-            if statistic.unvetoed_fraction < MIN_UNVETOED_FRACTION:
-                return dropped(VETOED, best)
+    Only the `fitted` parameters change. If the first stage gives more than `persistent_snr`, the
+    template goes to the top even if it fades.
+    """
+    stage_snr = np.full(len(stages), np.nan)
+    expected_snr = np.full(len(stages), np.nan)
+    best = start
+    templates = start.moved(**{name: start.value(name)[None] for name in fitted})
+    odds = np.ones(1)
+    stage_effort = effort
+    for stage, stretches in enumerate(stages):
+        statistic = LocalCoherentStatistic(data, best, fitted, stretches)
+        if statistic.unvetoed.mean() < MIN_UNVETOED_FRACTION:
+            return Growth(best, stage_snr, expected_snr, is_vetoed=True)
 
-            loudest = climb(statistic, statistic.coordinates.points(templates), odds, effort, rng)
-            templates = statistic.coordinates.templates(loudest.points)
-            best = templates[0]
-            stage_snr[stage] = loudest.snr[0]
+        loudest = climb(statistic, statistic.coordinates.points(templates), odds, stage_effort, rng)
+        templates = statistic.coordinates.templates(loudest.points)
+        best = templates[0]
+        stage_snr[stage] = loudest.snr[0]
 
-            if stage == 0:
-                signal_power = stage_snr[0] / statistic.noise_deviation
-            expected_snr[stage] = signal_power * statistic.noise_deviation
-            has_faded = not stage_snr[stage] > _MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
-            if has_faded:
-                return dropped(FADED, best)
+        if stage == 0:
+            signal_power = stage_snr[0] / statistic.response
+        expected_snr[stage] = signal_power * statistic.response
+        has_faded = not stage_snr[stage] > _MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
+        if has_faded and not stage_snr[0] > persistent_snr:
+            return Growth(best, stage_snr, expected_snr)
 
-            odds = loudest.odds
-            is_clear = stage_snr[stage] > _CLEAR_SNR
-            effort = self.effort * (_EFFORT_WHEN_CLEAR if is_clear else 1)
-
-        best, errors = self._maximise_two_f(best, rng)
-        coherent = FullyCoherent(self.data, best, self.whole_run)
-        network = coherent.sums()
-        by_detector = coherent.sums_by_detector()
-        return Outcome(
-            verdict=judge(coherent, network, by_detector, self.least_two_f),
-            template=best,
-            stage_snr=stage_snr,
-            expected_snr=expected_snr,
-            detector_two_f=np.array([sums.two_f for sums in by_detector]),
-            two_f=network.two_f,
-            estimates=coherent.estimates() | {f"{name}_error": errors[name] for name in errors},
-        )
-
-    def _maximise_two_f(
-        self, best: Template, rng: np.random.Generator
-    ) -> tuple[Template, dict[str, float]]:
-        """From the last stage's best to the peak of the F-statistic, with the errors there."""
-
-        def f_statistic_near(anchor: Template) -> LocalCoherentStatistic:
-            return LocalCoherentStatistic(
-                self.data, anchor, self.fitted, self.whole_run, balanced=True
-            )
-
-        statistic = f_statistic_near(best)
-        loudest = climb(statistic, statistic.coordinates.origin(), np.ones(1), _FINAL_EFFORT, rng)
-        best = statistic.coordinates.templates(loudest.points)[0]
-        for _ in range(_N_PARABOLAS):
-            best, errors = summit(f_statistic_near(best), self.fitted, rng)
-        return best, errors
+        odds = loudest.odds
+        is_clear = stage_snr[stage] > _CLEAR_SNR
+        stage_effort = effort * (_EFFORT_WHEN_CLEAR if is_clear else 1)
+    return Growth(best, stage_snr, expected_snr, is_complete=True)

@@ -48,7 +48,8 @@ def starting_templates(candidate: xr.Dataset) -> list[Template]:
     template = Template.of(_checked_parameters(candidate), _reference_time(candidate))
     mirror = {name: f"mirror_{name}" for name in ("ra", "dec")}
     given = [column for column in mirror.values() if _is_given(candidate, column)]
-    if not given:
+    is_ruled_out = "mirror_ra" in candidate.variables and "mirror_ra" not in given
+    if is_ruled_out or not given:
         return [template]
     if len(given) == 1:
         raise ValueError(f"a candidate has {given[0]} alone; give both mirror_ra and mirror_dec")

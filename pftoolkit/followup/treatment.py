@@ -49,7 +49,7 @@ class Treatment(NamedTuple):
         )
 
 
-def _recorded(candidate: xr.Dataset, name: str) -> Any:
+def recorded(candidate: xr.Dataset, name: str) -> Any:
     """A setting of the candidate's search, or None if it has no such setting."""
     setting = carried.setting(candidate, name)
     if setting is None:
@@ -62,7 +62,7 @@ def _recorded(candidate: xr.Dataset, name: str) -> Any:
 
 def _veto_of_search(candidate: xr.Dataset) -> str:
     is_from_a_search = candidate.attrs.get("kind") in ("candidates", "follow_up")
-    veto = _recorded(candidate, "veto") or str(Veto())
+    veto = recorded(candidate, "veto") or str(Veto())
     if (is_from_a_search and carried.setting(candidate, "veto") is None) or BETWEEN_VETOES in veto:
         raise ValueError(
             "the candidates have lost the coordinate run_veto, so their search's vetoes are "
@@ -73,7 +73,7 @@ def _veto_of_search(candidate: xr.Dataset) -> str:
 
 def _median_bins_of_search(candidate: xr.Dataset, n_bins: int) -> int | None:
     """None, for the default, if the candidate has none or the SFTs are too narrow for it."""
-    width = _recorded(candidate, "median_bins")
+    width = recorded(candidate, "median_bins")
     if width is None or width <= n_bins:
         return width
     if width != DEFAULT_MEDIAN_BINS:
@@ -86,7 +86,7 @@ def _median_bins_of_search(candidate: xr.Dataset, n_bins: int) -> int | None:
 
 def _first_length(candidate: xr.Dataset, length: Number | None, t_sft: float) -> float:
     if length is None:
-        return max(float(_recorded(candidate, "coherence") or 0), t_sft)
+        return max(float(recorded(candidate, "coherence") or 0), t_sft)
     seconds = checks.scalar("length", length, checks.duration)
     if seconds < t_sft:
         raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {seconds:g} s")

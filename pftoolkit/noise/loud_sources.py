@@ -28,10 +28,14 @@ _EMPTIED_BINS = 3
 _ZERO_POINT_BINS = 80
 
 
+def mean_excess(spectra: Spectra, track: Array) -> float:
+    """In the bins nearest to a `track`, which is in bins."""
+    return float(spectra.excess[np.arange(track.size), spectra.nearest_columns(track)].mean())
+
+
 def is_loud(spectra: Spectra, track: Array) -> bool:
-    """Whether there is enough power along a `track` in bins to have raised the noise estimate."""
-    mean_excess = spectra.excess[np.arange(track.size), spectra.nearest_columns(track)].mean()
-    return bool(mean_excess > max(_MIN_MEAN_EXCESS, _MIN_SIGMAS / np.sqrt(track.size)))
+    """Whether there is enough power along a `track` to have raised the noise estimate."""
+    return mean_excess(spectra, track) > max(_MIN_MEAN_EXCESS, _MIN_SIGMAS / track.size**0.5)
 
 
 def bins_raised(spectra: Spectra, track: Array) -> range:

@@ -83,6 +83,15 @@ def phasor(cycles: float | float32) -> tuple[float32, float32]:
     return float32(1) - float32(2) * sin * sin, float32(2) * sin * cos
 
 
+@inlined
+def phasor_less_one(cycles: float | float32) -> tuple[float32, float32]:
+    """Like `phasor`, with 1 taken from the cosine. A small angle then keeps all its digits."""
+    x = float32(cycles - np.rint(cycles))
+    sin = sin_half_turns(x)
+    cos = sin_half_turns(float32(0.5) - abs(x))
+    return float32(-2) * sin * sin, float32(2) * sin * cos
+
+
 def even_series(function: Callable[[Array], Array], reach: float) -> Series:
     """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)

@@ -13,7 +13,7 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried
 from pftoolkit.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {
@@ -73,6 +73,14 @@ _LABELS = {
     "detector_two_f": ("2F in one detector", "1"),
     "survived": ("grew as a signal would, in every detector", "1"),
     "verdict": ("why it was dropped, or 'survived'", "1"),
+    "time": ("GPS time", "s"),
+    "cumulative_two_f": ("2F of the data up to each time", "1"),
+    "expected_two_f": ("what a steady source with the same final 2F would give", "1"),
+    "on_start": ("GPS time at which an unsteady source seems to turn on", "s"),
+    "on_end": ("GPS time at which an unsteady source seems to turn off", "s"),
+    "phase_break": ("GPS time at which an unsteady source's phase seems to break", "s"),
+    "n_templates": ("number of templates", "1"),
+    "keep": ("most candidates that the search returns", "1"),
     "stage_snr": ("signal-to-noise ratio at each stage", "1"),
     "expected_snr": ("what a source with the first stage's SNR would give", "1"),
     "length": ("length of a coherent stretch", "s"),

@@ -148,12 +148,16 @@ class WhitenedSFTs:
         """One template's z along (SFT, part of the SFT), and its track in bins."""
         elapsed, rate = template.emission(self.geometry, exact=True)
         track = template.frequency_at(elapsed) * rate * self.t_sft
+        return self.demodulated_along(track, template.cycles_at(elapsed), n_parts), track
+
+    def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
+        """z along (SFT, part of the SFT), for a `track` in bins and a phase at each midpoint."""
         n_samples = min(LEAKAGE_BINS, self.bins.shape[1] // n_parts * n_parts)
         every_sft = np.arange(self.n_sfts)
         basebands = Basebands.around(self.bins, self.first_bin, every_sft, track, n_samples)
-        z = basebands.demodulated(track, template.cycles_at(elapsed), n_parts)
+        z = basebands.demodulated(track, cycles, n_parts)
 
         middle_bin = basebands.first_bin + (n_samples - 1) / 2
         is_off_the_band = np.abs(track - middle_bin) > n_samples / 2
         z[is_off_the_band] = 0
-        return z, track
+        return z

@@ -1,0 +1,106 @@
+"""The SFTs as a follow-up reads them.
+
+A search needs its SNRs to a few percent. A fit to a loud source needs far more, so this adds to the
+search's whitened SFTs what each of them does to a signal, and the means to take a source out.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
+from pftoolkit.geometry.template import Template
+from pftoolkit.geometry.tracks import Geometry, sample_geometry
+from pftoolkit.noise.erasing import subtract_track
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.observation.stretches import Stretches
+
+# The times in an SFT at which its window is sampled, to find how long it effectively lasts.
+_N_WINDOW_SAMPLES = 64
+
+
+class FollowUpData(WhitenedSFTs):
+    """Its methods never change it, but return changed copies.
+
+    Attributes:
+        sfts: the SFTs as they were before whitening.
+        geometry: the mean over each SFT, and not the value at its middle.
+        whole_run: all the SFTs as one stretch.
+        is_used: the SFTs that count. The others are treated as wholly vetoed.
+    """
+
+    def __init__(self, spectra: Spectra) -> None:
+        super().__init__(spectra)
+        self.sfts = spectra.sfts
+        self.geometry = _mean_geometry(spectra)
+        self.geometry.relativistic_delay(0.0, 0.0)  # threads then share the Sun's positions
+        self.whole_run = Stretches(self.start, self.t_sft, np.inf)
+        self.is_used = np.ones(self.n_sfts, dtype=bool)
+
+        # Whitening multiplied the strain by `_by_sft` times `_by_bin`. Gains allow for the first.
+        self._by_sft = np.sqrt(2 / self.t_sft / spectra.level)[:, None]
+        self._by_bin = np.sqrt(spectra.level[:, None] / spectra.unit_power()).astype(np.float32)
+
+    def only(self, is_used: Array) -> "FollowUpData":
+        """The same data, in which only the marked SFTs count."""
+        changed = copy.copy(self)
+        changed.is_used = is_used
+        return changed
+
+    def unvetoed_fraction(self, track: Array, sfts: Array | slice = slice(None)) -> Array:
+        return super().unvetoed_fraction(track, sfts) * self.is_used[sfts]
+
+    def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
+        return super().demodulated_along(track, cycles, n_parts) * self.is_used[:, None]
+
+    def response(self, track: Array) -> Array:
+        """Each SFT's z for a tone on `track`, over what it would be in flat noise with no window.
+
+        It is the sum over the bins that z reads of the weight of each, the tone's leakage into it,
+        and the factor that whitening and vetoes gave it.
+        """
+        n_bins = min(LEAKAGE_BINS, self.bins.shape[1])
+        centred = np.rint(track).astype(int) - n_bins // 2 - self.first_bin
+        columns = np.clip(centred, 0, self.bins.shape[1] - n_bins)[:, None] + np.arange(n_bins)
+        miss = (track[:, None] - self.first_bin - columns).astype(np.float32)
+        weight = np.sinc(miss) / np.sinc(miss / n_bins)  # the Dirichlet kernel
+
+        factor = np.take_along_axis(self._by_bin, columns, axis=1)
+        factor *= ~self.vetoed[self.detector_index[:, None], columns]
+        by_bin = weight * self.window.leakage(miss) * factor
+        return by_bin.sum(axis=1, dtype=float) * self.is_used
+
+    def less_signal(self, strain: Array, bins: range) -> "FollowUpData":
+        """The same data with `strain` subtracted from these SFT bins."""
+        columns = slice(bins.start - self.first_bin, bins.stop - self.first_bin)
+        is_unvetoed = ~self.vetoed[self.detector_index, columns]
+        changed = copy.copy(self)
+        changed.bins = self.bins.copy()
+        changed.bins[:, columns] -= strain * self._by_sft * self._by_bin[:, columns] * is_unvetoed
+        return changed
+
+    def less_track(self, template: Template) -> "FollowUpData":
+        """The same data without whatever lies on a template's track, noise included."""
+        track = template.track(self.geometry) * self.t_sft
+        # A tone has its shape only while all bins have the same scale.
+        flat = replace(self.sfts, strain=self.bins / self._by_bin)
+        is_usable = ~self.vetoed[self.detector_index]
+        subtract_track(flat, track, is_usable, noise_power=np.ones(self.n_sfts))
+        changed = copy.copy(self)
+        changed.bins = (flat.strain * self._by_bin).astype(np.complex64)
+        return changed
+
+
+def _mean_geometry(spectra: Spectra) -> Geometry:
+    """The mean of two times, one standard deviation of the window on each side of the middle.
+
+    That is the window's own mean for whatever is cubic in time, as the Earth's turning nearly is.
+    """
+    t_sft = spectra.sfts.t_sft
+    fractions = (np.arange(_N_WINDOW_SAMPLES) + 0.5) / _N_WINDOW_SAMPLES
+    variance = np.average((fractions - 0.5) ** 2, weights=spectra.sfts.window.at(fractions))
+    offsets = t_sft * (0.5 + np.sqrt(variance) * np.array([-1, 1]))
+    in_pairs = sample_geometry(spectra.observation, offsets)
+    return in_pairs.averaged(lambda values: (values[..., ::2] + values[..., 1::2]) / 2)

@@ -1,0 +1,123 @@
+"""Standard errors that hold for any shape of peak, and for several peaks.
+
+A template whose 2F is n^2 below the best is n sigmas less likely. Each parameter's error is the
+smallest for which all such templates lie within n errors, for n from 2 to 4. On a single Gaussian
+peak that is the usual standard error.
+
+A very loud source is limited by the model of the signal and not by the noise. If the model is off
+by a fraction e, then n sigmas lower 2F by n^2 (1 + e^2 2F).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
+from pftoolkit.followup.peaks import Peak
+from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Array
+
+AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
+_FEWEST_SIGMAS = 2
+_MOST_SIGMAS = 4
+_PERIODS = {"ra": 2 * np.pi, "psi": np.pi / 2}
+
+# What the model leaves out within an SFT, as a fraction of the signal.
+_ERROR_WITHIN_SFT = 1e-3
+# Arrival times are uncertain by this many seconds, since UT1 is taken for UTC. They also drift from
+# LALSuite's by this many seconds per second of the run, up to a limit.
+_DAILY_TIMING_ERROR = 1e-6
+_TIMING_DRIFT = 6e-13
+_MAX_TIMING_ERROR = 15e-6
+# A frequency that drifts within an SFT loses up to about this fraction of the amplitude.
+_AMPLITUDE_ERROR = 3e-3
+
+
+def depth_to_explore(data: FollowUpData, template: Template, two_f: float) -> float:
+    """How far below the best 2F a template can be and still count towards the errors."""
+    drift = min(_TIMING_DRIFT * np.ptp(data.start), _MAX_TIMING_ERROR)
+    from_timing = 2 * np.pi * float(template.frequency) * np.hypot(_DAILY_TIMING_ERROR, drift)
+    return _MOST_SIGMAS**2 * (1 + (_ERROR_WITHIN_SFT**2 + from_timing**2) * two_f)
+
+
+class _CircularFit(NamedTuple):
+    """The best source that is seen along its axis, and how many sigmas less likely it is."""
+
+    h0: float
+    cos_iota: int
+    sigmas: float
+
+
+class Spread(NamedTuple):
+    """What the peaks of 2F say about the errors.
+
+    Attributes:
+        errors: by parameter. For the amplitudes they are only the part that comes from not knowing
+            the template. Here h0 is a normalised amplitude.
+        circular_fits: those that the data allow.
+    """
+
+    errors: dict[str, float]
+    circular_fits: list[_CircularFit]
+
+    @classmethod
+    def over(cls, peaks: Sequence[Peak], fitted: Sequence[str], depth: float) -> "Spread":
+        """The `peaks` have been filled to `depth`, and the highest comes first."""
+        two_f_per_squared_sigma = depth / _MOST_SIGMAS**2
+        shortfall = peaks[0].top - np.concatenate([peak.two_f for peak in peaks])
+        sigmas = np.maximum(np.sqrt(shortfall / two_f_per_squared_sigma), _FEWEST_SIGMAS)
+
+        by_peak = [_parameters(peak, fitted) for peak in peaks]
+        errors = {}
+        for name in by_peak[0]:
+            values = np.concatenate([parameters[name] for parameters in by_peak])
+            deviation = values - values[0]
+            if period := _PERIODS.get(name):
+                deviation = (deviation + period / 2) % period - period / 2
+            errors[name] = float(np.max(np.abs(deviation) / sigmas * (sigmas < _MOST_SIGMAS)))
+
+        fits = [_circular_fit(peaks, cos_iota, two_f_per_squared_sigma) for cos_iota in (-1, 1)]
+        return cls(errors, [fit for fit in fits if fit.sigmas < _MOST_SIGMAS])
+
+    def estimates(self, coherent: FullyCoherent) -> dict[str, float]:
+        """The amplitudes at the best template, and every parameter's `_error`."""
+        strain_unit = coherent.data.strain_unit
+        estimates = coherent.estimates()
+        errors = self.errors | {"h0": self.errors["h0"] * strain_unit}
+
+        # 1. Add the errors that the amplitudes would have if the template were known.
+        widening = np.sqrt(1 + _AMPLITUDE_ERROR**2 * coherent.two_f)
+        for name in AMPLITUDE_PARAMETERS:
+            errors[name] = np.hypot(errors[name], widening * estimates[f"{name}_error"])
+
+        # 2. Noise makes a circular polarization look elliptical, and never the reverse. So the
+        # errors must reach any circular one that is allowed, which has every psi.
+        for fit in self.circular_fits:
+            distances = {
+                "h0": abs(fit.h0 * strain_unit - estimates["h0"]),
+                "cos_iota": abs(fit.cos_iota - estimates["cos_iota"]),
+                "psi": _PERIODS["psi"] / 2,
+            }
+            for name, distance in distances.items():
+                errors[name] = np.maximum(errors[name], distance / max(fit.sigmas, _FEWEST_SIGMAS))
+        return estimates | {f"{name}_error": error for name, error in errors.items()}
+
+
+def _parameters(peak: Peak, fitted: Sequence[str]) -> dict[str, Array]:
+    """At each point: the fitted parameters, and the amplitudes that fit best there."""
+    templates = peak.statistic.coordinates.templates(peak.points)
+    orientation = Orientation.of(peak.statistic.amplitudes(peak.points))
+    of_phase = {name: templates.value(name) for name in fitted}
+    return of_phase | {name: getattr(orientation, name) for name in AMPLITUDE_PARAMETERS}
+
+
+def _circular_fit(peaks: Sequence[Peak], cos_iota: int, unit: float) -> _CircularFit:
+    """It fixes two of the four amplitudes, so its shortfall in 2F has two degrees of freedom."""
+    by_peak = [peak.statistic.circular_fit(peak.points, cos_iota) for peak in peaks]
+    two_f, h0 = np.concatenate(by_peak, axis=1)
+    shortfall = max(peaks[0].top - two_f.max(), 0) / unit
+    sigmas = -scipy.special.ndtri(np.exp(-shortfall / 2) / 2)
+    return _CircularFit(h0[two_f.argmax()], cos_iota, sigmas)

@@ -1,0 +1,181 @@
+"""The steady source that fits one candidate best: up the stages, then over the peaks of 2F."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pftoolkit.followup import peaks
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.errors import Spread, depth_to_explore
+from pftoolkit.followup.f_statistic import FStatistic
+from pftoolkit.followup.false_alarm import NoisePeaks, Threshold
+from pftoolkit.followup.full_coherence import FullyCoherent
+from pftoolkit.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.followup.outcome import Start
+from pftoolkit.followup.peaks import Peak
+from pftoolkit.followup.stages import Growth, grow
+from pftoolkit.followup.steadiness import is_steady
+from pftoolkit.followup.tones import is_plainly_a_line
+from pftoolkit.geometry.template import Template
+from pftoolkit.observation.stretches import Stretches
+
+# A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
+# the effort, and the fraction of the expected SNR below which it is made.
+_RETRIES = ((4, 0.8), (16, 0.6))
+# Other peaks are sought if this much more 2F would pass the threshold.
+_PROMISING_SHORTFALL = 8
+# The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
+_ROUGH_DEPTH = 100
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One candidate's best template.
+
+    Attributes:
+        search_false_alarm: what the search says by itself, or 1 if these data do not confirm it.
+        noise: what to compare its 2F with. None if it stopped short of full coherence.
+        spread: what gives its errors. None if it cannot be a source.
+        is_line: whether lines explain it so well that the search for its peak was given up.
+    """
+
+    start: Start
+    growth: Growth
+    template: Template
+    search_false_alarm: float
+    two_f: float = np.nan
+    noise: NoisePeaks | None = None
+    spread: Spread | None = None
+    is_line: bool = False
+
+    def false_alarm(self, two_f: float) -> float:
+        """The candidate's false alarm, if it has this 2F."""
+        from_two_f = 1.0 if self.noise is None else self.noise.false_alarm(two_f)
+        return min(self.search_false_alarm, from_two_f)
+
+    def passes(self, threshold: Threshold, two_f: float) -> bool:
+        return threshold.is_passed(two_f, self.false_alarm(two_f))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits candidates to one set of data. It is sent to Dask workers.
+
+    Attributes:
+        stages: the stretches of each stage. The last has only one.
+        fitted: the names of the parameters to refine. The others stay as they are.
+    """
+
+    data: FollowUpData
+    stages: Sequence[Stretches]
+    fitted: Sequence[str]
+    threshold: Threshold
+    effort: float
+
+    def fit(self, start: Start) -> Fit:
+        rng = np.random.default_rng(0)
+        search = start.search
+
+        # 1. Go up the stages. Most noise stops here.
+        growths = self._grown(start, self.effort, rng)
+        growth = max(growths, key=_progress)
+        is_confirmed = any(each.stage_snr[0] > search.confirming_snr for each in growths)
+        fit = Fit(start, growth, growth.template, search.false_alarm if is_confirmed else 1.0)
+        if not (summits := self._summits(growths, rng)):
+            return fit
+
+        # 2. Find what noise would give. The rest of the noise stops here.
+        first_stage = LocalCoherentStatistic(self.data, fit.template, self.fitted, self.stages[0])
+        fit = replace(fit, noise=NoisePeaks.of(search, first_stage))
+        highest = max(summits, key=_height)
+        if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
+            return self._at(fit, highest)
+
+        # 3. Find the highest peak, and try harder while there are signs that it was missed.
+        depth = depth_to_explore(self.data, fit.template, highest.top)
+        found = self._peaks_around(self.data, summits, depth, self.effort, rng)
+        for factor, least_growth in _RETRIES:
+            best = FullyCoherent(self.data, found[0].best_template())
+            looks_steady = is_steady(best)
+            if looks_steady and growth.fraction_of_expected > least_growth:
+                break
+            if is_plainly_a_line(best, start.templates[0]):
+                return self._at(replace(fit, is_line=True), found[0])
+
+            effort = factor * self.effort
+            retried = self._grown(start, effort, rng)
+            growth = max([growth, *retried], key=_progress)
+            rivals = [x for x in self._summits(retried, rng) if _is_rival(x, found, depth)]
+            further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
+            if not looks_steady:
+                further += self._peaks_around(self.data, found[:1], depth, effort, rng)
+            found = sorted(found + further, key=_height, reverse=True)
+
+        # 4. The errors span all that fits nearly as well.
+        lowest = found[0].top - depth
+        found = [peaks.filled(peak, lowest, rng) for peak in found if peak.top > lowest]
+        found.sort(key=_height, reverse=True)
+        spread = Spread.over(found, self.fitted, depth)
+        return self._at(replace(fit, growth=growth, spread=spread), found[0])
+
+    def _at(self, fit: Fit, peak: Peak) -> Fit:
+        template = peak.best_template()
+        return replace(fit, template=template, two_f=FullyCoherent(self.data, template).two_f)
+
+    def refit(self, data: FollowUpData, template: Template, all_stages: bool = False) -> Template:
+        """The highest peak around a template in other data, such as a part of the run."""
+        rng = np.random.default_rng(0)
+        if all_stages:
+            growth = grow(data, self.stages, template, self.fitted, self.effort, rng, -np.inf)
+            template = growth.template
+        rough = peaks.summit(FStatistic(data, template, self.fitted), _ROUGH_DEPTH, rng)
+        depth = depth_to_explore(data, template, rough.top)
+        return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
+
+    def _grown(self, start: Start, effort: float, rng: np.random.Generator) -> list[Growth]:
+        """What the search has found beyond doubt cannot be noise, so it is never dropped."""
+        persistent_snr = start.search.confirming_snr if start.search.is_significant else np.inf
+        return [
+            grow(self.data, self.stages, template, self.fitted, effort, rng, persistent_snr)
+            for template in start.templates
+        ]
+
+    def _summits(self, growths: Sequence[Growth], rng: np.random.Generator) -> list[Peak]:
+        """The peak of 2F for each growth that reached full coherence."""
+        return [
+            peaks.summit(FStatistic(self.data, growth.template, self.fitted), _ROUGH_DEPTH, rng)
+            for growth in growths
+            if growth.is_complete
+        ]
+
+    def _peaks_around(
+        self,
+        data: FollowUpData,
+        summits: Sequence[Peak],
+        depth: float,
+        effort: float,
+        rng: np.random.Generator,
+    ) -> list[Peak]:
+        """The peaks around each of `summits`, the highest first."""
+        found = []
+        for rough in summits:
+            start = peaks.summit(FStatistic(data, rough.best_template(), self.fitted), depth, rng)
+            found += peaks.peaks_around(data, start, self.fitted, depth, effort, rng)
+        return sorted(found, key=_height, reverse=True)
+
+
+def _is_rival(summit: Peak, found: Sequence[Peak], depth: float) -> bool:
+    """True if a summit is none of the peaks that were `found`, and fits about as well or better."""
+    template = summit.best_template()
+    return summit.top > found[0].top - depth and not any(peak.is_near(template) for peak in found)
+
+
+def _height(peak: Peak) -> float:
+    return peak.top
+
+
+def _progress(growth: Growth) -> tuple[int, float]:
+    """The stages that a growth reached, and its SNR in the last of them."""
+    reached = growth.stage_snr[~np.isnan(growth.stage_snr)]
+    return reached.size, reached[-1] if reached.size else 0.0

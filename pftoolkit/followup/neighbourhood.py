@@ -1,0 +1,188 @@
+"""The templates near an anchor: the data as they see them, and the metric among them.
+
+The data are demodulated once, with the anchor. A nearby template then only turns each z by the
+difference in phase, which `coordinates.py` gives.
+"""
+
+from collections.abc import Sequence
+
+import erfa
+import numpy as np
+from numpy import float32, uint64
+
+from pftoolkit.followup.coordinates import LocalCoordinates
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.geometry.template import Template
+from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.jit import inlined
+from pftoolkit.observation.stretches import Stretches
+
+# The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
+# no longer serve.
+_LONGEST_SKY_STEP = 0.25
+# Short stretches leave the frequency so loose that the phase moves within an SFT. So SFTs are cut
+# into parts, until a stretch has this many samples or an SFT has this many parts.
+_MIN_SAMPLES_PER_STRETCH = 8
+_MAX_PARTS = 4
+# Points whose sums are kept together. Their work space then stays in the first-level cache.
+POINTS_AT_ONCE = 256
+
+
+class Neighbourhood:
+    """What the statistics of nearby templates share. Samples are parts of SFTs, in order of time.
+
+    Attributes:
+        coordinates: those of the points that its methods take.
+        track: the anchor's, in bins for each SFT.
+        z: for each sample.
+        gains: the anchor's g, along (a and b, SFT).
+        unvetoed: each SFT's unvetoed fraction, along the anchor's track.
+        bounds: the samples at which each stretch begins, and the last ends.
+        basis: along (sample, coordinate), less its mean in each stretch, as the kernels read it.
+        metric: G for which x G x is a step's mismatch, the fraction of the SNR that it loses.
+    """
+
+    def __init__(
+        self, data: FollowUpData, anchor: Template, fitted: Sequence[str], stretches: Stretches
+    ) -> None:
+        """`fitted` names the parameters in which points may differ from the `anchor`."""
+        # 1. Remove the anchor's phase from the data.
+        self._order = stretches.order
+        self._n_parts = _parts_per_sft(stretches, data.t_sft)
+        z, self.track = data.demodulated(anchor, self._n_parts)
+        self.z = z[self._order].ravel()
+        self.bounds = stretches.bounds * self._n_parts
+        self.gains = data.gains(anchor.ra, anchor.dec)
+        self.unvetoed = data.unvetoed_fraction(self.track)
+
+        # 2. Find how the phase of each sample depends on the coordinates, and from that the metric.
+        self.coordinates = _coordinates(
+            data, anchor, fitted, self.track, self._order, self._n_parts
+        )
+        self._weights = self.by_sample(np.sum(self.gains**2, axis=0) * self.unvetoed) + 1e-30
+        basis, self.metric = self._phase_metric(self.bounds)
+        self.basis = as_kernel_rows(basis)
+        self._inverse_metric = np.linalg.inv(self.metric)
+
+    def by_sample(self, by_sft: Array) -> Array:
+        """Values that have the SFTs along their last axis, with the samples there instead."""
+        return np.repeat(by_sft[..., self._order], self._n_parts, axis=-1)
+
+    def by_sft(self, by_sample: Array) -> Array:
+        """The mean of each SFT's samples, along the last axis."""
+        in_time = by_sample.reshape(*by_sample.shape[:-1], -1, self._n_parts).mean(axis=-1)
+        return in_time[..., np.argsort(self._order)]
+
+    def _phase_metric(self, bounds: Array) -> tuple[Array, Array]:
+        """The basis less its mean in each of these stretches, and the metric that it gives.
+
+        A stretch loses the weighted variance of its phase error, in rad^2, as a fraction of its
+        power. Each counts with the square of its total weight, as it does in a source's SNR.
+        """
+        basis = self.coordinates.basis
+        counts = np.diff(bounds)
+        totals = np.add.reduceat(self._weights, bounds[:-1])
+        means = np.add.reduceat(basis * self._weights, bounds[:-1], axis=1) / totals
+        centred = basis - np.repeat(means, counts, axis=1)
+        weights = self._weights * np.repeat(totals, counts)
+        metric = np.einsum("in,jn->ij", centred * weights, centred) * 4 * np.pi**2 / weights.sum()
+
+        # A coordinate that the data say nothing about must still get a finite step.
+        least_curvature = np.full(len(self.coordinates), 1e-12)
+        least_curvature[self.coordinates.sky] = _LONGEST_SKY_STEP**-2
+        return centred, metric + np.diag(least_curvature)
+
+    def refinements(self) -> Array:
+        """How many times narrower a fully coherent peak is, along each of its principal axes."""
+        _, coherent_metric = self._phase_metric(self.bounds[[0, -1]])
+        steps = self.tangent_steps()
+        return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ coherent_metric @ steps.T)))
+
+    def mismatch(self, steps: Array) -> Array:
+        return np.einsum("pi,ij,pj->p", steps, self.metric, steps)
+
+    def steps(self, normals: Array) -> Array:
+        """Steps whose mismatch is the squared length of each row of `normals`."""
+        return np.einsum("pj,ij->pi", normals, np.linalg.cholesky(self._inverse_metric))
+
+    def tangent_steps(self) -> Array:
+        """One independent step of unit mismatch for each fitted parameter, as rows."""
+        tangents = self.coordinates.tangents()
+        return np.linalg.solve(np.linalg.cholesky(tangents @ self.metric @ tangents.T), tangents)
+
+    def on_sphere(self, points: Array) -> Array:
+        """The nearest points, by the metric, whose directions are unit vectors."""
+        if not self.coordinates.fits_sky:
+            return points
+        sky = self.coordinates.sky
+        anchor_direction = self.coordinates.direction
+        directions = anchor_direction + points[:, sky]
+
+        # The cheapest way to change the length of n is along G^-1 n. Going t of that way gives
+        # |n + t way|^2 = 1, or a t^2 + 2 b t + c = 0.
+        ways = np.einsum("pi,ij->pj", directions, self._inverse_metric[sky])
+        a = np.sum(ways[:, sky] ** 2, axis=1)
+        b = np.sum(ways[:, sky] * directions, axis=1)
+        c = np.sum(directions**2, axis=1) - 1
+        t = (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / a
+        moved = points + ways * t[:, None]
+
+        # Where that line misses the sphere, its nearest point is scaled onto it.
+        _, unit_directions = erfa.pn(anchor_direction + moved[:, sky])
+        moved[:, sky] = unit_directions - anchor_direction
+        return moved
+
+
+def _parts_per_sft(stretches: Stretches, t_sft: float) -> int:
+    sfts_per_stretch = np.ptp(stretches.offset) / t_sft + 1
+    n_parts = 1
+    while n_parts < _MAX_PARTS and n_parts * sfts_per_stretch < _MIN_SAMPLES_PER_STRETCH:
+        n_parts *= 2
+    return n_parts
+
+
+def as_kernel_rows(rows: Sequence[Array] | Array) -> Array:
+    """Rows over the samples, as the kernels read them: float32 along (sample, row)."""
+    return np.array(rows, float32).T.copy()
+
+
+def _coordinates(
+    data: FollowUpData,
+    anchor: Template,
+    fitted: Sequence[str],
+    track: Array,
+    order: Array,
+    n_parts: int,
+) -> LocalCoordinates:
+    """With the phase sampled in the middle of each part of the SFTs, taken in this `order`."""
+    geometry = data.geometry
+    from_midpoint = data.t_sft * ((np.arange(n_parts) + 0.5) / n_parts - 0.5)
+    elapsed, rate = anchor.emission(geometry)
+    sample_elapsed = elapsed[order, None] + rate[order, None] * from_midpoint
+
+    # The phase's derivative by the direction is the frequency times the detector's position.
+    position = geometry.position[:, order, None] + geometry.velocity[:, order, None] * from_midpoint
+    sky_gradient = position * (track / data.t_sft)[order, None]
+    sky_gradient = sky_gradient.reshape(len(position), -1)
+    return LocalCoordinates(anchor, fitted, sample_elapsed.ravel(), sky_gradient, data.t_sft)
+
+
+@inlined
+def phase_at(
+    basis: Array, sample: int, work: Array, point: int, unrolled: tuple[int, ...]
+) -> float32:
+    """The sum of basis[sample, j] times a point's coordinate j, in pairs that run side by side.
+
+    `work` begins with a row of `POINTS_AT_ONCE` for each coordinate. `unrolled` is any tuple with
+    one item for each: its length is known to the compiler, which can then unroll the loop.
+    """
+    n_coordinates = len(unrolled)
+    phase = float32(-0.0)  # adding to minus zero changes nothing, so the compiler drops that step
+    for pair in range(n_coordinates // 2):
+        first = work[point + uint64(2 * pair * POINTS_AT_ONCE)]
+        second = work[point + uint64((2 * pair + 1) * POINTS_AT_ONCE)]
+        phase += basis[sample, 2 * pair] * first + basis[sample, 2 * pair + 1] * second
+    if n_coordinates % 2:
+        last = n_coordinates - 1
+        phase += basis[sample, last] * work[point + uint64(last * POINTS_AT_ONCE)]
+    return phase

@@ -1,0 +1,61 @@
+"""What a candidate says of its search, which its false alarm and its flags rest on."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit import checks
+from pftoolkit.followup.false_alarm import SearchRecord
+from pftoolkit.followup.outcome import Outcome
+from pftoolkit.followup.treatment import recorded
+from pftoolkit.storage.carried import UNKNOWN
+
+# The candidates' variables that the result repeats, and the value of one that a candidate lacks.
+_REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}
+# The follow-up of a large search reaches about this 2F in noise.
+_TWO_F_OF_A_LARGE_SEARCH = 80
+
+
+def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
+    """A candidate that names no search is taken to be one of `n_candidates` known templates."""
+    n_templates, keep = (
+        n_candidates if count == UNKNOWN else count for count in search_settings(candidate).values()
+    )
+    found = repeated_variables(candidate)
+    return SearchRecord(n_templates, keep, found["snr"], found["band_false_alarm"])
+
+
+def search_settings(candidate: xr.Dataset) -> dict[str, int]:
+    """The search's `n_templates` and `keep`, or `UNKNOWN`."""
+    settings = {}
+    for name in ("n_templates", "keep"):
+        count = recorded(candidate, name)
+        if count is not None:
+            count = math.ceil(checks.scalar(f"the candidates' {name}", count, checks.positive))
+        settings[name] = count or UNKNOWN
+    return settings
+
+
+def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
+    """The search's own numbers and flags. A join with a list that lacks one leaves NaN there."""
+    values = dict(_REPEATED)
+    for name, default in _REPEATED.items():
+        if name in candidate.variables and candidate[name].ndim == 0:
+            value = candidate[name].item()
+            values[name] = type(default)(value) if value == value else default
+    return values
+
+
+def warn_of_unknown_searches(candidates: Sequence[xr.Dataset], outcomes: Iterable[Outcome]) -> None:
+    """Only a faint survivor's verdict depends on the size of its search."""
+    for candidate, outcome in zip(candidates, outcomes, strict=True):
+        is_faint = outcome.is_of_interest and outcome.two_f < _TWO_F_OF_A_LARGE_SEARCH
+        if is_faint and recorded(candidate, "n_templates") is None:
+            checks.warn(
+                f"a candidate passed with a 2F of only {outcome.two_f:.0f}, and its false_alarm "
+                "counts no search before the follow-up; if a search found it, give the number of "
+                "templates as the candidates' attrs['n_templates'], or pass least_two_f="
+            )
+            return
