@@ -117,7 +117,7 @@ class LocalCoordinates:
 
     def _traded_for(self, sky_offsets: Array) -> Array:
         """The part of the phase from these dn that the other coordinates imitate."""
-        return np.einsum("pi,ji->pj", sky_offsets, self._traded)
+        return sky_offsets @ self._traded.T
 
     def tangents(self) -> Array:
         """As rows, one direction for each fitted parameter, along which n stays a unit vector."""

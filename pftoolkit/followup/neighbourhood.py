@@ -63,6 +63,7 @@ class Neighbourhood:
         basis, self.metric = self._phase_metric(self.bounds)
         self.basis = as_kernel_rows(basis)
         self._inverse_metric = np.linalg.inv(self.metric)
+        self._unit_steps = np.linalg.cholesky(self._inverse_metric).T
 
     def by_sample(self, by_sft: Array) -> Array:
         """Values that have the SFTs along their last axis, with the samples there instead."""
@@ -103,7 +104,7 @@ class Neighbourhood:
 
     def steps(self, normals: Array) -> Array:
         """Steps whose mismatch is the squared length of each row of `normals`."""
-        return np.einsum("pj,ij->pi", normals, np.linalg.cholesky(self._inverse_metric))
+        return normals @ self._unit_steps
 
     def tangent_steps(self) -> Array:
         """One independent step of unit mismatch for each fitted parameter, as rows."""
@@ -120,10 +121,10 @@ class Neighbourhood:
 
         # The cheapest way to change the length of n is along G^-1 n. Going t of that way gives
         # |n + t way|^2 = 1, or a t^2 + 2 b t + c = 0.
-        ways = np.einsum("pi,ij->pj", directions, self._inverse_metric[sky])
-        a = np.sum(ways[:, sky] ** 2, axis=1)
-        b = np.sum(ways[:, sky] * directions, axis=1)
-        c = np.sum(directions**2, axis=1) - 1
+        ways = directions @ self._inverse_metric[sky]
+        a = erfa.pdp(ways[:, sky], ways[:, sky])
+        b = erfa.pdp(ways[:, sky], directions)
+        c = erfa.pdp(directions, directions) - 1
         t = (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / a
         moved = points + ways * t[:, None]
 

@@ -54,7 +54,8 @@ def recorded(candidate: xr.Dataset, name: str) -> Any:
     setting = carried.setting(candidate, name)
     if setting is None:
         return None
-    values = set(setting.values[setting.notnull().values].tolist()) - {"", carried.UNKNOWN}
+    # A join pads with NaN, which alone differs from itself.
+    values = {x for x in setting.values.ravel().tolist() if x == x} - {None, "", carried.UNKNOWN}
     if len(values) > 1:
         raise ValueError(f"a candidate has several values of run_{name}; select one")
     return values.pop() if values else None

@@ -15,7 +15,7 @@ from numpy import float32, uint64
 
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import inlined, kernel
+from pftoolkit.numerics.jit import inlined, kernel, reduction
 
 # Samples of the power to a resolution bin. The FFT gives two, and the others are interpolated.
 PHASES = 4
@@ -105,6 +105,19 @@ class Basebands(NamedTuple):
         return scipy.fft.fft(padded, overwrite_x=True)
 
 
+def recombined(bins: Array, origin: int, track: Array, cycles: Array, n_bins: int) -> Array:
+    """Each SFT's z, without the way through a time series. Column 0 of `bins` is at `origin`.
+
+    Adding all the samples of a baseband of n bins gives, at the frequency x in bins,
+
+        z = exp(-2 pi i cycles) sum_k X_k sin(pi x) / (n sin(pi (x - k) / n)).
+    """
+    centred = np.rint(track).astype(int) - n_bins // 2 - origin
+    first_column = np.clip(centred, 0, bins.shape[1] - n_bins)
+    pairs = _recombine(bins.view(float32), origin, first_column, track, cycles, n_bins)
+    return pairs.view(np.complex64)
+
+
 def fill_power(spectra: Array, noise_mean: Array, table: Array) -> None:
     """Write |Fa|^2 + |Fb|^2 - `noise_mean` into `table` along (stretch, phase, bin).
 
@@ -159,6 +172,38 @@ def _demodulate(series: Array, start: Array, step: Array, n_parts: int) -> Array
             sums[i, 2 * part] = real
             sums[i, 2 * part + 1] = imaginary
     return sums
+
+
+@reduction
+def _dirichlet_sum(pairs: Array, nearest: int, miss: float32, n: int) -> tuple[float32, float32]:
+    """The sum of pairs[k] / (n sin(pi (x - k) / n)) over n bins, at x = `nearest` + `miss`."""
+    real = float32(0)
+    imaginary = float32(0)
+    for k in range(uint64(n)):
+        _, sin = polynomials.phasor((float32(nearest - np.int64(k)) + miss) / float32(2 * n))
+        weight = float32(1) / (float32(n) * sin)
+        real += weight * pairs[uint64(2) * k]
+        imaginary += weight * pairs[uint64(2) * k + uint64(1)]
+    return real, imaginary
+
+
+@kernel
+def _recombine(
+    bins: Array, origin: int, first_column: Array, track: Array, cycles: Array, n_bins: int
+) -> Array:
+    z = np.empty((track.size, 2), float32)
+    for i in range(track.size):
+        nearest = int(np.rint(track[i]))
+        # Exactly on a bin the kernel is 0 / 0, and this little way off it has its limit.
+        miss = float32(track[i] - nearest + 1e-12)
+        pairs = bins[i, 2 * first_column[i] :]
+        real, imaginary = _dirichlet_sum(pairs, nearest - origin - first_column[i], miss, n_bins)
+
+        factor = polynomials.sin_half_turns(miss) * float32(1 - 2 * (nearest % 2))
+        cos, sin = polynomials.phasor(cycles[i])
+        z[i, 0] = factor * (real * cos + imaginary * sin)
+        z[i, 1] = factor * (imaginary * cos - real * sin)
+    return z
 
 
 @kernel

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.engine.coherent.baseband import Basebands
+from pftoolkit.engine.coherent.baseband import Basebands, recombined
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
@@ -153,11 +153,14 @@ class WhitenedSFTs:
     def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
         """z along (SFT, part of the SFT), for a `track` in bins and a phase at each midpoint."""
         n_samples = min(LEAKAGE_BINS, self.bins.shape[1] // n_parts * n_parts)
-        every_sft = np.arange(self.n_sfts)
-        basebands = Basebands.around(self.bins, self.first_bin, every_sft, track, n_samples)
-        z = basebands.demodulated(track, cycles, n_parts)
+        if n_parts == 1:
+            z = recombined(self.bins, self.first_bin, track, cycles, n_samples)
+        else:
+            every_sft = np.arange(self.n_sfts)
+            basebands = Basebands.around(self.bins, self.first_bin, every_sft, track, n_samples)
+            z = basebands.demodulated(track, cycles, n_parts)
 
-        middle_bin = basebands.first_bin + (n_samples - 1) / 2
-        is_off_the_band = np.abs(track - middle_bin) > n_samples / 2
+        column = track - self.first_bin
+        is_off_the_band = (column < -0.5) | (column > self.bins.shape[1] - 0.5)
         z[is_off_the_band] = 0
         return z
