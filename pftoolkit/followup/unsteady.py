@@ -18,6 +18,8 @@ _MAX_WINDOW_FITS = 3
 # Noise alone gives about 25 in that search.
 _MIN_AMPLITUDE_BEYOND_BREAK = 0.5
 _MIN_TWO_F_BEYOND_BREAK = 40
+# A source is reported as off at an end of the run if that fits better by this many sigmas.
+_MIN_SIGMAS_OFF = 3
 
 
 def loudest_part(fitter: Fitter, fit: Fit) -> FullyCoherent:
@@ -61,15 +63,24 @@ def when_on(whole: FullyCoherent, part: FullyCoherent) -> dict[str, float]:
     last = data.start[window].max()
     times = {"on_start": first, "on_end": last + data.t_sft, "phase_break": np.nan}
 
-    before = _two_f_beyond_break(whole, part.amplitudes, data.start < first)
-    after = _two_f_beyond_break(whole, part.amplitudes, data.start > last)
+    is_before = data.start < first
+    is_after = data.start > last
+    before = _two_f_beyond_break(whole, part.amplitudes, is_before)
+    after = _two_f_beyond_break(whole, part.amplitudes, is_after)
     if before or after:
         times["phase_break"] = times["on_start"] if before > after else times["on_end"]
-    if before:
+    if before or not _is_off(whole, part.amplitudes, is_before):
         times["on_start"] = data.start.min()
-    if after:
+    if after or not _is_off(whole, part.amplitudes, is_after):
         times["on_end"] = data.start.max() + data.t_sft
     return times
+
+
+def _is_off(whole: FullyCoherent, amplitudes: Array, is_beyond: Array) -> bool:
+    """Whether the marked SFTs clearly prefer no source to this one. A few may say nothing."""
+    matched, mean, variance = (values[is_beyond].sum() for values in whole.matched(amplitudes))
+    preference = 2 * (abs(matched - mean) ** 2 - abs(matched) ** 2)
+    return bool(preference > _MIN_SIGMAS_OFF**2 * variance)
 
 
 def _two_f_beyond_break(whole: FullyCoherent, amplitudes: Array, is_beyond: Array) -> float:
