@@ -1,5 +1,6 @@
 """Figures. Each function takes a result and an optional `ax`, and returns the figure."""
 
+from pftoolkit.plot.accumulation import cumulative_two_f
 from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
 from pftoolkit.plot.data import sky_map, snr, upper_limits
 from pftoolkit.plot.estimates import amplitudes, psi
@@ -9,6 +10,7 @@ from pftoolkit.plot.stages import follow_up
 
 __all__ = [
     "amplitudes",
+    "cumulative_two_f",
     "difference",
     "efficiency",
     "explorer",

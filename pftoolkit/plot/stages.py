@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.followup.verdicts import OF_INTEREST, SURVIVED
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.plot import style
 from pftoolkit.storage import labels
@@ -12,7 +13,14 @@ from pftoolkit.storage import labels
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels
 
-_LOOKS = {"survived": style.BLUE, "faded": style.GREY, "duplicate": "#56B4E9"}
+# Any other verdict marks an impostor, and is drawn in vermilion.
+VERDICT_COLOURS = {
+    "survived": style.BLUE,
+    "unsteady": "#009E73",
+    "undecided": "#E69F00",
+    "faded": style.GREY,
+    "duplicate": "#56B4E9",
+}
 
 
 def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
@@ -38,11 +46,22 @@ def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
     )
     for verdict in dict.fromkeys(verdicts.tolist()):
         own = verdicts == verdict
-        is_signal = verdict == "survived"
-        look = {"marker": "o", "markersize": 3.5, "zorder": 3} if is_signal else {"linewidth": 0.7}
+        is_of_interest = verdict in OF_INTEREST
+        look = (
+            {"marker": "o", "markersize": 3.5, "zorder": 3}
+            if is_of_interest
+            else {"linewidth": 0.7}
+        )
         label = f"{verdict.capitalize()} ({own.sum()})"
-        _draw(panel, hours, snr[own], label, color=_LOOKS.get(verdict, style.VERMILION), **look)
-        if is_signal:
+        _draw(
+            panel,
+            hours,
+            snr[own],
+            label,
+            color=VERDICT_COLOURS.get(verdict, style.VERMILION),
+            **look,
+        )
+        if verdict == SURVIVED:
             label = "Expected from the first stage"
             _draw(panel, hours, expected[own], label, color="black", linestyle=":", linewidth=1)
     panel.set(xscale="log", xlabel="Coherent stretch (hours)", ylabel="SNR")
