@@ -11,6 +11,7 @@ from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.banks.space import Range
+from pftoolkit.campaigns.campaign import injection_campaign
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit
@@ -26,7 +27,6 @@ from pftoolkit.noise.psd import noise_psd, observation_from_sfts
 from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.observation import Observation
-from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.cost import search_cost
 from pftoolkit.searches.estimation import estimate

@@ -47,6 +47,7 @@ LAYERS = [
     "clustering",
     "searches",
     "followup",
+    "campaigns",
     "analysis",
     "plot",
     "paper",

@@ -83,6 +83,8 @@ def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
     if "statistic_without_source" in campaign:
         # A join with an older campaign leaves NaN there, and then the threshold alone decides.
         is_found &= ~(statistic - campaign["statistic_without_source"] < _MIN_RISE)
+    if "survived" in campaign:
+        is_found &= campaign["survived"] != 0
     counts = statistic.notnull().sum("trial")
     frame = is_found.sum("trial") / counts.where(counts > 0)
     bounds = _with_interval(

@@ -9,6 +9,7 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
+from pftoolkit.campaigns.injections import TRIALS_PER_TASK, Injections
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method
@@ -16,7 +17,7 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
-from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections
+from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.search import Search
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
@@ -27,6 +28,8 @@ _BYTES_PER_SOURCE = 400
 _HIGHEST_LIKELY_AMPLITUDE = 1e12
 # Earlier formats lack `statistic_without_source`.
 _CURRENT_SINCE = 3
+# The default of `find_candidates`.
+_DEFAULT_KEEP = 100
 
 
 @documents_shared_arguments
@@ -53,12 +56,17 @@ def injection_campaign(
     store: PathLike | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    follow_up: bool = False,
+    keep: int | None = None,
 ) -> xr.Dataset:
     """Inject random sources one at a time, and search the templates around each.
 
     A source counts as found if one of them is louder than the band's loudest candidate without
     injections, and if the source has raised their loudest SNR by at least a half. Every amplitude
     uses the same sources, and the noise estimate of the plain data.
+
+    With `follow_up`, the campaign measures `find_candidates` and `follow_up` together. A source
+    then counts if it is loud enough to be among the `keep` candidates, and survives.
 
     Args:
         h0: the strain amplitudes to inject.
@@ -68,11 +76,13 @@ def injection_campaign(
         seed: the seed of the sources. None draws one and records it, or takes that of the `store`
             that is being resumed.
         store: a Zarr folder to keep the injections in. The same call resumes it.
+        follow_up: whether to follow each source up, with the defaults of `follow_up`.
+        keep: the number of candidates that the search hands to the follow-up, by default 100.
 
     Returns:
         For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
         `h0` and `depth`; the `threshold`; and along `trial`, `statistic_without_source` and the
-        injected parameters.
+        injected parameters. With `follow_up`, `survived` is 1 or 0 for each trial, beside `two_f`.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
@@ -83,10 +93,11 @@ def injection_campaign(
     """
     strains = checks.axis("h0", h0, checks.non_negative)
     n_trials = checks.count("n_trials", n_trials)
-    n_bytes = n_trials * (_BYTES_PER_SOURCE + 8 * strains.size)
+    n_bytes = n_trials * (_BYTES_PER_SOURCE + 8 * strains.size * (3 if follow_up else 1))
     checks.fits_in_memory(f"n_trials={n_trials}", n_bytes, "lower it, and pool several seeds")
     if threshold is not None:
         threshold = checks.scalar("threshold", threshold)
+    keep = _checked_keep(follow_up, keep)
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
@@ -94,14 +105,36 @@ def injection_campaign(
     search.sfts.assume_window()
 
     _warn_of_huge_strain(strains, search)
-    injections = Injections.drawn(search, strains, n_trials, seed)
+    injections = Injections.drawn(search, strains, n_trials, seed, keep)
     settings = search.store_settings() | {
         "seed": seed,
         "n_trials": n_trials,
         "strains": str(strains.tolist()),
         "given_threshold": str(threshold),
     }
+    if keep is not None:
+        settings["keep"] = keep
     return _run(search, injections, _empty_result(search, injections, settings), threshold, store)
+
+
+def _checked_keep(follow_up: bool, keep: int | None) -> int | None:
+    """The number of candidates that are followed up, or None if there is no follow-up."""
+    if checks.choice("follow_up", follow_up, (True, False)):
+        return checks.count("keep", _DEFAULT_KEEP if keep is None else keep, maximum=MAX_KEEP)
+    if keep is not None:
+        raise ValueError(
+            "keep is the number of candidates to follow up; add follow_up=True or drop it"
+        )
+    return None
+
+
+def _threshold_in_plain_data(search: Search, injections: Injections) -> float:
+    """The SNR of the loudest candidate, or of the last that is followed up."""
+    if injections.follow_up is None:
+        return search.table().snr.max()
+    keep = injections.follow_up.keep
+    snr = candidates_of(search, keep, rank="snr", path=None)["snr"].values
+    return snr[-1] if snr.size == keep else -np.inf
 
 
 def _warn_of_huge_strain(strains: Array, search: Search) -> None:
@@ -126,6 +159,9 @@ def _empty_result(search: Search, injections: Injections, settings: dict[str, An
             ("method", "trial"), np.full((1, injections.n_trials), np.nan)
         ),
     }
+    if injections.follow_up:
+        for name in ("survived", "two_f"):
+            variables[name] = variables["statistic"].copy()
     for name, values in injections.parameters().items():
         variables[f"injected_{name}"] = xr.Variable("trial", values)
 
@@ -158,12 +194,14 @@ def _run(
             "statistic_without_source": (1, TRIALS_PER_TASK),
             "threshold": result["threshold"].shape,
         }
+        if injections.follow_up:
+            chunks |= dict.fromkeys(["survived", "two_f"], chunks["statistic"])
         store = stores.Store(path, result, chunks, search.sweep.fingerprint(), _CURRENT_SINCE)
         if store.finished:
             return store.finish().load()
         done = store.done()
 
-    def write(name: str, region: tuple[int | slice, ...], values: Array) -> None:
+    def write(name: str, region: tuple[Any, ...], values: Array) -> None:
         result[name].data[region] = values
         if store is not None:
             store.write(name, region, values)
@@ -172,16 +210,15 @@ def _run(
         if store is not None:
             store.mark_done(task)
 
-    def collect(task: int, snr: Array) -> None:
-        trials = injections.trials(task)
-        write("statistic_without_source", (0, trials), snr[0])
-        write("statistic", (0, slice(None), trials), snr[1:])
+    def collect(task: int, by_name: dict[str, Array]) -> None:
+        for name, values in by_name.items():
+            write(name, (0, ..., injections.trials(task)), values)
         mark_done(task)
 
     # The search of the plain data counts as one more task, after those of the injections.
     threshold_task = injections.n_tasks
     if threshold_task not in done:
-        level = search.table().snr.max() if threshold is None else threshold
+        level = _threshold_in_plain_data(search, injections) if threshold is None else threshold
         write("threshold", (0,), np.full(injections.strains.size, level))
         mark_done(threshold_task)
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
+from pftoolkit.campaigns.following import Found, TrialFollowUp
 from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.protocol import Batch
 from pftoolkit.methods.population import draw_orientation
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics import philox
@@ -23,18 +25,21 @@ TRIALS_PER_TASK = 4
 _N_NEIGHBOURS = 24
 # SFT bins that are kept on each side of a source's track, for those templates and their margins.
 _MARGIN_BINS = 16
+# A follow-up needs this many, since its templates move further.
+_MARGIN_BINS_TO_FOLLOW_UP = 32
 # The uniform numbers that give a source's inclination, polarization angle and phase.
 _N_ORIENTATION_UNIFORMS = 3
 
 
 @dataclass(frozen=True)
 class Injections:
-    """Called with a task's number, it gives those trials' SNRs. It is sent to Dask workers.
+    """Called with a task's number, it gives those trials' results. It is sent to Dask workers.
 
     Attributes:
         engine: the search's, for its plan alone. Each trial gives it other data.
         spectra: the plain data, whose noise estimate every trial uses.
         strains: the values of h0 at which each source is injected.
+        follow_up: what follows each trial up, if anything does.
     """
 
     engine: Engine
@@ -44,10 +49,16 @@ class Injections:
     cos_iota: Array
     psi: Array
     phase: Array
+    follow_up: TrialFollowUp | None
 
     @classmethod
-    def drawn(cls, search: Search, strains: Array, n_trials: int, seed: int) -> "Injections":
-        """Sources spread over the search's parameters and over all orientations."""
+    def drawn(
+        cls, search: Search, strains: Array, n_trials: int, seed: int, keep: int | None
+    ) -> "Injections":
+        """Sources spread over the search's parameters and over all orientations.
+
+        With `keep`, each is followed up as one of that many candidates.
+        """
         bank = search.bank
         key = philox.derive_key(seed, "campaign")
         count = _N_ORIENTATION_UNIFORMS + n_uniforms(bank)
@@ -58,7 +69,9 @@ class Injections:
         # With the data of a single bin, the engine is light to send to workers.
         spectra = search.spectra
         engine = search.engine.with_spectra(spectra.cropped(spectra.sfts.bins[:1]))
-        return cls(engine, spectra, strains, sources, cos_iota, psi, 2 * np.pi * for_phase)
+        phase = 2 * np.pi * for_phase
+        follow_up = None if keep is None else TrialFollowUp.of(search, keep)
+        return cls(engine, spectra, strains, sources, cos_iota, psi, phase, follow_up)
 
     @property
     def n_trials(self) -> int:
@@ -77,38 +90,71 @@ class Injections:
         of_track = {name: self.sources.template.value(name) for name in names}
         return {**of_track, "cos_iota": self.cos_iota, "psi": self.psi, "phase": self.phase}
 
-    def __call__(self, task: int) -> Array:
-        """The loudest SNRs along (amplitude, trial), after a first row without the source."""
-        trials = range(self.n_trials)[self.trials(task)]
-        return np.transpose([self._snr_by_amplitude(trial) for trial in trials])
+    def __call__(self, task: int) -> dict[str, Array]:
+        """The result's variables by name, with these trials along their last axis."""
+        by_trial = [self._trial(trial) for trial in range(self.n_trials)[self.trials(task)]]
+        return {name: np.stack([each[name] for each in by_trial], axis=-1) for name in by_trial[0]}
 
     @lazy
     def _synthesizer(self) -> Synthesizer:
         return Synthesizer(self.spectra.sfts, keep_geometry=True)
 
-    def _snr_by_amplitude(self, trial: int) -> list[float]:
+    def _trial(self, trial: int) -> dict[str, Array]:
         """The signal is made once, in the bins around its track, and scaled to each amplitude."""
         bank = self.engine.bank
         source = self.sources.template[trial]
         near = neighbours(bank, source, self.sources.rows[trial], _N_NEIGHBOURS)
 
         track = source.track(self._synthesizer.midpoints) * bank.t_sft
-        bins = range(int(track.min()) - _MARGIN_BINS, int(track.max()) + _MARGIN_BINS)
-        plain = self.spectra.cropped(bins)
+        searched = _bins_around(track, _MARGIN_BINS)
+        followed_up = _bins_around(track, _MARGIN_BINS_TO_FOLLOW_UP)
+        plain = self.spectra.cropped(followed_up if self.follow_up else searched)
         signal = self._synthesizer.signal(
             source, self.cos_iota[trial], self.psi[trial], self.phase[trial], plain.sfts.bins
         )
-        return [
-            _loudest_among(near, self.engine.with_spectra(plain.with_signal(h0 * signal)))
-            for h0 in (0.0, *self.strains)
-        ]
+
+        def loudest_in(spectra: Spectra) -> Found:
+            engine = self.engine.with_spectra(spectra.cropped(searched))
+            return _loudest_among(near, engine, with_significance=bool(self.follow_up))
+
+        without_source = loudest_in(plain.with_signal(0 * signal))
+        snr = []
+        followed = []
+        for h0 in self.strains:
+            injected = plain.with_signal(h0 * signal)
+            found = loudest_in(injected)
+            snr.append(found.snr)
+            if self.follow_up:
+                followed.append(self.follow_up(found, injected, plain))
+
+        results = {
+            "statistic": np.array(snr),
+            "statistic_without_source": np.array(without_source.snr),
+        }
+        if followed:
+            results["survived"], results["two_f"] = np.array(followed, dtype=float).T
+        return results
 
 
-def _loudest_among(near: Neighbours, engine: Engine) -> float:
+def _bins_around(track: Array, margin: int) -> range:
+    return range(int(track.min()) - margin, int(track.max()) + margin)
+
+
+def _loudest_among(near: Neighbours, engine: Engine, with_significance: bool) -> Found:
     """The engine takes whole blocks, so it evaluates the smallest that holds all the templates."""
     rows, row_index = np.unique(near.rows, return_inverse=True)
     columns = range(near.columns.min(), near.columns.max() + 1)
     snr = np.empty((rows.size, len(columns)))
+    batch_by_row: dict[int, Batch] = {}
     for batch in engine.evaluate(rows, columns):
         snr[np.searchsorted(rows, batch.rows)] = batch.snr
-    return snr[row_index, near.columns - columns.start].max()
+        batch_by_row |= dict.fromkeys(batch.rows.tolist(), batch)
+
+    best = snr[row_index, near.columns - columns.start].argmax()
+    row = near.rows[best]
+    column = near.columns[best]
+    batch = batch_by_row[row]
+    cell = (batch.rows.tolist().index(row), column - columns.start)
+    ((weighting, snrs),) = batch.by_method
+    significance = weighting.significance(snrs)[cell] if with_significance else np.nan
+    return Found(engine.bank.templates(row, column), float(batch.snr[cell]), float(significance))

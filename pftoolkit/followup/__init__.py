@@ -1,1 +1,1 @@
-"""Following candidates up, stage by stage, to full coherence. Start with `stages.py`."""
+"""Following candidates up, stage by stage, to a verdict. Start with `rounds.py`."""

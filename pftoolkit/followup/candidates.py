@@ -10,13 +10,11 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Client, Number
 from pftoolkit.execution import tasks
 from pftoolkit.followup import records
-from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.followup.fitting import Fitter
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.result import Followed, as_dataset
 from pftoolkit.followup.rounds import Job, outcomes_of
-from pftoolkit.followup.stages import stage_lengths
 from pftoolkit.followup.starts import bins_around, each_candidate, starting_templates
 from pftoolkit.followup.treatment import Treatment
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
@@ -24,14 +22,12 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.noise import loud_sources
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import observation_settings
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.sft.dataset import SFTs
 
-# The times at which `cumulative_two_f` is given.
-_N_TIMES = 64
+# The times at which `cumulative_two_f` is given, from the start of the run to its end.
+_N_TIMES = 65
 # Less effort would leave each round its fewest templates anyway, and more must be a slip.
 _MIN_EFFORT = 0.01
 _MAX_EFFORT = 1000
@@ -114,8 +110,8 @@ def follow_up(
     labels = {}
     for (treatment, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
         spectra = Spectra.measure(data, treatment.median_bins, band, own_veto, progress)
-        lengths = stage_lengths(treatment.coherence, spectra.sfts.start, data.t_sft)
-        own_jobs = _jobs(spectra, lengths, [starts[i] for i in origins], threshold, effort)
+        own_starts = [starts[origin] for origin in origins]
+        own_jobs = _jobs(spectra, treatment.coherence, own_starts, threshold, effort)
         jobs.update(zip(origins, own_jobs, strict=True))
 
         detectors = [detector.name for detector in spectra.observation.detectors]
@@ -125,10 +121,10 @@ def follow_up(
         for origin in origins:
             own_settings = settings | records.search_settings(listed[origin])
             own_settings["reference_time"] = starts[origin].templates[0].reference_time
-            labels[origin] = (detectors, lengths, own_settings)
+            labels[origin] = (detectors, jobs[origin].fitter.lengths, own_settings)
 
     # 3. Follow them all up together, since a source in one group may have duplicates in another.
-    times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES + 1)[1:]
+    times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES)
     outcomes = outcomes_of([jobs[i] for i in range(len(listed))], times, client, progress)
     if least_two_f is None:
         records.warn_of_unknown_searches(listed, outcomes)
@@ -151,18 +147,16 @@ def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> 
 
 
 def _jobs(
-    spectra: Spectra, lengths: Array, starts: Sequence[Start], threshold: Threshold, effort: float
+    spectra: Spectra, coherence: float, starts: Sequence[Start], threshold: Threshold, effort: float
 ) -> list[Job]:
-    """For candidates that share their noise estimate and the `lengths` of their stages."""
-    sfts = spectra.sfts
+    """For candidates that share their noise estimate and their stages."""
     geometry = midpoint_geometry(spectra.observation)
-    tracks = [start.templates[0].track(geometry) * sfts.t_sft for start in starts]
-    loudness = [
-        loud_sources.mean_excess(spectra, track) * loud_sources.is_loud(spectra, track)
-        for track in tracks
-    ]
+    tracks = [start.templates[0].track(geometry) * spectra.sfts.t_sft for start in starts]
+    unraised = loud_sources.with_noise_unraised(spectra, tracks)
+    fitter = Fitter.of(unraised, coherence, threshold, effort)
 
-    data = FollowUpData(loud_sources.with_noise_unraised(spectra, tracks))
-    stages = [Stretches(sfts.start, sfts.t_sft, seconds) for seconds in lengths]
-    fitter = Fitter(data, stages, BASIC_PARAMETERS, threshold, effort)
-    return [Job(fitter, start, each) for start, each in zip(starts, loudness, strict=True)]
+    jobs = []
+    for start, track in zip(starts, tracks, strict=True):
+        is_loud = loud_sources.is_loud(spectra, track)
+        jobs.append(Job(fitter, start, loud_sources.mean_excess(unraised, track) if is_loud else 0))
+    return jobs

@@ -14,10 +14,13 @@ from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.peaks import Peak
-from pftoolkit.followup.stages import Growth, grow
+from pftoolkit.followup.stages import Growth, grow, stage_lengths
 from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import is_plainly_a_line
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.template import Template
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
@@ -63,15 +66,32 @@ class Fitter:
     """Fits candidates to one set of data. It is sent to Dask workers.
 
     Attributes:
+        lengths: of the stretches in each stage, in seconds.
         stages: the stretches of each stage. The last has only one.
         fitted: the names of the parameters to refine. The others stay as they are.
     """
 
     data: FollowUpData
+    lengths: Array
     stages: Sequence[Stretches]
-    fitted: Sequence[str]
     threshold: Threshold
     effort: float
+    fitted: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        spectra: Spectra,
+        coherence: float,
+        threshold: Threshold,
+        effort: float = 1.0,
+        fitted: Sequence[str] = BASIC_PARAMETERS,
+    ) -> "Fitter":
+        """`coherence` is the length of the first stage's stretches, in seconds."""
+        sfts = spectra.sfts
+        lengths = stage_lengths(coherence, sfts.start, sfts.t_sft)
+        stages = [Stretches(sfts.start, sfts.t_sft, seconds) for seconds in lengths]
+        return cls(FollowUpData(spectra), lengths, stages, threshold, effort, fitted)
 
     def fit(self, start: Start) -> Fit:
         rng = np.random.default_rng(0)

@@ -18,7 +18,7 @@ from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
-from pftoolkit.searches.trials_factor import band_false_alarm
+from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
@@ -123,7 +123,8 @@ def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) 
     }
     for name in _REPORTED_NUMBERS:
         columns[name] = np.array([getattr(candidate, name) for candidate in found], dtype=float)
-    columns["band_false_alarm"] = band_false_alarm(search.engine, columns["significance"])
+    trials_factor = TrialsFactor(search.engine)
+    columns["band_false_alarm"] = trials_factor.band_false_alarm(columns["significance"])
     columns["on_line"] = np.array([candidate.on_line for candidate in found], dtype=bool)
 
     # With the loud sources removed, none can flag itself.

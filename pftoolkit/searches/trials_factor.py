@@ -12,7 +12,7 @@ import scipy
 
 from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.engine.engine import Engine
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.jit import kernel
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
@@ -31,22 +31,28 @@ _STEPS_PER_BIN = 64
 _WEIGHT_DECORRELATION = 0.25
 
 
-def band_false_alarm(engine: Engine, significance: Array) -> Array:
-    """The chance that Gaussian noise gives at least each `significance` somewhere in the bank."""
-    bank = engine.bank
-    rng = np.random.default_rng(0)
-    places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
-    by_place = [
-        _mean_inverse_count(_neighbour_correlations(engine, row, column), rng)
-        for row, column in places
-    ]
-    log_by_level = np.log(np.mean(by_place, axis=0))
-    independent_fraction = np.exp(np.interp(significance, _LEVELS, log_by_level))
-    n_independent = np.maximum(bank.n_templates * independent_fraction, 1)
+class TrialsFactor:
+    """How many independent trials a bank amounts to, at each level of significance."""
 
-    chance_for_one = scipy.special.ndtr(-significance)
-    with np.errstate(divide="ignore"):
-        return -np.expm1(n_independent * np.log1p(-chance_for_one))
+    def __init__(self, engine: Engine) -> None:
+        bank = engine.bank
+        rng = np.random.default_rng(0)
+        places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
+        by_place = [
+            _mean_inverse_count(_neighbour_correlations(engine, row, column), rng)
+            for row, column in places
+        ]
+        self._log_fraction_by_level = np.log(np.mean(by_place, axis=0))
+        self._n_templates = bank.n_templates
+
+    def band_false_alarm(self, significance: Values) -> Array:
+        """The chance that Gaussian noise gives at least this much somewhere in the bank."""
+        independent_fraction = np.exp(np.interp(significance, _LEVELS, self._log_fraction_by_level))
+        n_independent = np.maximum(self._n_templates * independent_fraction, 1)
+
+        chance_for_one = scipy.special.ndtr(-significance)
+        with np.errstate(divide="ignore"):
+            return -np.expm1(n_independent * np.log1p(-chance_for_one))
 
 
 def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:

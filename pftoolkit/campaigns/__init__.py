@@ -1,0 +1,1 @@
+"""The efficiency of a search and its follow-up, from injections. Start with `campaign.py`."""
