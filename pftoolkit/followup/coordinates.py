@@ -26,6 +26,7 @@ class LocalCoordinates:
     Attributes:
         names: the fitted parameters apart from the position. Their coordinates come first.
         scales: by name, the change of such a coordinate for a unit of its parameter.
+        bins_per_unit: about how far a unit of such a coordinate moves the track.
         fits_sky: whether the coordinates of dn follow.
         sky: the slice of a point that holds dn.
         basis: along (coordinate, sample), in cycles for a unit of each coordinate.
@@ -54,6 +55,7 @@ class LocalCoordinates:
         # 1. Scale each parameter so that a unit changes the phase by about a cycle over the run.
         middle = elapsed.mean()
         half_span = np.abs(elapsed - middle).max() + t_sft
+        self.bins_per_unit = t_sft / half_span
         self._epoch = middle if _has_all_lower_spin_terms(self.names) else 0.0
         self.scales = {}
         functions = [np.ones(elapsed.size)]  # the phase itself is free too

@@ -21,12 +21,17 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 
 AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
+# With fewer SFTs than this, the cycles between them cannot be counted, and no errors are given.
+MIN_SFTS_FOR_ERRORS = 16
 _FEWEST_SIGMAS = 2
 _MOST_SIGMAS = 4
 _PERIODS = {"ra": 2 * np.pi, "psi": np.pi / 2}
 
 # What the model leaves out within an SFT, as a fraction of the signal.
 _ERROR_WITHIN_SFT = 1e-3
+# The antenna patterns change by this fraction within an SFT. That cancels between the two sides of
+# the track, unless one of them is vetoed.
+_ERROR_BESIDE_A_VETO = 0.1
 # Arrival times are uncertain by this many seconds, since UT1 is taken for UTC. They also drift from
 # LALSuite's by this many seconds per second of the run, up to a limit.
 _DAILY_TIMING_ERROR = 1e-6
@@ -40,7 +45,13 @@ def depth_to_explore(data: FollowUpData, template: Template, two_f: float) -> fl
     """How far below the best 2F a template can be and still count towards the errors."""
     drift = min(_TIMING_DRIFT * np.ptp(data.start), _MAX_TIMING_ERROR)
     from_timing = 2 * np.pi * float(template.frequency) * np.hypot(_DAILY_TIMING_ERROR, drift)
-    return _MOST_SIGMAS**2 * (1 + (_ERROR_WITHIN_SFT**2 + from_timing**2) * two_f)
+
+    unvetoed = data.unvetoed_fraction(template.track(data.geometry) * data.t_sft)
+    partly_vetoed = np.sum(unvetoed * (1 - unvetoed)) / (np.sum(unvetoed) + 1e-30)
+    from_vetoes = _ERROR_BESIDE_A_VETO * partly_vetoed
+
+    squared_error = _ERROR_WITHIN_SFT**2 + from_timing**2 + from_vetoes**2
+    return _MOST_SIGMAS**2 * (1 + squared_error * two_f)
 
 
 class _CircularFit(NamedTuple):

@@ -50,7 +50,8 @@ class FStatistic(Neighbourhood):
 
     def two_f(self, points: Array) -> Array:
         sums, noise = self._sums(points)
-        return 2 * np.sum(sums.conj() * _solved(noise, sums), axis=0).real
+        two_f = 2 * np.sum(sums.conj() * _solved(noise, sums), axis=0).real
+        return two_f * self.is_within_reach(points)
 
     def amplitudes(self, points: Array) -> Array:
         """The c that fits best, along (a and b, point)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pftoolkit.followup import peaks
 from pftoolkit.followup.data import FollowUpData
-from pftoolkit.followup.errors import Spread, depth_to_explore
+from pftoolkit.followup.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
 from pftoolkit.followup.f_statistic import FStatistic
 from pftoolkit.followup.false_alarm import NoisePeaks, Threshold
 from pftoolkit.followup.full_coherence import FullyCoherent
@@ -39,7 +39,7 @@ class Fit:
     Attributes:
         search_false_alarm: what the search says by itself, or 1 if these data do not confirm it.
         noise: what to compare its 2F with. None if it stopped short of full coherence.
-        spread: what gives its errors. None if it cannot be a source.
+        spread: what gives its errors. None if it is to have none.
         is_line: whether lines explain it so well that the search for its peak was given up.
     """
 
@@ -132,12 +132,16 @@ class Fitter:
                 further += self._peaks_around(self.data, found[:1], depth, effort, rng)
             found = sorted(found + further, key=_height, reverse=True)
 
+        fit = replace(fit, growth=growth)
+        if self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
+            return self._at(fit, found[0])
+
         # 4. The errors span all that fits nearly as well.
         lowest = found[0].top - depth
         found = [peaks.filled(peak, lowest, rng) for peak in found if peak.top > lowest]
         found.sort(key=_height, reverse=True)
         spread = Spread.over(found, self.fitted, depth)
-        return self._at(replace(fit, growth=growth, spread=spread), found[0])
+        return self._at(replace(fit, spread=spread), found[0])
 
     def _at(self, fit: Fit, peak: Peak) -> Fit:
         template = peak.best_template()

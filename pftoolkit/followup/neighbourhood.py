@@ -20,6 +20,8 @@ from pftoolkit.observation.stretches import Stretches
 # The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
 # no longer serve.
 _LONGEST_SKY_STEP = 0.25
+# The longest step of the track at unit mismatch, in bins. Only a run of a few SFTs comes near it.
+_LONGEST_TRACK_STEP = 3.0
 # Short stretches leave the frequency so loose that the phase moves within an SFT. So SFTs are cut
 # into parts, until a stretch has this many samples or an SFT has this many parts.
 _MIN_SAMPLES_PER_STRETCH = 8
@@ -62,8 +64,8 @@ class Neighbourhood:
         self._weights = self.by_sample(np.sum(self.gains**2, axis=0) * self.unvetoed) + 1e-30
         basis, self.metric = self._phase_metric(self.bounds)
         self.basis = as_kernel_rows(basis)
-        self._inverse_metric = np.linalg.inv(self.metric)
-        self._unit_steps = np.linalg.cholesky(self._inverse_metric).T
+        self._unit_steps = np.linalg.inv(np.linalg.cholesky(self.metric))
+        self._inverse_metric = self._unit_steps.T @ self._unit_steps
 
     def by_sample(self, by_sft: Array) -> Array:
         """Values that have the SFTs along their last axis, with the samples there instead."""
@@ -89,7 +91,9 @@ class Neighbourhood:
         metric = np.einsum("in,jn->ij", centred * weights, centred) * 4 * np.pi**2 / weights.sum()
 
         # A coordinate that the data say nothing about must still get a finite step.
-        least_curvature = np.full(len(self.coordinates), 1e-12)
+        least_curvature = np.full(
+            len(self.coordinates), (self.coordinates.bins_per_unit / _LONGEST_TRACK_STEP) ** 2
+        )
         least_curvature[self.coordinates.sky] = _LONGEST_SKY_STEP**-2
         return centred, metric + np.diag(least_curvature)
 
@@ -98,6 +102,11 @@ class Neighbourhood:
         _, coherent_metric = self._phase_metric(self.bounds[[0, -1]])
         steps = self.tangent_steps()
         return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ coherent_metric @ steps.T)))
+
+    def is_within_reach(self, points: Array) -> Array:
+        """False where the track has left the anchor's, so that its z no longer serves."""
+        scalars = points[:, : len(self.coordinates.names)]
+        return np.all(np.abs(scalars) * self.coordinates.bins_per_unit < self._n_parts / 4, axis=1)
 
     def mismatch(self, steps: Array) -> Array:
         return np.einsum("pi,ij,pj->p", steps, self.metric, steps)
@@ -135,7 +144,7 @@ class Neighbourhood:
 
 
 def _parts_per_sft(stretches: Stretches, t_sft: float) -> int:
-    sfts_per_stretch = np.ptp(stretches.offset) / t_sft + 1
+    sfts_per_stretch = min(np.ptp(stretches.offset) / t_sft + 1, stretches.offset.size)
     n_parts = 1
     while n_parts < _MAX_PARTS and n_parts * sfts_per_stretch < _MIN_SAMPLES_PER_STRETCH:
         n_parts *= 2
