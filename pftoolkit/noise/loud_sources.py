@@ -21,7 +21,9 @@ from pftoolkit.sft.dataset import SFTs
 _MIN_MEAN_EXCESS = 1.0
 _MIN_SIGMAS = 10.0
 # A correction that changes the noise along every track by less than this fraction is not made.
+# Nor is one within this many sigmas of what the new noise could do by chance, in a few SFTs.
 _MIN_CHANGE = 0.02
+_MIN_SIGMAS_OF_CHANGE = 4
 # Subtracting a track takes the noise out of this many bins on each side of it.
 _EMPTIED_BINS = 3
 # The zero point spreads a source's power over this many bins on each side, beyond the median.
@@ -65,7 +67,8 @@ def with_noise_unraised(spectra: Spectra, tracks: Sequence[Array]) -> Spectra:
     is_corrected = np.zeros(len(spectra.sfts.bins), dtype=bool)
     for track in loud_tracks:
         along_track = ratio[every_sft, spectra.nearest_columns(track)]
-        if 1 - along_track.mean() > _MIN_CHANGE:
+        scatter = along_track.std() / np.sqrt(along_track.size)
+        if 1 - along_track.mean() > max(_MIN_CHANGE, _MIN_SIGMAS_OF_CHANGE * scatter):
             is_corrected[spectra.columns(bins_raised(spectra, track))] = True
     if not is_corrected.any():
         return spectra
