@@ -37,7 +37,7 @@ notebooks: $(VENV)/installed-test
 
 benchmarks: studies $(VENV)/installed-lab
 	$(BIN)/pip install --quiet fasttracks playwright
-	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release following_up messy_data long_runs sliders; do \
+	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release verdicts messy_data long_runs sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:

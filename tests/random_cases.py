@@ -12,6 +12,7 @@ import disturbances
 import erfa
 import numpy as np
 import oracle
+import xarray as xr
 from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
@@ -165,6 +166,10 @@ def with_tone(sfts, detector, frequency, drift, amplitude, epoch=GPS, phase=0.0)
     )
     tone = at_middle[:, None] * leakage * (1 - 2 * (bins % 2))
     return disturbances.with_strain(sfts, sfts.strain.values + tone)
+
+
+def as_candidate(source):
+    return xr.Dataset({name: x for name, x in vars(source).items() if x is not None})
 
 
 def pulls(found, source):

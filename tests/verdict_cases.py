@@ -124,14 +124,6 @@ def kept_by_a_steady_fit(turns, times):
     return kept
 
 
-def faint_source(seed, **limits):
-    """Near the threshold of its search, where the stages most easily lose it."""
-    case = Case.drawn(seed, **limits)
-    two_f = log_uniform(np.random.default_rng([6, seed]), 60, 250)
-    source = case.with_two_f(two_f)
-    return followed(case, case.sfts(source), {"source": source, "two_f": two_f})
-
-
 def directed_noise(seed, **limits):
     """A third of these searches are fully coherent from the start."""
     case = Case.drawn(seed, **limits)

@@ -1,26 +1,116 @@
-"""Survival and errors in the follow-up, for sources near the first stage's threshold."""
+"""The follow-up's verdicts, errors and false alarms, over the random cases of `random_cases.py`.
+
+Give the names of some studies to run only those. The follow-up was tuned on seeds below 1000.
+"""
+
+import multiprocessing
+import os
+import sys
+import warnings
+from collections import Counter
 
 import numpy as np
+import verdict_cases as cases
+from random_cases import DAY, PARAMETERS, pulls
 
-import pftoolkit as pf
+FIRST_SEED = 1000
 
-NAMES = "frequency", "ra", "dec", "spindown", "h0", "cos_iota", "psi"
-GPS, THRESHOLD = 1_238_166_018, 5.9  # the deep job's loudest significance in noise
+
+def trials(make, count):
+    """One process for each core, with one thread each."""
+    os.environ |= {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with multiprocessing.get_context("spawn").Pool(None, warnings.simplefilter, ["ignore"]) as pool:
+        return pool.map(make, range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+
+
+def clear_ones(label, make, count):
+    """The trials in which the search alone leaves no doubt, after a line about their verdicts."""
+    clear = [trial for trial in trials(make, count) if trial.is_clear]
+    n_lalsuite = sum(trial.case.is_from_lalsuite for trial in clear)
+    verdicts = dict(Counter(trial.verdict for trial in clear))
+    print(f"{label}: {len(clear)} clear of {count}, {n_lalsuite} from Makefakedata: {verdicts}")
+    return clear
+
+
+def list_others(clear, *expected):
+    for trial in clear:
+        if trial.verdict not in expected:
+            print(f"    {trial.verdict} at 2F {trial.best.two_f.item():.0f}, {trial.case}")
+
+
+def steady_sources():
+    clear = clear_ones("steady sources", cases.steady_source, 400)
+    list_others(clear, "survived")
+    survivors = [trial for trial in clear if trial.verdict == "survived"]
+    misses = np.abs([pulls(trial.best, trial.truth["source"]) for trial in survivors])
+    two_f = np.array([trial.truth["two_f"] for trial in survivors])
+    print("  for", ", ".join(PARAMETERS))
+    for low, high in [(0, 1e7), (0, 1e3), (1e3, 1e5), (1e5, 1e7)]:
+        own = misses[(two_f > low) & (two_f <= high)]
+        print(
+            f"  {len(own)} survivors with 2F from {low:g} to {high:g}: two sigmas cover "
+            f"{np.mean(own < 2, axis=0).round(3)}, the median miss is "
+            f"{np.median(own, axis=0).round(2)}, and {np.sum(own.max(axis=1) > 5)} are 5 sigmas off"
+        )
+
+
+def lines():
+    clear = clear_ones("lines", cases.line, 200)
+    list_others(clear, "stationary", "one detector", "inconsistent")
+    print(f"  {sum(trial.followed.survived.any().item() for trial in clear)} have any survivor")
+
+
+def print_timing(clear, name, truth):
+    misses = [abs(x.best[name].item() - x.truth[truth]) / (x.case.days * DAY) for x in clear]
+    median, ninetieth = np.nanpercentile(misses, [50, 90])
+    print(
+        f"  {name} is given for {np.isfinite(misses).sum()}; it is off by {median:.3f} of the run "
+        f"in the median, and by under {ninetieth:.3f} in nine of ten"
+    )
+
+
+def transients():
+    clear = clear_ones("transients", cases.transient, 80)
+    list_others(clear, "unsteady")
+    print_timing(clear, "on_start", "on_start")
+    print_timing(clear, "on_end", "on_end")
+
+
+def glitches():
+    clear = clear_ones("glitches", cases.glitch, 80)
+    list_others(clear, "unsteady")
+    print_timing(clear, "phase_break", "time")
+
+
+def loud_sources():
+    clear = clear_ones("loud sources", cases.loud_source, 80)
+    for label, counts in [
+        ("the search", [(x.candidates.band_false_alarm < 1e-3).sum().item() for x in clear]),
+        ("the follow-up", [(x.followed.false_alarm < 0.01).sum().item() for x in clear]),
+    ]:
+        print(f"  by their number of significant candidates in {label}: {dict(Counter(counts))}")
+
+
+def print_false_alarms(label, make, count):
+    least = np.array([trial.followed.false_alarm.min() for trial in trials(make, count)])
+    shares = {p: round(float(np.mean(least < p)), 3) for p in (0.01, 0.03, 0.1, 0.3)}
+    print(
+        f"{count} {label} searches of noise: the share with a false_alarm below each p is {shares}"
+    )
+
+
+def directed_noise():
+    print_false_alarms("directed", cases.directed_noise, 400)
+
+
+def all_sky_noise():
+    print_false_alarms("all-sky", cases.all_sky_noise, 200)
+
+
+STUDIES = steady_sources, lines, transients, glitches, loud_sources, directed_noise, all_sky_noise
 
 if __name__ == "__main__":
-    run = pf.Observation.contiguous(["H1", "L1"], 1440, start=GPS, asd=1e-23)
-    options = {"spindown": pf.Range(-1e-9, 0), "method": pf.Coherent(8 * 3600), "progress": False}
-    rng, survived, pulls = np.random.default_rng(1), [], []
-    for seed in range(200):
-        ra, dec, cos_iota = rng.uniform(0.2, 6), np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)
-        h0 = rng.uniform(2.6e-25, 4e-25) / (1 + 6 * cos_iota**2 + cos_iota**4) ** 0.5
-        source = pf.Source(100, ra, dec, h0, cos_iota, rng.uniform(-0.7, 0.7), -1e-9 * rng.random())
-        sfts = pf.simulate_sfts(run, (99.95, 100.05), source, seed=seed)
-        sky = pf.SkyPatch(ra + rng.uniform(-0.2, 0.2), dec * rng.uniform(0.85, 1), 0.35)
-        found = pf.find_candidates(sfts, (99.999, 100.001), sky, 1, **options)
-        if found.significance > THRESHOLD:
-            top = pf.follow_up(sfts, found).isel(candidate=0)
-            survived.append(top.survived.item())
-            pulls.append([(top[x] - getattr(source, x)) / top[f"{x}_error"] for x in NAMES])
-    covered = np.mean(np.abs(pulls)[survived] < 2, axis=0).round(2).tolist()
-    print(f"{sum(survived)} of {len(survived)} survive; two sigmas cover {covered} of {NAMES}")
+    sys.stdout.reconfigure(line_buffering=True)
+    for study in STUDIES:
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            study()
