@@ -29,6 +29,8 @@ CORRECTED_SINCE_FORMAT_1 = {
     "estimate",
     "upper_limits",
 }
+# It missed the highest peak, and passed a candidate that a line fits as well.
+CORRECTED_SINCE_FORMAT_3 = {"follow_up"}
 LAYERS = [
     "version",
     "numerics",
@@ -226,7 +228,7 @@ print(pf.__file__, sum(_product.stats.cache_hits.values()))
 def test_every_result_is_labelled_and_round_trips(results, tmp_path):
     for kind, result in results.items():
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
-        assert (result.format_version, result.pftoolkit_version) == (3, pf.__version__)
+        assert (result.format_version, result.pftoolkit_version) == (4, pf.__version__)
         pf.save(result, tmp_path / "saved.nc")
         result.to_netcdf(tmp_path / f"{kind}.nc")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
@@ -244,7 +246,7 @@ def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_files_open_whole(results, version):
     paths = sorted((FIXTURES / f"format{version}").glob("*.nc"))
     assert len(paths) >= 12
@@ -255,14 +257,20 @@ def test_stored_files_open_whole(results, version):
             assert stored.variables[name].identical(variable)
             assert result[name].dims == variable.dims
         assert raw.attrs.keys() <= stored.attrs.keys() <= result.attrs.keys()
-        if version > 1 or path.stem not in CORRECTED_SINCE_FORMAT_1:
+        is_corrected = version == 1 and path.stem in CORRECTED_SINCE_FORMAT_1
+        is_corrected |= version <= 3 and path.stem in CORRECTED_SINCE_FORMAT_3
+        if not is_corrected:
             # The tolerance is for other processors' rounding; it also pins what a seed gives.
             assert_close_to_stored(result, stored)
 
 
 def assert_close_to_stored(result, stored):
-    if "band_false_alarm" in stored:  # its own Monte Carlo draws otherwise with another LAPACK
-        np.testing.assert_allclose(result.band_false_alarm, stored.band_false_alarm, rtol=0.03)
+    if stored.attrs["kind"] == "follow_up":  # its random walk parts ways on the last bit
+        assert result.verdict.equals(stored.verdict)
+        np.testing.assert_allclose(result.two_f, stored.two_f, rtol=0.02)
+        return
+    if "band_false_alarm" in stored:  # its own Monte Carlo is good to about 5 %
+        np.testing.assert_allclose(result.band_false_alarm, stored.band_false_alarm, rtol=0.1)
         stored = stored.assign(band_false_alarm=result.band_false_alarm)
     xr.testing.assert_allclose(stored, result[list(stored.data_vars)], rtol=5e-3, atol=0)
 
@@ -281,7 +289,7 @@ def stored_runs(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*older release")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_runs_open_and_resume(tmp_path, version):
     pytest.importorskip("zarr")
     shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")
