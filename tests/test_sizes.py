@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import pytest
 from test_package import python
 
@@ -40,6 +41,6 @@ def test_keep_takes_no_memory_of_its_own(noise):
     place = (100, 100.005), [(1, 0.5)]
     every = pf.find_candidates(noise, *place, keep=10**15)
     assert 0 < every.sizes["candidate"] < every.n_templates
-    assert every.snr.equals(pf.find_candidates(noise, *place, keep=every.n_templates).snr)
+    assert np.array_equal(every.snr, pf.find_candidates(noise, *place, keep=every.n_templates).snr)
     with pytest.raises(ValueError, match="keep can be at most"):
         pf.find_candidates(noise, *place, keep=10**30)

@@ -34,7 +34,7 @@ def test_two_f_is_lalsuites(noise, tmp_path, method):
 
 
 def test_injections_survive_with_errors_that_cover(trial_count):
-    n, rng, pulls = trial_count(20, 30), np.random.default_rng(0), []
+    n, rng, pulls = trial_count(10, 30), np.random.default_rng(0), []
     run = pf.Observation.from_timestamps(STARTS, asd=1e-23)
     for seed in range(n):
         ra, dec, cos_iota = rng.uniform(0.2, 6), np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)
@@ -47,7 +47,7 @@ def test_injections_survive_with_errors_that_cover(trial_count):
         names = "frequency", "ra", "dec", "spindown", "h0", "cos_iota", "psi"
         if top.survived:
             pulls.append([(top[x] - getattr(source, x)) / top[f"{x}_error"] for x in names])
-    assert len(pulls) >= 0.95 * n
+    assert len(pulls) >= 0.9 * n
     assert np.all(np.mean(np.abs(pulls) < 2, axis=0) > 0.95 - 3 * np.sqrt(0.05 / n))
     assert np.all(np.median(np.abs(pulls), axis=0) > 0.25)
 

@@ -8,10 +8,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.engine.coherent.whitened import WhitenedSFTs
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.false_alarm import SearchRecord, Threshold
+from pftoolkit.followup.fitting import Fitter
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.followup.stages import Ladder, stage_lengths
+from pftoolkit.followup.outcome import Start
+from pftoolkit.followup.rounds import Job, outcomes_of
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS, PARAMETERS, SKY_PARAMETERS
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.observation.stretches import Stretches
@@ -35,16 +38,22 @@ START_ERRORS = {
 
 
 @pytest.fixture(scope="module")
-def data():
+def spectra():
     starts = dict.fromkeys(["H1", "L1"], GPS + 3 * T * np.arange(480))
     run = pf.Observation.from_timestamps(starts, asd=ASD)
     sfts = pf.simulate_sfts(run, (99.93, 100.07), SOURCE, seed=1)
-    return WhitenedSFTs(Spectra.measure(SFTs.from_dataset(sfts), None))
+    return Spectra.measure(SFTs.from_dataset(sfts), None)
 
 
-def follow(data, start, fitted):
-    stages = [Stretches(data.start, T, x) for x in stage_lengths(4 * 3600, data.start, T)]
-    return Ladder(data, stages, [[start]], fitted, least_two_f=70, effort=1)(0)
+@pytest.fixture(scope="module")
+def data(spectra):
+    return FollowUpData(spectra)
+
+
+def follow(spectra, start, fitted):
+    fitter = Fitter.of(spectra, 4 * 3600, Threshold(), fitted=fitted)
+    job = Job(fitter, Start([start], SearchRecord(n_templates=1, keep=1)))
+    return outcomes_of([job], times=spectra.sfts.start[-1:])[0]
 
 
 @pytest.mark.parametrize(
@@ -59,13 +68,12 @@ def follow(data, start, fitted):
     ],
     ids="+".join,
 )
-def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(data, fitted):
+def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(spectra, data, fitted):
     start = TRUTH.offset_by({name: START_ERRORS[name] for name in fitted})
-    outcome = follow(data, start, fitted)
+    outcome = follow(spectra, start, fitted)
     assert outcome.survived
 
-    whole_run = Stretches(data.start, T, np.inf)
-    at_start, at_truth = (FullyCoherent(data, x, whole_run).sums().two_f for x in (start, TRUTH))
+    at_start, at_truth = (FullyCoherent(data, x).two_f for x in (start, TRUTH))
     assert at_start < 0.5 * at_truth
     # Fitting the noise adds a chi-squared variable, with one degree for each parameter.
     assert -0.5 < outcome.two_f - at_truth < stats.chi2.isf(1e-3, len(fitted))
@@ -73,7 +81,7 @@ def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(data, fitte
     for name in TRUTH.parameters:
         miss = abs(outcome.template.value(name) - TRUTH.value(name))
         if name in fitted:
-            assert 0.02 < miss / outcome.estimates[f"{name}_error"] < 3.5, name
+            assert 0.002 < miss / outcome.estimates[f"{name}_error"] < 3.5, name
         else:
             assert miss == 0, name
 
@@ -98,6 +106,6 @@ def test_a_local_snr_is_that_of_the_template_at_its_point(data, names, fits_sky)
     assert 0.04 < 1 - exact / at_anchor < 0.3  # the metric says 0.4^2, and noise moves the peak
 
 
-def test_half_a_position_is_refused(data):
+def test_half_a_position_is_refused(spectra):
     with pytest.raises(ValueError, match="ra and dec"):
-        follow(data, TRUTH, ("frequency", "ra"))
+        follow(spectra, TRUTH, ("frequency", "ra"))

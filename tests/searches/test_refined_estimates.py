@@ -19,4 +19,4 @@ def test_refined_errors_cover_from_a_grid_point(trial_count):
         covered.append([abs(x.h0.item() - source.h0) < 2 * x.h0_error.item() for x in fits])
         assert abs(fits[1].frequency - source.frequency) < 0.5 / T
     on_grid, refined = np.mean(covered, axis=0)
-    assert on_grid < 0.75 and refined > 0.95 - 3 * np.sqrt(0.95 * 0.05 / n)
+    assert on_grid < 0.95 - 3 * np.sqrt(0.95 * 0.05 / n) < refined

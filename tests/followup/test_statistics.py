@@ -1,0 +1,62 @@
+"""The follow-up's fast sums against slow ones, and its closed forms."""
+
+import numpy as np
+import pytest
+from disturbances import ASD, GPS, T
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pftoolkit as pf
+from pftoolkit.followup.chirps import Chirp, loudest_chirp
+from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.f_statistic import FStatistic
+from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.noise.spectra import Spectra
+from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.source import template_of
+
+SOURCE = pf.Source(30.0, 1.0, -0.5, 5e-24, -0.3, 0.3, -4e-10, GPS, phase=0.7)
+TRUTH = template_of(SOURCE, GPS)
+
+
+@pytest.fixture(scope="module")
+def data():
+    run = pf.Observation.contiguous(["H1", "L1"], 60, start=GPS, asd=ASD)
+    sfts = pf.simulate_sfts(run, (29.9, 30.1), SOURCE, seed=1)
+    return FollowUpData(Spectra.measure(SFTs.from_dataset(sfts), None))
+
+
+@given(st.floats(-2, 362), st.booleans())
+def test_recombined_bins_are_the_sum_of_a_time_series(data, column, is_on_a_bin):
+    track = np.full(data.n_sfts, data.first_bin + (np.rint(column) if is_on_a_bin else column))
+    cycles = np.linspace(0, 1e8, data.n_sfts)
+    in_parts = data.demodulated_along(track, cycles, n_parts=4).sum(axis=1)
+    np.testing.assert_allclose(data.demodulated_along(track, cycles)[:, 0], in_parts, atol=1e-3)
+
+
+@given(st.integers(0, 1000))
+def test_a_points_two_f_is_that_of_its_template_with_its_own_patterns(data, seed):
+    statistic = FStatistic(data, TRUTH, BASIC_PARAMETERS)
+    normals = np.random.default_rng(seed).standard_normal((1, len(statistic.coordinates)))
+    point = statistic.on_sphere(statistic.steps(0.4 * normals))
+    exact = FullyCoherent(data, statistic.template_at(point[0])).two_f
+    at_truth = FullyCoherent(data, TRUTH).two_f
+    assert statistic.two_f(point).item() == pytest.approx(exact, abs=0.03 * at_truth)
+
+
+def test_the_fitted_amplitudes_are_the_sources(data):
+    coherent = FullyCoherent(data, TRUTH)
+    h0, *angles = Orientation.of(coherent.amplitudes)
+    tolerance = 4 / np.sqrt(coherent.two_f)
+    assert h0 * data.strain_unit / SOURCE.h0 == pytest.approx(1, abs=tolerance)
+    assert angles == pytest.approx([SOURCE.cos_iota, SOURCE.psi, SOURCE.phase], abs=tolerance)
+
+
+@given(st.floats(-0.4, 0.4), st.floats(-25, 25))
+def test_a_chirp_is_found_between_the_samples_of_its_search(bins, drift_steps):
+    times = GPS + 1.1 * T * np.sort(np.random.default_rng(0).choice(400, 250, replace=False))
+    chirp = Chirp((times[0] + times[-1]) / 2, bins / T, drift_steps / np.ptp(times) ** 2)
+    values = np.exp(2j * np.pi * (chirp.cycles_at(times) + 0.3))
+    found = loudest_chirp(values, np.ones(times.size), times, T)
+    assert abs(found.removed_from(values, times).mean()) == pytest.approx(1, abs=1e-4)
