@@ -63,7 +63,8 @@ def follow_up(
         length: of the first stage's stretches, in seconds. By default it is the search's, or one
             SFT after a search in power.
         least_two_f: a 2F that a survivor must exceed, in place of the default `false_alarm`.
-        effort: a factor on the number of templates in each stage, which is about 1500.
+        effort: a factor on the number of templates in each stage, which is about 1500. More of
+            them also reach further.
         veto: bands in Hz to leave out, as in `search`. By default each candidate has those of its
             own search.
         median_bins: the width in bins of the running median that estimates the noise. By default
@@ -72,7 +73,7 @@ def follow_up(
             `least_two_f` is given. If both are given, both must be met.
 
     Returns:
-        Along `candidate`, with survivors first and then the unsteady and the undecided:
+        Along `candidate`, with survivors first, then the unsteady and the undecided:
         `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and `psi`, each with `_error`;
         `two_f` and `detector_two_f`; `survived`, and the `verdict`; `false_alarm`, the chance that
         Gaussian noise gives as much in the whole search and its follow-up; `stage_snr` and
@@ -103,7 +104,8 @@ def follow_up(
     for origin, candidate in enumerate(listed):
         groups[Treatment.of(candidate, data, given_veto, median_bins, length)].append(origin)
     vetoes = [given_veto or Veto.recorded(treatment.veto) for treatment in groups]
-    bands = [bins_around([starts[i].templates[0] for i in x], data) for x in groups.values()]
+    searched = [start.templates[0] for start in starts]
+    bands = [bins_around([searched[i] for i in origins], data) for origins in groups.values()]
 
     # 2. Prepare the data for each group.
     jobs: dict[int, Job] = {}
@@ -116,11 +118,14 @@ def follow_up(
 
         detectors = [detector.name for detector in spectra.observation.detectors]
         settings = observation_settings(spectra.observation) | treatment._asdict()
-        settings |= {"least_two_f": threshold.least_two_f, "effort": effort}
-        settings |= {"false_alarm_threshold": threshold.false_alarm}
+        settings |= {
+            "least_two_f": threshold.least_two_f,
+            "false_alarm_threshold": threshold.false_alarm,
+            "effort": effort,
+        }
         for origin in origins:
             own_settings = settings | records.search_settings(listed[origin])
-            own_settings["reference_time"] = starts[origin].templates[0].reference_time
+            own_settings["reference_time"] = searched[origin].reference_time
             labels[origin] = (detectors, jobs[origin].fitter.lengths, own_settings)
 
     # 3. Follow them all up together, since a source in one group may have duplicates in another.

@@ -94,6 +94,7 @@ class Fitter:
         return cls(FollowUpData(spectra), lengths, stages, threshold, effort, fitted)
 
     def fit(self, start: Start) -> Fit:
+        """Each step takes longer than the one before, and fewer candidates reach it."""
         rng = np.random.default_rng(0)
         search = start.search
 
@@ -112,46 +113,57 @@ class Fitter:
         if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
             return self._at(fit, highest)
 
-        # 3. Find the highest peak, and try harder while there are signs that it was missed.
+        # 3. Find the highest peak, and all that fit nearly as well.
         depth = depth_to_explore(self.data, fit.template, highest.top)
         found = self._peaks_around(self.data, summits, depth, self.effort, rng)
-        for factor, least_growth in _RETRIES:
-            best = FullyCoherent(self.data, found[0].best_template())
-            looks_steady = is_steady(best)
-            if looks_steady and growth.fraction_of_expected > least_growth:
-                break
-            if is_plainly_a_line(best, start.templates[0]):
-                return self._at(replace(fit, is_line=True), found[0])
-
-            effort = factor * self.effort
-            retried = self._grown(start, effort, rng)
-            growth = max([growth, *retried], key=_progress)
-            rivals = [x for x in self._summits(retried, rng) if _is_rival(x, found, depth)]
-            further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
-            if not looks_steady:
-                further += self._peaks_around(self.data, found[:1], depth, effort, rng)
-            found = sorted(found + further, key=_height, reverse=True)
-
-        fit = replace(fit, growth=growth)
-        if self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
+        fit, found = self._retried(fit, found, depth, rng)
+        if fit.is_line or self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
             return self._at(fit, found[0])
 
-        # 4. The errors span all that fits nearly as well.
+        # 4. The errors span those.
         lowest = found[0].top - depth
         found = [peaks.filled(peak, lowest, rng) for peak in found if peak.top > lowest]
         found.sort(key=_height, reverse=True)
         spread = Spread.over(found, self.fitted, depth)
         return self._at(replace(fit, spread=spread), found[0])
 
+    def _retried(
+        self, fit: Fit, found: list[Peak], depth: float, rng: np.random.Generator
+    ) -> tuple[Fit, list[Peak]]:
+        """Try harder while there are signs that the highest peak is not among those `found`."""
+        for factor, least_growth in _RETRIES:
+            best = FullyCoherent(self.data, found[0].best_template())
+            looks_steady = is_steady(best)
+            if looks_steady and fit.growth.fraction_of_expected > least_growth:
+                break
+            if is_plainly_a_line(best, as_searched=fit.start.templates[0]):
+                return replace(fit, is_line=True), found
+
+            # The source may have been lost in the stages, or among the peaks at their end.
+            effort = factor * self.effort
+            growths = self._grown(fit.start, effort, rng)
+            fit = replace(fit, growth=max([fit.growth, *growths], key=_progress))
+            rivals = [x for x in self._summits(growths, rng) if _is_rival(x, found, depth)]
+            further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
+            if not looks_steady:
+                further += self._peaks_around(self.data, found[:1], depth, effort, rng)
+            found = sorted(found + further, key=_height, reverse=True)
+        return fit, found
+
     def _at(self, fit: Fit, peak: Peak) -> Fit:
+        """The fit with the top of this peak as its template."""
         template = peak.best_template()
         return replace(fit, template=template, two_f=FullyCoherent(self.data, template).two_f)
 
     def refit(self, data: FollowUpData, template: Template, all_stages: bool = False) -> Template:
-        """The highest peak around a template in other data, such as a part of the run."""
+        """The highest peak around a template in other data, such as a part of the run.
+
+        With `all_stages` it goes up the stages first, as a template from the search must.
+        """
         rng = np.random.default_rng(0)
         if all_stages:
-            growth = grow(data, self.stages, template, self.fitted, self.effort, rng, -np.inf)
+            never_dropped = -np.inf
+            growth = grow(data, self.stages, template, self.fitted, self.effort, rng, never_dropped)
             template = growth.template
         rough = peaks.summit(FStatistic(data, template, self.fitted), _ROUGH_DEPTH, rng)
         depth = depth_to_explore(data, template, rough.top)

@@ -103,17 +103,20 @@ def peaks_around(
     rng: np.random.Generator,
 ) -> list[Peak]:
     """`start`, and any other peaks around it that may come within `depth` of the highest."""
-    peaks = [start]
     centre = start
+    lower: list[Peak] = []
     for _ in range(_MAX_SCATTERS):
-        for template in _other_peaks(centre, depth, effort, rng):
-            peaks.append(summit(FStatistic(data, template, fitted), depth, rng))
-        highest = max(peaks, key=lambda peak: peak.top)
-        if highest.top < centre.top + _ARRIVED * depth:
-            break
+        templates = _other_peaks(centre, depth, effort, rng)
+        others = [summit(FStatistic(data, template, fitted), depth, rng) for template in templates]
+        others.sort(key=lambda peak: peak.top)
+        if not others or others[-1].top < centre.top + _ARRIVED * depth:
+            return [centre, *lower, *others]
+
+        # A statistic is exact only near its anchor, so the new centre gets its own.
+        highest = others.pop()
+        lower += [centre, *others]
         centre = summit(FStatistic(data, highest.best_template(), fitted), depth, rng)
-        peaks[[peak is highest for peak in peaks].index(True)] = centre
-    return peaks
+    return [centre, *lower]
 
 
 def _other_peaks(

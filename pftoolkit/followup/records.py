@@ -20,11 +20,10 @@ _TWO_F_OF_A_LARGE_SEARCH = 80
 
 def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
     """A candidate that names no search is taken to be one of `n_candidates` known templates."""
-    n_templates, keep = (
-        n_candidates if count == UNKNOWN else count for count in search_settings(candidate).values()
-    )
+    settings = search_settings(candidate)
+    counts = {name: n_candidates if count == UNKNOWN else count for name, count in settings.items()}
     found = repeated_variables(candidate)
-    return SearchRecord(n_templates, keep, found["snr"], found["band_false_alarm"])
+    return SearchRecord(**counts, snr=found["snr"], band_false_alarm=found["band_false_alarm"])
 
 
 def search_settings(candidate: xr.Dataset) -> dict[str, int]:
@@ -44,7 +43,8 @@ def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
     for name, default in _REPEATED.items():
         if name in candidate.variables and candidate[name].ndim == 0:
             value = candidate[name].item()
-            values[name] = type(default)(value) if value == value else default
+            if value is not None and not np.isnan(value):
+                values[name] = type(default)(value)
     return values
 
 

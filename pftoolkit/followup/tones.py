@@ -54,7 +54,8 @@ def two_f_of_lines(coherent: FullyCoherent, as_searched: Template | None = None)
     """
     two_f = _two_f_of_lines_along(coherent)
     if as_searched is not None:
-        whole = FullyCoherent(coherent.data.only(np.ones_like(coherent.data.is_used)), as_searched)
+        every_sft = np.ones(coherent.data.n_sfts, dtype=bool)
+        whole = FullyCoherent(coherent.data.only(every_sft), as_searched)
         two_f = max(two_f, _two_f_of_lines_along(whole.only(loudest_window(whole))))
     return two_f
 
@@ -105,10 +106,9 @@ def _bright_crossing(coherent: FullyCoherent, in_detector: Array) -> tuple[Chirp
     """
     data = coherent.data
     rows = np.flatnonzero(in_detector)
-    power_along = np.convolve(
-        np.abs(coherent.z[rows]) ** 2, np.ones(min(_CROSSING_SFTS, rows.size)), "valid"
-    )
-    rows = rows[power_along.argmax() :][:_CROSSING_SFTS]
+    running_sum = np.ones(min(_CROSSING_SFTS, rows.size))
+    first = np.convolve(np.abs(coherent.z[rows]) ** 2, running_sum, "valid").argmax()
+    rows = rows[first : first + _CROSSING_SFTS]
 
     nearest = np.rint(coherent.track[rows]).astype(int) - data.first_bin
     columns = np.arange(nearest.min() - _CROSSING_BINS, nearest.max() + _CROSSING_BINS + 1)
@@ -117,9 +117,8 @@ def _bright_crossing(coherent: FullyCoherent, in_detector: Array) -> tuple[Chirp
     if power.max() < _MIN_CROSSING_POWER:
         return None
     frequency = (data.first_bin + columns[power.argmax()]) / data.t_sft
-    return Chirp(data.geometry.gps[rows].mean(), frequency, 0.0), np.isin(
-        np.arange(data.n_sfts), rows
-    )
+    window = np.isin(np.arange(data.n_sfts), rows)
+    return Chirp(data.geometry.gps[rows].mean(), frequency, drift=0.0), window
 
 
 def _tangent(coherent: FullyCoherent, window: Array) -> Chirp:

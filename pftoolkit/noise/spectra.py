@@ -1,7 +1,7 @@
 """SFTs together with the noise of each of their bins, which is what every search starts from.
 
-docs/messy-data.md gives the four steps of the estimate. `normalising.py` takes the first two, and
-this file applies the zero point and standardises the power.
+docs/messy-data.md gives the steps of the estimate. `normalising.py` takes the first two, this file
+applies the zero point and standardises the power, and `loud_sources.py` takes the last.
 """
 
 from dataclasses import dataclass, replace
