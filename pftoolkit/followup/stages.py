@@ -73,8 +73,9 @@ def grow(
 ) -> Growth:
     """Take one template up the stages, until it fades or is fully coherent.
 
-    Only the `fitted` parameters change. If the first stage gives more than `persistent_snr`, the
-    template goes to the top even if it fades.
+    Only the `fitted` parameters change. The template goes to the top even if it fades, as an
+    unsteady source does, once a stage stands clear of the noise or if the first is above
+    `persistent_snr`.
     """
     stage_snr = np.full(len(stages), np.nan)
     expected_snr = np.full(len(stages), np.nan)
@@ -96,7 +97,8 @@ def grow(
             signal_power = stage_snr[0] / statistic.response
         expected_snr[stage] = signal_power * statistic.response
         has_faded = not stage_snr[stage] > _MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
-        if has_faded and not stage_snr[0] > persistent_snr:
+        is_beyond_doubt = stage_snr[0] > persistent_snr or np.nanmax(stage_snr) > _CLEAR_SNR
+        if has_faded and not is_beyond_doubt:
             return Growth(best, stage_snr, expected_snr)
 
         odds = loudest.odds
