@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
-from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, sample_geometry
 from pftoolkit.noise.erasing import subtract_track
 from pftoolkit.noise.spectra import Spectra
@@ -19,6 +18,8 @@ from pftoolkit.observation.stretches import Stretches
 
 # The times in an SFT at which its window is sampled, to find how long it effectively lasts.
 _N_WINDOW_SAMPLES = 64
+# Erasing a track takes much of the signal from any other that is within this many bins.
+_ERASED_BINS = 2
 
 
 class FollowUpData(WhitenedSFTs):
@@ -38,6 +39,7 @@ class FollowUpData(WhitenedSFTs):
         self.geometry.relativistic_delay(0.0, 0.0)  # threads then share the Sun's positions
         self.whole_run = Stretches(self.start, self.t_sft, np.inf)
         self.is_used = np.ones(self.n_sfts, dtype=bool)
+        self._erased_tracks: list[Array] = []  # in bins, and infinite where nothing was erased
 
         # Whitening multiplied the strain by `_by_sft` times `_by_bin`. Gains allow for the first.
         self._by_sft = np.sqrt(2 / self.t_sft / spectra.level)[:, None]
@@ -49,11 +51,17 @@ class FollowUpData(WhitenedSFTs):
         changed.is_used = is_used
         return changed
 
+    def _counts(self, track: Array) -> Array:
+        """Marks the SFTs that are used, and in which nothing near this track has been erased."""
+        is_erased = [np.abs(track - erased) < _ERASED_BINS for erased in self._erased_tracks]
+        return self.is_used & ~np.any(is_erased, axis=0)
+
     def unvetoed_fraction(self, track: Array, sfts: Array | slice = slice(None)) -> Array:
-        return super().unvetoed_fraction(track, sfts) * self.is_used[sfts]
+        """Here `track` must cover every SFT."""
+        return (super().unvetoed_fraction(track) * self._counts(track))[sfts]
 
     def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
-        return super().demodulated_along(track, cycles, n_parts) * self.is_used[:, None]
+        return super().demodulated_along(track, cycles, n_parts) * self._counts(track)[:, None]
 
     def response(self, track: Array) -> Array:
         """Each SFT's z for a tone on `track`, over what it would be in flat noise with no window.
@@ -70,7 +78,7 @@ class FollowUpData(WhitenedSFTs):
         factor = np.take_along_axis(self._by_bin, columns, axis=1)
         factor *= ~self.vetoed[self.detector_index[:, None], columns]
         by_bin = weight * self.window.leakage(miss) * factor
-        return by_bin.sum(axis=1, dtype=float) * self.is_used
+        return by_bin.sum(axis=1, dtype=float) * self._counts(track)
 
     def less_signal(self, strain: Array, bins: range) -> "FollowUpData":
         """The same data with `strain` subtracted from these SFT bins."""
@@ -81,15 +89,15 @@ class FollowUpData(WhitenedSFTs):
         changed.bins[:, columns] -= strain * self._by_sft * self._by_bin[:, columns] * is_unvetoed
         return changed
 
-    def less_track(self, template: Template) -> "FollowUpData":
-        """The same data without whatever lies on a template's track, noise included."""
-        track = template.track(self.geometry) * self.t_sft
+    def less_track(self, track: Array, is_chosen: Array) -> "FollowUpData":
+        """The same data without whatever lies on a `track` in the chosen SFTs, noise included."""
         # A tone has its shape only while all bins have the same scale.
         flat = replace(self.sfts, strain=self.bins / self._by_bin)
-        is_usable = ~self.vetoed[self.detector_index]
+        is_usable = ~self.vetoed[self.detector_index] & is_chosen[:, None]
         subtract_track(flat, track, is_usable, noise_power=np.ones(self.n_sfts))
         changed = copy.copy(self)
         changed.bins = (flat.strain * self._by_bin).astype(np.complex64)
+        changed._erased_tracks = [*self._erased_tracks, np.where(is_chosen, track, np.inf)]
         return changed
 
 

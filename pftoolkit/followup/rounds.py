@@ -87,7 +87,7 @@ def outcomes_of(
             if outcome.is_of_interest:
                 source = FullyCoherent(residual.data, outcome.template)
                 for each in residuals.values():
-                    each.take_out(source, is_steady=outcome.verdict != verdicts.UNSTEADY)
+                    each.take_out(source, outcome)
     return [outcomes[number] for number in range(len(jobs))]
 
 
@@ -100,9 +100,10 @@ def _rounds(jobs: Sequence[Job]) -> list[list[int]]:
 
 
 def _was_taken_out(start: Start, fit: Fit, residual: Residual) -> bool:
-    """True if the search's significant candidate has gone with the source of an earlier round."""
-    has_gone = start.search.is_significant and fit.search_false_alarm == 1
-    return has_gone and residual.remnant_two_f(start.templates[0]) > 0
+    """True if the candidate's SNR or its track has gone with the source of an earlier round."""
+    has_lost_its_snr = start.search.is_significant and fit.search_false_alarm == 1
+    has_gone = has_lost_its_snr or fit.growth.is_vetoed
+    return has_gone and residual.meets_a_source(start.templates[0])
 
 
 def _judged(fitter: Fitter, fit: Fit, residual: Residual, times: Array) -> Outcome:

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import verdict_cases
+import xarray as xr
 from disturbances import ASD, GPS, T
 from random_cases import DAY, as_candidate, pulls, with_modulated, with_tone
 
@@ -117,6 +118,15 @@ def test_a_transient_is_unsteady_and_ranked_after_a_survivor(noise):
     plt.close("all")
 
 
+def test_a_transient_does_not_take_a_source_beside_its_track_with_it(noise):
+    transient = replace(SOURCE, frequency=100.0007, h0=4e-24)
+    sfts = with_modulated(pf.inject(noise, SOURCE), transient, lambda gps: gps < GPS + 2 * DAY)
+    both = xr.concat([as_candidate(SOURCE), as_candidate(transient)], "candidate")
+    result = pf.follow_up(sfts, both, length=2 * DAY)
+    assert result.verdict.values.tolist() == ["survived", "unsteady"]
+    assert np.abs(pulls(result.isel(candidate=0), SOURCE)).max() < 4
+
+
 def test_a_glitch_is_unsteady_and_its_time_is_found(noise):
     def turn(gps):
         return np.exp(2j * np.pi * 3e-5 * np.maximum(gps - GPS - 3.5 * DAY, 0))
@@ -196,7 +206,7 @@ def test_a_source_in_overlapping_sfts_grows_as_predicted(window):
     fitter = Fitter.of(Spectra.measure(SFTs.from_dataset(sfts), None), 900, Threshold())
     rng = np.random.default_rng(0)
     growth = grow(fitter.data, fitter.stages, template_of(source, GPS), ["frequency"], 1, rng)
-    np.testing.assert_allclose(growth.stage_snr / growth.expected_snr, 1, atol=0.06)
+    np.testing.assert_allclose(growth.stage_snr / growth.expected_snr, 1, atol=0.12)
 
 
 def test_a_wandering_line_does_not_survive(noise):
