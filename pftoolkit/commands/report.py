@@ -8,6 +8,8 @@ from pftoolkit.storage import atomic, carried, files, tables
 
 # The candidates that are printed when all of them are written to a file too.
 _SHOWN_CANDIDATES = 10
+# These are printed to the second, since four digits would say nothing.
+_GPS_TIMES = ("on_start", "on_end", "phase_break", "t_ascending", "run_reference_time")
 
 
 def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:
@@ -46,4 +48,7 @@ def _columns(result: xr.Dataset, dim: str) -> dict[str, list[object]]:
 def _rounded(name: str, value: object) -> object:
     if not isinstance(value, float):
         return value
-    return f"{value:.6f}" if name.startswith("frequency") else f"{value:.4g}"
+    if name in _GPS_TIMES:
+        return f"{value:.0f}"
+    is_frequency = name.startswith("frequency") and not name.endswith("_error")
+    return f"{value:.6f}" if is_frequency else f"{value:.4g}"
