@@ -20,7 +20,10 @@ def trials(make, count):
     """One process for each core, with one thread each."""
     os.environ |= {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with multiprocessing.get_context("spawn").Pool(None, warnings.simplefilter, ["ignore"]) as pool:
-        return pool.map(make, range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+        results = pool.map(make, range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+        pool.close()
+        pool.join()
+    return results
 
 
 def clear_ones(label, make, count):
