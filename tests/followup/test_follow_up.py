@@ -49,7 +49,7 @@ def test_injections_survive_with_errors_that_cover(trial_count):
             pulls.append([(top[x] - getattr(source, x)) / top[f"{x}_error"] for x in names])
     assert len(pulls) >= 0.9 * n
     assert np.all(np.mean(np.abs(pulls) < 2, axis=0) > 0.95 - 3 * np.sqrt(0.05 / n))
-    assert np.all(np.median(np.abs(pulls), axis=0) > 0.25)
+    assert np.median(np.abs(pulls)) > 0.67 - 2.5 * 0.8 / np.sqrt(4 * n)  # about 4 are independent
 
 
 @pytest.mark.parametrize("detectors", [["H1"], ["H1", "L1"]])

@@ -78,12 +78,10 @@ def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(spectra, da
     # Fitting the noise adds a chi-squared variable, with one degree for each parameter.
     assert -0.5 < outcome.two_f - at_truth < stats.chi2.isf(1e-3, len(fitted))
 
-    for name in TRUTH.parameters:
-        miss = abs(outcome.template.value(name) - TRUTH.value(name))
-        if name in fitted:
-            assert 0.002 < miss / outcome.estimates[f"{name}_error"] < 3.5, name
-        else:
-            assert miss == 0, name
+    misses = {x: abs(outcome.template.value(x) - TRUTH.value(x)) for x in TRUTH.parameters}
+    pulls = [misses.pop(name) / outcome.estimates[f"{name}_error"] for name in fitted]
+    assert 0.02 < max(pulls) < 3.5
+    assert not any(misses.values())
 
 
 SCALAR_NAMES = [name for name in PARAMETERS if name not in SKY_PARAMETERS]
