@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pftoolkit.engine.coherent.baseband import first_columns
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
 from pftoolkit.geometry.tracks import Geometry, sample_geometry
 from pftoolkit.noise.erasing import subtract_track
@@ -70,8 +71,8 @@ class FollowUpData(WhitenedSFTs):
         and the factor that whitening and vetoes gave it.
         """
         n_bins = min(LEAKAGE_BINS, self.bins.shape[1])
-        centred = np.rint(track).astype(int) - n_bins // 2 - self.first_bin
-        columns = np.clip(centred, 0, self.bins.shape[1] - n_bins)[:, None] + np.arange(n_bins)
+        first_column = first_columns(self.bins, self.first_bin, track, n_bins)
+        columns = first_column[:, None] + np.arange(n_bins)
         miss = (track[:, None] - self.first_bin - columns).astype(np.float32)
         weight = np.sinc(miss) / np.sinc(miss / n_bins)  # the Dirichlet kernel
 

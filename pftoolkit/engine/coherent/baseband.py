@@ -63,8 +63,7 @@ class Basebands(NamedTuple):
         lag: Values = 0.5,
     ) -> "Basebands":
         """From `n_samples` bins about `track`, in these rows of `bins`. Column 0 is at `origin`."""
-        centred = np.rint(track).astype(int) - n_samples // 2 - origin
-        first_column = np.clip(centred, 0, bins.shape[1] - n_samples)
+        first_column = first_columns(bins, origin, track, n_samples)
         lags = lag + np.zeros(sfts.size)
         gathered = _gather(bins.view(float32), sfts, first_column, lags, n_samples)
         values = scipy.fft.ifft(gathered.view(np.complex64), overwrite_x=True)
@@ -105,6 +104,12 @@ class Basebands(NamedTuple):
         return scipy.fft.fft(padded, overwrite_x=True)
 
 
+def first_columns(bins: Array, origin: int, track: Array, n_bins: int) -> Array:
+    """Where each SFT's `n_bins` about `track` begin. At the band's edge they shift to fit in."""
+    centred = np.rint(track).astype(int) - n_bins // 2 - origin
+    return np.clip(centred, 0, bins.shape[1] - n_bins)
+
+
 def recombined(bins: Array, origin: int, track: Array, cycles: Array, n_bins: int) -> Array:
     """Each SFT's z, without the way through a time series. Column 0 of `bins` is at `origin`.
 
@@ -112,8 +117,7 @@ def recombined(bins: Array, origin: int, track: Array, cycles: Array, n_bins: in
 
         z = exp(-2 pi i cycles) sum_k X_k sin(pi x) / (n sin(pi (x - k) / n)).
     """
-    centred = np.rint(track).astype(int) - n_bins // 2 - origin
-    first_column = np.clip(centred, 0, bins.shape[1] - n_bins)
+    first_column = first_columns(bins, origin, track, n_bins)
     pairs = _recombine(bins.view(float32), origin, first_column, track, cycles, n_bins)
     return pairs.view(np.complex64)
 
