@@ -28,7 +28,7 @@ def is_steady(coherent: FullyCoherent) -> bool:
     order = coherent.data.whole_run.order
     matched, mean, variance = (values[order] for values in coherent.matched())
     for n_parts in _N_PARTS:
-        firsts = equal_parts(variance, n_parts)[:-1]
+        firsts = _equal_parts(variance, n_parts)[:-1]
         misfits = np.add.reduceat(matched - mean, firsts)
         chi_squared = np.sum(
             2 * np.abs(misfits) ** 2 / (np.add.reduceat(variance, firsts) + 1e-300)
@@ -40,7 +40,7 @@ def is_steady(coherent: FullyCoherent) -> bool:
     return True
 
 
-def equal_parts(variance: Array, n_parts: int) -> Array:
+def _equal_parts(variance: Array, n_parts: int) -> Array:
     """Where up to `n_parts` parts of about equal variance begin, and where the last ends."""
     total = np.cumsum(variance)
     inner = np.searchsorted(total, total[-1] * np.arange(1, n_parts) / n_parts)
@@ -57,7 +57,7 @@ def loudest_window(
     start = coherent.data.start
     order = coherent.data.whole_run.order
     matched, _, variance = ((values * is_counted)[order] for values in coherent.matched(amplitudes))
-    edges = equal_parts(variance, _N_EDGES)
+    edges = _equal_parts(variance, _N_EDGES)
     sums = np.insert(np.cumsum(matched), 0, 0)[edges]
     variances = np.insert(np.cumsum(variance), 0, 0)[edges]
 
