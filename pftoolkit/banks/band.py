@@ -36,7 +36,7 @@ def bins_read(bank: Bank, sfts: SFTs, margin: int = 0) -> range:
 
     # The source's time is ahead of the detector's or behind it, and it spins down meanwhile.
     longest_delay = _MAX_DETECTOR_DISTANCE + extremes.orbit.asini.max()
-    drift_in_delay = np.abs(extremes.spindown).max() * longest_delay
+    drift_in_delay = extremes.fastest_spindown(geometry.gps) * longest_delay
 
     least_doppler, greatest_doppler = _doppler_bounds(bank, geometry)
     orbital_doppler = extremes.orbit.top_speed()

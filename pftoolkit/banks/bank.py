@@ -14,7 +14,7 @@ from pftoolkit.banks.layout import Layout, lay_out
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.sky import angles
 from pftoolkit.banks.space import Axis, ParameterSpace, every_combination
-from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
@@ -130,7 +130,7 @@ class Bank:
     def parameter_names(self) -> list[str]:
         """The parameters that its templates hold, in the order in which results list them."""
         held = {"frequency"}.union(*(axis.values for axis in self.axes.values()))
-        return [name for name in PARAMETERS if name in held]
+        return parameters_among(held)
 
     def values(self, name: str) -> Array:
         """A parameter's values along its axis."""

@@ -1,7 +1,8 @@
 """The sources that a search is for: the user's arguments, checked and sorted by parameter."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,18 @@ from pftoolkit.banks.positions import listed_positions
 from pftoolkit.banks.sky import SkyPatch, as_patch
 from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS, Parameter
+from pftoolkit.geometry.parameters import (
+    BASIC_PARAMETERS,
+    ORBIT_PARAMETERS,
+    PARAMETERS,
+    PROPER_MOTION,
+    Parameter,
+    parameter_named,
+    parameters_among,
+)
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.sft.source import Source, template_of
 from pftoolkit.storage import carried
 from pftoolkit.storage.labels import digest
 
@@ -138,6 +148,23 @@ class ParameterSpace:
             raise ValueError("mismatch spaces a grid; it needs sky='all', a SkyPatch or a Range")
         return space
 
+    @classmethod
+    def of_source(cls, source: Source) -> "ParameterSpace":
+        """The space that holds a known source's template alone."""
+        band = (source.frequency, source.frequency)
+        position = (source.ra % (2 * np.pi), source.dec)
+        space = cls.checked(band, [position], reference_time=source.reference_time)
+
+        template = template_of(source, first_start=0.0)  # its reference time is not used
+        by_argument: dict[str, dict[str, Array]] = defaultdict(dict)
+        for name in parameters_among(template.parameters):
+            parameter = parameter_named(name)
+            is_default = template.value(name) == parameter.default and parameter.group is None
+            if parameter.default is not None and not is_default:
+                by_argument[parameter.argument][name] = template.value(name)[None]
+        axes = {argument: Axis(argument, values) for argument, values in by_argument.items()}
+        return replace(space, dimensions={**space.dimensions, **axes})
+
     @property
     def patch(self) -> SkyPatch | None:
         """None if the positions were listed."""
@@ -181,7 +208,11 @@ def _checked_sky(sky: Any) -> tuple[SkyPatch | Axis, str]:
 def _checked_dimensions(arguments: dict[str, Any]) -> dict[str, Axis | Range]:
     """The dimensions beside frequency and sky. One that is left at its default makes none."""
     # A parameter that every template needs comes with the frequency or the sky.
-    optional = {each.argument: each for each in PARAMETERS.values() if each.default is not None}
+    optional = {
+        each.argument: each
+        for each in PARAMETERS.values()
+        if each.default is not None and each.name not in PROPER_MOTION
+    }
     if unknown := arguments.keys() - optional.keys():
         raise TypeError(f"a search has no argument {min(unknown)!r}")
 

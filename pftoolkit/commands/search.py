@@ -4,7 +4,6 @@ import re
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -28,6 +27,7 @@ from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
+from pftoolkit.sft.source import source_on
 from pftoolkit.storage.folders import replacing_together
 from pftoolkit.tables.cells import is_number, read_number
 
@@ -195,10 +195,9 @@ def _report_estimate(
     sfts: xr.Dataset, best: xr.Dataset, veto: Vetoes, refine: bool, folder: Path | None
 ) -> None:
     """Fit the best candidate's amplitudes. If that fails, the other results still stand."""
-    reference_time = best.attrs["reference_time"]
-    track: dict[str, Any] = Template.of(best, reference_time).as_arguments()
+    source = source_on(Template.of(best, best.attrs["reference_time"]))
     try:
-        fit = estimate(sfts, reference_time=reference_time, veto=veto, refine=refine, **track)
+        fit = estimate(sfts, source, veto=veto, refine=refine)
     except ValueError as error:
         checks.warn(f"no estimate for the first candidate: {error}")
         return

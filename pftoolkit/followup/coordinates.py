@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pftoolkit.banks.sky import angles
-from pftoolkit.geometry.parameters import SKY_PARAMETERS, SPIN_ORDERS
+from pftoolkit.geometry.parameters import SKY_PARAMETERS, parameter_named, spin_orders
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 
@@ -60,9 +60,9 @@ class LocalCoordinates:
         self.scales = {}
         functions = [np.ones(elapsed.size)]  # the phase itself is free too
         for name in self.names:
-            if name in SPIN_ORDERS:
+            if (order := parameter_named(name).spin_order) is not None:
                 # Its derivative is a power of the time, so scaling the time scales that.
-                self.scales[name] = half_span ** (SPIN_ORDERS[name] + 1)
+                self.scales[name] = half_span ** (order + 1)
                 functions.append(anchor.phase_derivative(name, (elapsed - self._epoch) / half_span))
             else:
                 derivative = anchor.phase_derivative(name, elapsed)
@@ -134,5 +134,5 @@ class LocalCoordinates:
 
 def _has_all_lower_spin_terms(names: Sequence[str]) -> bool:
     """Only then can a spin term be moved to another epoch without changing one that is fixed."""
-    orders = sorted(SPIN_ORDERS[name] for name in names if name in SPIN_ORDERS)
+    orders = list(spin_orders(names).values())
     return orders == list(range(len(orders)))

@@ -9,7 +9,7 @@ import xarray as xr
 from pftoolkit.followup.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.treatment import BETWEEN_VETOES
-from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
@@ -97,8 +97,9 @@ def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> di
     for name in (*fitted, *AMPLITUDE_PARAMETERS):
         columns[name] = parameter(name) if name in fitted else estimate(name)
         columns[f"{name}_error"] = estimate(f"{name}_error")
-    for name in PARAMETERS:
-        if name not in fitted and any(name in outcome.template.parameters for outcome in outcomes):
+    held = {name for outcome in outcomes for name in outcome.template.parameters}
+    for name in parameters_among(held):
+        if name not in fitted:
             columns[name] = parameter(name)
     return columns
 

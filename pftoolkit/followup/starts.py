@@ -13,7 +13,12 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, ORBIT_PARAMETERS, PARAMETERS
+from pftoolkit.geometry.parameters import (
+    BASIC_PARAMETERS,
+    ORBIT_PARAMETERS,
+    parameter_named,
+    parameters_among,
+)
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs, describe_bins
@@ -31,7 +36,7 @@ def each_candidate(candidates: xr.Dataset) -> list[xr.Dataset]:
     labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
     sizes = {
         dim: size
-        for name in (*PARAMETERS, "mirror_ra", "mirror_dec")
+        for name in (*parameters_among(candidates.variables), "mirror_ra", "mirror_dec")
         if name in candidates.variables
         for dim, size in candidates[name].sizes.items()
     }
@@ -64,12 +69,13 @@ def _is_given(candidate: xr.Dataset, name: str) -> bool:
 
 def _checked(candidate: xr.Dataset, parameter: str, column: str) -> float:
     label = f"the candidates' {column}"
-    return checks.scalar(label, candidate[column], PARAMETERS[parameter].check)
+    return checks.scalar(label, candidate[column], parameter_named(parameter).check)
 
 
 def _checked_parameters(candidate: xr.Dataset) -> Mapping[str, float | None]:
     """The parameters that the candidate has columns for. One that is not given has its default."""
-    values = {name: PARAMETERS[name].default for name in PARAMETERS if name in candidate.variables}
+    names = parameters_among(candidate.variables)
+    values = {name: parameter_named(name).default for name in names}
     for name in values:
         is_to_check = name in BASIC_PARAMETERS or _is_given(candidate, name)
         if is_to_check and name not in ORBIT_PARAMETERS:

@@ -1,16 +1,27 @@
 """The template's parameters: the one place that lists them.
 
-Banks, limits, the follow-up and the labels of results all read `PARAMETERS`, and ask a `Template`
+Banks, limits, the follow-up and the labels of results all look them up here, and ask a `Template`
 for the rest. docs/code-map.md says how to add one.
+
+The spin terms have no end. From the third on they are named `spindown_3`, `spindown_4` and so on,
+and `parameter_named` makes each when it is first asked for.
 """
 
 import math
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+
+import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.checks.values import Check
+from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import labels
+
+# In rad/s. It is 65 arcseconds a year, and Barnard's star has 10.
+_FASTEST_PROPER_MOTION = 1e-11
 
 
 @dataclass(frozen=True)
@@ -22,7 +33,7 @@ class Parameter:
         long_name: how results label it.
         unit: how results give its unit.
         check: converts what a user passes to that unit, or refuses it.
-        group: the argument of a search that gives it together with others, such as "sky".
+        group: the argument that gives it together with others, such as "sky".
         default: its value in a template that leaves it out. None if every template needs it.
         spin_order: k if it is the kth time derivative of the frequency, otherwise None.
         difference_step: the step for a numerical derivative, if it has no closed form.
@@ -64,10 +75,26 @@ def _orbital_element(
     return Parameter(name, long_name, unit, check, "orbit", default, difference_step=step)
 
 
+def _proper_motion(name: str, long_name: str) -> Parameter:
+    """A known source's own. It is neither searched nor fitted."""
+    return Parameter(name, long_name, "rad/s", _check_proper_motion, "proper_motion", default=0.0)
+
+
+def _check_proper_motion(name: str, value: object) -> Array:
+    rate = checks.finite(name, value, "rad/s")
+    if np.abs(rate).max() > _FASTEST_PROPER_MOTION:
+        raise ValueError(
+            f"{name} is read in rad/s, and {np.abs(rate).max():g} is faster than any star; "
+            "1 mas/yr is 1.536e-16 rad/s"
+        )
+    return rate
+
+
 _check_asini = partial(checks.non_negative, unit=checks.units.LIGHT_SECONDS)
 _check_eccentricity = partial(checks.within, low=0, high=0.99)
+_HIGHER_SPINDOWN = re.compile(r"spindown_([3-9]|[1-9]\d+)")
 
-# In the order in which results list them. The spin terms must rise in order, with none left out.
+# In the order in which results list them. Higher spin terms come after these.
 PARAMETERS = {
     parameter.name: parameter
     for parameter in [
@@ -81,6 +108,8 @@ PARAMETERS = {
         _orbital_element("t_ascending", "GPS time of the ascending node", "s", checks.epoch, 0.25),
         _orbital_element("eccentricity", "eccentricity", "1", _check_eccentricity, 1e-4),
         _orbital_element("periapsis", "argument of periapsis", "rad", checks.angle, 1e-4),
+        _proper_motion("proper_motion_ra", "proper motion in right ascension, times cos(dec)"),
+        _proper_motion("proper_motion_dec", "proper motion in declination"),
     ]
 }
 
@@ -89,12 +118,43 @@ BASIC_PARAMETERS = ("frequency", "ra", "dec", "spindown")
 # The position, which is searched and fitted as one unit vector.
 SKY_PARAMETERS = tuple(name for name in PARAMETERS if PARAMETERS[name].group == "sky")
 ORBIT_PARAMETERS = tuple(name for name in PARAMETERS if PARAMETERS[name].group == "orbit")
-# The order of the frequency and of each of its derivatives, by name.
-SPIN_ORDERS = {
-    name: parameter.spin_order
-    for name, parameter in PARAMETERS.items()
-    if parameter.spin_order is not None
-}
+PROPER_MOTION = tuple(name for name in PARAMETERS if PARAMETERS[name].group == "proper_motion")
 
 for _parameter in PARAMETERS.values():
     labels.define(_parameter.name, _parameter.long_name, _parameter.unit)
+
+
+def spin_term_name(order: int) -> str:
+    """The name of the frequency's time derivative of this `order`, counted from 0."""
+    named = [each.name for each in PARAMETERS.values() if each.spin_order == order]
+    return named[0] if named else f"spindown_{order}"
+
+
+def is_parameter(name: object) -> bool:
+    return name in PARAMETERS or _HIGHER_SPINDOWN.fullmatch(str(name)) is not None
+
+
+@cache
+def parameter_named(name: str) -> Parameter:
+    if name in PARAMETERS:
+        return PARAMETERS[name]
+    match = _HIGHER_SPINDOWN.fullmatch(name)
+    if match is None:
+        raise ValueError(f"a template has no parameter {name!r}")
+    order = int(match[1])
+    parameter = _spindown(name, order, f"frequency derivative of order {order}")
+    labels.define(name, parameter.long_name, parameter.unit)
+    return parameter
+
+
+def parameters_among(names: Iterable[object]) -> list[str]:
+    """Those of `names` that are parameters, each once, in the order in which results list them."""
+    found = {str(name) for name in names if is_parameter(name)}
+    higher = spin_orders(found - PARAMETERS.keys())
+    return [*(name for name in PARAMETERS if name in found), *higher]
+
+
+def spin_orders(names: Iterable[str]) -> dict[str, int]:
+    """The order of each spin term among these parameters, from the lowest up."""
+    orders = {parameter_named(name).spin_order: name for name in names}
+    return {orders[order]: order for order in sorted(x for x in orders if x is not None)}

@@ -4,8 +4,9 @@ A wavefront that reaches the detector at the time t left the source at
 
     tau = (t - reference time) + n . r(t) / c - (the orbit's delay),
 
-where n points to the source and r is the detector's place about the barycentre. With f_k for the
-kth derivative of the frequency, the phase in cycles and the frequency at the detector are
+where n points to the source, which may move, and r is the detector's place about the barycentre.
+With f_k for the kth derivative of the frequency, the phase in cycles and the frequency at the
+detector are
 
     phase = sum_k f_k tau^(k + 1) / (k + 1)!,        track = sum_k f_k tau^k / k! * dtau / dt.
 
@@ -15,13 +16,20 @@ kth derivative of the frequency, the phase in cycles and the frequency at the de
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.geometry.orbit import Orbit, OrbitalElements
-from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS, SPIN_ORDERS
+from pftoolkit.geometry.orbit import OrbitalElements
+from pftoolkit.geometry.parameters import (
+    ORBIT_PARAMETERS,
+    PROPER_MOTION,
+    parameter_named,
+    parameters_among,
+    spin_orders,
+    spin_term_name,
+)
 from pftoolkit.geometry.tracks import Geometry, unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
 
@@ -49,26 +57,17 @@ class Template:
     reference_time: float
 
     def __post_init__(self) -> None:
-        if unknown := self.parameters.keys() - PARAMETERS.keys():
-            raise ValueError(f"a template has no parameter {min(unknown)!r}")
+        for name in self.parameters:
+            parameter_named(name)  # it refuses a misspelt name
 
     @classmethod
     def of(cls, values: Mapping[Any, Any], reference_time: float) -> "Template":
-        """From a source's fields or a result's variables. Whatever else they hold is ignored."""
-        orbit = values.get("orbit")
-        if isinstance(orbit, Orbit):
-            values = {**values, **asdict(orbit)}
-        parameters = {name: np.asarray(values[name]) for name in PARAMETERS if name in values}
+        """From a result's variables, or other named values. Whatever else they hold is ignored."""
+        parameters = {name: np.asarray(values[name]) for name in parameters_among(values)}
         return cls(parameters, reference_time)
 
-    def as_arguments(self) -> dict[str, float | Orbit]:
-        """One template's parameters as the keywords that `estimate` and `Source` take."""
-        numbers = {name: float(value) for name, value in self.parameters.items()}
-        elements = {name: numbers.pop(name) for name in ORBIT_PARAMETERS if name in numbers}
-        return {**numbers, "orbit": Orbit(**elements)} if elements else {**numbers}
-
     def value(self, name: str) -> Array:
-        value = self.parameters.get(name, PARAMETERS[name].default)
+        value = self.parameters.get(name, parameter_named(name).default)
         if value is None:
             raise ValueError(f"this template has no {name}")
         return np.asarray(value)
@@ -129,11 +128,22 @@ class Template:
         at_barycentre = geometry.since(self.reference_time, self.ra, self.dec)
         if exact:
             at_barycentre += geometry.relativistic_delay(self.ra, self.dec)
+        if any(self.value(name).any() for name in PROPER_MOTION):
+            at_barycentre = at_barycentre + self._proper_motion_delay(geometry)
         rate = 1 + geometry.doppler(self.ra, self.dec)
         if not self.value("asini").any():
             return Emission(at_barycentre, rate)
         delay, orbital_rate = self._orbital_delay(at_barycentre)
         return Emission(at_barycentre - delay, rate * orbital_rate)
+
+    def _proper_motion_delay(self, geometry: Geometry) -> Array:
+        """What the source's motion since the reference time adds to n . r / c."""
+        east = unit_vectors(self.ra + np.pi / 2, 0.0)
+        north = unit_vectors(self.ra, self.dec + np.pi / 2)
+        eastward, northward = (self.value(name)[..., None] for name in PROPER_MOTION)
+        motion = eastward * east + northward * north
+        per_second = np.einsum("...i,in->...n", motion, geometry.position)
+        return per_second * (geometry.gps - self.reference_time)
 
     def _orbital_delay(self, at_barycentre: Array) -> tuple[Array, Array]:
         """The orbit's delay and Doppler factor, for waves that pass the barycentre then."""
@@ -152,7 +162,8 @@ class Template:
 
     def _spin_terms(self) -> list[Array]:
         """The vector f_k. Higher terms that are zero are left off, which spares their work."""
-        terms = [self.value(name) for name in SPIN_ORDERS]
+        highest = max([1, *spin_orders(self.parameters).values()])
+        terms = [self.value(spin_term_name(order)) for order in range(highest + 1)]
         while len(terms) > 2 and not terms[-1].any():
             terms.pop()
         return [_against_times(term) for term in terms]
@@ -171,19 +182,19 @@ class Template:
 
     def track_derivative(self, name: str, elapsed: Array) -> Array:
         """The change of the track at the times tau, in Hz per unit of the parameter `name`."""
-        if name in SPIN_ORDERS:
-            return _taylor_term(elapsed, SPIN_ORDERS[name])
+        if (order := parameter_named(name).spin_order) is not None:
+            return _taylor_term(elapsed, order)
         return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).rate
 
     def phase_derivative(self, name: str, elapsed: Array) -> Array:
         """The change of the phase at the times tau, in cycles per unit of the parameter `name`."""
-        if name in SPIN_ORDERS:
-            return _taylor_term(elapsed, SPIN_ORDERS[name] + 1)
+        if (order := parameter_named(name).spin_order) is not None:
+            return _taylor_term(elapsed, order + 1)
         return self.frequency_at(elapsed) * self._emission_derivative(name, elapsed).elapsed
 
     def _emission_derivative(self, name: str, elapsed: Array) -> Emission:
         """The derivatives of tau and of its rate by a parameter, as central differences."""
-        step = PARAMETERS[name].difference_step
+        step = parameter_named(name).difference_step
         if step is None:
             raise ValueError(f"{name} has no derivative of its own; the position moves as a vector")
         # The delay hardly changes over its own length, so one step finds the arrival times.
@@ -199,39 +210,48 @@ class Template:
 
     # Bounds, which hold for every combination of the parameters' values
 
-    def frequency_bounds(self, elapsed: Array) -> tuple[Array, Array]:
-        """The lowest and the highest frequency that the spin terms give at each time tau."""
+    def frequency_bounds(self, elapsed: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """The lowest and the highest frequency that the spin terms give at each time tau.
+
+        With `derivative` = 1 they are the bounds on the frequency's rate of change.
+        """
         lowest = np.zeros(elapsed.size)
         highest = np.zeros(elapsed.size)
-        for name, order in SPIN_ORDERS.items():
+        for name, order in spin_orders(self.parameters).items():
+            if order < derivative:
+                continue
             values = self.value(name)
-            extremes = np.outer([values.min(), values.max()], _taylor_term(elapsed, order))
+            by_time = _taylor_term(elapsed, order - derivative)
+            extremes = np.outer([values.min(), values.max()], by_time)
             lowest += extremes.min(axis=0)
             highest += extremes.max(axis=0)
         return lowest, highest
 
+    def fastest_spindown(self, gps: Array) -> float:
+        """A bound on how fast the source's own frequency changes over these times, in Hz/s."""
+        return float(np.abs(self.frequency_bounds(gps - self.reference_time, derivative=1)).max())
+
     def fastest_drift(self, gps: Array) -> float:
         """A bound on how fast any track changes over these times, in Hz/s."""
-        longest = np.abs(gps - self.reference_time).max()
-        from_spin = sum(
-            np.abs(self.value(name)).max() * _taylor_term(longest, order - 1)
-            for name, order in SPIN_ORDERS.items()
-            if order > 0
-        )
+        _, highest = self.frequency_bounds(gps - self.reference_time)
         acceleration = _DETECTOR_ACCELERATION + self.orbit.top_acceleration()
-        return float(from_spin + self.frequency.max() * acceleration)
+        return self.fastest_spindown(gps) + float(highest.max() * acceleration)
 
 
 def _add_drift(values: dict[str, Array], rates: Mapping[str, Array], seconds: float) -> None:
     """Add to each spin term in `values` what the higher terms in `rates` build up in `seconds`."""
-    orders = {name: order for name, order in SPIN_ORDERS.items() if name in rates}
+    orders = spin_orders(rates)
     for lower, higher in itertools.combinations(orders, 2):
         factor = _taylor_term(np.asarray(seconds), orders[higher] - orders[lower])
         values[lower] = values[lower] + rates[higher] * factor
 
 
 def _taylor_term(time: Array, order: int) -> Array:
-    return time**order / math.factorial(order)
+    """time^order / order!, built up by factors so that a high order does not overflow."""
+    term = np.ones(np.shape(time))
+    for k in range(1, order + 1):
+        term = term * time / k
+    return term
 
 
 def _polynomial(coefficients: Sequence[Array], x: Array) -> Array:

@@ -8,6 +8,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, TypeVar
 
 from pftoolkit.geometry.parameters import PARAMETERS
@@ -82,6 +83,18 @@ _DESCRIPTIONS = _SPACE | _OPTIONS | _OTHERS
 def space_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those among a public function's `locals()` that `ParameterSpace.checked` takes."""
     return {name: arguments[name] for name in _SPACE if name in arguments}
+
+
+def refuse_beside_a_source(arguments: Mapping[str, Any], unused: Mapping[str, Any]) -> None:
+    """A `Source` fixes its whole track, so the arguments in `unused` must have those defaults."""
+    for name, default in unused.items():
+        value = arguments[name]
+        is_plain = value is None or isinstance(value, str | Real)
+        if not (is_plain and value == default):
+            raise ValueError(
+                f"a Source gives the whole track, so {name} cannot be given with it; leave it "
+                "out, or change the source with dataclasses.replace"
+            )
 
 
 def option_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:

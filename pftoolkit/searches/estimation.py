@@ -18,17 +18,28 @@ from pftoolkit.noise.loud_sources import with_noise_unraised
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.observation.observation import Observation, observation_settings
 from pftoolkit.searches.amplitude_fit import AmplitudeFit, Estimates
-from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.search import Search, check_psi_is_used
+from pftoolkit.sft.source import Source
 from pftoolkit.storage import carried, labels
+
+# The arguments that a `Source` stands in for, with their defaults.
+_UNUSED_WITH_A_SOURCE = {
+    "ra": None,
+    "dec": None,
+    "spindown": 0,
+    "reference_time": None,
+    "second_spindown": 0,
+    "orbit": None,
+}
 
 
 @documents_shared_arguments
 def estimate(
     sfts: xr.Dataset,
-    frequency: Number,
-    ra: Number,
-    dec: Number,
+    frequency: Number | Source,
+    ra: Number | None = None,
+    dec: Number | None = None,
     spindown: Number = 0.0,
     reference_time: Time | None = None,
     *,
@@ -47,7 +58,8 @@ def estimate(
     in the track lowers the amplitudes. For a candidate, use `refine`.
 
     Args:
-        frequency: in Hz, at the barycentre at `reference_time`.
+        frequency: in Hz, at the barycentre at `reference_time`. Or a `Source`, such as
+            `read_par` gives, in place of all the arguments that describe the track.
         ra: the right ascension in radians.
         dec: the declination in radians.
         spindown: the frequency's derivative in Hz/s.
@@ -77,7 +89,7 @@ def estimate(
     checks.choice("refine", refine, (True, False))
     check_psi_is_used(psi, chosen)
     angle = None if psi is None else checks.scalar("psi", psi, checks.angle)
-    search = _search_of_one_template(locals(), frequency, ra, dec)
+    search = _search_of_one_template(locals())
     search.sfts.assume_window()
 
     template = search.bank.templates(0, 0)
@@ -116,21 +128,28 @@ def _fit_kind(method: Method) -> FitKind:
     return kind
 
 
-def _search_of_one_template(
-    arguments: Mapping[str, Any], frequency: Number, ra: Number, dec: Number
-) -> Search:
-    """A search checks the other `arguments`, and measures the noise near the track."""
+def _search_of_one_template(arguments: Mapping[str, Any]) -> Search:
+    """A search checks the `arguments`, and measures the noise near the track."""
+    # The fits read the nearest bins, as circular PowerFlux does, and take their psi themselves.
+    methods = [resolve_method("circular")]
+    arguments = {**arguments, "psi": None}
+    frequency, ra, dec = (arguments[name] for name in ("frequency", "ra", "dec"))
+    if isinstance(frequency, Source):
+        refuse_beside_a_source(arguments, _UNUSED_WITH_A_SOURCE)
+        return Search.of_source(frequency, arguments, methods)
+    if ra is None or dec is None:
+        raise ValueError("estimate needs ra and dec after the frequency, or a Source in its place")
+
     hertz = checks.scalar("frequency", frequency, checks.frequency)
     position = (
         checks.scalar("ra", ra, checks.angle) % (2 * np.pi),
         checks.scalar("dec", dec, checks.declination),
     )
-    # The fits read the nearest bins, as circular PowerFlux does, and take their psi themselves.
-    as_search = {**arguments, "frequency": (hertz, hertz), "sky": [position], "psi": None}
+    as_search = {**arguments, "frequency": (hertz, hertz), "sky": [position]}
     if arguments["reference_time"] is None:
         spindowns = (arguments["spindown"], arguments["second_spindown"])
         as_search["reference_time"] = carried.epoch_of(frequency, *spindowns)
-    search = Search.from_arguments(as_search, [resolve_method("circular")])
+    search = Search.from_arguments(as_search, methods)
     for name, given in search.bank.space.dimensions.items():
         if isinstance(given, Range) or len(given) > 1:
             raise ValueError(f"estimate takes one {name}, not a list or a Range")

@@ -26,16 +26,30 @@ from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
-from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.excluded import Region, excluded_amplitudes
 from pftoolkit.searches.search import Search
+from pftoolkit.sft.source import Source
 from pftoolkit.storage import labels
+
+# The arguments that a `Source` stands in for or leaves without a use, with their defaults.
+_UNUSED_WITH_A_SOURCE = {
+    "sky": "all",
+    "band_width": None,
+    "spindown": 0,
+    "reference_time": None,
+    "oversample": 2,
+    "mismatch": None,
+    "second_spindown": 0,
+    "orbit": None,
+    "declination_edges": None,
+}
 
 
 @documents_shared_arguments
 def upper_limit(
     sfts: xr.Dataset,
-    frequency: Band,
+    frequency: Band | Source,
     sky: Sky = "all",
     confidence: float = 0.95,
     *,
@@ -59,7 +73,12 @@ def upper_limit(
     The limit allows for the grids' mismatch, so it holds over the whole of a patch or a `Range`. Of
     listed values it covers only those.
 
+    For a known source, pass it in place of `frequency`. The limit is then for its one template,
+    and `method=Coherent(numpy.inf)` makes it fully coherent.
+
     Args:
+        frequency: the band (low, high) to search, in Hz at the barycentre at `reference_time`. Or
+            a `Source`, such as `read_par` gives, whose own amplitudes are not used.
         confidence: the probability that the limit is above the true h0.
         band_width: a width in Hz, to split `frequency` into bands along `band`.
         declination_edges: declinations in radians, to split the sky into regions along `region`.
@@ -80,7 +99,12 @@ def upper_limit(
     confidence = checks.probability("confidence", confidence)
     if confidence < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
-    search = Search.from_arguments(locals(), [resolve_method(method)])
+    methods = [resolve_method(method)]
+    if isinstance(frequency, Source):
+        refuse_beside_a_source(locals(), _UNUSED_WITH_A_SOURCE)
+        search = Search.of_source(frequency, locals(), methods)
+    else:
+        search = Search.from_arguments(locals(), methods)
     return limits_of(search, confidence, band_width, declination_edges)
 
 

@@ -33,6 +33,7 @@ from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import observation_settings, without_noise
 from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.source import Source
 from pftoolkit.storage import labels, stores
 
 # The angles that a method with a template psi tries by default. They leave at most pi/32, which is
@@ -93,6 +94,18 @@ class Search:
         """From a public function's `locals()`, which hold `sfts` and any shared arguments."""
         space = ParameterSpace.checked(**space_arguments(arguments))
         return cls(arguments["sfts"], space, methods, **option_arguments(arguments))
+
+    @classmethod
+    def of_source(
+        cls, source: Source, arguments: Mapping[str, Any], methods: Sequence[Method]
+    ) -> "Search":
+        """The search of a known source's one template. `arguments` hold `sfts` and the options."""
+        return cls(
+            arguments["sfts"],
+            ParameterSpace.of_source(source),
+            methods,
+            **option_arguments(arguments),
+        )
 
     @lazy
     def spectra(self) -> Spectra:

@@ -15,7 +15,12 @@ from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.rounds import Job, outcomes_of
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, PARAMETERS, SKY_PARAMETERS
+from pftoolkit.geometry.parameters import (
+    BASIC_PARAMETERS,
+    PARAMETERS,
+    PROPER_MOTION,
+    SKY_PARAMETERS,
+)
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.dataset import SFTs
@@ -84,7 +89,7 @@ def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(spectra, da
     assert not any(misses.values())
 
 
-SCALAR_NAMES = [name for name in PARAMETERS if name not in SKY_PARAMETERS]
+SCALAR_NAMES = [name for name in PARAMETERS if name not in SKY_PARAMETERS + PROPER_MOTION]
 
 
 @given(st.sets(st.sampled_from(SCALAR_NAMES), min_size=1, max_size=3), st.booleans())
