@@ -12,6 +12,7 @@ from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.banks.space import Range
 from pftoolkit.campaigns.campaign import injection_campaign
+from pftoolkit.ephemerides.reading import read_par
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit
@@ -74,6 +75,7 @@ __all__ = [
     "pool",
     "predict_efficiency",
     "read_line_list",
+    "read_par",
     "read_sfts",
     "save",
     "search",

@@ -1,7 +1,9 @@
 """LALSuite as an oracle. Importing this module skips the tests where it is not installed."""
 
+import math
 import subprocess
 import sysconfig
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 lal = pytest.importorskip("lal")
 lalpulsar = pytest.importorskip("lalpulsar")
+PulsarParametersPy = pytest.importorskip("lalpulsar.PulsarParametersWrapper").PulsarParametersPy
 
 
 def run(program, *arguments):
@@ -61,9 +64,13 @@ def load_sfts(pattern, band=(-1, -1)):
     return lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(str(pattern), None), *band)
 
 
+@cache
+def _solar_system():
+    return lalpulsar.InitBarycenter(*(f"{body}00-40-DE405.dat.gz" for body in ("earth", "sun")))
+
+
 def barycentric_delays(detector, gps, ra, dec):
-    files = (f"{body}00-40-DE405.dat.gz" for body in ("earth", "sun"))
-    ephemeris, given = lalpulsar.InitBarycenter(*files), lalpulsar.BarycenterInput()
+    ephemeris, given = _solar_system(), lalpulsar.BarycenterInput()
     given.site, given.alpha, given.delta, given.dInv = lalpulsar.GetSiteInfo(detector), ra, dec, 0
     given.site.location = given.site.location / lal.C_SI
     earth, emission, delays = lalpulsar.EarthState(), lalpulsar.EmissionTime(), []
@@ -87,3 +94,26 @@ def two_f(folder, template, reference_time):
         *["--RngMedWindow=101", "--FstatMethod=DemodOptC", "--Dterms=16"],
     )
     return np.loadtxt(folder / "two_f.txt", comments="%")[6]
+
+
+def ephemeris_cycles(path, detector, gps):
+    """The phase of a .par file's wave, from LALSuite's own reading of it and its delays."""
+    par = PulsarParametersPy(str(path))
+    times = lalpulsar.CreateTimestampVector(len(gps))
+    for index, time in enumerate(gps):
+        times.data[index] = lal.LIGOTimeGPS(time)
+
+    is_tcb = par["UNITS"] == "TCB"
+    corrections = lalpulsar.InitTimeCorrections(f"{'te405' if is_tcb else 'tdb'}_2000-2040.dat.gz")
+    scale = lalpulsar.TIMECORRECTION_TCB if is_tcb else lalpulsar.TIMECORRECTION_TDB
+    site = lalpulsar.GetSiteInfo(detector)
+    given = par.PulsarParameters()
+    solar = lalpulsar.HeterodynedPulsarGetSSBDelay(
+        given, times, site, _solar_system(), corrections, scale
+    )
+    delay = solar.data.copy()
+    if par["BINARY"]:
+        delay += lalpulsar.HeterodynedPulsarGetBSBDelay(given, times, solar, _solar_system()).data
+
+    elapsed = np.longdouble(gps) - par["PEPOCH"] + delay
+    return 2 * sum(f * elapsed ** (k + 1) / math.factorial(k + 1) for k, f in enumerate(par["F"]))

@@ -45,6 +45,7 @@ LAYERS = [
     "methods",
     "montecarlo",
     "banks",
+    "ephemerides",
     "engine",
     "clustering",
     "searches",

@@ -79,7 +79,7 @@ def _angles(table: Table, role: str, sexagesimal_size: float) -> Array:
         size = cells.size_of(column.unit, "rad") if column.unit else sexagesimal_size
         # Catalogues cut a poorly known position short, down to the whole hour or degree.
         table = table.with_unit(role, "hourangle" if size == _HOUR else "deg")
-        return table.numbers(role, "rad", notation=partial(_sexagesimal, size))
+        return table.numbers(role, "rad", notation=partial(sexagesimal, size))
 
     if role.endswith("jd"):
         return table.with_unit(role, column.unit or "deg").numbers(role, "rad")
@@ -97,8 +97,8 @@ def _is_bare_number(cell: Any) -> bool:
     return isinstance(cell, int | float)
 
 
-def _sexagesimal(size: float, text: str) -> float | None:
-    """In radians. The sign is that of the whole, also in "-00:30"."""
+def sexagesimal(size: float, text: str) -> float | None:
+    """In radians, if the first field counts angles of this `size`. A sign is for the whole."""
     match = _SEXAGESIMAL.fullmatch(text.replace("\N{MINUS SIGN}", "-"))
     if match is None:
         return None

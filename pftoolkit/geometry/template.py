@@ -30,7 +30,7 @@ from pftoolkit.geometry.parameters import (
     spin_orders,
     spin_term_name,
 )
-from pftoolkit.geometry.tracks import Geometry, unit_vectors
+from pftoolkit.geometry.tracks import Geometry, east_and_north, unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
 
 # The most that a detector's velocity changes, in v/c per second. The Earth's rotation gives
@@ -138,8 +138,7 @@ class Template:
 
     def _proper_motion_delay(self, geometry: Geometry) -> Array:
         """What the source's motion since the reference time adds to n . r / c."""
-        east = unit_vectors(self.ra + np.pi / 2, 0.0)
-        north = unit_vectors(self.ra, self.dec + np.pi / 2)
+        east, north = east_and_north(self.ra, self.dec)
         eastward, northward = (self.value(name)[..., None] for name in PROPER_MOTION)
         motion = eastward * east + northward * north
         per_second = np.einsum("...i,in->...n", motion, geometry.position)

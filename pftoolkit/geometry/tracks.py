@@ -49,6 +49,11 @@ def unit_vectors(ra: Values, dec: Values) -> Array:
     return erfa.s2c(ra, dec)
 
 
+def east_and_north(ra: Values, dec: Values) -> tuple[Array, Array]:
+    """The unit vectors along which ra and dec grow."""
+    return unit_vectors(ra + np.pi / 2, 0.0), unit_vectors(ra, dec + np.pi / 2)
+
+
 @kernel
 def _product(left: Array, right: Array) -> Array:
     """left @ right, without the BLAS threads that would compete with ours."""

@@ -1,0 +1,1 @@
+"""Pulsar ephemerides: from a .par file to a `Source`. Start with `reading.py`."""

@@ -1,0 +1,97 @@
+"""Ephemerides of made-up pulsars, which between them use all that `read_par` models."""
+
+import math
+
+_PLACE = """
+RAJ     17:13:49.5331960  1  0.0000005
+DECJ    -00:47:37.49252   1  0.00002
+"""
+_ORBIT = """
+PB      0.6021  1  2D-10
+A1      2.3472  1  1D-7
+"""
+# A wander of tens of cycles over the year around the data, as a young pulsar's fit has it.
+_TEN_TERMS = "".join(
+    f"F{k}  {40 * (-1) ** k * math.factorial(k + 1) / 3e7 ** (k + 1):.15e}\n" for k in range(2, 10)
+)
+
+FILES = {
+    "tcb": f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      218.81184391573209821  1  1D-13
+F1      -4.0835D-16            1  2D-21
+PEPOCH  54500.123456789012345
+BINARY  BT
+{_ORBIT}
+ECC     0.31
+OM      176.2
+T0      54497.4321098765
+UNITS   TCB
+""",
+    "ecliptic": """
+# Its position holds ten years before its spin.
+PSR      J0437-4715
+LAMBDA   50.468781  1  1e-9
+BETA     -67.873105 1  1e-9
+PMLAMBDA 87.2
+PMBETA   -110.7
+POSEPOCH 51000
+ECL      IERS2010
+F0       173.68794581218
+F1       -1.7283e-15
+PEPOCH   54500
+UNITS    TDB
+""",
+    "proper_motion": f"""
+PSRJ     J1713-0047
+{_PLACE}
+PMRA     121.4
+PMDEC    -71.5
+POSEPOCH 53000
+F0       218.8118439157
+PEPOCH   55000
+UNITS    TDB
+""",
+    "ell1": f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      326.6005620234
+F1      -1.02D-15
+PEPOCH  55000
+BINARY  ELL1
+{_ORBIT}
+TASC    53113.796354
+EPS1    3.9D-4
+EPS2    -2.6D-4
+UNITS   TDB
+""",
+    "dd": f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      16.940537785677
+F1      -2.4733e-15
+PEPOCH  52984
+BINARY  DD
+{_ORBIT}
+ECC     0.617134
+OM      292.5445
+T0      52144.90097849
+UNITS   TDB
+""",
+    "ten_spin_terms": f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      29.6168
+F1      -3.6857e-10
+{_TEN_TERMS}
+PEPOCH  58700
+UNITS   TDB
+""",
+}
+
+
+def written(folder, name):
+    path = folder / f"{name}.par"
+    path.write_text(FILES[name])
+    return path
