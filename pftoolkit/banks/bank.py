@@ -163,12 +163,27 @@ class Bank:
             parameters |= {name: values[index] for name, values in axis.values.items()}
         return Template(parameters, self.reference_time)
 
+    def rows_near(self, wanted: Template, rows: Indices, steps: Mapping[str, Indices]) -> Array:
+        """`rows` with each grid at the value that serves `wanted`, or some `steps` from that."""
+        values = {name: wanted.value(name) for name in self.layout.grids}
+        indices = {}
+        for name, grid in self.layout.grids.items():
+            indices[name] = np.clip(
+                grid.nearest(values[name]) + steps.get(name, 0), 0, grid.size - 1
+            )
+            if partner := grid.partner:
+                error = values[name] - grid.value(indices[name])
+                values[partner.name] = values[partner.name] + partner.change * error
+        return self.moved_rows(rows, **indices)
+
     def extremes(self) -> Template:
-        """The first and last column, with every combination of the parameters but the position."""
+        """Every combination of the listed values but the position, and the ends of each grid."""
         ends = np.array([self.frequency(0), self.frequency(self.n_frequencies - 1)])
-        axes = [axis for axis in self.axes.values() if axis.name != "sky"]
-        axes.append(Axis("frequency", {"frequency": ends}))
-        return every_combination(axes, self.reference_time)
+        axes = {name: axis for name, axis in self.axes.items() if name != "sky"}
+        axes["frequency"] = Axis("frequency", {"frequency": ends})
+        for name in self.layout.grids:
+            axes[name] = Axis(name, {name: self.values(name)[[0, -1]]})
+        return every_combination(list(axes.values()), self.reference_time)
 
     def describe_band(self) -> str:
         low, high = self.space.band
@@ -202,7 +217,8 @@ def _axes(space: ParameterSpace, layout: Layout) -> dict[str, Axis]:
         if isinstance(given, Axis):
             axes[name] = given
         else:
-            axes[name] = Axis(name, {name: layout.grids[name].values})
+            grid = layout.grids[name]
+            axes[name] = Axis(name, {name: grid.value(np.arange(grid.size))})
 
     if isinstance(space.sky, Axis):
         sky = space.sky

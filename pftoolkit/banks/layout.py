@@ -1,7 +1,7 @@
 """How far apart templates may lie, from the distance between their tracks.
 
-The sky's grid, and the grid over each `Range`, may each leave a source's track `mismatch` bins from
-the nearest template's. See "Template banks" in docs/real-data.md.
+The grids over the sky, over the spin-downs and over the orbit may each leave a source's track
+`mismatch` bins from the nearest template's. See "Template banks" in docs/real-data.md.
 """
 
 import math
@@ -11,11 +11,11 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric, enclosing_metric
+from pftoolkit.banks.grids import Grid, check_sizes, lay_grids
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.sky import SkyPatch
-from pftoolkit.banks.space import ParameterSpace, Range
-from pftoolkit.geometry.parameters import PARAMETERS
-from pftoolkit.geometry.template import Template
+from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.geometry.ranges import Range
 from pftoolkit.numerics.arrays import Array
 
 # The radius of the largest cell, in radians. Beyond it the antenna patterns change too much.
@@ -32,8 +32,11 @@ _FINEST_USEFUL_MISMATCH = 0.01
 _MAX_POSITIONS_IF_FINER = 1e6
 # The memory that laying out a grid takes for each position.
 _BYTES_PER_POSITION = 100
-# The most values in the grid over a range. More suggest that it is in the wrong unit.
-_MAX_GRID_VALUES = 10**6
+# The default mismatch in bins if an orbit has a range. An error in the orbit swings the track from
+# one extreme to the other, so it loses more than another grid's does.
+_MISMATCH_WITH_ORBITS = 0.3
+# With a far reference time, a trade may widen the range of spin-downs by at most this factor.
+_MAX_WIDENING_IF_FAR = 1.25
 
 
 class Trade(NamedTuple):
@@ -45,21 +48,6 @@ class Trade(NamedTuple):
 
     velocity: Array  # v / c, at the middle of the run
     acceleration: Array  # v / c per second
-
-
-class Grid(NamedTuple):
-    """Evenly spaced values that cover a `Range`."""
-
-    values: Array
-    # The track's mean shift, in Hz per unit of the parameter, which a template's frequency makes
-    # up for. For a spin-down it is the time from the reference time to the middle of the run.
-    mean_shift: float
-    # The most by which a source can differ from the value that serves it.
-    largest_error: float
-
-    def nearest(self, wanted: Array) -> Array:
-        """The index of the nearest value."""
-        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, wanted)
 
 
 class Layout(NamedTuple):
@@ -84,12 +72,29 @@ def lay_out(space: ParameterSpace, sampling: Sampling, reference_time: float) ->
 
     def n_rows(layout: Layout) -> float:
         n_positions = layout.sky_metric.count(patch) if layout.sky_metric and patch else 1
-        return n_positions * math.prod(grid.values.size for grid in layout.grids.values())
+        return n_positions * math.prod(grid.size for grid in layout.grids.values())
 
-    best = min(layouts, key=n_rows)
+    def n_templates(layout: Layout) -> float:
+        hertz = np.ptp(space.band) + 2 * layout.frequency_margin
+        return n_rows(layout) * (hertz * sampling.resolution + 1)
+
+    # A spin-down that makes up for the position also moves the frequency, from the reference time
+    # on. From far away that takes the tracks well outside the band that the sources can be in.
+    if sampling.is_far_from(reference_time):
+        without_slope, *others = layouts
+        allowed = [x for x in others if _keeps_near_the_range(x, space.ranges["spindown"])]
+        best = min([without_slope, *allowed], key=n_templates)
+    else:
+        best = min(layouts, key=n_rows)
+
+    check_sizes(best.grids, space.ranges)
     if best.sky_metric and patch:
         _check_sky_grid(best.sky_metric, patch, best.mismatch, sampling.default_mismatch)
     return best
+
+
+def _keeps_near_the_range(layout: Layout, spindowns: Range) -> bool:
+    return layout.grids["spindown"].width <= _MAX_WIDENING_IF_FAR * (spindowns.high - spindowns.low)
 
 
 def _trades(sampling: Sampling) -> list[Trade]:
@@ -115,7 +120,8 @@ def _layout(
     space: ParameterSpace, sampling: Sampling, reference_time: float, trade: Trade
 ) -> Layout:
     """The layout for one choice of what is traded."""
-    mismatch = space.mismatch or sampling.default_mismatch
+    default = _MISMATCH_WITH_ORBITS if space.has_orbital_range else sampling.default_mismatch
+    mismatch = space.mismatch or default
     top_frequency = space.band[1]
 
     # What is traded moves a source's best template in frequency and spin-down, by at most this.
@@ -126,12 +132,8 @@ def _layout(
         traded["frequency"] = top_frequency * float(sky_metric.largest_change(trade.velocity))
         traded["spindown"] = top_frequency * float(sky_metric.largest_change(trade.acceleration))
 
-    extremes = space.extremes(reference_time)
-    grids = {
-        name: _grid(name, given, traded.get(name, 0.0), extremes, sampling, mismatch)
-        for name, given in space.ranges.items()
-    }
-    from_grids = sum(grid.largest_error * abs(grid.mean_shift) for grid in grids.values())
+    grids = lay_grids(space, sampling, reference_time, mismatch, {"spindown": traded["spindown"]})
+    from_grids = sum(grid.frequency_margin for grid in grids.values())
     return Layout(mismatch, sky_metric, grids, trade, traded["frequency"] + from_grids)
 
 
@@ -147,42 +149,6 @@ def _sky_metric(sampling: Sampling, frequency: float, mismatch: float, trade: Tr
     matrix += sampling.phase_metric(frequency) / _PHASE_PER_MISMATCH**2
     largest_radius = _LARGEST_CELL * min(mismatch / _MISMATCH_OF_LARGEST_CELL, 1)
     return SkyMetric.of(matrix / mismatch**2, largest_radius)
-
-
-def _grid(
-    name: str,
-    given: Range,
-    widening: float,
-    extremes: Template,
-    sampling: Sampling,
-    mismatch: float,
-) -> Grid:
-    """The grid over one parameter's range, which reaches `widening` beyond each end.
-
-    An error dp in the parameter moves the track by dp D(t), with D the track's derivative. The
-    frequency makes up for the middle of D's span, so a step of 2 dp keeps the mismatch if
-
-        dp * (half of the span of D) * resolution <= mismatch.
-    """
-    resolution = sampling.resolution
-    elapsed = sampling.times - extremes.reference_time
-    derivative = extremes.track_derivative(name, elapsed)
-    mean_shift = (derivative.max() + derivative.min()) / 2
-
-    # A run of one stretch has no span, but the drift within the stretch still loses power.
-    at_start = extremes.track_derivative(name, elapsed - resolution / 2)
-    at_end = extremes.track_derivative(name, elapsed + resolution / 2)
-    half_span = max(np.ptp(derivative) / 2, np.abs(at_end - at_start).max() / 3)
-
-    width = given.high - given.low + 2 * widening
-    count = max(math.ceil(width * resolution * half_span / (2 * mismatch)), 1)
-    if count > _MAX_GRID_VALUES:
-        raise ValueError(
-            f"{given} needs {count:.1e} values of {name}, and the limit is {_MAX_GRID_VALUES:.0e}; "
-            f"check that it is in {PARAMETERS[name].unit}, or raise mismatch"
-        )
-    values = given.low - widening + width * (np.arange(count) + 0.5) / count
-    return Grid(values, mean_shift, largest_error=widening + width / count / 2)
 
 
 def _check_sky_grid(metric: SkyMetric, patch: SkyPatch, mismatch: float, default: float) -> None:

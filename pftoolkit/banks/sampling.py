@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.numerics.arrays import Array, Values, golden_sequence
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,20 @@ class Sampling:
     def middle(self) -> float:
         """The GPS time halfway through the run."""
         return (self.times.min() + self.times.max()) / 2
+
+    def is_far_from(self, time: float) -> bool:
+        """Whether a GPS `time` is further from the middle of the run than the run is long."""
+        return abs(time - self.middle) > np.ptp(self.times) + self.resolution
+
+    def spread(self, count: int) -> Array:
+        """The indices of about `count` measurements, with the first and the last among them.
+
+        They are spread over the run, but out of step with the Earth's rotation or any orbit.
+        """
+        in_order = np.argsort(self.times, kind="stable")
+        count = min(count, in_order.size)
+        places = (np.arange(count) + golden_sequence(count)) * in_order.size / count
+        return in_order[np.union1d(places.astype(int), [in_order.size - 1])]
 
     def phase_metric(self, frequency: Values) -> Array:
         """G for which dn G dn is the mean square error in phase within a stretch, in rad^2."""

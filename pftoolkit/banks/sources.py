@@ -6,10 +6,14 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.banks.deviations import Deviation
 from pftoolkit.banks.sky import displaced
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
+
+# The measurements over which a source's track is compared with its template's.
+_N_TIMES = 64
 
 
 class Sources(NamedTuple):
@@ -49,9 +53,8 @@ def spread_sources(bank: Bank, uniforms: Array, band: tuple[float, float]) -> So
     for name, given in bank.space.ranges.items():
         spread[name] = given.low + (given.high - given.low) * uniform[name]
 
-    nearest = {name: grid.nearest(spread[name]) for name, grid in bank.layout.grids.items()}
-    rows = bank.moved_rows(rows, **nearest)
-    return Sources(bank.templates(rows, 0).moved(**spread), rows)
+    template = bank.templates(rows, 0).moved(**spread)
+    return Sources(template, bank.rows_near(template, rows, steps={}))
 
 
 def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
@@ -69,13 +72,14 @@ def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
 
     # 2. Let the spin-down make up for the error in position.
     doppler_gradient = source.frequency[:, None] * (source.direction - directions[position])
-    if grid := layout.grids.get("spindown"):
-        traded_spindown = np.einsum("pi,i->p", doppler_gradient, layout.trade.acceleration)
-        rows = bank.moved_rows(rows, spindown=grid.nearest(source.spindown + traded_spindown))
+    traded_spindown = np.einsum("pi,i->p", doppler_gradient, layout.trade.acceleration)
+    rows = bank.rows_near(source.moved(spindown=source.spindown + traded_spindown), rows, steps={})
 
     # 3. Let the frequency make up for the errors in the position and in each grid.
-    template = bank.templates(rows, 0)
-    frequency = source.frequency
-    for name, grid in layout.grids.items():
-        frequency = frequency + (source.value(name) - template.value(name)) * grid.mean_shift
-    return rows, frequency + np.einsum("pi,i->p", doppler_gradient, layout.trade.velocity)
+    sampling = bank.sampling
+    times = sampling.times[sampling.spread(_N_TIMES)]
+    template = bank.templates(rows, 0).moved(frequency=source.frequency)
+    hertz_off = Deviation.between(source, template, sampling, times).shift / sampling.resolution
+    hertz_off += np.einsum("pi,i->p", doppler_gradient, layout.trade.velocity)[:, None]
+    hertz_off += np.outer(traded_spindown, times - sampling.middle)
+    return rows, source.frequency + (hertz_off.max(axis=1) + hertz_off.min(axis=1)) / 2

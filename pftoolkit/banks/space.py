@@ -11,7 +11,7 @@ from pftoolkit import checks
 from pftoolkit.banks.positions import listed_positions
 from pftoolkit.banks.sky import SkyPatch, as_patch
 from pftoolkit.checks.types import Numbers
-from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.geometry.parameters import (
     BASIC_PARAMETERS,
     ORBIT_PARAMETERS,
@@ -21,6 +21,7 @@ from pftoolkit.geometry.parameters import (
     parameter_named,
     parameters_among,
 )
+from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.source import Source, template_of
@@ -29,30 +30,6 @@ from pftoolkit.storage.labels import digest
 
 # Templates to a bin. Far fewer already lose nothing, so more must be a slip.
 _MAX_OVERSAMPLE = 10_000
-
-
-@dataclass(frozen=True)
-class Range:
-    """Every spin-down from `low` to `high`, on a grid that the search spaces by its `mismatch`.
-
-    Args:
-        low: in Hz/s.
-        high: in Hz/s.
-
-    Example:
-        >>> pf.Range(-1e-9, 0)
-        Range(low=-1e-09, high=0.0)
-    """
-
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        for name in ("low", "high"):
-            checked = checks.scalar(name, getattr(self, name), PARAMETERS["spindown"].check)
-            object.__setattr__(self, name, checked)
-        if self.low > self.high:
-            raise ValueError(f"a Range needs low <= high, got {self.low:g} and {self.high:g}")
 
 
 Spindowns = Numbers | Range
@@ -176,6 +153,10 @@ class ParameterSpace:
         return {name: given for name, given in self.dimensions.items() if isinstance(given, Range)}
 
     @property
+    def has_orbital_range(self) -> bool:
+        return any(name in ORBIT_PARAMETERS for name in self.ranges)
+
+    @property
     def has_grid(self) -> bool:
         """Whether anything but the frequency is laid out by `mismatch`."""
         return self.patch is not None or bool(self.ranges)
@@ -193,6 +174,9 @@ class ParameterSpace:
     def settings(self) -> dict[str, str]:
         """What results record of it, under names such as "spindowns" and "orbits"."""
         described = {f"{name}s": str(given) for name, given in self.dimensions.items()}
+        # The follow-up refines these too.
+        if further := [name for name in self.ranges if name not in BASIC_PARAMETERS]:
+            described["ranges"] = " ".join(further)
         return {**described, "sky": self.sky_description}
 
 
@@ -216,12 +200,12 @@ def _checked_dimensions(arguments: dict[str, Any]) -> dict[str, Axis | Range]:
     if unknown := arguments.keys() - optional.keys():
         raise TypeError(f"a search has no argument {min(unknown)!r}")
 
-    dimensions = {}
+    dimensions: dict[str, Axis | Range] = {}
     for argument, parameter in optional.items():
         if parameter.name in ORBIT_PARAMETERS:
-            dimension: Axis | Range | None = _checked_orbits(arguments.get(argument))
-        else:
-            dimension = _checked_values(parameter, arguments.get(argument, parameter.default))
+            dimensions |= _checked_orbits(arguments.get(argument))
+            continue
+        dimension = _checked_values(parameter, arguments.get(argument, parameter.default))
         if dimension is not None:
             dimensions[argument] = dimension
     return dimensions
@@ -229,11 +213,11 @@ def _checked_dimensions(arguments: dict[str, Any]) -> dict[str, Axis | Range]:
 
 def _checked_values(parameter: Parameter, given: Any) -> Axis | Range | None:
     """One parameter's range or list, or None if results need not report it."""
-    if parameter.takes_range and isinstance(given, Range):
-        return given
+    if isinstance(given, Range):
+        return given.checked_as(parameter.name)
     values = checks.axis(parameter.name, given, parameter.check)
     # A band of frequencies is written (low, high), so people write this one alike.
-    if parameter.takes_range and isinstance(given, tuple) and values.size == 2:
+    if isinstance(given, tuple) and values.size == 2:
         low, high = np.sort(values)
         checks.warn(
             f"{parameter.name}={given} searches those two values and none between them; pass "
@@ -244,16 +228,24 @@ def _checked_values(parameter: Parameter, given: Any) -> Axis | Range | None:
     return Axis(parameter.name, {parameter.name: values})
 
 
-def _checked_orbits(given: Any) -> Axis | None:
-    """The listed orbits, among which None stands for an isolated star."""
+def _checked_orbits(given: Any) -> dict[str, Axis | Range]:
+    """The listed orbits, among which None stands for an isolated star; and each element's range."""
     if given is None:
-        return None
+        return {}
     listed = given if isinstance(given, list | tuple) else [given]
     if not listed or not all(isinstance(orbit, Orbit | None) for orbit in listed):
         raise ValueError(f"orbit must be a pftoolkit.Orbit or a list of them, got {given!r}")
+    ranges: dict[str, Range] = {}
+    for orbit in filter(None, listed):
+        ranges |= ranged_elements(orbit)
+    if ranges and len(listed) > 1:
+        raise ValueError(
+            "an Orbit with a Range cannot be listed with others; search each by itself"
+        )
 
     def elements(name: str) -> Array:
         isolated = PARAMETERS[name].default
         return np.array([isolated if orbit is None else getattr(orbit, name) for orbit in listed])
 
-    return Axis("orbit", {name: elements(name) for name in ORBIT_PARAMETERS})
+    fixed = {name: elements(name) for name in ORBIT_PARAMETERS if name not in ranges}
+    return {"orbit": Axis("orbit", fixed), **ranges} if fixed else {**ranges}

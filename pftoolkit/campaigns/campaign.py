@@ -46,7 +46,7 @@ def injection_campaign(
     psi: Numbers | None = None,
     oversample: int = 2,
     mismatch: float | None = None,
-    second_spindown: Numbers = 0.0,
+    second_spindown: Spindowns = 0.0,
     orbit: Orbits = None,
     summation: str = "auto",
     veto: Vetoes = (),

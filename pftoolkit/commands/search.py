@@ -10,11 +10,12 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.banks.band import band_to_load
 from pftoolkit.banks.sky import Sky, SkyPatch
-from pftoolkit.banks.space import ParameterSpace, Range, Spindowns
+from pftoolkit.banks.space import ParameterSpace, Spindowns
 from pftoolkit.commands.report import file_names, report
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import Coherent

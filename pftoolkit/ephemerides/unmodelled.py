@@ -6,6 +6,7 @@ data is not known here, so a term that grows is taken at the worst time from 201
 
 import math
 from collections.abc import Mapping
+from dataclasses import astuple
 
 from pftoolkit import checks
 from pftoolkit.ephemerides.parfile import ParFile
@@ -122,10 +123,10 @@ def _waves(par: ParFile) -> _Sizes:
 
 def _post_keplerian(par: ParFile, source: Source) -> _Sizes:
     """Most of these move the pulsar by some fraction of its orbit's size."""
-    orbit = source.orbit
-    if orbit is None:
+    if source.orbit is None:
         return {}
-    span = _longest_time_from(orbit.t_ascending)
+    period, asini, t_ascending, *_ = astuple(source.orbit)
+    span = _longest_time_from(t_ascending)
 
     def rate(key: str) -> float:
         value = par.number(key, 0.0)
@@ -134,7 +135,7 @@ def _post_keplerian(par: ParFile, source: Source) -> _Sizes:
     # 1. The changes in the orbit's angles, in radians, and in its shape.
     fractions = {key: rate(key) * span for key in ("EDOT", "EPS1DOT", "EPS2DOT")}
     for key in ("PBDOT", "XPBDOT"):
-        fractions[key] = math.pi * rate(key) * (span / orbit.period) ** 2
+        fractions[key] = math.pi * rate(key) * (span / period) ** 2
     for key in par.keys_like(r"FB[1-9]\d?"):
         power = int(key[2:]) + 1
         fractions[key] = (
@@ -149,7 +150,7 @@ def _post_keplerian(par: ParFile, source: Source) -> _Sizes:
         fractions["KOM"] = math.hypot(*source.proper_motion or ()) * span
 
     # 2. Those that are delays themselves.
-    sizes = {key: orbit.asini * fraction for key, fraction in fractions.items()}
+    sizes = {key: asini * fraction for key, fraction in fractions.items()}
     sizes |= {key: par.number(key, 0.0) for key in ("GAMMA", "A0", "B0")}
     sizes["XDOT"] = rate("XDOT") * span
     sizes |= _shapiro_delay(par)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS
+from pftoolkit.geometry.ranges import Range
 from pftoolkit.numerics.arrays import Array
 
 # The highest speed, over that of light. Beyond it the relativistic terms that we leave out matter.
@@ -21,6 +22,8 @@ _MAX_NEWTON_STEPS = 60
 class Orbit:
     """A binary orbit. Periapsis comes at `t_ascending + periapsis * period / (2 pi)`.
 
+    In a search, any of its fields may be a `Range`.
+
     Args:
         period: in seconds.
         asini: the projected semi-major axis, in light seconds.
@@ -34,22 +37,34 @@ class Orbit:
         0.0
     """
 
-    period: float
-    asini: float
-    t_ascending: float
-    eccentricity: float = 0.0
-    periapsis: float = 0.0
+    period: float | Range
+    asini: float | Range
+    t_ascending: float | Range
+    eccentricity: float | Range = 0.0
+    periapsis: float | Range = 0.0
 
     def __post_init__(self) -> None:
         for name in ORBIT_PARAMETERS:
-            checked = checks.scalar(name, getattr(self, name), PARAMETERS[name].check)
-            object.__setattr__(self, name, checked)
-        speed = OrbitalElements(**vars(self)).top_speed()
+            object.__setattr__(self, name, _checked_element(name, getattr(self, name)))
+        ends = [[x.low, x.high] if isinstance(x, Range) else [x] for x in vars(self).values()]
+        speed = OrbitalElements(*np.ix_(*ends)).top_speed()
         if speed > _MAX_SPEED:
             raise ValueError(
                 f"this orbit reaches {speed:.2g} of the speed of light, and the limit is "
                 f"{_MAX_SPEED}; period is in seconds and asini in light seconds"
             )
+
+
+def ranged_elements(orbit: Orbit) -> dict[str, Range]:
+    return {name: value for name, value in vars(orbit).items() if isinstance(value, Range)}
+
+
+def _checked_element(name: str, value: object) -> float | Range:
+    if isinstance(value, Range):
+        return value.checked_as(name)
+    if isinstance(value, list | tuple) and len(value) == 2:
+        raise ValueError(f"{name} must be a single number, or Range(low, high) for all between two")
+    return checks.scalar(name, value, PARAMETERS[name].check)
 
 
 class OrbitalElements(NamedTuple):

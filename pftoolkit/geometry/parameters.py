@@ -37,7 +37,8 @@ class Parameter:
         default: its value in a template that leaves it out. None if every template needs it.
         spin_order: k if it is the kth time derivative of the frequency, otherwise None.
         difference_step: the step for a numerical derivative, if it has no closed form.
-        takes_range: whether a user may give a `Range` for it.
+        made_up_for_by: another parameter that can undo most of an error in this one, by holding
+            their joint effect at the middle of the run.
     """
 
     name: str
@@ -48,7 +49,7 @@ class Parameter:
     default: float | None = None
     spin_order: int | None = None
     difference_step: float | None = None
-    takes_range: bool = False
+    made_up_for_by: str | None = None
 
     @property
     def argument(self) -> str:
@@ -56,23 +57,23 @@ class Parameter:
         return self.group or self.name
 
 
-def _spindown(name: str, order: int, long_name: str, takes_range: bool = False) -> Parameter:
+def _spindown(
+    name: str, order: int, long_name: str, made_up_for_by: str | None = None
+) -> Parameter:
     """The time derivative of the frequency of this `order`."""
     unit = "Hz/s" if order == 1 else f"Hz/s^{order}"
     check = partial(checks.finite, unit=unit)
     return Parameter(
-        name, long_name, unit, check, default=0.0, spin_order=order, takes_range=takes_range
+        name, long_name, unit, check, default=0.0, spin_order=order, made_up_for_by=made_up_for_by
     )
 
 
-def _orbital_element(
-    name: str, long_name: str, unit: str, check: Check, step: float, default: float = 0.0
-) -> Parameter:
+def _orbital_element(name: str, long_name: str, unit: str, check: Check, step: float) -> Parameter:
     """A field of `Orbit`. The defaults together describe an isolated star.
 
     A `step` moves the orbital delay by far more than its rounding, and by far less than its size.
     """
-    return Parameter(name, long_name, unit, check, "orbit", default, difference_step=step)
+    return Parameter(name, long_name, unit, check, "orbit", 0.0, difference_step=step)
 
 
 def _proper_motion(name: str, long_name: str) -> Parameter:
@@ -101,9 +102,17 @@ PARAMETERS = {
         Parameter("frequency", "frequency", "Hz", checks.frequency, spin_order=0),
         Parameter("ra", "right ascension", "rad", checks.angle, group="sky"),
         Parameter("dec", "declination", "rad", checks.declination, group="sky"),
-        _spindown("spindown", 1, "frequency derivative", takes_range=True),
-        _spindown("second_spindown", 2, "second frequency derivative"),
-        _orbital_element("period", "orbital period", "s", checks.duration, 1e-3, math.inf),
+        _spindown("spindown", 1, "frequency derivative"),
+        _spindown("second_spindown", 2, "second frequency derivative", made_up_for_by="spindown"),
+        Parameter(
+            "period",
+            "orbital period",
+            "s",
+            checks.duration,
+            "orbit",
+            math.inf,
+            made_up_for_by="t_ascending",
+        ),
         _orbital_element("asini", "projected semi-major axis over c", "s", _check_asini, 1e-3),
         _orbital_element("t_ascending", "GPS time of the ascending node", "s", checks.epoch, 0.25),
         _orbital_element("eccentricity", "eccentricity", "1", _check_eccentricity, 1e-4),

@@ -176,6 +176,13 @@ class Template:
         """The phase since the reference time, in cycles."""
         return self.cycles_at(self.emission(geometry, exact=True).elapsed)
 
+    def barycentric_cycles(self, since_reference: Array) -> Array:
+        """The phase that a detector at the barycentre would see at these times, in cycles."""
+        if not self.value("asini").any():
+            return self.cycles_at(since_reference)
+        delay, _ = self._orbital_delay(since_reference)
+        return self.cycles_at(since_reference - delay)
+
     # Derivatives, to first order in v/c. Those by the direction n are f v / c for the track and
     # f r / c for the phase, and come from the `Geometry`.
 
@@ -193,6 +200,8 @@ class Template:
 
     def _emission_derivative(self, name: str, elapsed: Array) -> Emission:
         """The derivatives of tau and of its rate by a parameter, as central differences."""
+        if name == "period":
+            return self._emission_derivative_by_period(elapsed)
         step = parameter_named(name).difference_step
         if step is None:
             raise ValueError(f"{name} has no derivative of its own; the position moves as a vector")
@@ -205,6 +214,19 @@ class Template:
         return Emission(
             elapsed=-(delay_above - delay_below) / (2 * step),
             rate=(rate_above - rate_below) / (2 * step),
+        )
+
+    def _emission_derivative_by_period(self, elapsed: Array) -> Emission:
+        """After N orbits, a change in the period acts as N times that change in the node's time.
+
+        A difference would lose its precision once N is large.
+        """
+        by_node = self._emission_derivative("t_ascending", elapsed)
+        period = _against_times(self.value("period"))
+        since_node = elapsed + _against_times(self.reference_time - self.value("t_ascending"))
+        n_orbits = since_node / period
+        return Emission(
+            n_orbits * by_node.elapsed, n_orbits * by_node.rate + by_node.elapsed / period
         )
 
     # Bounds, which hold for every combination of the parameters' values

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.plot import facets, style
 from pftoolkit.storage import carried, labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels
 
-_SEARCH_DIMS = {"method", "sky", "spindown", "second_spindown", "orbit", "frequency"}
-_SEARCH_DIMS |= {"candidate", "band"}
+_SEARCH_DIMS = {"method", "sky", "orbit", "candidate", "band", *PARAMETERS}
 _LIMITS = {
     "h0_worst_case": {"label": "Worst case", "color": style.VERMILION, "marker": "v"},
     "h0": {"label": "Population average", "color": style.BLUE, "marker": "o"},

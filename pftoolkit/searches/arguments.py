@@ -31,7 +31,11 @@ _SPACE = {
         "and spin-down make up for errors in position. The bank is then smaller, and reaches a "
         "little beyond both the band and the range."
     ),
-    "orbit": "an `Orbit` to search, or a list of them in which None is an isolated star.",
+    "second_spindown": "the values to search in Hz/s^2, or a `Range` to cover with a grid.",
+    "orbit": (
+        "an `Orbit` to search, whose fields may each be a `Range`. Or a list of exact orbits, in "
+        "which None is an isolated star."
+    ),
     "reference_time": (
         "the time at which the frequency and the spin-downs hold, in GPS seconds. By default it "
         "is that of the result that they were picked from, as with `candidate['frequency']`, or "
@@ -39,9 +43,10 @@ _SPACE = {
     ),
     "oversample": "the number of templates in each frequency bin.",
     "mismatch": (
-        "the most bins by which the grid over the sky, or over a `Range`, may leave a source's "
-        "track from the nearest template's. The default is 0.5. With `Coherent` the bins are "
-        "those of a stretch, and the default is 0.75."
+        "the most bins by which the grids over the sky, over the spin-downs and over the orbit may "
+        "each leave a source's track from the nearest template's. The default is 0.5. With "
+        "`Coherent` the bins are those of a stretch, and the default is 0.75. With a `Range` in "
+        "the orbit it is 0.3 for either."
     ),
 }
 

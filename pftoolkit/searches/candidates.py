@@ -49,7 +49,7 @@ def find_candidates(
     client: Client | None = None,
     progress: bool | None = None,
     rank: str = "snr",
-    second_spindown: Numbers = 0.0,
+    second_spindown: Spindowns = 0.0,
     orbit: Orbits = None,
     summation: str = "auto",
 ) -> xr.Dataset:

@@ -1,13 +1,16 @@
 """What a search would cost, from the time that a few of its tasks take."""
 
+import math
 import time
 
 import numpy as np
 import xarray as xr
 
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
+from pftoolkit.geometry.parameters import ORBIT_PARAMETERS
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
@@ -34,7 +37,7 @@ def search_cost(
     oversample: int = 2,
     mismatch: float | None = None,
     veto: Vetoes = (),
-    second_spindown: Numbers = 0.0,
+    second_spindown: Spindowns = 0.0,
     orbit: Orbits = None,
     summation: str = "auto",
 ) -> dict[str, float]:
@@ -46,6 +49,7 @@ def search_cost(
     Returns:
         The numbers of `sky_positions`, `spindowns`, `frequencies` and `templates`, and the
         `cpu_seconds` of one sweep on this machine. Loud sources are searched again, at extra cost.
+        If the search has `second_spindowns` or `orbits`, their numbers are given too.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
@@ -73,7 +77,17 @@ def cost_of(search: Search) -> dict[str, float]:
     return {
         "sky_positions": bank.n_positions,
         "spindowns": len(bank.axes["spindown"]),
+        **_other_sizes(bank),
         "frequencies": bank.n_frequencies,
         "templates": bank.n_templates,
         "cpu_seconds": float(np.mean(seconds)) * sweep.n_tasks,
     }
+
+
+def _other_sizes(bank: Bank) -> dict[str, int]:
+    sizes = {}
+    if "second_spindown" in bank.axes:
+        sizes["second_spindowns"] = len(bank.axes["second_spindown"])
+    if of_orbit := [bank.axes[name] for name in ("orbit", *ORBIT_PARAMETERS) if name in bank.axes]:
+        sizes["orbits"] = math.prod(map(len, of_orbit))
+    return sizes

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.space import Range
 from pftoolkit.checks.types import Number, Time
 from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.fits import FitKind

@@ -36,7 +36,7 @@ def search(
     veto: Vetoes = (),
     median_bins: int | None = None,
     progress: bool | None = None,
-    second_spindown: Numbers = 0.0,
+    second_spindown: Spindowns = 0.0,
     orbit: Orbits = None,
     summation: str = "auto",
 ) -> xr.Dataset:

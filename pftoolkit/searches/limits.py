@@ -63,7 +63,7 @@ def upper_limit(
     veto: Vetoes = (),
     method: str | Method = "circular",
     psi: Numbers | None = None,
-    second_spindown: Numbers = 0.0,
+    second_spindown: Spindowns = 0.0,
     orbit: Orbits = None,
     summation: str = "auto",
     declination_edges: Numbers | None = None,

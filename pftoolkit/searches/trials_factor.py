@@ -71,10 +71,9 @@ def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:
     metric = bank.sampling.phase_metric(template.frequency) + _WEIGHT_DECORRELATION * np.eye(3)
     from_sky = np.exp(-np.einsum("abi,abi->ab", sky_offsets @ metric, sky_offsets))
 
-    # Tracks that agree in the middle of a stretch still drift apart within it, which is all that
-    # tells them apart if there is only one. The phase pi fdot t^2 has this variance.
-    spindown_offsets = templates.spindown[:, None] - templates.spindown
-    phase_variance = (np.pi * spindown_offsets * bank.sampling.resolution**2) ** 2 / 180
+    # Tracks that agree in the middle of a stretch still part within it, which is all that tells
+    # them apart if there is only one.
+    phase_variance = scipy.spatial.distance.cdist(near.bends, near.bends, "sqeuclidean")
     return from_tracks * from_sky * np.exp(-phase_variance)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pftoolkit import checks
 from pftoolkit.checks.values import Check
-from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.geometry.parameters import (
     ORBIT_PARAMETERS,
     PARAMETERS,
@@ -84,6 +84,8 @@ class Source:
     def __post_init__(self) -> None:
         if not isinstance(self.orbit, Orbit | None):
             raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
+        if self.orbit is not None and (ranged := ranged_elements(self.orbit)):
+            raise ValueError(f"a Source has one {min(ranged)}; a Range is for a search's orbit=")
         if self.reference_time is None:
             epoch = carried.epoch_of(self.frequency, self.spindown, self.second_spindown)
             object.__setattr__(self, "reference_time", epoch)

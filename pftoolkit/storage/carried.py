@@ -40,7 +40,7 @@ class _Layout(NamedTuple):
 _NOISE = ("psd", "t_sft")
 _RUN = (*_NOISE, "n_sfts")
 _CURVES = (*_RUN, "false_alarm", "per_template")
-_SEARCH = ("veto", "median_bins", "coherence", "n_templates", "keep")
+_SEARCH = ("veto", "median_bins", "coherence", "n_templates", "keep", "ranges")
 _EPOCH = ("reference_time",)
 _LAYOUTS = {
     "trials": _Layout(spread=(*_RUN, "seed"), main="statistic"),
