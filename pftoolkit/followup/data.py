@@ -111,5 +111,4 @@ def _mean_geometry(spectra: Spectra) -> Geometry:
     fractions = (np.arange(_N_WINDOW_SAMPLES) + 0.5) / _N_WINDOW_SAMPLES
     variance = np.average((fractions - 0.5) ** 2, weights=spectra.sfts.window.at(fractions))
     offsets = t_sft * (0.5 + np.sqrt(variance) * np.array([-1, 1]))
-    in_pairs = sample_geometry(spectra.observation, offsets)
-    return in_pairs.averaged(lambda values: (values[..., ::2] + values[..., 1::2]) / 2)
+    return sample_geometry(spectra.observation, offsets).means_of_pairs()

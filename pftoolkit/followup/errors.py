@@ -9,6 +9,7 @@ by a fraction e, then n sigmas lower 2F by n^2 (1 + e^2 2F).
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,8 @@ _ERROR_BESIDE_A_VETO = 0.1
 _DAILY_TIMING_ERROR = 1e-6
 _TIMING_DRIFT = 6e-13
 _MAX_TIMING_ERROR = 15e-6
-# A frequency that drifts within an SFT loses up to about this fraction of the amplitude.
+# The Earth makes a frequency drift within an SFT, which loses up to about this fraction of the
+# amplitude.
 _AMPLITUDE_ERROR = 3e-3
 
 
@@ -100,7 +102,8 @@ class Spread(NamedTuple):
         errors = self.errors | {"h0": self.errors["h0"] * strain_unit}
 
         # 1. Add the errors that the amplitudes would have if the template were known.
-        widening = np.sqrt(1 + _AMPLITUDE_ERROR**2 * coherent.two_f)
+        model_error = _AMPLITUDE_ERROR + _amplitude_lost_to_orbit(coherent)
+        widening = np.sqrt(1 + model_error**2 * coherent.two_f)
         for name in AMPLITUDE_PARAMETERS:
             errors[name] = np.hypot(errors[name], widening * estimates[f"{name}_error"])
 
@@ -115,6 +118,16 @@ class Spread(NamedTuple):
             for name, distance in distances.items():
                 errors[name] = np.maximum(errors[name], distance / max(fit.sigmas, _FEWEST_SIGMAS))
         return estimates | {f"{name}_error": error for name, error in errors.items()}
+
+
+def _amplitude_lost_to_orbit(coherent: FullyCoherent) -> float:
+    """A phase that bends as 12 b u^2 over an SFT has the mean b, and loses 0.4 b^2 of a signal."""
+    template = coherent.template
+    geometry = coherent.data.geometry
+    at_middle = replace(geometry, spread=0.0)
+    seconds = template.emission(geometry).elapsed - template.emission(at_middle).elapsed
+    mean_bend = 2 * np.pi * template.frequency * seconds
+    return float(np.mean(np.minimum(0.4 * mean_bend**2, 1)))
 
 
 def _parameters(peak: Peak, fitted: Sequence[str]) -> dict[str, Array]:

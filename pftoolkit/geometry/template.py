@@ -133,7 +133,12 @@ class Template:
         rate = 1 + geometry.doppler(self.ra, self.dec)
         if not self.value("asini").any():
             return Emission(at_barycentre, rate)
-        delay, orbital_rate = self._orbital_delay(at_barycentre)
+        delay, orbital_rate = self._orbital_delay(at_barycentre - geometry.spread)
+        if geometry.spread:
+            # The orbit is averaged over the same two times as the detector's position is.
+            later_delay, later_rate = self._orbital_delay(at_barycentre + geometry.spread)
+            delay = (delay + later_delay) / 2
+            orbital_rate = (orbital_rate + later_rate) / 2
         return Emission(at_barycentre - delay, rate * orbital_rate)
 
     def _proper_motion_delay(self, geometry: Geometry) -> Array:

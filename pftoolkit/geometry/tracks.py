@@ -1,7 +1,7 @@
 """Where a source's frequency falls, and how strongly it is seen, in each SFT."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -83,6 +83,7 @@ class Geometry:
     tensor: Array  # (6, time)
     position: Array  # (3, time), light seconds
     velocity: Array  # (3, time), v/c
+    spread: float = 0.0  # each state is the mean of two, this many seconds before and after
 
     def antenna(self, ra: Values, dec: Values) -> tuple[Array, Array]:
         """a and b: the antenna patterns at psi = 0."""
@@ -111,11 +112,17 @@ class Geometry:
         return einstein, np.ascontiguousarray(self.position - sun.T)
 
     def averaged(self, mean: Callable[[Array], Array]) -> "Geometry":
-        return Geometry(*map(mean, (self.gps, self.tensor, self.position, self.velocity)))
+        return Geometry(mean(self.gps), mean(self.tensor), mean(self.position), mean(self.velocity))
+
+    def means_of_pairs(self) -> "Geometry":
+        """The mean of each two consecutive times, which must all be equally far apart."""
+        means = self.averaged(lambda values: (values[..., ::2] + values[..., 1::2]) / 2)
+        return replace(means, spread=(self.gps[1] - self.gps[0]) / 2)
 
     def at(self, times: Array) -> "Geometry":
-        states = (np.take(x, times, axis=-1) for x in (self.tensor, self.position, self.velocity))
-        part = Geometry(self.gps[times], *states)
+        states = (self.tensor, self.position, self.velocity)
+        tensor, position, velocity = (np.take(x, times, axis=-1) for x in states)
+        part = Geometry(self.gps[times], tensor, position, velocity, self.spread)
         if "_solar_system" in vars(self):
             vars(part)["_solar_system"] = tuple(
                 np.take(x, times, axis=-1) for x in self._solar_system
@@ -134,8 +141,11 @@ def sample_geometry(
         if (own := observation.detector[rows] == detector.name).any():
             tensor[own] = antenna.detector_components(detector, gps[own])
             position[own], velocity[own] = earth.motion(site(detector), gps[own])
-    states = (np.ascontiguousarray(x.reshape(gps.size, -1).T) for x in (tensor, position, velocity))
-    return Geometry(gps.ravel(), *states)
+
+    def along_times(states: Array) -> Array:
+        return np.ascontiguousarray(states.reshape(gps.size, -1).T)
+
+    return Geometry(gps.ravel(), along_times(tensor), along_times(position), along_times(velocity))
 
 
 @dataclass(frozen=True)
