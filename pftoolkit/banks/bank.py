@@ -19,6 +19,7 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.drift import warn_of_drift
 
 # The memory that a search needs for each frequency, mostly in its table of the loudest templates.
 _BYTES_PER_FREQUENCY = 2000
@@ -64,18 +65,8 @@ class Bank:
         axes = _axes(space, layout)
         first_frequency = low - n_in_margin * step
         bank = cls(space, sampling, layout, reference_time, axes, first_frequency, n_frequencies)
-        bank._warn_of_drift(sfts)
+        warn_of_drift(bank.extremes().moved(frequency=high), sfts)
         return bank
-
-    def _warn_of_drift(self, sfts: SFTs) -> None:
-        templates = self.extremes().moved(frequency=self.space.band[1])
-        drift = templates.fastest_drift(sfts.start) * self.t_sft**2
-        if drift > 1:
-            checks.warn(
-                f"a track can drift by {drift:.2g} bins within one SFT, which loses power and "
-                "makes estimates and limits too low; "
-                f"use SFTs of at most {self.t_sft / drift**0.5:.0f} s"
-            )
 
     # Columns
 
