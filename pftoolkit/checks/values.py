@@ -69,6 +69,13 @@ def duration(name: str, value: Any) -> Array:
     return positive(name, value, "s")
 
 
+def coherence(name: str, value: Any) -> float:
+    """The length of a coherent stretch in seconds. Infinity stands for the whole run."""
+    if isinstance(value, numbers.Real) and value == np.inf:
+        return np.inf
+    return scalar(name, value, duration)
+
+
 def frequency(name: str, value: Any) -> Array:
     return within(name, positive(name, value, "Hz"), 0, _HIGHEST_FREQUENCY)
 

@@ -30,7 +30,7 @@ _EFFORT_WHEN_CLEAR = 0.5
 def stage_lengths(first: float, start: Array, t_sft: float) -> Array:
     """The length of the stretches in each stage, in seconds. The last spans all the SFTs."""
     span = np.ptp(start) + t_sft
-    n_doublings = max(math.ceil(math.log2(span / first)), 0)
+    n_doublings = math.ceil(math.log2(max(span / first, 1)))
     return np.minimum(first * 2 ** np.arange(n_doublings + 1), span)
 
 

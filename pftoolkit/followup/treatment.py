@@ -88,7 +88,7 @@ def _median_bins_of_search(candidate: xr.Dataset, n_bins: int) -> int | None:
 def _first_length(candidate: xr.Dataset, length: Number | None, t_sft: float) -> float:
     if length is None:
         return max(float(recorded(candidate, "coherence") or 0), t_sft)
-    seconds = checks.scalar("length", length, checks.duration)
+    seconds = checks.coherence("length", length)
     if seconds < t_sft:
         raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {seconds:g} s")
     return seconds

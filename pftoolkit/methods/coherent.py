@@ -4,6 +4,8 @@ This file defines the method. `coherent_trials.py` simulates it, `engine/coheren
 it, and docs/coherent.md derives it.
 """
 
+import math
+
 from pftoolkit import checks
 from pftoolkit.checks.types import Number
 from pftoolkit.methods.base import Estimator, Evaluator, Method, TrialSetup, check_name
@@ -15,6 +17,8 @@ from pftoolkit.sft.windows import Window
 # this many, and the bank of frequencies one more for each of these seconds of a stretch.
 _COST_OF_BINS = 30
 _SECONDS_PER_PASS = 1000
+# A run of unknown length is costed as if it lasted this many seconds.
+_TYPICAL_RUN = 30 * 86400
 
 
 class Coherent(Method):
@@ -25,8 +29,9 @@ class Coherent(Method):
     bank that spans the frequency mismatch.
 
     Args:
-        length: of a stretch, in seconds; at least that of an SFT.
-        name: its label in results; by default one such as "coherent_4h".
+        length: of a stretch, in seconds; at least that of an SFT. `numpy.inf` makes the whole
+            run one stretch.
+        name: its label in results; by default one such as "coherent_4h", or "fully_coherent".
 
     Example:
         >>> pf.Coherent(4 * 3600)
@@ -37,9 +42,12 @@ class Coherent(Method):
     signs_cos_iota = True
 
     def __init__(self, length: Number, name: str | None = None) -> None:
-        self.length = checks.scalar("length", length, checks.duration)
-        self.name = f"coherent_{self.length / 3600:g}h" if name is None else check_name(name)
-        self.cost = _COST_OF_BINS + self.length / _SECONDS_PER_PASS
+        self.length = checks.coherence("length", length)
+        is_whole_run = math.isinf(self.length)
+        usual_name = "fully_coherent" if is_whole_run else f"coherent_{self.length / 3600:g}h"
+        self.name = usual_name if name is None else check_name(name)
+        seconds = _TYPICAL_RUN if is_whole_run else self.length
+        self.cost = _COST_OF_BINS + seconds / _SECONDS_PER_PASS
 
     def settings(self) -> dict[str, float]:
         return {"length": self.length}
