@@ -17,11 +17,6 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import inlined
 from pftoolkit.observation.stretches import Stretches
 
-# The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
-# no longer serve.
-_LONGEST_SKY_STEP = 0.25
-# The longest step of the track at unit mismatch, in bins. Only a run of a few SFTs comes near it.
-_LONGEST_TRACK_STEP = 3.0
 # Short stretches leave the frequency so loose that the phase moves within an SFT. So SFTs are cut
 # into parts, until a stretch has this many samples or an SFT has this many parts.
 _MIN_SAMPLES_PER_STRETCH = 8
@@ -91,10 +86,7 @@ class Neighbourhood:
         metric = np.einsum("in,jn->ij", centred * weights, centred) * 4 * np.pi**2 / weights.sum()
 
         # A coordinate that the data say nothing about must still get a finite step.
-        least_curvature = np.full(
-            len(self.coordinates), (self.coordinates.bins_per_unit / _LONGEST_TRACK_STEP) ** 2
-        )
-        least_curvature[self.coordinates.sky] = _LONGEST_SKY_STEP**-2
+        least_curvature = self.coordinates.longest_steps**-2.0
         return centred, metric + np.diag(least_curvature)
 
     def refinements(self) -> Array:
@@ -104,9 +96,13 @@ class Neighbourhood:
         return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ coherent_metric @ steps.T)))
 
     def is_within_reach(self, points: Array) -> Array:
-        """False where the track has left the anchor's, so that its z no longer serves."""
+        """False where the track has left the anchor's, so that its z no longer serves.
+
+        So it is for a point that no source can have.
+        """
         scalars = points[:, : len(self.coordinates.names)]
-        return np.all(np.abs(scalars) * self.coordinates.bins_per_unit < self._n_parts / 4, axis=1)
+        is_near = np.abs(scalars) * self.coordinates.bins_per_unit < self._n_parts / 4
+        return is_near.all(axis=1) & self.coordinates.is_within_bounds(points)
 
     def mismatch(self, steps: Array) -> Array:
         return np.einsum("pi,ij,pj->p", steps, self.metric, steps)

@@ -22,6 +22,8 @@ from pftoolkit.storage import labels
 
 # In rad/s. It is 65 arcseconds a year, and Barnard's star has 10.
 _FASTEST_PROPER_MOTION = 1e-11
+_MAX_ECCENTRICITY = 0.99
+_UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Parameter:
         difference_step: the step for a numerical derivative, if it has no closed form.
         made_up_for_by: another parameter that can undo most of an error in this one, by holding
             their joint effect at the middle of the run.
+        bounds: the lowest and the highest value that a fit may reach.
     """
 
     name: str
@@ -50,6 +53,7 @@ class Parameter:
     spin_order: int | None = None
     difference_step: float | None = None
     made_up_for_by: str | None = None
+    bounds: tuple[float, float] = _UNBOUNDED
 
     @property
     def argument(self) -> str:
@@ -68,12 +72,21 @@ def _spindown(
     )
 
 
-def _orbital_element(name: str, long_name: str, unit: str, check: Check, step: float) -> Parameter:
+def _orbital_element(
+    name: str,
+    long_name: str,
+    unit: str,
+    check: Check,
+    step: float,
+    bounds: tuple[float, float] = _UNBOUNDED,
+) -> Parameter:
     """A field of `Orbit`. The defaults together describe an isolated star.
 
     A `step` moves the orbital delay by far more than its rounding, and by far less than its size.
     """
-    return Parameter(name, long_name, unit, check, "orbit", 0.0, difference_step=step)
+    return Parameter(
+        name, long_name, unit, check, "orbit", 0.0, difference_step=step, bounds=bounds
+    )
 
 
 def _proper_motion(name: str, long_name: str) -> Parameter:
@@ -92,7 +105,7 @@ def _check_proper_motion(name: str, value: object) -> Array:
 
 
 _check_asini = partial(checks.non_negative, unit=checks.units.LIGHT_SECONDS)
-_check_eccentricity = partial(checks.within, low=0, high=0.99)
+_check_eccentricity = partial(checks.within, low=0, high=_MAX_ECCENTRICITY)
 _HIGHER_SPINDOWN = re.compile(r"spindown_([3-9]|[1-9]\d+)")
 
 # In the order in which results list them. Higher spin terms come after these.
@@ -113,16 +126,20 @@ PARAMETERS = {
             math.inf,
             made_up_for_by="t_ascending",
         ),
-        _orbital_element("asini", "projected semi-major axis over c", "s", _check_asini, 1e-3),
+        _orbital_element(
+            "asini", "projected semi-major axis over c", "s", _check_asini, 1e-3, (0, math.inf)
+        ),
         _orbital_element("t_ascending", "GPS time of the ascending node", "s", checks.epoch, 0.25),
-        _orbital_element("eccentricity", "eccentricity", "1", _check_eccentricity, 1e-4),
+        _orbital_element(
+            "eccentricity", "eccentricity", "1", _check_eccentricity, 1e-4, (0, _MAX_ECCENTRICITY)
+        ),
         _orbital_element("periapsis", "argument of periapsis", "rad", checks.angle, 1e-4),
         _proper_motion("proper_motion_ra", "proper motion in right ascension, times cos(dec)"),
         _proper_motion("proper_motion_dec", "proper motion in declination"),
     ]
 }
 
-# Every search reports these, even if it held them fixed, and a follow-up refines them.
+# Every result reports these, even if they were held fixed. A follow-up usually refines them.
 BASIC_PARAMETERS = ("frequency", "ra", "dec", "spindown")
 # The position, which is searched and fitted as one unit vector.
 SKY_PARAMETERS = tuple(name for name in PARAMETERS if PARAMETERS[name].group == "sky")
