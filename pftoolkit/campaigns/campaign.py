@@ -9,9 +9,11 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
+from pftoolkit.campaigns.following import TrialFollowUp
 from pftoolkit.campaigns.injections import TRIALS_PER_TASK, Injections
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.execution import tasks
+from pftoolkit.followup.freedom import FitNames, checked_fit, describe_fit
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
@@ -58,6 +60,7 @@ def injection_campaign(
     progress: bool | None = None,
     follow_up: bool = False,
     keep: int | None = None,
+    fit: FitNames | None = None,
 ) -> xr.Dataset:
     """Inject random sources one at a time, and search the templates around each.
 
@@ -78,6 +81,7 @@ def injection_campaign(
         store: a Zarr folder to keep the injections in. The same call resumes it.
         follow_up: whether to follow each source up, with the defaults of `follow_up`.
         keep: the number of candidates that the search hands to the follow-up, by default 100.
+        fit: the parameters that the follow-up refines, as in `follow_up`.
 
     Returns:
         For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
@@ -98,6 +102,9 @@ def injection_campaign(
     if threshold is not None:
         threshold = checks.scalar("threshold", threshold)
     keep = _checked_keep(follow_up, keep)
+    fitted = checked_fit(fit)
+    if fitted is not None and not follow_up:
+        raise ValueError("fit is what the follow-up refines; add follow_up=True or drop it")
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
@@ -105,7 +112,8 @@ def injection_campaign(
     search.sfts.assume_window()
 
     _warn_of_huge_strain(strains, search)
-    injections = Injections.drawn(search, strains, n_trials, seed, keep)
+    trial_follow_up = None if keep is None else TrialFollowUp.of(search, keep, fitted)
+    injections = Injections.drawn(search, strains, n_trials, seed, trial_follow_up)
     settings = search.store_settings() | {
         "seed": seed,
         "n_trials": n_trials,
@@ -114,6 +122,8 @@ def injection_campaign(
     }
     if keep is not None:
         settings["keep"] = keep
+    if fitted is not None:
+        settings["fit"] = describe_fit(fitted)
     return _run(search, injections, _empty_result(search, injections, settings), threshold, store)
 
 

@@ -1,4 +1,4 @@
-"""The follow-up of a campaign's trial, as `follow_up` would make it with its defaults."""
+"""The follow-up of a campaign's trial, as `follow_up` would make it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.false_alarm import SearchRecord, Threshold
 from pftoolkit.followup.fitting import Fitter
+from pftoolkit.followup.freedom import Fitted, check_can_be_fitted, usual_fit
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.rounds import Job, outcomes_of
@@ -35,17 +36,24 @@ class TrialFollowUp:
 
     Attributes:
         coherence: the length of the first stage's stretches, in seconds.
+        fitted: the parameters to refine.
     """
 
     trials_factor: TrialsFactor
     n_templates: int
     keep: int
     coherence: float
+    fitted: Fitted
 
     @classmethod
-    def of(cls, search: Search, keep: int) -> "TrialFollowUp":
-        coherence = max(search.kind.settings().get("coherence", 0), search.bank.t_sft)
-        return cls(TrialsFactor(search.engine), search.bank.n_templates, keep, coherence)
+    def of(cls, search: Search, keep: int, fitted: Fitted | None) -> "TrialFollowUp":
+        """With `fitted` None, it refines what `follow_up` would for this search's candidates."""
+        bank = search.bank
+        if fitted is None:
+            fitted = usual_fit(bank.space.ranges, bank.extremes())
+        check_can_be_fitted(fitted, bank.extremes())
+        coherence = max(search.kind.settings().get("coherence", 0), bank.t_sft)
+        return cls(TrialsFactor(search.engine), bank.n_templates, keep, coherence, fitted)
 
     def __call__(self, found: Found, injected: Spectra, plain: Spectra) -> tuple[bool, float]:
         """Whether the injected source survives, and the 2F that the follow-up reaches."""
@@ -53,7 +61,7 @@ class TrialFollowUp:
             return False, np.nan
         band_false_alarm = float(self.trials_factor.band_false_alarm(found.significance))
         record = SearchRecord(self.n_templates, self.keep, found.snr, band_false_alarm)
-        fitter = Fitter.of(injected, self.coherence, Threshold())
+        fitter = Fitter.of(injected, self.coherence, Threshold(), self.fitted)
         job = Job(fitter, Start([found.template], record))
         (outcome,) = outcomes_of([job], times=np.array([np.inf]))
         if not outcome.survived:

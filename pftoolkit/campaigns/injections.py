@@ -53,12 +53,14 @@ class Injections:
 
     @classmethod
     def drawn(
-        cls, search: Search, strains: Array, n_trials: int, seed: int, keep: int | None
+        cls,
+        search: Search,
+        strains: Array,
+        n_trials: int,
+        seed: int,
+        follow_up: TrialFollowUp | None,
     ) -> "Injections":
-        """Sources spread over the search's parameters and over all orientations.
-
-        With `keep`, each is followed up as one of that many candidates.
-        """
+        """Sources spread over the search's parameters and over all orientations."""
         bank = search.bank
         key = philox.derive_key(seed, "campaign")
         count = _N_ORIENTATION_UNIFORMS + n_uniforms(bank)
@@ -70,7 +72,6 @@ class Injections:
         spectra = search.spectra
         engine = search.engine.with_spectra(spectra.cropped(spectra.sfts.bins[:1]))
         phase = 2 * np.pi * for_phase
-        follow_up = None if keep is None else TrialFollowUp.of(search, keep)
         return cls(engine, spectra, strains, sources, cos_iota, psi, phase, follow_up)
 
     @property

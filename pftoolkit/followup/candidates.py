@@ -1,4 +1,4 @@
-"""The follow-up of a list of candidates."""
+"""The follow-up of a list of candidates, or of known sources."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,12 +12,18 @@ from pftoolkit.execution import tasks
 from pftoolkit.followup import records
 from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.followup.fitting import Fitter
+from pftoolkit.followup.freedom import FitNames, Fitted, check_can_be_fitted, checked_fit, usual_fit
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.result import Followed, as_dataset
 from pftoolkit.followup.rounds import Job, outcomes_of
-from pftoolkit.followup.starts import bins_around, each_candidate, starting_templates
+from pftoolkit.followup.starts import (
+    as_candidate,
+    bins_around,
+    each_candidate,
+    known_sources,
+    starting_templates,
+)
 from pftoolkit.followup.treatment import Treatment
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.noise import loud_sources
 from pftoolkit.noise.spectra import Spectra
@@ -25,6 +31,8 @@ from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.observation.observation import observation_settings
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.sft.drift import warn_of_drift
+from pftoolkit.sft.source import Source
 
 # The times at which `cumulative_two_f` is given, from the start of the run to its end.
 _N_TIMES = 65
@@ -36,7 +44,7 @@ _MAX_EFFORT = 1000
 @documents_shared_arguments
 def follow_up(
     sfts: xr.Dataset,
-    candidates: xr.Dataset,
+    candidates: xr.Dataset | Source | Sequence[Source],
     *,
     length: Number | None = None,
     least_two_f: float | None = None,
@@ -46,22 +54,27 @@ def follow_up(
     client: Client | None = None,
     progress: bool | None = None,
     false_alarm: float | None = None,
+    fit: FitNames | None = None,
 ) -> xr.Dataset:
     """Double each candidate's coherence, stage by stage, until it fades or is fully coherent.
 
-    Frequency, spin-down and position are refined, and any other parameter is held fixed. If the
-    position mirrored across the ecliptic was not ruled out, it is followed up too. A significant
-    candidate is then tested against lines, between the detectors, and for being steady.
+    The parameters in `fit` are refined, and any other is held fixed. If the position is among them,
+    and its mirror image across the ecliptic was not ruled out, that is followed up too. A
+    significant candidate is then tested against lines, between the detectors, and for being steady.
     docs/follow-up.md explains each verdict.
+
+    For a `Source` this is a targeted search: by default only its amplitudes are fitted, and
+    `false_alarm` is that of its one template. See docs/known-sources.md.
 
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must have
             their true phases.
         candidates: the result of `find_candidates` with any method, or a selection or a join of
             such results. A Dataset of your own needs `frequency`, `ra`, `dec` and `spindown`, and
-            `reference_time` as a variable or an attribute.
+            `reference_time` as a variable or an attribute. Or a `Source`, such as `read_par`
+            gives, or a list of them. A source's own amplitudes are not used.
         length: of the first stage's stretches, in seconds. By default it is the search's, or one
-            SFT after a search in power.
+            SFT after a search in power and for a `Source`. `numpy.inf` starts at full coherence.
         least_two_f: a 2F that a survivor must exceed, in place of the default `false_alarm`.
         effort: a factor on the number of templates in each stage, which is about 1500. More of
             them also reach further.
@@ -71,16 +84,21 @@ def follow_up(
             it is the search's.
         false_alarm: the largest `false_alarm` that a survivor may have. It is 0.01 unless
             `least_two_f` is given. If both are given, both must be met.
+        fit: the names of the parameters to refine, such as ("frequency", "spindown", "asini").
+            For a candidate the default is frequency, ra, dec and spindown, with whatever else its
+            search had a `Range` of. For a `Source` it is none.
 
     Returns:
         Along `candidate`, with survivors first, then the unsteady and the undecided:
-        `frequency`, `ra`, `dec`, `spindown`, `h0`, `cos_iota` and `psi`, each with `_error`;
+        `frequency`, `ra`, `dec`, `spindown`, any other fitted parameter, `h0`, `cos_iota` and
+        `psi`, each with `_error`, which is NaN for what was held fixed;
         `two_f` and `detector_two_f`; `survived`, and the `verdict`; `false_alarm`, the chance that
         Gaussian noise gives as much in the whole search and its follow-up; `stage_snr` and
         `expected_snr` along `stage`; `cumulative_two_f` and `expected_two_f` along `time`; for an
         unsteady source `on_start`, `on_end` and `phase_break`; the search's `snr`,
         `band_false_alarm`, `on_line` and `non_gaussian`; and `origin`, its place in `candidates`.
-        What a candidate did not reach is NaN, and so are the errors unless a steady source fits.
+        What a candidate did not reach is NaN, and so are the errors unless a steady source fits
+        or the template is a known one.
 
     Example:
         >>> week = pf.Observation.contiguous(["H1", "L1"], 336)
@@ -93,19 +111,28 @@ def follow_up(
     tasks.check_options(client, progress)
     threshold = _checked_threshold(false_alarm, least_two_f)
     effort = checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
-    listed = each_candidate(candidates)
+    asked_fit = checked_fit(fit)
     data = SFTs.from_dataset(sfts)
-    starts = [Start(starting_templates(x), records.search_record(x, len(listed))) for x in listed]
+    if sources := known_sources(candidates):
+        listed = [as_candidate(source, len(sources), data) for source in sources]
+        asked_fit = asked_fit or ()
+    else:
+        listed = each_candidate(candidates)
+    starts, fits = zip(
+        *(_start(x, len(listed), asked_fit, bool(sources)) for x in listed), strict=True
+    )
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
     # 1. Group the candidates by their treatment, and refuse what can be before any work is done.
     groups: dict[Treatment, list[int]] = defaultdict(list)
     for origin, candidate in enumerate(listed):
-        groups[Treatment.of(candidate, data, given_veto, median_bins, length)].append(origin)
+        treatment = Treatment.of(candidate, data, given_veto, median_bins, length, fits[origin])
+        groups[treatment].append(origin)
     vetoes = [given_veto or Veto.recorded(treatment.veto) for treatment in groups]
     searched = [start.templates[0] for start in starts]
     bands = [bins_around([searched[i] for i in origins], data) for origins in groups.values()]
+    warn_of_drift(max(searched, key=lambda template: template.fastest_drift(data.start)), data)
 
     # 2. Prepare the data for each group.
     jobs: dict[int, Job] = {}
@@ -113,11 +140,11 @@ def follow_up(
     for (treatment, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
         spectra = Spectra.measure(data, treatment.median_bins, band, own_veto, progress)
         own_starts = [starts[origin] for origin in origins]
-        own_jobs = _jobs(spectra, treatment.coherence, own_starts, threshold, effort)
+        own_jobs = _jobs(spectra, treatment, own_starts, threshold, effort)
         jobs.update(zip(origins, own_jobs, strict=True))
 
         detectors = [detector.name for detector in spectra.observation.detectors]
-        settings = observation_settings(spectra.observation) | treatment._asdict()
+        settings = observation_settings(spectra.observation) | treatment.settings()
         settings |= {
             "least_two_f": threshold.least_two_f,
             "false_alarm_threshold": threshold.false_alarm,
@@ -126,6 +153,8 @@ def follow_up(
         for origin in origins:
             own_settings = settings | records.search_settings(listed[origin])
             own_settings["reference_time"] = searched[origin].reference_time
+            if ranges := records.ranges_of_search(listed[origin]):
+                own_settings["ranges"] = " ".join(ranges)
             labels[origin] = (detectors, jobs[origin].fitter.lengths, own_settings)
 
     # 3. Follow them all up together, since a source in one group may have duplicates in another.
@@ -139,7 +168,23 @@ def follow_up(
         for origin, outcome in enumerate(outcomes)
     ]
     followed.sort(key=lambda each: (each.outcome.merit, -each.origin), reverse=True)
-    return as_dataset(followed, BASIC_PARAMETERS, times)
+    return as_dataset(followed, [name for fitted in fits for name in fitted], times)
+
+
+def _start(
+    candidate: xr.Dataset, n_candidates: int, asked_fit: Fitted | None, is_a_source: bool
+) -> tuple[Start, Fitted]:
+    """Where one candidate starts, and the parameters in which it may move."""
+    template, *mirrors = starting_templates(candidate)
+    if asked_fit is None:
+        fitted = usual_fit(records.ranges_of_search(candidate), template)
+    else:
+        check_can_be_fitted(asked_fit, template)
+        fitted = asked_fit
+    templates = [template, *mirrors] if "ra" in fitted else [template]
+    search = records.search_record(candidate, n_candidates)
+    is_known = is_a_source or (not fitted and np.isnan(search.snr))
+    return Start(templates, search, is_known), fitted
 
 
 def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
@@ -152,13 +197,17 @@ def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> 
 
 
 def _jobs(
-    spectra: Spectra, coherence: float, starts: Sequence[Start], threshold: Threshold, effort: float
+    spectra: Spectra,
+    treatment: Treatment,
+    starts: Sequence[Start],
+    threshold: Threshold,
+    effort: float,
 ) -> list[Job]:
     """For candidates that share their noise estimate and their stages."""
     geometry = midpoint_geometry(spectra.observation)
     tracks = [start.templates[0].track(geometry) * spectra.sfts.t_sft for start in starts]
     unraised = loud_sources.with_noise_unraised(spectra, tracks)
-    fitter = Fitter.of(unraised, coherence, threshold, effort)
+    fitter = Fitter.of(unraised, treatment.coherence, threshold, treatment.fitted, effort)
 
     jobs = []
     for start, track in zip(starts, tracks, strict=True):

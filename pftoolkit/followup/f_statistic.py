@@ -66,10 +66,11 @@ class FStatistic(Neighbourhood):
 
     def _sums(self, points: Array) -> tuple[Array, Array]:
         """F and M, with the points along their last axis."""
-        by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
-        unrolled = (0,) * len(self.coordinates)
-        real, imaginary = _changes(self._samples, self.basis, by_coordinate, unrolled)
-        six_sums = self._anchor_sums + real + 1j * imaginary
+        six_sums = np.tile(self._anchor_sums, (len(points), 1))
+        if unrolled := (0,) * len(self.coordinates):
+            by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
+            real, imaginary = _changes(self._samples, self.basis, by_coordinate, unrolled)
+            six_sums = six_sums + real + 1j * imaginary
 
         directions = np.tile(self.coordinates.direction, (len(points), 1))
         if self.coordinates.fits_sky:

@@ -10,6 +10,9 @@ cell whose sides are L_i radians of fully coherent phase (Adler and Taylor 2007)
 chance that such a peak is loud enough in the search to be among its candidates.
 
 Each way is given half of the false alarm, so the result errs on the side of caution.
+
+If nothing is fitted, each template has just its own 2F, which is chi-squared in noise. For a known
+source that gives the false alarm exactly.
 """
 
 from dataclasses import dataclass
@@ -26,8 +29,9 @@ DEFAULT_FALSE_ALARM = 0.01
 _N_WAYS = 2
 # The side of a template's cell, in radians of the first stage's phase.
 _CELL_SIDE = 1.0
-# The first stage wanders over about this many cells around a candidate, in the bank or outside it.
-_CELLS_WANDERED = 100
+# Along each fitted parameter, the first stage wanders over about this many cells around a
+# candidate, in the bank or outside it.
+_CELLS_WANDERED = 10**0.5
 # The search for the highest peak covers a cube with this side, in radians of fully coherent phase.
 _EXPLORED_SIDE = 6.0
 # The integral runs this far beyond where every peak is kept, in this many steps.
@@ -92,13 +96,21 @@ class NoisePeaks:
 
     def false_alarm(self, two_f: float) -> float:
         """That of a candidate which has nothing but this 2F to show."""
+        if not self.refinements.size:
+            return self._of_fixed_templates(two_f)
         return min(-_N_WAYS * float(np.expm1(-self._expected_number(two_f))), 1.0)
+
+    def _of_fixed_templates(self, two_f: float) -> float:
+        in_each = scipy.special.chdtrc(TWO_F_IN_NOISE, max(two_f, 0))
+        in_any = -np.expm1(scipy.special.xlog1py(self.search.n_templates, -in_each))
+        n_ways = 1 if np.isnan(self.search.band_false_alarm) else _N_WAYS
+        return min(n_ways * float(in_any), 1.0)
 
     def _expected_number(self, two_f: float) -> float:
         """Of peaks above `two_f` that the follow-up can reach."""
         # 1. The candidates come from the cells whose statistic is above `cut`.
         n_kept = min(self.search.keep, self.search.n_templates)
-        n_cells = self.search.n_templates + _CELLS_WANDERED * n_kept
+        n_cells = self.search.n_templates + _CELLS_WANDERED**self.refinements.size * n_kept
         cut = scipy.special.chdtri(self.n_degrees, n_kept / n_cells)
 
         # 2. That statistic is 2F plus an independent chi-squared variable.

@@ -14,10 +14,9 @@ from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.peaks import Peak
-from pftoolkit.followup.stages import Growth, grow, stage_lengths
+from pftoolkit.followup.stages import MIN_FRACTION_OF_EXPECTED_SNR, Growth, grow, stage_lengths
 from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import is_plainly_a_line
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
@@ -30,6 +29,8 @@ _RETRIES = ((4, 0.8), (16, 0.6))
 _PROMISING_SHORTFALL = 8
 # The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
 _ROUGH_DEPTH = 100
+# A known source need not show in the first stage, which predicts the others only above this SNR.
+_TELLING_FIRST_SNR = 5
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,15 @@ class Fit:
     noise: NoisePeaks | None = None
     spread: Spread | None = None
     is_line: bool = False
+
+    def has_fallen_below(self, fraction: float) -> bool:
+        """Whether the last stage has less than this `fraction` of what the first predicts."""
+        is_telling = not self.start.is_known or self.growth.stage_snr[0] > _TELLING_FIRST_SNR
+        return is_telling and not self.growth.fraction_of_expected > fraction
+
+    @property
+    def has_faded(self) -> bool:
+        return self.has_fallen_below(MIN_FRACTION_OF_EXPECTED_SNR)
 
     def false_alarm(self, two_f: float) -> float:
         """The candidate's false alarm, if it has this 2F."""
@@ -84,8 +94,8 @@ class Fitter:
         spectra: Spectra,
         coherence: float,
         threshold: Threshold,
+        fitted: Sequence[str],
         effort: float = 1.0,
-        fitted: Sequence[str] = BASIC_PARAMETERS,
     ) -> "Fitter":
         """`coherence` is the length of the first stage's stretches, in seconds."""
         sfts = spectra.sfts
@@ -103,12 +113,17 @@ class Fitter:
         growth = max(growths, key=_progress)
         is_confirmed = any(each.stage_snr[0] > search.confirming_snr for each in growths)
         fit = Fit(start, growth, growth.template, search.false_alarm if is_confirmed else 1.0)
-        if not (summits := self._summits(growths, rng)):
+        if not any(each.is_complete for each in growths):
             return fit
 
         # 2. Find what noise would give. The rest of the noise stops here.
         first_stage = LocalCoherentStatistic(self.data, fit.template, self.fitted, self.stages[0])
         fit = replace(fit, noise=NoisePeaks.of(search, first_stage))
+        if not self.fitted:
+            return self._in_place(fit)
+        summits = self._summits(growths, rng)
+        if start.is_known:  # the stages lose a source that is too weak for the first of them
+            summits.append(self._summit(start.templates[0], rng))
         highest = max(summits, key=_height)
         if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
             return self._at(fit, highest)
@@ -127,6 +142,15 @@ class Fitter:
         spread = Spread.over(found, self.fitted, depth)
         return self._at(replace(fit, spread=spread), found[0])
 
+    def _in_place(self, fit: Fit) -> Fit:
+        """With only the amplitudes to fit, the peak is the one template."""
+        two_f = FullyCoherent(self.data, fit.template).two_f
+        statistic = FStatistic(self.data, fit.template, fitted=())
+        point = statistic.coordinates.origin()
+        peak = Peak(statistic, point, statistic.two_f(point))
+        depth = depth_to_explore(self.data, fit.template, two_f)
+        return replace(fit, two_f=two_f, spread=Spread.over([peak], self.fitted, depth))
+
     def _retried(
         self, fit: Fit, found: list[Peak], depth: float, rng: np.random.Generator
     ) -> tuple[Fit, list[Peak]]:
@@ -134,7 +158,7 @@ class Fitter:
         for factor, least_growth in _RETRIES:
             best = FullyCoherent(self.data, found[0].best_template())
             looks_steady = is_steady(best)
-            if looks_steady and fit.growth.fraction_of_expected > least_growth:
+            if looks_steady and not fit.has_fallen_below(least_growth):
                 break
             if is_plainly_a_line(best, as_searched=fit.start.templates[0]):
                 return replace(fit, is_line=True), found
@@ -160,6 +184,8 @@ class Fitter:
 
         With `all_stages` it goes up the stages first, as a template from the search must.
         """
+        if not self.fitted:
+            return template
         rng = np.random.default_rng(0)
         if all_stages:
             never_dropped = -np.inf
@@ -170,8 +196,11 @@ class Fitter:
         return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
 
     def _grown(self, start: Start, effort: float, rng: np.random.Generator) -> list[Growth]:
-        """What the search has found beyond doubt cannot be noise, so it is never dropped."""
-        persistent_snr = start.search.confirming_snr if start.search.is_significant else np.inf
+        """A known source is never dropped, and nor is what the search has found beyond doubt."""
+        if start.is_known:
+            persistent_snr = -np.inf
+        else:
+            persistent_snr = start.search.confirming_snr if start.search.is_significant else np.inf
         return [
             grow(self.data, self.stages, template, self.fitted, effort, rng, persistent_snr)
             for template in start.templates
@@ -179,11 +208,10 @@ class Fitter:
 
     def _summits(self, growths: Sequence[Growth], rng: np.random.Generator) -> list[Peak]:
         """The peak of 2F for each growth that reached full coherence."""
-        return [
-            peaks.summit(FStatistic(self.data, growth.template, self.fitted), _ROUGH_DEPTH, rng)
-            for growth in growths
-            if growth.is_complete
-        ]
+        return [self._summit(growth.template, rng) for growth in growths if growth.is_complete]
+
+    def _summit(self, template: Template, rng: np.random.Generator) -> Peak:
+        return peaks.summit(FStatistic(self.data, template, self.fitted), _ROUGH_DEPTH, rng)
 
     def _peaks_around(
         self,

@@ -21,14 +21,19 @@ def dropped(fitter: Fitter, fit: Fit, times: Array) -> Outcome:
         verdict = verdicts.VETOED if fit.growth.is_vetoed else verdicts.FADED
         false_alarm = np.nan if fit.growth.is_vetoed else fit.search_false_alarm
         return Outcome(verdict, fit.template, fit.growth, false_alarm)
-    return described(verdicts.FADED, fit, FullyCoherent(fitter.data, fit.template), times)
+    whole = FullyCoherent(fitter.data, fit.template)
+    outcome = described(verdicts.FADED, fit, whole, times)
+    # The amplitudes at a known template are a measurement, even if they agree with zero.
+    if fit.start.is_known and not fitter.fitted and fit.spread is not None:
+        return replace(outcome, estimates=fit.spread.estimates(whole))
+    return outcome
 
 
 def judged(fitter: Fitter, fit: Fit, whole: FullyCoherent, times: Array) -> Outcome:
     """The outcome of a significant candidate. `whole` is its template on all of the data."""
     if fit.is_line:
         return described(verdicts.judge(whole, two_f_of_lines=np.inf), fit, whole, times)
-    if fit.growth.has_faded or not is_steady(whole):
+    if fit.has_faded or not is_steady(whole):
         return _judged_while_on(replace(fitter, data=whole.data), fit, times)
 
     outcome = described(verdicts.judge(whole, two_f_of_lines(whole)), fit, whole, times)

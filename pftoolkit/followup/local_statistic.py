@@ -40,10 +40,17 @@ class LocalCoherentStatistic(Neighbourhood):
         self.response = np.sum(signal**2) / self.noise_deviation
 
     def snr(self, points: Array) -> Array:
+        if not len(self.coordinates):
+            return np.full(len(points), self._snr_at_anchor())
         by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
         unrolled = (0,) * len(self.coordinates)
         power = _power(self._samples, self.basis, self.bounds, by_coordinate, unrolled)
         return (power - self.noise_mean) / self.noise_deviation
+
+    def _snr_at_anchor(self) -> float:
+        """With nothing to fit, this is the only template, and it needs no kernel."""
+        sums = np.add.reduceat(self.by_sample(self.gains) * self.z, self.bounds[:-1], axis=1)
+        return (np.sum(np.abs(sums) ** 2) - self.noise_mean) / self.noise_deviation
 
 
 @kernel

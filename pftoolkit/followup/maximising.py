@@ -50,6 +50,9 @@ def climb(
 ) -> Loudest:
     """Scatter templates around `points`, chosen by their `odds`, and then around the loudest."""
     loudest = Loudest(points, statistic.snr(points))
+    if not len(statistic.coordinates):
+        return loudest
+
     # More effort goes further afield and carries more along, with the templates as dense as before.
     n_carried = round(_N_CARRIED * max(effort, 1))
     reach = max(effort, 1) ** (1 / len(statistic.coordinates))

@@ -14,10 +14,14 @@ from pftoolkit.numerics.arrays import Values
 
 
 class Start(NamedTuple):
-    """A candidate's template and any mirror image of it, and the search that found them."""
+    """A candidate's template and any mirror image of it, and the search that found them.
+
+    A template `is_known` if it was not chosen for being loud, as a pulsar's ephemeris is not.
+    """
 
     templates: Sequence[Template]
     search: SearchRecord
+    is_known: bool = False
 
 
 @dataclass(frozen=True)

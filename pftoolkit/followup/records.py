@@ -37,6 +37,11 @@ def search_settings(candidate: xr.Dataset) -> dict[str, int]:
     return settings
 
 
+def ranges_of_search(candidate: xr.Dataset) -> list[str]:
+    """The parameters beyond the basic ones over which the search had a `Range`."""
+    return str(recorded(candidate, "ranges") or "").split()
+
+
 def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
     """The search's own numbers and flags. A join with a list that lacks one leaves NaN there."""
     values = dict(_REPEATED)

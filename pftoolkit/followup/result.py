@@ -8,15 +8,16 @@ import xarray as xr
 
 from pftoolkit.followup.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.followup.outcome import Outcome
-from pftoolkit.followup.treatment import BETWEEN_VETOES
-from pftoolkit.geometry.parameters import parameters_among
+from pftoolkit.followup.treatment import BETWEEN_TEXTS
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried, labels
 
 # The times that are reported of an unsteady source.
 _UNSTEADY_TIMES = ("on_start", "on_end", "phase_break")
 # The settings in which the candidates of one follow-up may differ.
-_OWN_SETTINGS = ("veto", "median_bins", "coherence", "reference_time", "n_templates", "keep")
+_OWN_TEXTS = ("veto", "ranges", "fit")
+_OWN_NUMBERS = ("median_bins", "coherence", "reference_time", "n_templates", "keep")
 
 
 class Followed(NamedTuple):
@@ -39,7 +40,10 @@ class Followed(NamedTuple):
 
 
 def as_dataset(followed: Sequence[Followed], fitted: Sequence[str], times: Array) -> xr.Dataset:
-    """The detectors and the stages are those of any candidate, with NaN for one that lacks them."""
+    """The detectors, stages and `fitted` parameters are those of any candidate.
+
+    One that lacks them has NaN there.
+    """
     detectors = sorted({name for each in followed for name in each.detectors})
     lengths = np.unique(np.concatenate([each.lengths for each in followed]))
 
@@ -85,7 +89,8 @@ def as_dataset(followed: Sequence[Followed], fitted: Sequence[str], times: Array
 
 
 def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> dict[str, list[Any]]:
-    """The fitted parameters come first, each beside its error, and those held fixed come last."""
+    """The basic and the fitted parameters come first, each beside its error. The rest come last."""
+    with_errors = parameters_among([*BASIC_PARAMETERS, *fitted])
 
     def parameter(name: str) -> list[Array]:
         return [outcome.template.value(name) for outcome in outcomes]
@@ -94,12 +99,12 @@ def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> di
         return [outcome.estimates.get(name, np.nan) for outcome in outcomes]
 
     columns: dict[str, list[Any]] = {}
-    for name in (*fitted, *AMPLITUDE_PARAMETERS):
-        columns[name] = parameter(name) if name in fitted else estimate(name)
+    for name in (*with_errors, *AMPLITUDE_PARAMETERS):
+        columns[name] = parameter(name) if name in with_errors else estimate(name)
         columns[f"{name}_error"] = estimate(f"{name}_error")
     held = {name for outcome in outcomes for name in outcome.template.parameters}
     for name in parameters_among(held):
-        if name not in fitted:
+        if name not in with_errors:
             columns[name] = parameter(name)
     return columns
 
@@ -113,9 +118,9 @@ def _recorded_settings(
     """
     attrs = dict(settings[0])
     own = {}
-    for name in _OWN_SETTINGS:
-        values = [each[name] for each in settings]
+    for name in (*_OWN_TEXTS, *_OWN_NUMBERS):
+        values = [each.get(name, "") for each in settings]
         if len(distinct := sorted(set(values))) > 1:
             own[carried.PREFIX + name] = xr.Variable("candidate", np.array(values))
-            attrs[name] = BETWEEN_VETOES.join(distinct) if name == "veto" else carried.UNKNOWN
+            attrs[name] = BETWEEN_TEXTS.join(distinct) if name in _OWN_TEXTS else carried.UNKNOWN
     return attrs, own

@@ -1,4 +1,4 @@
-"""From a Dataset of candidates to the templates that a follow-up starts from.
+"""From a Dataset of candidates, or known sources, to the templates that a follow-up starts from.
 
 Users build such Datasets too, so each value passes the check that it would as an argument.
 """
@@ -22,6 +22,7 @@ from pftoolkit.geometry.parameters import (
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs, describe_bins
+from pftoolkit.sft.source import Source, template_of
 from pftoolkit.storage import carried, labels
 
 # SFT bins that are kept on each side of the tracks: the basebands' own margin, and as much again
@@ -31,8 +32,32 @@ _SPARE_BINS = 2 * MARGIN_BINS
 _NEEDED_ELEMENTS = ("period", "asini", "t_ascending")
 
 
-def each_candidate(candidates: xr.Dataset) -> list[xr.Dataset]:
+def known_sources(candidates: object) -> list[Source] | None:
+    """None unless `candidates` is a `Source` or a list of them."""
+    listed = candidates if isinstance(candidates, list | tuple) else [candidates]
+    sources = [each for each in listed if isinstance(each, Source)]
+    return sources if sources and len(sources) == len(listed) else None
+
+
+def as_candidate(source: Source, n_sources: int, sfts: SFTs) -> xr.Dataset:
+    """A known source, as if a search of just these `n_sources` templates had found it."""
+    template = template_of(source, first_start=float(sfts.start.min()))
+    template = template.moved(ra=template.ra % (2 * np.pi))
+    settings = {
+        "reference_time": template.reference_time,
+        "n_templates": n_sources,
+        "keep": n_sources,
+    }
+    return xr.Dataset(template.parameters, attrs=settings)
+
+
+def each_candidate(candidates: object) -> list[xr.Dataset]:
     """The candidates one by one, in their order."""
+    if not isinstance(candidates, xr.Dataset):
+        raise ValueError(
+            "candidates must be a Dataset from find_candidates, or a Source or a list of them; "
+            f"got {type(candidates).__name__}"
+        )
     labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
     sizes = {
         dim: size

@@ -9,13 +9,14 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Number
+from pftoolkit.followup.freedom import Fitted, describe_fit
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.storage import carried
 
-# In the attribute of a follow-up whose candidates differ in their vetoes, this separates them.
-BETWEEN_VETOES = " or "
+# In the attribute of a follow-up whose candidates differ in a setting's text, this separates them.
+BETWEEN_TEXTS = " or "
 
 
 class Treatment(NamedTuple):
@@ -24,11 +25,13 @@ class Treatment(NamedTuple):
     Attributes:
         veto: the vetoed bands, as results record them.
         coherence: the length of the first stage's stretches, in seconds.
+        fitted: the parameters to refine.
     """
 
     veto: str
     median_bins: int
     coherence: float
+    fitted: Fitted
 
     @classmethod
     def of(
@@ -38,6 +41,7 @@ class Treatment(NamedTuple):
         veto: Veto | None,
         median_bins: int | None,
         length: Number | None,
+        fitted: Fitted,
     ) -> "Treatment":
         """For one candidate. An argument that is None is taken from its search."""
         if median_bins is None:
@@ -46,7 +50,17 @@ class Treatment(NamedTuple):
             veto=_veto_of_search(candidate) if veto is None else str(veto),
             median_bins=median_width(median_bins, len(sfts.bins)),
             coherence=_first_length(candidate, length, sfts.t_sft),
+            fitted=fitted,
         )
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records of it."""
+        return {
+            "veto": self.veto,
+            "median_bins": self.median_bins,
+            "coherence": self.coherence,
+            "fit": describe_fit(self.fitted),
+        }
 
 
 def recorded(candidate: xr.Dataset, name: str) -> Any:
@@ -64,7 +78,7 @@ def recorded(candidate: xr.Dataset, name: str) -> Any:
 def _veto_of_search(candidate: xr.Dataset) -> str:
     is_from_a_search = candidate.attrs.get("kind") in ("candidates", "follow_up")
     veto = recorded(candidate, "veto") or str(Veto())
-    if (is_from_a_search and carried.setting(candidate, "veto") is None) or BETWEEN_VETOES in veto:
+    if (is_from_a_search and carried.setting(candidate, "veto") is None) or BETWEEN_TEXTS in veto:
         raise ValueError(
             "the candidates have lost the coordinate run_veto, so their search's vetoes are "
             "unknown; keep it, or pass veto=, which is () for none"

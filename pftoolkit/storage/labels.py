@@ -81,6 +81,7 @@ _LABELS = {
     "phase_break": ("GPS time at which an unsteady source's phase seems to break", "s"),
     "n_templates": ("number of templates", "1"),
     "keep": ("most candidates that the search returns", "1"),
+    "fit": ("parameters that the follow-up refined", "1"),
     "ranges": ("further parameters that the search ranged over", "1"),
     "stage_snr": ("signal-to-noise ratio at each stage", "1"),
     "expected_snr": ("what a source with the first stage's SNR would give", "1"),

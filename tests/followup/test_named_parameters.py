@@ -107,8 +107,3 @@ def test_a_local_snr_is_that_of_the_template_at_its_point(data, names, fits_sky)
     (exact,) = there.snr(there.coordinates.origin())
     assert statistic.snr(point).item() == pytest.approx(exact, rel=0.01)
     assert 0.04 < 1 - exact / at_anchor < 0.3  # the metric says 0.4^2, and noise moves the peak
-
-
-def test_half_a_position_is_refused(spectra):
-    with pytest.raises(ValueError, match="ra and dec"):
-        follow(spectra, TRUTH, ("frequency", "ra"))

@@ -15,6 +15,7 @@ import pftoolkit as pf
 from pftoolkit.followup.false_alarm import Threshold
 from pftoolkit.followup.fitting import Fitter
 from pftoolkit.followup.stages import grow
+from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import template_of
@@ -203,7 +204,9 @@ def test_a_source_in_overlapping_sfts_grows_as_predicted(window):
     assert pf.follow_up(sfts, pf.find_candidates(sfts, (1.498, 1.502), [(1, 0.5)], 1)).survived
 
     # The position is held, since at so low a frequency it would wander and change the patterns.
-    fitter = Fitter.of(Spectra.measure(SFTs.from_dataset(sfts), None), 900, Threshold())
+    fitter = Fitter.of(
+        Spectra.measure(SFTs.from_dataset(sfts), None), 900, Threshold(), BASIC_PARAMETERS
+    )
     rng = np.random.default_rng(0)
     growth = grow(fitter.data, fitter.stages, template_of(source, GPS), ["frequency"], 1, rng)
     np.testing.assert_allclose(growth.stage_snr / growth.expected_snr, 1, atol=0.12)
