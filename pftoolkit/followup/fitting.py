@@ -21,6 +21,7 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.searches.lost_phase import TELLING_SNR
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
 # the effort, and the fraction of the expected SNR below which it is made.
@@ -29,8 +30,6 @@ _RETRIES = ((4, 0.8), (16, 0.6))
 _PROMISING_SHORTFALL = 8
 # The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
 _ROUGH_DEPTH = 100
-# A known source need not show in the first stage, which predicts the others only above this SNR.
-_TELLING_FIRST_SNR = 5
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ class Fit:
 
     def has_fallen_below(self, fraction: float) -> bool:
         """Whether the last stage has less than this `fraction` of what the first predicts."""
-        is_telling = not self.start.is_known or self.growth.stage_snr[0] > _TELLING_FIRST_SNR
+        # A known source need not show in the first stage, which then predicts nothing.
+        is_telling = not self.start.is_known or self.growth.stage_snr[0] > TELLING_SNR
         return is_telling and not self.growth.fraction_of_expected > fraction
 
     @property

@@ -24,7 +24,8 @@ def dropped(fitter: Fitter, fit: Fit, times: Array) -> Outcome:
     whole = FullyCoherent(fitter.data, fit.template)
     outcome = described(verdicts.FADED, fit, whole, times)
     # The amplitudes at a known template are a measurement, even if they agree with zero.
-    if fit.start.is_known and not fitter.fitted and fit.spread is not None:
+    is_measured = fit.start.is_known and not fitter.fitted and not fit.has_faded
+    if is_measured and fit.spread is not None:
         return replace(outcome, estimates=fit.spread.estimates(whole))
     return outcome
 

@@ -55,8 +55,8 @@ def each_candidate(candidates: object) -> list[xr.Dataset]:
     """The candidates one by one, in their order."""
     if not isinstance(candidates, xr.Dataset):
         raise ValueError(
-            "candidates must be a Dataset from find_candidates, or a Source or a list of them; "
-            f"got {type(candidates).__name__}"
+            "candidates must be a Dataset from find_candidates, or a Source such as read_par "
+            f"gives, or a list of sources; got {type(candidates).__name__}"
         )
     labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
     sizes = {

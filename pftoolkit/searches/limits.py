@@ -28,6 +28,7 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.excluded import Region, excluded_amplitudes
+from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.source import Source
 from pftoolkit.storage import labels
@@ -44,6 +45,8 @@ _UNUSED_WITH_A_SOURCE = {
     "orbit": None,
     "declination_edges": None,
 }
+# A limit at this confidence is a lower bound on h0.
+_CHANCE_OF_LESS = 1e-3
 
 
 @documents_shared_arguments
@@ -100,12 +103,27 @@ def upper_limit(
     if confidence < 0.5:
         raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
     methods = [resolve_method(method)]
-    if isinstance(frequency, Source):
-        refuse_beside_a_source(locals(), _UNUSED_WITH_A_SOURCE)
-        search = Search.of_source(frequency, locals(), methods)
-    else:
+    if not isinstance(frequency, Source):
         search = Search.from_arguments(locals(), methods)
-    return limits_of(search, confidence, band_width, declination_edges)
+        return limits_of(search, confidence, band_width, declination_edges)
+
+    refuse_beside_a_source(locals(), _UNUSED_WITH_A_SOURCE)
+    search = Search.of_source(frequency, locals(), methods)
+    limit = limits_of(search, confidence, band_width=None)
+    if "coherence" in search.kind.settings():
+        in_power = Search.of_source(frequency, locals(), [resolve_method("circular")])
+        _warn_if_power_says_more(in_power, limit["h0"].item())
+    return limit
+
+
+def _warn_if_power_says_more(in_power: Search, h0: float) -> None:
+    """A coherent limit holds only if the template's phase is right, and power needs no phase."""
+    snr = in_power.table().snr.max()
+    if snr > TELLING_SNR:
+        least_h0 = limits_of(in_power, _CHANCE_OF_LESS, band_width=None)["h0_circular"].item()
+        if h0 < least_h0:
+            frequency, _ = in_power.bank.space.band
+            warn_of_lost_phase(frequency, snr, "this limit may be too low")
 
 
 def limits_of(
