@@ -25,7 +25,7 @@ _FEW_POSITIONS = 32
 
 # The frequencies of a task share the phase of their middle, which limits its width in Hz.
 _WIDEST_BLOCK = 0.25
-# An orbit's delay tightens that limit, as 1 / (1 + this many per light second of asini).
+# An orbit whose delay swings in a stretch tightens that limit, as 1 / (1 + this many per second).
 _NARROWING_PER_LIGHT_SECOND = 10
 # The fewest and the most resolution bins in a task, for its overhead and for the cache.
 _MIN_BLOCK_BINS = 32
@@ -36,10 +36,12 @@ def plan_for_phase(
     bank: Bank, geometry: Geometry, stretches: Stretches, resolution: float, choice: str
 ) -> TwoLevelPlan:
     """The plan for the user's `choice` of summation. A bin is 1 / `resolution`."""
-    narrowing = 1 + _NARROWING_PER_LIGHT_SECOND * bank.extremes().orbit.asini.max()
+    length = np.ptp(stretches.offset) + bank.t_sft
+    orbits = bank.extremes().orbit
+    swing = min(orbits.asini.max(), orbits.top_speed() * length / 2)
+    narrowing = 1 + _NARROWING_PER_LIGHT_SECOND * swing
     widest_bins = _WIDEST_BLOCK / narrowing * resolution
     block_bins = int(np.clip(widest_bins, _MIN_BLOCK_BINS, _MAX_BLOCK_BINS))
-    length = np.ptp(stretches.offset) + bank.t_sft
 
     if choice == "direct" or (choice == "auto" and bank.n_positions <= _FEW_POSITIONS):
         return TwoLevelPlan(
