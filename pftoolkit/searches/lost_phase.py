@@ -6,7 +6,7 @@ A coherent result would then say that the source is far weaker than its power sh
 from pftoolkit import checks
 
 # The power along one known track is beyond doubt above this SNR.
-TELLING_SNR = 5
+TELLING_SNR = 6
 
 
 def warn_of_lost_phase(frequency: float, snr: float, consequence: str) -> None:
