@@ -231,3 +231,19 @@ def stored_runs(pf):
 def recorded():
     results = json.loads(gzip.decompress(RESULTS.read_bytes()))
     return {name: xr.Dataset.from_dict(result) for name, result in results.items()}
+
+
+def runs_changed_in_format_5(pf):
+    """Calls whose bank or tasks differ from format 4's. The fixture has that format's stores."""
+    run = pf.Observation.from_timestamps({"H1": GPS + T * np.arange(960)})
+    sfts = pf.simulate_sfts(run, (99.8, 100.2), noise=False)
+    parts = np.random.default_rng(0).binomial(64, 0.5, (2, *sfts.strain.shape)) - 32
+    sfts = d.with_strain(sfts, parts[0] + 1j * parts[1])
+    search = partial(pf.find_candidates, sfts, keep=2, method=pf.Coherent(4 * 3600))
+    far = {"spindown": pf.Range(-2e-12, 0), "reference_time": GPS - 3e8}
+    return {
+        "far": partial(search, frequency=(100, 100.001), sky=pf.SkyPatch(2.11, -0.51, 0.05), **far),
+        "orbit": partial(
+            search, frequency=(100, 100.03), sky=[(1, 0.5)], orbit=pf.Orbit(2e6, 2, GPS)
+        ),
+    }

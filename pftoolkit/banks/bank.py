@@ -68,6 +68,11 @@ class Bank:
         warn_of_drift(bank.extremes().moved(frequency=high), sfts)
         return bank
 
+    @property
+    def is_far_from_its_epoch(self) -> bool:
+        """Whether the reference time is so far from the run that it has shaped the layout."""
+        return self.space.can_trade and self.sampling.is_far_from(self.reference_time)
+
     # Columns
 
     @property

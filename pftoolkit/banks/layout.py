@@ -63,11 +63,8 @@ class Layout(NamedTuple):
 def lay_out(space: ParameterSpace, sampling: Sampling, reference_time: float) -> Layout:
     """The layout that keeps the space's mismatch with the fewest templates."""
     patch = space.patch
-    if patch is not None and "spindown" in space.ranges:
-        trades = _trades(sampling)
-    else:
-        # Listed spin-downs are exact, and so is the band, so nothing can be traded.
-        trades = [Trade(np.zeros(3), np.zeros(3))]
+    # Listed spin-downs are exact, and so is the band, so with those nothing can be traded.
+    trades = _trades(sampling) if space.can_trade else [Trade(np.zeros(3), np.zeros(3))]
     layouts = [_layout(space, sampling, reference_time, trade) for trade in trades]
 
     def n_rows(layout: Layout) -> float:

@@ -157,6 +157,11 @@ class ParameterSpace:
         return any(name in ORBIT_PARAMETERS for name in self.ranges)
 
     @property
+    def can_trade(self) -> bool:
+        """Whether the frequency and the spin-down may make up for errors in position."""
+        return self.patch is not None and "spindown" in self.ranges
+
+    @property
     def has_grid(self) -> bool:
         """Whether anything but the frequency is laid out by `mismatch`."""
         return self.patch is not None or bool(self.ranges)

@@ -206,7 +206,10 @@ def _run(
         }
         if injections.follow_up:
             chunks |= dict.fromkeys(["survived", "two_f"], chunks["statistic"])
-        store = stores.Store(path, result, chunks, search.sweep.fingerprint(), _CURRENT_SINCE)
+        fingerprint = search.sweep.fingerprint()
+        store = stores.Store(
+            path, result, chunks, fingerprint, _CURRENT_SINCE, search.bank.is_far_from_its_epoch
+        )
         if store.finished:
             return store.finish().load()
         done = store.done()

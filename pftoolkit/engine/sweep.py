@@ -173,15 +173,21 @@ class Sweep:
         )
         table.pairs[np.isnan(table.pairs)] = -np.inf
 
-    def open_store(self, path: PathLike, settings: dict[str, Any]) -> stores.Store:
-        """A store for the table, which is resumed if it was made with the same `settings`."""
+    def open_store(
+        self, path: PathLike, settings: dict[str, Any], current_since: int
+    ) -> stores.Store:
+        """A store for the table, which is resumed if it was made with the same `settings`.
+
+        Its tasks have had the same numbers and results since the format `current_since`.
+        """
         self._check_size()
         dims = ("strip", "snr_and_row", "frequency")
         variables = {_STORED_TABLE: (dims, np.broadcast_to(np.nan, self._table_shape))}
         skeleton = labels.labelled("candidates", variables, {}, settings)
         one_strip = (1, *self._table_shape[1:])
         chunks = {_STORED_TABLE: one_strip}
-        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since=2)
+        is_far = self.engine.bank.is_far_from_its_epoch
+        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
 
     def fingerprint(self) -> dict[str, float]:
         """A number that tells a user's changed weights from the old ones of the same name."""

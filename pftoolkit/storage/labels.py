@@ -13,7 +13,7 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried
 from pftoolkit.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {

@@ -1,7 +1,7 @@
 """Bringing a stored result of an earlier format up to the current one."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ READ_OTHERWISE_SINCE_FORMAT_2 = (
     "orbits",
     "method ",
 )
+# Format 5 lays out some banks otherwise, which changes these settings and the fingerprints. The
+# digest is of the bins that the bank reads.
+_FROM_THE_LAYOUT = ("n_templates", "frequency_range", "summation", "sfts_digest", "method ")
+# A layout has equal margins on both sides of the band, so two middles agree to this many Hz.
+_SAME_MIDDLE = 1e-9
 
 
 def migrated(dataset: xr.Dataset) -> xr.Dataset:
@@ -60,6 +65,18 @@ def as_asked_now(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[st
     if _sorted_bands(stored.get("veto", "[]")) == _sorted_bands(asked.get("veto", "[]")):
         alike.append("veto")
     return {**stored, **{name: asked.get(name) for name in alike}}
+
+
+def differs_in_layout_alone(
+    stored: Mapping[str, Any], asked: Mapping[str, Any], differences: Iterable[str]
+) -> bool:
+    """Whether a store from before format 5 may be of the same call, with its bank laid out then."""
+    if stored["format_version"] >= 5 or not all(
+        x.startswith(_FROM_THE_LAYOUT) for x in differences
+    ):
+        return False
+    old, new = (sum(ast.literal_eval(x["frequency_range"])) / 2 for x in (stored, asked))
+    return abs(old - new) < _SAME_MIDDLE
 
 
 def _sorted_bands(veto: str) -> dict[str, list[Any]]:

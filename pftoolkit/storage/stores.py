@@ -18,7 +18,12 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage.atomic import PathLike, scratch_beside
-from pftoolkit.storage.migration import READ_OTHERWISE_SINCE_FORMAT_2, as_asked_now, migrated
+from pftoolkit.storage.migration import (
+    READ_OTHERWISE_SINCE_FORMAT_2,
+    as_asked_now,
+    differs_in_layout_alone,
+    migrated,
+)
 
 _FINISHED = "zarr.json"
 _UNFINISHED = "unfinished.json"
@@ -100,7 +105,8 @@ class Store:
     `skeleton` is the finished Dataset. Variables named in `chunks` are left for `write` to
     fill, so their values in `skeleton` are never read. `fingerprints` are computed numbers that
     must match too, to within what rounding on another machine can change. The work in an
-    unfinished store of a format before `current_since` is done again.
+    unfinished store of a format before `current_since` is done again. `has_new_layout` marks a
+    search whose bank an earlier release may have laid out otherwise.
     """
 
     def __init__(
@@ -110,6 +116,7 @@ class Store:
         chunks: Mapping[str, tuple[int, ...]],
         fingerprints: Mapping[str, float],
         current_since: int = 1,
+        has_new_layout: bool = False,
     ) -> None:
         """Create the store, or check that it matches and open the arrays that are still to fill."""
         zarr = _zarr()
@@ -121,7 +128,10 @@ class Store:
         self.folder = Path(path).expanduser().absolute()
         stored = recorded_settings(self.folder)
         if stored is not None and (differences := _differences(stored, skeleton.attrs)):
-            self._refuse_or_set_aside(stored, differences)
+            is_relaid = has_new_layout and differs_in_layout_alone(
+                stored, skeleton.attrs, differences
+            )
+            self._refuse_or_set_aside(stored, differences, is_relaid)
             stored = None
         if stored is None:
             self._create(skeleton, chunks)
@@ -144,14 +154,17 @@ class Store:
             else {x: zarr.open_array(self.folder / x, mode="r+") for x in chunks}
         )
 
-    def _refuse_or_set_aside(self, stored: Mapping[str, Any], differences: dict[str, str]) -> None:
+    def _refuse_or_set_aside(
+        self, stored: Mapping[str, Any], differences: dict[str, str], is_relaid: bool
+    ) -> None:
         """The very call that began an older store can differ from it, by this release's reading."""
         listed = "; ".join(differences.values())
-        may_be_same_call = stored["format_version"] <= 2 and all(
+        is_reread = stored["format_version"] <= 2 and all(
             name.startswith(READ_OTHERWISE_SINCE_FORMAT_2) for name in differences
         )
+        may_be_same_call = is_relaid or (is_reread and not (self.folder / _FINISHED).exists())
         aside = self.folder.with_name(f"{self.folder.name}.before-upgrade")
-        if not may_be_same_call or (self.folder / _FINISHED).exists() or aside.exists():
+        if not may_be_same_call or aside.exists():
             raise ValueError(
                 f"store {self.folder} was made with other settings: {listed}. "
                 "It is untouched: repeat its settings, or choose another path"

@@ -114,3 +114,26 @@ def test_a_store_whose_vetoes_now_read_otherwise_is_set_aside(tmp_path):
     with pytest.warns(UserWarning, match="read the arguments otherwise: veto"):
         xr.testing.assert_allclose(run(store=tmp_path / "direct"), run())
     assert json.loads((tmp_path / "direct.before-upgrade/unfinished.json").read_text()) == stored
+
+
+@pytest.mark.parametrize("name", ["far", "orbit"])
+def test_a_store_whose_bank_or_tasks_have_changed_serves_the_same_call(name, tmp_path):
+    pytest.importorskip("zarr")
+    archive = recorded_searches.STORES.parents[1] / "format4/changed_stores.tar.gz"
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    run = recorded_searches.runs_changed_in_format_5(pf)[name]
+    finished, unfinished = (tmp_path / state / name for state in ("finished", "unfinished"))
+    for store in (finished, unfinished):
+        with pytest.raises(ValueError, match="frequency_range is"):
+            run(store=store, frequency=(100.002, 100.003))
+
+    stored = pf.load(finished).compute()
+    if name == "orbit":
+        with pytest.warns(UserWarning, match="older release's finished result"):
+            xr.testing.assert_equal(run(store=finished), stored)
+        xr.testing.assert_allclose(run(store=unfinished), run())
+        return
+    for store in (finished, unfinished):
+        with pytest.warns(UserWarning, match="n_templates is 93795.*starts again"):
+            xr.testing.assert_allclose(run(store=store), run())
+    xr.testing.assert_equal(pf.load(finished.with_suffix(".before-upgrade")).compute(), stored)
