@@ -229,7 +229,7 @@ print(pf.__file__, sum(_product.stats.cache_hits.values()))
 def test_every_result_is_labelled_and_round_trips(results, tmp_path):
     for kind, result in results.items():
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
-        assert (result.format_version, result.pftoolkit_version) == (4, pf.__version__)
+        assert (result.format_version, result.pftoolkit_version) == (5, pf.__version__)
         pf.save(result, tmp_path / "saved.nc")
         result.to_netcdf(tmp_path / f"{kind}.nc")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
@@ -247,7 +247,7 @@ def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_stored_files_open_whole(results, version):
     paths = sorted((FIXTURES / f"format{version}").glob("*.nc"))
     assert len(paths) >= 12
@@ -290,7 +290,7 @@ def stored_runs(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*older release")
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_stored_runs_open_and_resume(tmp_path, version):
     pytest.importorskip("zarr")
     shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")
