@@ -36,8 +36,8 @@ notebooks: $(VENV)/installed-test
 	TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 benchmarks: studies $(VENV)/installed-lab
-	$(BIN)/pip install --quiet fasttracks playwright
-	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release verdicts messy_data long_runs sliders; do \
+	$(BIN)/pip install --quiet fasttracks pint-pulsar playwright
+	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release verdicts known_sources messy_data long_runs sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:

@@ -11,6 +11,8 @@ from pftoolkit.storage import carried, labels
 
 # What the settings that format 2 added were before they could be chosen.
 _FORMER_DEFAULTS = {"rank": "snr", "window": "rectangular"}
+# What every follow-up refined before that could be chosen.
+_FITTED_BEFORE_FORMAT_5 = "frequency ra dec spindown"
 # Settings that are worked out anew for a store of format 1.
 _DERIVED = ("method_settings", "summation", "median_bins", "n_sfts", "first_start", "n_templates")
 # Settings that the same call can now give otherwise, since tables, barycentric times and arrays of
@@ -38,6 +40,8 @@ def migrated(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.assign_attrs(format_version=labels.FORMAT_VERSION)
     if version == 1:
         dataset = _with_windows(dataset)
+    if dataset.attrs.get("kind") == "follow_up":
+        dataset.attrs.setdefault("fit", _FITTED_BEFORE_FORMAT_5)
     return labels.completed(carried.as_coordinates(dataset))
 
 
