@@ -1,15 +1,26 @@
 """Printing a result as a table, and writing it to a folder."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import xarray as xr
 
 from pftoolkit.storage import atomic, carried, files, tables
+from pftoolkit.storage.folders import replacing_together
 
+# Whatever a run can report.
+_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")
 # The candidates that are printed when all of them are written to a file too.
 _SHOWN_CANDIDATES = 10
 # These are printed to the second, since four digits would say nothing.
 _GPS_TIMES = ("on_start", "on_end", "phase_break", "t_ascending", "run_reference_time")
+
+
+def result_folder(out: Path | None) -> AbstractContextManager[Path | None]:
+    """Where `report` writes, so that `out` never holds a mixture of two runs' files."""
+    if out is None:
+        return nullcontext()
+    return replacing_together(out, [file for name in _RESULTS for file in _file_names(name)])
 
 
 def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:
@@ -21,12 +32,12 @@ def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None
     rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
     print(f"{name}:\n{tables.as_markdown(rounded)}" if rows else f"{name}: none\n")
     if folder is not None:
-        netcdf_name, csv_name = file_names(name)
+        netcdf_name, csv_name = _file_names(name)
         files.save(result, folder / netcdf_name)
         atomic.write_text(folder / csv_name, tables.as_csv(rows, list(columns)))
 
 
-def file_names(name: str) -> tuple[str, str]:
+def _file_names(name: str) -> tuple[str, str]:
     """What `report` writes for the result `name`."""
     return f"{name}.nc", f"{name}.csv"
 

@@ -1,8 +1,6 @@
 """`pftoolkit search`: from SFT files to candidates, an estimate, a follow-up and limits."""
 
-import re
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import xarray as xr
@@ -11,7 +9,8 @@ from pftoolkit import checks
 from pftoolkit.banks.band import band_to_load
 from pftoolkit.banks.sky import Sky, SkyPatch
 from pftoolkit.banks.space import ParameterSpace, Spindowns
-from pftoolkit.commands.report import file_names, report
+from pftoolkit.commands.report import report, result_folder
+from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
@@ -29,18 +28,10 @@ from pftoolkit.searches.limits import band_edges, limits_of
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.reading import Survey
 from pftoolkit.sft.source import source_on
-from pftoolkit.storage.folders import replacing_together
-from pftoolkit.tables.cells import is_number, read_number
 
 # The defaults of `find_candidates` and `upper_limit`, for which the command has no options.
 _OVERSAMPLE = 2
 _CONFIDENCE = 0.95
-# Whatever a run can report.
-_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")
-_DETECTOR_NAME = re.compile(r"[A-Z]\d")
-
-# A line list's path, or a band in Hz.
-_VetoItem = str | list[float]
 
 
 def run_search(options: Namespace) -> None:
@@ -51,7 +42,7 @@ def run_search(options: Namespace) -> None:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
     keep = checks.count("--keep", options.keep, maximum=MAX_KEEP)
 
-    with _result_folder(options.out) as folder:
+    with result_folder(options.out) as folder:
         sfts, veto, search = _prepared(options)
         if options.cost:
             for name, value in cost_of(search).items():
@@ -85,22 +76,16 @@ def _refuse_options_about_results(options: Namespace) -> None:
         )
 
 
-def _result_folder(out: Path | None) -> AbstractContextManager[Path | None]:
-    if out is None:
-        return nullcontext()
-    return replacing_together(out, [file for name in _RESULTS for file in file_names(name)])
-
-
 def _prepared(options: Namespace) -> tuple[xr.Dataset, Vetoes, Search]:
     """The SFTs that the options name, their vetoes, and the search of them."""
     method = _method(options)
     space = _space(options)
-    vetoes, more_paths = _parse_vetoes(options.veto)
+    vetoes, more_paths = parse_vetoes(options.veto)
 
     files = Survey(options.sfts + more_paths)
     band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
     sfts = files.read(band_to_load(files, space), window=options.window)
-    veto = _veto_argument(vetoes, sfts)
+    veto = veto_argument(vetoes, sfts)
     return sfts, veto, Search(sfts, space, [method], veto=veto)
 
 
@@ -147,49 +132,6 @@ def _orbit(elements: list[float]) -> Orbit:
             "nothing more"
         )
     return Orbit(*elements)
-
-
-def _parse_vetoes(uses: list[list[str]]) -> tuple[dict[str | None, list[_VetoItem]], list[str]]:
-    """The words after each `--veto`, as bands and files by detector, or under None for all.
-
-    The option takes every word that follows it. Those that are left over are paths of SFTs, and are
-    the second result.
-    """
-    vetoes: dict[str | None, list[_VetoItem]] = {}
-    paths = []
-    for words in uses:
-        detector, words = _split_detector(words)
-        item: _VetoItem
-        if is_number(words[0], "Hz"):
-            if len(words) < 2 or not is_number(words[1], "Hz"):
-                raise ValueError(f"--veto {words[0]} needs a high frequency too")
-            item = [read_number(word, "Hz") for word in words[:2]]
-            rest = words[2:]
-        else:
-            item, *rest = words
-        vetoes.setdefault(detector, []).append(item)
-        paths += rest
-    return vetoes, paths
-
-
-def _split_detector(words: list[str]) -> tuple[str | None, list[str]]:
-    """The detector that leads a `--veto`, as in "H1 FILE", "H1:FILE" or "H1=FILE"; and the rest."""
-    first, *rest = words
-    if joined := re.fullmatch(rf"({_DETECTOR_NAME.pattern})[:=](.*)", first):
-        return joined[1], [joined[2], *rest]
-    if rest and _DETECTOR_NAME.fullmatch(first):
-        return first, rest
-    return None, words
-
-
-def _veto_argument(vetoes: dict[str | None, list[_VetoItem]], sfts: xr.Dataset) -> Vetoes:
-    """As `veto=` takes them. If any name a detector, those for all are given to each."""
-    for_all = vetoes.get(None, [])
-    named = {name for name in vetoes if name is not None}
-    if not named:
-        return for_all
-    detectors = named | set(sfts["detector"].values.tolist())
-    return {name: [*for_all, *vetoes.get(name, [])] for name in detectors}
 
 
 def _report_estimate(
