@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import pftoolkit as pf
+from pftoolkit.commands.options import number_or_range
 from pftoolkit.commands.search import run_search
+from pftoolkit.commands.targeted import run_targeted
 from pftoolkit.paper.reproduction import reproduce
 from pftoolkit.sft.windows import WindowName
 
@@ -45,37 +47,40 @@ def _parser() -> argparse.ArgumentParser:
     paper.set_defaults(run=_reproduce)
 
     search = commands.add_parser(
-        "search", help="search SFT files for candidates, and set upper limits"
+        "search", help="search SFT files for candidates or a known source, and set upper limits"
     )
     search._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-10 is not an option
     search.register("action", None, _StoreOnce)
     add = search.add_argument
     band: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    values: dict[str, Any] = {"type": number_or_range, "nargs": "+"}
     add("sfts", nargs="*", help="files, folders or glob patterns")
-    add("--frequency", required=True, help="barycentric frequencies in Hz", **band)
+    add("--frequency", help="barycentric frequencies in Hz", **band)
+    add("--par", type=Path, metavar="FILE", help="search for this one pulsar, in place of a band")
     add("--sky", type=float, nargs=2, metavar=("RA", "DEC"), help="radians; default: all sky")
     add("--radius", type=float, help="search this many radians around --sky")
     add(
         "--mismatch",
         type=float,
-        help="the grids' mismatch in bins; default: 0.5, or 0.75 if coherent",
+        help="the grids' mismatch in bins; default: 0.5, 0.75 if coherent, 0.3 over an orbit",
     )
-    add("--spindown", type=float, nargs="+", help="values in Hz/s; default: 0")
+    add("--spindown", help="values in Hz/s, or LOW:HIGH; default: 0", **values)
     add("--spindown-range", help="every spin-down between these, in Hz/s", **band)
-    add("--second-spindown", type=float, nargs="+", default=0.0, help="values in Hz/s^2")
+    add("--second-spindown", help="values in Hz/s^2, or LOW:HIGH; default: 0", **values)
     add(
         "--orbit",
-        type=float,
-        nargs="+",
         action="append",
         default=[],
         metavar="ELEMENT",
-        help="PERIOD ASINI T_ASCENDING [ECCENTRICITY PERIAPSIS] in s, light s, GPS, rad",
+        help="PERIOD ASINI T_ASCENDING [ECCENTRICITY PERIAPSIS] in s, light s, GPS, rad; "
+        "any may be LOW:HIGH",
+        **values,
     )
     add("--reference-time", metavar="TIME", help="GPS or an ISO date; default: the first SFT's")
-    add("--method", help="a method's name; default: circular")
+    add("--method", help="a method's name; default: circular, or full coherence with --par")
     add("--coherence", type=float, metavar="SECONDS", help="add SFTs coherently over this long")
     add("--follow-up", action="store_true", help="follow the candidates up to full coherence")
+    add("--fit", nargs="*", metavar="NAME", help="the parameters that the follow-up refines")
     add("--cost", action="store_true", help="only say what the search would cost")
     add("--window", type=_window, help="if the files do not say: rectangular, hann or tukey:BETA")
     add("--keep", type=int, default=100, help="most candidates to keep; default: 100")
@@ -91,13 +96,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--limits", type=float, metavar="WIDTH", help="also set upper limits, in bands of WIDTH Hz")
     add("--store", type=Path, metavar="DIR", help="keep progress here; the same command resumes")
     add("--out", type=Path, metavar="DIR", help="write the results here as netCDF and CSV")
-    search.set_defaults(run=run_search)
+    search.set_defaults(run=_search)
     return parser
 
 
 def _window(text: str) -> WindowName:
     name, _, beta = text.partition(":")
     return (name, float(beta)) if beta else name
+
+
+def _search(options: argparse.Namespace) -> None:
+    run = run_search if options.par is None else run_targeted
+    run(options)
 
 
 def _reproduce(options: argparse.Namespace) -> None:

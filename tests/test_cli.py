@@ -86,6 +86,12 @@ def test_vetoes_name_a_detector_or_a_file(folder, tmp_path, capsys):
         ("--frequency 100 100.1 --radius 1", "--radius needs --sky"),
         ("--frequency 100 100.1 --sky 0 45", "degrees"),
         ("--frequency 100 100.1 --window tukey:0.5", "mixed windows"),
+        ("--sky 1 0", "give --frequency LOW HIGH for a search, or --par"),
+        ("--par x.par --keep 3 --spindown 0", "cannot use --keep, --spindown;"),
+        ("--par missing.par", "missing.par"),
+        ("--frequency 100 100.1 --fit frequency", "add --follow-up"),
+        ("--frequency 100 100.1 --follow-up --fit asini", "has no orbit"),
+        ("--frequency 100 100.1 --second-spindown 0 1e-18:2e-18", "not a mixture"),
         ("missing.sft --frequency 100 100.1", "no SFT files"),
     ],
 )
@@ -174,3 +180,27 @@ def test_one_exact_template_is_reported_as_it_was_given(folder, tmp_path):
     expected = pf.estimate(pf.read_sfts(folder), **track)
     miss = (result.a_plus_squared - expected.a_plus_squared) / expected.a_plus_squared_error
     assert abs(miss).max() < 0.1
+
+
+def test_a_par_file_gives_what_the_functions_do(shared, tmp_path):
+    files, par = str(shared / "data/coherent"), shared / "data/par/PULSAR03.par"
+    words = ["search", files, "--par", str(par), "--window", "rectangular", "--out", str(tmp_path)]
+    assert main(words) == 0
+    sfts, pulsar = pf.read_sfts(files, window="rectangular"), pf.read_par(par)
+    found = pd.read_csv(tmp_path / "follow_up.csv").iloc[0]
+    assert found.two_f == pytest.approx(pf.follow_up(sfts, pulsar).two_f.item(), rel=0.01)
+    limit = pf.upper_limit(sfts, pulsar, method=pf.Coherent(float("inf"))).h0.item()
+    assert pd.read_csv(tmp_path / "upper_limits.csv").h0.item() / limit == pytest.approx(
+        1, abs=0.01
+    )
+    assert pf.load(tmp_path / "estimate.nc").frequency == pulsar.frequency
+
+
+def test_ranges_and_the_fit_reach_the_search_and_its_follow_up(folder, tmp_path):
+    options = "100 100.001 --second-spindown -1e-15:1e-15 --orbit 4e6 0:2 1.24e9 --keep 1"
+    fit = "--follow-up --fit frequency spindown second_spindown asini"
+    assert search_into(tmp_path, folder, f"{options} {fit}") == 0
+    found = pf.load(tmp_path / "follow_up.nc").isel(candidate=0)
+    assert found.attrs["ranges"] == "second_spindown asini" and found.survived
+    assert (found.ra, found.dec) == (1, -0.4)
+    assert 0 <= found.asini < 3 * found.asini_error < 0.1

@@ -1,0 +1,97 @@
+"""From the options of `pftoolkit search` to the objects that a search takes."""
+
+from argparse import ArgumentTypeError, Namespace
+
+import xarray as xr
+
+from pftoolkit.banks.band import band_to_load
+from pftoolkit.banks.sky import Sky, SkyPatch
+from pftoolkit.banks.space import ParameterSpace, Spindowns
+from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
+from pftoolkit.geometry.orbit import Orbit
+from pftoolkit.geometry.ranges import Range
+from pftoolkit.methods.base import Method
+from pftoolkit.methods.coherent import Coherent
+from pftoolkit.methods.registry import resolve_method
+from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.searches.arguments import space_arguments
+from pftoolkit.searches.limits import band_edges
+from pftoolkit.sft.reading import Survey
+
+# The default of `find_candidates`, for which the command has no option.
+_OVERSAMPLE = 2
+
+
+def number_or_range(word: str) -> float | Range:
+    """A value such as 2.3, or all those between two, written 1.4:3.2."""
+    low, colon, high = word.partition(":")
+    try:
+        return Range(float(low), float(high)) if colon else float(word)
+    except ValueError as error:
+        raise ArgumentTypeError(f"{word!r} is neither a number nor LOW:HIGH; {error}") from None
+
+
+def sfts_and_vetoes(options: Namespace, space: ParameterSpace) -> tuple[xr.Dataset, Vetoes]:
+    """The band of the named SFTs that the `space` needs, and the `veto=` for them."""
+    vetoes, more_paths = parse_vetoes(options.veto)
+    files = Survey(options.sfts + more_paths)
+    band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
+    sfts = files.read(band_to_load(files, space), window=options.window)
+    return sfts, veto_argument(vetoes, sfts)
+
+
+def method_of(options: Namespace, default: str | Method) -> Method:
+    if options.coherence is None:
+        return resolve_method(options.method or default)
+    if options.method is not None:
+        raise ValueError("give --method or --coherence, not both")
+    return Coherent(options.coherence)
+
+
+def space_of(options: Namespace) -> ParameterSpace:
+    """An option with the name of a search's argument is that argument, unless it is given here."""
+    arguments = vars(options) | {
+        "sky": _sky(options),
+        "spindown": _spindown(options),
+        "second_spindown": _list_or_range("--second-spindown", options.second_spindown),
+        "orbit": [_orbit(elements) for elements in options.orbit] or None,
+        "oversample": _OVERSAMPLE,
+    }
+    return ParameterSpace.checked(**space_arguments(arguments))
+
+
+def _sky(options: Namespace) -> Sky:
+    if options.radius is None:
+        return "all" if options.sky is None else [options.sky]
+    if options.sky is None:
+        raise ValueError("--radius needs --sky RA DEC for the centre of the patch")
+    ra, dec = options.sky
+    return SkyPatch(ra, dec, options.radius)
+
+
+def _spindown(options: Namespace) -> Spindowns:
+    if options.spindown_range is None:
+        return _list_or_range("--spindown", options.spindown)
+    if options.spindown is not None:
+        raise ValueError("give --spindown or --spindown-range, not both")
+    return Range(*options.spindown_range)
+
+
+def _list_or_range(flag: str, values: list[float | Range] | None) -> Spindowns:
+    if values is None:
+        return 0.0
+    numbers = [value for value in values if not isinstance(value, Range)]
+    if len(numbers) == len(values):
+        return numbers
+    if len(values) > 1:
+        raise ValueError(f"{flag} takes a list of values or one LOW:HIGH, not a mixture")
+    return values[0]
+
+
+def _orbit(elements: list[float | Range]) -> Orbit:
+    if len(elements) not in (3, 5):
+        raise ValueError(
+            "--orbit takes PERIOD ASINI T_ASCENDING, and then either ECCENTRICITY PERIAPSIS or "
+            "nothing more"
+        )
+    return Orbit(*elements)
