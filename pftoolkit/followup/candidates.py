@@ -12,6 +12,7 @@ from pftoolkit.execution import tasks
 from pftoolkit.followup import records
 from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.followup.fitting import Fitter
+from pftoolkit.followup.flags import flags_along
 from pftoolkit.followup.freedom import FitNames, Fitted, check_can_be_fitted, checked_fit, usual_fit
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.result import Followed, as_dataset
@@ -118,9 +119,11 @@ def follow_up(
         asked_fit = asked_fit or ()
     else:
         listed = each_candidate(candidates)
-    starts, fits = zip(
-        *(_start(x, len(listed), asked_fit, bool(sources)) for x in listed), strict=True
-    )
+    fits = [_fitted(candidate, asked_fit) for candidate in listed]
+    starts = [
+        _start(candidate, len(listed), fitted, is_a_source=bool(sources))
+        for candidate, fitted in zip(listed, fits, strict=True)
+    ]
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
@@ -155,7 +158,10 @@ def follow_up(
             own_settings["reference_time"] = searched[origin].reference_time
             if ranges := records.ranges_of_search(listed[origin]):
                 own_settings["ranges"] = " ".join(ranges)
-            labels[origin] = (detectors, jobs[origin].fitter.lengths, own_settings)
+            repeated = records.repeated_variables(listed[origin])
+            if starts[origin].is_known:
+                repeated |= flags_along(searched[origin], spectra)
+            labels[origin] = (repeated, detectors, jobs[origin].fitter.lengths, own_settings)
 
     # 3. Follow them all up together, since a source in one group may have duplicates in another.
     times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES)
@@ -165,27 +171,26 @@ def follow_up(
         records.warn_of_unknown_searches(listed, outcomes)
 
     followed = [
-        Followed(origin, outcome, records.repeated_variables(listed[origin]), *labels[origin])
-        for origin, outcome in enumerate(outcomes)
+        Followed(origin, outcome, *labels[origin]) for origin, outcome in enumerate(outcomes)
     ]
     followed.sort(key=lambda each: (each.outcome.merit, -each.origin), reverse=True)
     return as_dataset(followed, [name for fitted in fits for name in fitted], times)
 
 
-def _start(
-    candidate: xr.Dataset, n_candidates: int, asked_fit: Fitted | None, is_a_source: bool
-) -> tuple[Start, Fitted]:
-    """Where one candidate starts, and the parameters in which it may move."""
-    template, *mirrors = starting_templates(candidate)
+def _fitted(candidate: xr.Dataset, asked_fit: Fitted | None) -> Fitted:
+    template, *_ = starting_templates(candidate)
     if asked_fit is None:
-        fitted = usual_fit(records.ranges_of_search(candidate), template)
-    else:
-        check_can_be_fitted(asked_fit, template)
-        fitted = asked_fit
+        return usual_fit(records.ranges_of_search(candidate), template)
+    check_can_be_fitted(asked_fit, template)
+    return asked_fit
+
+
+def _start(candidate: xr.Dataset, n_candidates: int, fitted: Fitted, is_a_source: bool) -> Start:
+    template, *mirrors = starting_templates(candidate)
     templates = [template, *mirrors] if "ra" in fitted else [template]
     search = records.search_record(candidate, n_candidates)
     is_known = is_a_source or (not fitted and np.isnan(search.snr))
-    return Start(templates, search, is_known), fitted
+    return Start(templates, search, is_known)
 
 
 def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:

@@ -1,7 +1,9 @@
 """Targeted searches: `follow_up`, `upper_limit` and `estimate` with a `Source`, and `fit=`."""
 
+import warnings
 from dataclasses import replace
 
+import disturbances
 import numpy as np
 import pytest
 import xarray as xr
@@ -118,6 +120,22 @@ def test_targeted_limits_and_errors_cover(run, trial_count):
     assert np.sum(np.array(limits) < h0) <= most_misses
     assert 1.2 < np.median(limits) / h0 < 2.6
     assert np.sum(np.array(pulls) > 2) <= most_misses and np.nanmedian(pulls) > 0.2
+
+
+def test_a_known_track_is_flagged_as_a_candidates_would_be(run):
+    source = replace(PULSAR, spindown=-1e-8, reference_time=GPS + 4e5)
+    noise = pf.simulate_sfts(run, BAND, seed=4)
+    crossed = 100 * (1 + pf.doppler("H1", GPS + 4e5, source.ra, source.dec))
+    gain = np.where(np.random.default_rng(0).random(noise.strain.shape) < 0.03, 6, 1)
+    for data, flags in [
+        (noise, (False, False)),
+        (pf.inject(noise, replace(source, h0=1e-24)), (False, False)),
+        (disturbances.line(noise, crossed, power=20), (True, False)),
+        (disturbances.with_strain(noise, noise.strain.values * gain), (False, True)),
+    ]:
+        with warnings.catch_warnings(action="ignore"):
+            found = targeted(data, source)
+        assert (found.on_line, found.non_gaussian) == flags
 
 
 def test_a_source_gives_what_its_arguments_would(sfts):
