@@ -167,6 +167,7 @@ def follow_up(
     times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES)
     outcomes = outcomes_of([jobs[i] for i in range(len(listed))], times, client, progress)
     records.warn_of_lost_phases(starts, outcomes)
+    records.warn_of_loose_orbits(outcomes)
     if least_two_f is None:
         records.warn_of_unknown_searches(listed, outcomes)
 

@@ -17,6 +17,7 @@ import scipy
 
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
+from pftoolkit.followup.linearity import is_too_bent
 from pftoolkit.followup.peaks import Peak
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
@@ -46,9 +47,10 @@ _AMPLITUDE_ERROR = 3e-3
 def depth_to_explore(data: FollowUpData, template: Template, two_f: float) -> float:
     """How far below the best 2F a template can be and still count towards the errors."""
     drift = min(_TIMING_DRIFT * np.ptp(data.start), _MAX_TIMING_ERROR)
-    from_timing = 2 * np.pi * float(template.frequency) * np.hypot(_DAILY_TIMING_ERROR, drift)
+    track = template.track(data.geometry)
+    from_timing = 2 * np.pi * track.mean() * np.hypot(_DAILY_TIMING_ERROR, drift)
 
-    unvetoed = data.unvetoed_fraction(template.track(data.geometry) * data.t_sft)
+    unvetoed = data.unvetoed_fraction(track * data.t_sft)
     partly_vetoed = np.sum(unvetoed * (1 - unvetoed)) / (np.sum(unvetoed) + 1e-30)
     from_vetoes = _ERROR_BESIDE_A_VETO * partly_vetoed
 
@@ -69,7 +71,8 @@ class Spread(NamedTuple):
 
     Attributes:
         errors: by parameter. For the amplitudes they are only the part that comes from not knowing
-            the template. Here h0 is a normalised amplitude.
+            the template. Here h0 is a normalised amplitude. The others are infinite if the data do
+            not fix the orbit.
         circular_fits: those that the data allow.
     """
 
@@ -91,6 +94,11 @@ class Spread(NamedTuple):
             if period := _PERIODS.get(name):
                 deviation = (deviation + period / 2) % period - period / 2
             errors[name] = float(np.max(np.abs(deviation) / sigmas * (sigmas < _MOST_SIGMAS)))
+
+        # An error in phase of x radians lowers 2F by the fraction x^2.
+        turn = max(peak.statistic.turn(peak.points).max() for peak in peaks)
+        if is_too_bent(turn, resolved_radians=np.sqrt(depth / (peaks[0].top + 1e-30))):
+            errors |= dict.fromkeys(fitted, np.inf)
 
         fits = [_circular_fit(peaks, cos_iota, two_f_per_squared_sigma) for cos_iota in (-1, 1)]
         return cls(errors, [fit for fit in fits if fit.sigmas < _MOST_SIGMAS])
@@ -126,7 +134,7 @@ def _amplitude_lost_to_orbit(coherent: FullyCoherent) -> float:
     geometry = coherent.data.geometry
     at_middle = replace(geometry, spread=0.0)
     seconds = template.emission(geometry).elapsed - template.emission(at_middle).elapsed
-    mean_bend = 2 * np.pi * template.frequency * seconds
+    mean_bend = 2 * np.pi * template.track(geometry) * seconds
     return float(np.mean(np.minimum(0.4 * mean_bend**2, 1)))
 
 

@@ -17,6 +17,7 @@ from pftoolkit.banks.sky import angles
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import MEASURABLE
+from pftoolkit.followup.linearity import TOLERATED_CYCLES
 from pftoolkit.followup.neighbourhood import POINTS_AT_ONCE, Neighbourhood, as_kernel_rows, phase_at
 from pftoolkit.geometry.antenna import wave_components
 from pftoolkit.geometry.template import Template
@@ -92,7 +93,11 @@ class FStatistic(Neighbourhood):
 
         n_scalars = len(coordinates.names)
         terms = np.vstack([np.ones(wanted.size), basis[:n_scalars]])
-        _, *corrections = np.linalg.lstsq(terms.T, wanted - reached, rcond=1e-6)[0]
+        # Further rows keep the correction from turning the orbit, which would spoil it again.
+        penalties = np.pad(self.turns[:, :n_scalars], [(0, 0), (1, 0)])
+        penalties *= TOLERATED_CYCLES * np.sqrt(wanted.size)
+        misses = np.pad(wanted - reached, (0, len(penalties)))
+        _, *corrections = np.linalg.lstsq(np.vstack([terms.T, penalties]), misses, rcond=1e-6)[0]
         corrected = point + np.pad(corrections, (0, len(point) - n_scalars))
         return coordinates.templates(corrected[None])[0]
 

@@ -14,6 +14,10 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.observation.stretches import Stretches
 
+# A stage only has to hand a nearby template on, so it may turn an orbit beyond the linear model's
+# limit, by this factor.
+_MAX_TURN = 2
+
 
 class LocalCoherentStatistic(Neighbourhood):
     """The SNR with these stretches, as a function of the fitted parameters.
@@ -45,7 +49,8 @@ class LocalCoherentStatistic(Neighbourhood):
         by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
         unrolled = (0,) * len(self.coordinates)
         power = _power(self._samples, self.basis, self.bounds, by_coordinate, unrolled)
-        return (power - self.noise_mean) / self.noise_deviation
+        snr = (power - self.noise_mean) / self.noise_deviation
+        return np.where(self.turn(points) < _MAX_TURN, snr, -np.inf)
 
     def _snr_at_anchor(self) -> float:
         """With nothing to fit, this is the only template, and it needs no kernel."""

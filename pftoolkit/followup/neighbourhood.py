@@ -12,11 +12,17 @@ from numpy import float32, uint64
 
 from pftoolkit.followup.coordinates import LocalCoordinates
 from pftoolkit.followup.data import FollowUpData
+from pftoolkit.followup.linearity import turns_per_unit
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import inlined
 from pftoolkit.observation.stretches import Stretches
 
+# The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
+# no longer serve.
+_LONGEST_SKY_STEP = 0.25
+# The longest step of the track at unit mismatch, in bins. Only a run of a few SFTs comes near it.
+_LONGEST_TRACK_STEP = 3.0
 # Short stretches leave the frequency so loose that the phase moves within an SFT. So SFTs are cut
 # into parts, until a stretch has this many samples or an SFT has this many parts.
 _MIN_SAMPLES_PER_STRETCH = 8
@@ -36,6 +42,7 @@ class Neighbourhood:
         unvetoed: each SFT's unvetoed fraction, along the anchor's track.
         bounds: the samples at which each stretch begins, and the last ends.
         basis: along (sample, coordinate), less its mean in each stretch, as the kernels read it.
+        turns: along (row, coordinate). The phase is linear in the orbit while |turns x| < 1.
         metric: G for which x G x is a step's mismatch, the fraction of the SNR that it loses.
     """
 
@@ -56,6 +63,10 @@ class Neighbourhood:
         self.coordinates = _coordinates(
             data, anchor, fitted, self.track, self._order, self._n_parts
         )
+        length = np.ptp(stretches.offset) + data.t_sft
+        elapsed = data.geometry.gps - anchor.reference_time
+        by_name = turns_per_unit(anchor, self.coordinates.names, elapsed, length)
+        self.turns = by_name @ self.coordinates.offsets_per_unit.T
         self._weights = self.by_sample(np.sum(self.gains**2, axis=0) * self.unvetoed) + 1e-30
         basis, self.metric = self._phase_metric(self.bounds)
         self.basis = as_kernel_rows(basis)
@@ -86,8 +97,11 @@ class Neighbourhood:
         metric = np.einsum("in,jn->ij", centred * weights, centred) * 4 * np.pi**2 / weights.sum()
 
         # A coordinate that the data say nothing about must still get a finite step.
-        least_curvature = self.coordinates.longest_steps**-2.0
-        return centred, metric + np.diag(least_curvature)
+        longest_steps = np.full(len(self.coordinates), _LONGEST_SKY_STEP)
+        longest_steps[: self.coordinates.sky.start] = (
+            _LONGEST_TRACK_STEP / self.coordinates.bins_per_unit
+        )
+        return centred, metric + np.diag(longest_steps**-2) + self.turns.T @ self.turns
 
     def refinements(self) -> Array:
         """How many times narrower a fully coherent peak is, along each of its principal axes."""
@@ -98,11 +112,16 @@ class Neighbourhood:
     def is_within_reach(self, points: Array) -> Array:
         """False where the track has left the anchor's, so that its z no longer serves.
 
-        So it is for a point that no source can have.
+        So it is where the phase is not linear in the orbit, and where no source can be.
         """
         scalars = points[:, : len(self.coordinates.names)]
         is_near = np.abs(scalars) * self.coordinates.bins_per_unit < self._n_parts / 4
-        return is_near.all(axis=1) & self.coordinates.is_within_bounds(points)
+        is_linear = self.turn(points) < 1
+        return is_near.all(axis=1) & is_linear & self.coordinates.is_within_bounds(points)
+
+    def turn(self, points: Array) -> Array:
+        """How far each point has changed the orbit, as a fraction of the linear model's limit."""
+        return np.linalg.norm(points @ self.turns.T, axis=1)
 
     def mismatch(self, steps: Array) -> Array:
         return np.einsum("pi,ij,pj->p", steps, self.metric, steps)

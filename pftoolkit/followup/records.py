@@ -12,6 +12,7 @@ from pftoolkit.followup.outcome import Outcome, Start
 from pftoolkit.followup.stages import MIN_FRACTION_OF_EXPECTED_SNR
 from pftoolkit.followup.treatment import recorded
 from pftoolkit.followup.verdicts import FADED
+from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
 from pftoolkit.storage.carried import UNKNOWN
 
@@ -65,6 +66,17 @@ def warn_of_lost_phases(starts: Sequence[Start], outcomes: Iterable[Outcome]) ->
         if start.is_known and is_lost and outcome.verdict == FADED:
             frequency = float(start.templates[0].frequency)
             warn_of_lost_phase(frequency, first_snr, "its 2F and h0 say nothing of a source there")
+
+
+def warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
+    for outcome in outcomes:
+        errors = {name.removesuffix("_error"): value for name, value in outcome.estimates.items()}
+        if loose := [name for name in parameters_among(errors) if np.isinf(errors[name])]:
+            checks.warn(
+                f"these data do not fix the orbit of the source with a 2F of {outcome.two_f:.0f}, "
+                f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
+                "fit=, or use a longer run"
+            )
 
 
 def warn_of_unknown_searches(candidates: Sequence[xr.Dataset], outcomes: Iterable[Outcome]) -> None:

@@ -48,7 +48,7 @@ def scatter_widely(near: Neighbourhood, effort: float, rng: np.random.Generator)
     points[:, scalars] = in_ball[:, scalars] @ np.linalg.cholesky(scalar_inverse).T
     if is_shifted.any():
         shifts = rng.choice(_CYCLES_PER_DAY, count) * is_shifted / _SIDEREAL_DAY
-        points[:, coordinates.names.index("frequency")] += shifts * coordinates.scales["frequency"]
+        points[:, 0] += shifts / coordinates.offsets_per_unit[0, 0]  # the frequency comes first
     if not coordinates.fits_sky:
         return points
 

@@ -130,7 +130,7 @@ def test_a_known_track_is_flagged_as_a_candidates_would_be(run):
     for data, flags in [
         (noise, (False, False)),
         (pf.inject(noise, replace(source, h0=1e-24)), (False, False)),
-        (disturbances.line(noise, crossed, power=20), (True, False)),
+        (disturbances.line(noise, crossed, power=4), (True, False)),
         (disturbances.with_strain(noise, noise.strain.values * gain), (False, True)),
     ]:
         with warnings.catch_warnings(action="ignore"):
