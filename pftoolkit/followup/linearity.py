@@ -40,23 +40,28 @@ def turns_per_unit(anchor: Template, names: Sequence[str], elapsed: Array, lengt
     The run has the source's times `elapsed`, and its stretches last `length` seconds.
     """
     elements = [name for name in names if name in ORBIT_PARAMETERS]
-    if elements in ([], ["asini"]):  # the phase is in proportion to the orbit's size
+    if not elements:
         return np.zeros((0, len(names)))
+    period = float(anchor.value("period"))
+    frequency = np.abs(anchor.frequency_at(elapsed)).max()
+    part_seen = min(np.pi * length / period, 1)  # of the orbit's swing, by one stretch
+
+    # The phase is in proportion to the orbit's size, apart from the Doppler shift of that change.
+    if elements == ["asini"]:
+        cycles_per_squared_second = frequency * 2 * np.pi / period * part_seen
+        per_second = np.sqrt(cycles_per_squared_second / TOLERATED_CYCLES)
+        return per_second * np.eye(1, len(names), names.index("asini"))
 
     # 1. Find the phase that each element changes.
-    period = float(anchor.value("period"))
     times = elapsed.mean() + max(np.ptp(elapsed), period) * (golden_sequence(_N_TIMES) - 0.5)
     cycles = np.zeros((_N_TIMES, len(names)))
     for name in elements:
         cycles[:, names.index(name)] = anchor.phase_derivative(name, times)
 
-    # 2. A short stretch sees only a part of the orbit's swing.
-    part_seen = min(np.pi * length / period, 1)
-
+    # 2. Compare it with the whole swing.
     def largest_turn(swing: float) -> float:
         return min(np.sqrt(2 * TOLERATED_CYCLES / (swing * part_seen)), _LARGEST_TURN)
 
-    frequency = np.abs(anchor.frequency_at(elapsed)).max()
     whole_swing = float(frequency * anchor.value("asini")) + 1e-12
     rows = [cycles * np.sqrt(2 / _N_TIMES) / whole_swing / largest_turn(whole_swing)]
 

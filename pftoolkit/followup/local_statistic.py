@@ -50,7 +50,8 @@ class LocalCoherentStatistic(Neighbourhood):
         unrolled = (0,) * len(self.coordinates)
         power = _power(self._samples, self.basis, self.bounds, by_coordinate, unrolled)
         snr = (power - self.noise_mean) / self.noise_deviation
-        return np.where(self.turn(points) < _MAX_TURN, snr, -np.inf)
+        is_allowed = (self.turn(points) < _MAX_TURN) & self.coordinates.is_within_bounds(points)
+        return np.where(is_allowed, snr, -np.inf)
 
     def _snr_at_anchor(self) -> float:
         """With nothing to fit, this is the only template, and it needs no kernel."""

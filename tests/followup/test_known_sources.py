@@ -130,7 +130,7 @@ def test_a_known_track_is_flagged_as_a_candidates_would_be(run):
     for data, flags in [
         (noise, (False, False)),
         (pf.inject(noise, replace(source, h0=1e-24)), (False, False)),
-        (disturbances.line(noise, crossed, power=4), (True, False)),
+        (disturbances.line(noise, crossed, power=4), (True, True)),
         (disturbances.with_strain(noise, noise.strain.values * gain), (False, True)),
     ]:
         with warnings.catch_warnings(action="ignore"):
@@ -182,6 +182,27 @@ def test_the_false_alarm_counts_what_is_fitted(run, fit, trial_count):
     ]
     assert np.sum(np.array(chances) < 0.1) <= stats.binom.isf(0.01, n_trials, 0.1)
     assert min(chances) < 1 or n_trials < 100
+
+
+def test_errors_cover_where_the_fitted_parameters_imitate_each_other(sfts):
+    """Ten years from the epoch, the second spin-down does little but shift the frequency."""
+    found = targeted(sfts, PULSAR, fit=("frequency", "second_spindown"))
+    assert abs(found.second_spindown) < 3 * found.second_spindown_error
+    assert abs(found.frequency - PULSAR.frequency) < 3 * found.frequency_error
+    lever = (GPS + 4.3e5 - PULSAR.reference_time) ** 2 / 2
+    assert found.frequency_error / found.second_spindown_error / lever == pytest.approx(1, abs=0.02)
+
+
+def test_a_short_arc_keeps_its_source_and_claims_no_orbit(run):
+    source = replace(PULSAR, h0=1e-24, orbit=pf.Orbit(1e7, 100.0, GPS + 1e6))
+    data = pf.simulate_sfts(run, BAND, source, seed=1)
+    with pytest.warns(UserWarning, match="do not fix the orbit.*frequency, period, asini"):
+        found = targeted(data, source, fit=("frequency", "period", "asini", "t_ascending"))
+    assert found.survived and -1 < found.two_f - targeted(data, source).two_f < 15
+    assert np.isinf(found.asini_error) and 0 < found.h0_error < source.h0
+
+    size_alone = targeted(data, source, fit=("frequency", "asini"))
+    assert abs(size_alone.asini - 100) < 3 * size_alone.asini_error < 0.1
 
 
 def test_joined_candidates_keep_the_ranges_of_their_own_searches(sfts, tmp_path):
