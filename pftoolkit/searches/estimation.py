@@ -89,7 +89,7 @@ def estimate(
     checks.choice("refine", refine, (True, False))
     check_psi_is_used(psi, chosen)
     angle = None if psi is None else checks.scalar("psi", psi, checks.angle)
-    search = _search_of_one_template(locals())
+    search = _search_of_one_template(frequency, ra, dec, locals())
     search.sfts.assume_window()
 
     template = search.bank.templates(0, 0)
@@ -128,12 +128,13 @@ def _fit_kind(method: Method) -> FitKind:
     return kind
 
 
-def _search_of_one_template(arguments: Mapping[str, Any]) -> Search:
+def _search_of_one_template(
+    frequency: Number | Source, ra: Number | None, dec: Number | None, arguments: Mapping[str, Any]
+) -> Search:
     """A search checks the `arguments`, and measures the noise near the track."""
     # The fits read the nearest bins, as circular PowerFlux does, and take their psi themselves.
     methods = [resolve_method("circular")]
     arguments = {**arguments, "psi": None}
-    frequency, ra, dec = (arguments[name] for name in ("frequency", "ra", "dec"))
     if isinstance(frequency, Source):
         refuse_beside_a_source(arguments, _UNUSED_WITH_A_SOURCE)
         return Search.of_source(frequency, arguments, methods)
