@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -104,8 +105,7 @@ class ParameterSpace:
         **others: Any,
     ) -> "ParameterSpace":
         """From a search's arguments. `others` give the remaining parameters, such as `spindown`."""
-        band = checks.band("frequency", frequency)
-        checks.positive("frequency", band[0])
+        band = _checked_band(frequency)
         oversample = checks.count("oversample", oversample, maximum=_MAX_OVERSAMPLE)
         if reference_time is None:
             reference_time = carried.epoch_of(frequency, *others.values())
@@ -183,6 +183,20 @@ class ParameterSpace:
         if further := [name for name in self.ranges if name not in BASIC_PARAMETERS]:
             described["ranges"] = " ".join(further)
         return {**described, "sky": self.sky_description}
+
+
+def _checked_band(frequency: Any) -> tuple[float, float]:
+    first = frequency[0] if isinstance(frequency, list | tuple) and frequency else frequency
+    if isinstance(first, Source) or (isinstance(first, str | PurePath) and ".par" in str(first)):
+        raise ValueError(
+            "frequency must be a band (low, high) in Hz here; for a known pulsar, give the one "
+            "Source from read_par to follow_up, upper_limit or estimate"
+        )
+    if isinstance(frequency, Range):
+        frequency = astuple(frequency.checked_as("frequency"))
+    band = checks.band("frequency", frequency)
+    checks.positive("frequency", band[0])
+    return band
 
 
 def _checked_sky(sky: Any) -> tuple[SkyPatch | Axis, str]:

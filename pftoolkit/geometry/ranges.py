@@ -8,14 +8,15 @@ from pftoolkit import checks
 from pftoolkit.geometry.parameters import parameter_named
 
 # A range does not know its parameter, so an end that has a unit takes the first of these that fits.
-_UNITS = ("Hz/s", "Hz/s^2", "s", checks.units.LIGHT_SECONDS, checks.units.EPOCH, "rad", "")
+_UNITS = ("Hz", "Hz/s", "Hz/s^2", "s", checks.units.LIGHT_SECONDS, checks.units.EPOCH, "rad", "")
 
 
 @dataclass(frozen=True)
 class Range:
     """Every value from `low` to `high`, on a grid that the search spaces by its `mismatch`.
 
-    It can stand for `spindown`, for `second_spindown`, and for any field of an `Orbit`.
+    It can stand for `spindown`, for `second_spindown`, and for any field of an `Orbit`. As a
+    `frequency` it is the same as (low, high).
 
     Args:
         low: in the unit of the parameter that it stands for, such as Hz/s for a spin-down.

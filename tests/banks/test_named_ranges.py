@@ -164,6 +164,8 @@ def test_a_range_takes_the_units_of_its_parameter(sfts):
     orbit = pf.Orbit(pf.Range(4 * units.day, 5 * units.day), pf.Range(3e5 * units.km, 2), node)
     assert (orbit.period.high, orbit.t_ascending.high) == (432000, 1_238_198_418)
     assert (orbit.asini.low, orbit.t_ascending.low) == pytest.approx((1.0007, GPS), abs=1e-4)
+    band = pf.Range(99_995 * units.mHz, 100.005)
+    assert bank_of(sfts, METHODS["power"], band=band).space.band == pytest.approx(BAND)
     with pytest.raises(ValueError, match="spindown must be a frequency derivative"):
         pf.search(sfts, BAND, [PLACE], spindown=pf.Range(4 * units.day, 5 * units.day))
 
