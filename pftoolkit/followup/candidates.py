@@ -92,9 +92,9 @@ def follow_up(
     Returns:
         Along `candidate`, with survivors first, then the unsteady and the undecided:
         `frequency`, `ra`, `dec`, `spindown`, any other fitted parameter, `h0`, `cos_iota` and
-        `psi`, each with `_error`, which is NaN for what was held fixed;
-        `two_f` and `detector_two_f`; `survived`, and the `verdict`; `false_alarm`, the chance that
-        Gaussian noise gives as much in the whole search and its follow-up; `stage_snr` and
+        `psi`, each with `_error`, which is NaN for what was held fixed; `two_f` and
+        `detector_two_f`; `survived`, and the `verdict`; `false_alarm`, the chance that Gaussian
+        noise gives as much in the whole search and its follow-up; `stage_snr` and
         `expected_snr` along `stage`; `cumulative_two_f` and `expected_two_f` along `time`; for an
         unsteady source `on_start`, `on_end` and `phase_break`; the search's `snr`,
         `band_false_alarm`, `on_line` and `non_gaussian`; and `origin`, its place in `candidates`.
@@ -120,6 +120,10 @@ def follow_up(
     else:
         listed = each_candidate(candidates)
     fits = [_fitted(candidate, asked_fit) for candidate in listed]
+    if effort != 1 and not any(fits):
+        raise ValueError(
+            "effort is spent on refining parameters, and none is fitted; give fit= too"
+        )
     starts = [
         _start(candidate, len(listed), fitted, is_a_source=bool(sources))
         for candidate, fitted in zip(listed, fits, strict=True)

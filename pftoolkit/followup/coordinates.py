@@ -10,6 +10,7 @@ independent. Spin terms hold at the middle of the run. And along any other coord
 parameters before it make up for as much of the phase as they can.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -137,9 +138,11 @@ class LocalCoordinates:
     def is_within_bounds(self, points: Array) -> Array:
         """False for a point that no source can have, such as one with a negative eccentricity."""
         is_inside = np.ones(len(points), dtype=bool)
-        for name, offset in self._offsets(points).items():
+        for column, name in enumerate(self.names):
             low, high = parameter_named(name).bounds
-            value = self.anchor.value(name) + offset
+            if math.isinf(low) and math.isinf(high):
+                continue
+            value = self.anchor.value(name) + points @ self.offsets_per_unit[:, column]
             is_inside &= (low <= value) & (value <= high)
         return is_inside
 

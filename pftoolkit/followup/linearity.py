@@ -27,8 +27,8 @@ _N_TIMES = 32
 def is_too_bent(turn: float, resolved_radians: float) -> bool:
     """Whether a peak that reaches this `turn` is too wide for the linear model to measure.
 
-    So it is if the limit has stopped it, or if what the model leaves out is more than the data
-    resolve, as with a loud source.
+    That is so if the limit has stopped it, or if what the model leaves out is more than the
+    data resolve, as with a loud source.
     """
     left_out_radians = 2 * np.pi * TOLERATED_CYCLES * turn**2
     return turn > _TURN_AT_THE_LIMIT or left_out_radians > resolved_radians

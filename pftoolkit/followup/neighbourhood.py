@@ -98,9 +98,8 @@ class Neighbourhood:
 
         # A coordinate that the data say nothing about must still get a finite step.
         longest_steps = np.full(len(self.coordinates), _LONGEST_SKY_STEP)
-        longest_steps[: self.coordinates.sky.start] = (
-            _LONGEST_TRACK_STEP / self.coordinates.bins_per_unit
-        )
+        bins_per_unit = self.coordinates.bins_per_unit
+        longest_steps[: bins_per_unit.size] = _LONGEST_TRACK_STEP / bins_per_unit
         return centred, metric + np.diag(longest_steps**-2) + self.turns.T @ self.turns
 
     def refinements(self) -> Array:
@@ -112,7 +111,7 @@ class Neighbourhood:
     def is_within_reach(self, points: Array) -> Array:
         """False where the track has left the anchor's, so that its z no longer serves.
 
-        So it is where the phase is not linear in the orbit, and where no source can be.
+        It is also false where the phase is not linear in the orbit, and where no source can be.
         """
         scalars = points[:, : len(self.coordinates.names)]
         is_near = np.abs(scalars) * self.coordinates.bins_per_unit < self._n_parts / 4

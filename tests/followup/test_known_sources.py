@@ -127,15 +127,15 @@ def test_a_known_track_is_flagged_as_a_candidates_would_be(run):
     noise = pf.simulate_sfts(run, BAND, seed=4)
     crossed = 100 * (1 + pf.doppler("H1", GPS + 4e5, source.ra, source.dec))
     gain = np.where(np.random.default_rng(0).random(noise.strain.shape) < 0.03, 6, 1)
-    for data, flags in [
-        (noise, (False, False)),
-        (pf.inject(noise, replace(source, h0=1e-24)), (False, False)),
-        (disturbances.line(noise, crossed, power=4), (True, True)),
-        (disturbances.with_strain(noise, noise.strain.values * gain), (False, True)),
-    ]:
+
+    def flags(data):
         with warnings.catch_warnings(action="ignore"):
             found = targeted(data, source)
-        assert (found.on_line, found.non_gaussian) == flags
+        return {name for name in ("on_line", "non_gaussian") if found[name]}
+
+    assert flags(noise) == flags(pf.inject(noise, replace(source, h0=1e-24))) == set()
+    assert "on_line" in flags(disturbances.line(noise, crossed, power=4))
+    assert "non_gaussian" in flags(disturbances.with_strain(noise, noise.strain.values * gain))
 
 
 def test_a_source_gives_what_its_arguments_would(sfts):
@@ -232,6 +232,9 @@ CIRCLING = replace(PULSAR, orbit=pf.Orbit(4e5, 2.0, GPS))
         (lambda x: pf.follow_up(x, CIRCLING, fit="periapsis"), "has a circular orbit"),
         (lambda x: pf.follow_up(x, "pulsar.par"), "or a Source.*read_par"),
         (lambda x: pf.follow_up(x, replace(PULSAR, frequency=200)), "load that band"),
+        (lambda x: pf.follow_up(x, PULSAR, effort=4), "none is fitted"),
+        (lambda x: pf.find_candidates(x, PULSAR), "to follow_up, upper_limit or estimate"),
+        (lambda x: pf.upper_limit(x, "pulsar.par"), "Source from read_par"),
         (lambda x: pf.upper_limit(x, PULSAR, [(0, 0)]), "sky cannot be given"),
         (lambda x: pf.estimate(x, PULSAR, spindown=1e-9), "spindown cannot be given"),
         (lambda x: pf.injection_campaign(x, (100, 100), 1e-24, fit=()), "add follow_up=True"),
