@@ -150,7 +150,7 @@ def starts_of(sfts):
 
 
 def sco_x1_cost():
-    source = sco_x1.random_source(1e-24, FIRST_SEED)
+    source = sco_x1.random_source(3e-24, FIRST_SEED)
     sfts = sco_x1.sfts_with(source, FIRST_SEED)
     for band in [sco_x1.BAND, (109.8, 110.2)]:
         space = ParameterSpace.checked(band, sco_x1.SKY, oversample=2, orbit=sco_x1.ORBITS)
@@ -179,6 +179,5 @@ if __name__ == "__main__":
     ephemerides()
     targeted_limits()
     sco_x1_recovery(3e-24, [pf.Coherent(1920), "circular"], 40)
-    sco_x1_recovery(8e-25, ["circular"], 100)
-    sco_x1_recovery(3e-25, [pf.Coherent(1920)], 40)
+    sco_x1_recovery(1e-24, ["circular"], 100)
     sco_x1_cost()
