@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import disturbances
 import numpy as np
+import par_files
 import pytest
 import xarray as xr
 from disturbances import ASD, GPS, T
@@ -136,6 +137,26 @@ def test_a_known_track_is_flagged_as_a_candidates_would_be(run):
     assert flags(noise) == flags(pf.inject(noise, replace(source, h0=1e-24))) == set()
     assert "on_line" in flags(disturbances.line(noise, crossed, power=4))
     assert "non_gaussian" in flags(disturbances.with_strain(noise, noise.strain.values * gain))
+
+
+@pytest.mark.parametrize("name", ["ten_spin_terms", "ecliptic"])
+def test_higher_terms_and_proper_motion_reach_every_targeted_result(tmp_path, name):
+    """Without its last three spin terms, or its proper motion, the source is partly lost."""
+    source = replace(pf.read_par(par_files.written(tmp_path, name)), h0=1e-24, cos_iota=0.3)
+    year = pf.Observation.from_timestamps({"H1": GPS + 1e5 * np.arange(300)}, asd=ASD)
+    data = pf.simulate_sfts(year, source.frequency + np.array([-0.1, 0.1]), source, seed=1)
+    found = targeted(data, source)
+    assert found.survived and abs(found.h0 - source.h0) < 3 * found.h0_error
+    limit = pf.upper_limit(data, source, method=FULL)
+    assert 1 < limit.h0_worst_case / source.h0 < 2.5
+    estimate = pf.estimate(data, source, methods="generalized_2").squeeze()
+    assert abs(estimate.h0 - source.h0) < 3 * estimate.h0_error
+
+    lower_terms = (source.higher_spindowns or ())[:4]
+    plainer = replace(source, higher_spindowns=lower_terms, proper_motion=None)
+    with warnings.catch_warnings(action="ignore"):
+        assert targeted(data, plainer).two_f < 0.8 * found.two_f
+        assert pf.upper_limit(data, plainer, method=FULL).loudest_snr < 0.8 * limit.loudest_snr
 
 
 def test_a_source_gives_what_its_arguments_would(sfts):

@@ -79,6 +79,23 @@ def test_stores_and_dask_give_the_plain_result(sfts, method, tmp_path):
     assert cost["orbits"] > 1
 
 
+@each_method
+def test_every_kind_of_grid_at_once_keeps_the_source_and_covers_it(sfts, method):
+    space = {
+        "sky": pf.SkyPatch(1.02, 0.49, 0.04),
+        "spindown": pf.Range(-3e-10, 1e-10),
+        "second_spindown": pf.Range(-1e-15, 3e-15),
+        "orbit": replace(ORBIT, asini=pf.Range(1.9, 2.2)),
+        "method": method,
+    }
+    best = pf.find_candidates(sfts, BAND, keep=1, **space)
+    exact = pf.search(sfts, (SOURCE.frequency,) * 2, SKY, methods=method, orbit=ORBIT).snr.item()
+    assert 0.7 < best.snr / exact < 1.1  # the sky, the spin and the orbit each lose their part
+    assert 1 < pf.upper_limit(sfts, BAND, **space).h0 / SOURCE.h0 < 3
+    found = pf.follow_up(sfts, best).isel(candidate=0)
+    assert found.survived and abs(found.asini - ORBIT.asini) < 3 * found.asini_error < 0.01
+
+
 def test_the_map_of_a_search_has_a_dimension_for_each_range(sfts):
     snr = pf.search(sfts, BAND, SKY, orbit=ORBITS, methods=METHODS["coherent"]).snr
     loudest = snr.isel(snr.argmax(...))
