@@ -177,6 +177,10 @@ class Fitter:
     def _at(self, fit: Fit, peak: Peak) -> Fit:
         """The fit with the top of this peak as its template."""
         template = peak.best_template()
+        if fit.start.is_known:  # its peak need not be the one that the stages reached
+            last_stage = LocalCoherentStatistic(self.data, template, (), self.stages[-1])
+            stage_snr = np.append(fit.growth.stage_snr[:-1], last_stage.snr_at_anchor())
+            fit = replace(fit, growth=replace(fit.growth, stage_snr=stage_snr))
         return replace(fit, template=template, two_f=FullyCoherent(self.data, template).two_f)
 
     def refit(self, data: FollowUpData, template: Template, all_stages: bool = False) -> Template:

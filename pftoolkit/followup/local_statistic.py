@@ -45,7 +45,7 @@ class LocalCoherentStatistic(Neighbourhood):
 
     def snr(self, points: Array) -> Array:
         if not len(self.coordinates):
-            return np.full(len(points), self._snr_at_anchor())
+            return np.full(len(points), self.snr_at_anchor())
         by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
         unrolled = (0,) * len(self.coordinates)
         power = _power(self._samples, self.basis, self.bounds, by_coordinate, unrolled)
@@ -53,8 +53,8 @@ class LocalCoherentStatistic(Neighbourhood):
         is_allowed = (self.turn(points) < _MAX_TURN) & self.coordinates.is_within_bounds(points)
         return np.where(is_allowed, snr, -np.inf)
 
-    def _snr_at_anchor(self) -> float:
-        """With nothing to fit, this is the only template, and it needs no kernel."""
+    def snr_at_anchor(self) -> float:
+        """It needs no kernel, which spares the compiler if nothing is fitted."""
         sums = np.add.reduceat(self.by_sample(self.gains) * self.z, self.bounds[:-1], axis=1)
         return (np.sum(np.abs(sums) ** 2) - self.noise_mean) / self.noise_deviation
 

@@ -48,6 +48,15 @@ def test_sco_x1_keeps_its_snr_and_its_orbit_is_measured():
             assert abs(miss) < 3 * found[f"{name}_error"]
 
 
+def test_an_eccentricity_is_found_from_a_circular_ephemeris():
+    circular = sco_x1.random_source(3e-24, seed=1)
+    source = replace(circular, orbit=replace(circular.orbit, eccentricity=3e-3, periapsis=2.5))
+    fit = (*sco_x1.UNKNOWNS, "eccentricity", "periapsis")
+    found = pf.follow_up(sco_x1.sfts_with(source, seed=1), circular, fit=fit).isel(candidate=0)
+    assert found.survived
+    assert abs(found.eccentricity - 3e-3) < 3 * found.eccentricity_error < 1e-4
+
+
 def test_a_period_is_measured_from_a_node_of_years_ago(noise):
     old_node = ORBIT.t_ascending - 1500 * ORBIT.period
     orbits = pf.Orbit(pf.Range(2e5 - 0.4, 2e5 + 0.8), 2.0, pf.Range(old_node - 300, old_node + 500))
