@@ -204,3 +204,19 @@ def test_ranges_and_the_fit_reach_the_search_and_its_follow_up(folder, tmp_path)
     assert found.attrs["ranges"] == "second_spindown asini" and found.survived
     assert (found.ra, found.dec) == (1, -0.4)
     assert 0 <= found.asini < 3 * found.asini_error < 0.1
+
+
+def test_a_par_file_gets_its_limit_even_if_a_veto_leaves_no_estimate(tmp_path, capsys):
+    """The estimate reads the nearest bin alone, and the coherent results read its neighbours."""
+    par = tmp_path / "pulsar.par"
+    par.write_text("RAJ 0:0:0\nDECJ 89:00:00\nF0 10.0002\nPEPOCH 53400\nUNITS TDB")
+    pulsar = pf.read_par(par)
+    run = pf.Observation.contiguous("H1", 4)
+    pf.write_sfts(pf.simulate_sfts(run, (19.9, 20.1), seed=1), tmp_path / "sfts")
+    track = pulsar.frequency * (1 + pf.doppler("H1", run.start[2], pulsar.ra, pulsar.dec))
+    nearest = round(float(track) * 1800) / 1800
+    words = f"search {tmp_path}/sfts --par {par} --out {tmp_path}/out --veto {nearest} {nearest}"
+    assert main(words.split()) == 0
+    assert "no estimate" in capsys.readouterr().err
+    assert pf.load(tmp_path / "out/follow_up.nc").verdict == "faded"
+    assert 0.1 < pf.load(tmp_path / "out/upper_limits.nc").h0 < 0.5

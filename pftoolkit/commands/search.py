@@ -18,7 +18,7 @@ from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.source import source_on
+from pftoolkit.sft.source import Source, source_on
 
 # The default of `upper_limit`, for which the command has no option.
 _CONFIDENCE = 0.95
@@ -53,7 +53,8 @@ def run_search(options: Namespace) -> None:
         if candidates.sizes["candidate"]:
             # One exact template is a known source, which refining would move to a peak of noise.
             refine = search.bank.n_templates > 1
-            _report_estimate(sfts, candidates.isel(candidate=0), veto, refine, folder)
+            best = Template.of(candidates.isel(candidate=0), search.bank.reference_time)
+            report_estimate(sfts, source_on(best), veto, refine, folder)
             if options.follow_up:
                 followed = follow_up(sfts, candidates, veto=veto, fit=fitted)
                 report("follow_up", followed, "candidate", folder)
@@ -76,11 +77,10 @@ def _refuse_options_about_results(options: Namespace) -> None:
         )
 
 
-def _report_estimate(
-    sfts: xr.Dataset, best: xr.Dataset, veto: Vetoes, refine: bool, folder: Path | None
+def report_estimate(
+    sfts: xr.Dataset, source: Source, veto: Vetoes, refine: bool, folder: Path | None
 ) -> None:
-    """Fit the best candidate's amplitudes. If that fails, the other results still stand."""
-    source = source_on(Template.of(best, best.attrs["reference_time"]))
+    """Fit the amplitudes along a source's track. If that fails, the other results still stand."""
     try:
         fit = estimate(sfts, source, veto=veto, refine=refine)
     except ValueError as error:

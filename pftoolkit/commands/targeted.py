@@ -6,11 +6,10 @@ from argparse import Namespace
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.commands.options import method_of, sfts_and_vetoes
 from pftoolkit.commands.report import report, result_folder
+from pftoolkit.commands.search import report_estimate
 from pftoolkit.ephemerides.reading import read_par
 from pftoolkit.followup.candidates import follow_up
-from pftoolkit.followup.verdicts import VETOED
 from pftoolkit.methods.coherent import Coherent
-from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import upper_limit
 
 # The options that have a use with one known template.
@@ -27,8 +26,7 @@ def run_targeted(options: Namespace) -> None:
         sfts, veto = sfts_and_vetoes(options, ParameterSpace.of_source(source))
         followed = follow_up(sfts, source, veto=veto, fit=options.fit)
         report("follow_up", followed, "candidate", folder)
-        if followed["verdict"].item() != VETOED:
-            report("estimate", estimate(sfts, source, veto=veto), "method", folder)
+        report_estimate(sfts, source, veto, refine=False, folder=folder)
         limit = upper_limit(sfts, source, method=method, veto=veto)
         report("upper_limits", limit.expand_dims("band"), "band", folder)
 
