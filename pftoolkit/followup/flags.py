@@ -4,6 +4,7 @@ import numpy as np
 
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise import lines, loud_sources, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.observation.observation import relative_noise
@@ -18,22 +19,16 @@ def flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
     track = template.track(geometry) * spectra.sfts.t_sft
     columns = spectra.nearest_columns(track)
     a, b = geometry.antenna(template.ra, template.dec)
-    weights = (a**2 + b**2) / relative_noise(spectra.observation)
-    weights /= np.linalg.norm(weights)
+    response = Patterns(a, b, relative_noise(spectra.observation)).intensity_response
+    weights = response / np.linalg.norm(response)
 
-    # 1. Find whether lines give much of that power.
-    snr = np.sum(weights * spectra.excess[np.arange(columns.size), columns])
-    line_snr = lines.snr_from_lines(
-        spectra, lines.line_bins(spectra), spectra.excess, track, weights
-    )
-
-    # 2. Find whether the bins that it crosses scatter too much. A loud source makes them do so.
+    # Find whether the bins that it crosses scatter too much. A loud source makes them do so.
     beside_track = spectra.excess.copy()
     for step in range(-_OWN_BINS, _OWN_BINS + 1):
         beside_track[spectra.sfts.cells_beside(track, step)] = 0
     by_bin = scatter.non_gaussianity(spectra, beside_track)
     along_track = np.sum(weights**2 * by_bin[spectra.detector_index, columns])
     return {
-        "on_line": lines.lines_explain(line_snr, snr),
+        "on_line": lines.is_on_line(spectra, track, weights),
         "non_gaussian": bool(along_track > 1) and not loud_sources.is_loud(spectra, track),
     }

@@ -81,6 +81,13 @@ def lines_explain(line_snr: Array, snr: float) -> bool:
     return bool(line_snr.sum() > _ON_LINE_FRACTION * abs(snr))
 
 
+def is_on_line(spectra: Spectra, track: Array, weights: Array) -> bool:
+    """Whether lines explain much of the SNR that these `weights` give along a `track` in bins."""
+    along_track = spectra.excess[np.arange(track.size), spectra.nearest_columns(track)]
+    line_snr = snr_from_lines(spectra, line_bins(spectra), spectra.excess, track, weights)
+    return lines_explain(line_snr, np.sum(weights * along_track))
+
+
 def find_lines(
     sfts: xr.Dataset, significance: float = LINE_SIGNIFICANCE, median_bins: int | None = None
 ) -> xr.Dataset:

@@ -113,12 +113,6 @@ class AmplitudeFit:
 
     def is_on_line(self, template: Template) -> bool:
         """Whether lines explain much of circular PowerFlux's SNR along this track."""
-        spectra = self._spectra
-        columns = self._columns(template)
-        response = self._patterns(template, columns).intensity_response
+        response = self._patterns(template, self._columns(template)).intensity_response
         weights = response / np.linalg.norm(response)
-        snr = np.sum(weights * spectra.excess[np.arange(columns.size), columns])
-        is_line = lines.line_bins(spectra)
-        track = self._track(template)
-        line_snr = lines.snr_from_lines(spectra, is_line, spectra.excess, track, weights)
-        return lines.lines_explain(line_snr, snr)
+        return lines.is_on_line(self._spectra, self._track(template), weights)
