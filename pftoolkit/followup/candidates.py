@@ -119,15 +119,12 @@ def follow_up(
         asked_fit = asked_fit or ()
     else:
         listed = each_candidate(candidates)
-    fits = [_fitted(candidate, asked_fit) for candidate in listed]
+    starts = [_start(candidate, len(listed), asked_fit, bool(sources)) for candidate in listed]
+    fits = [_fitted(*each, asked_fit) for each in zip(listed, starts, strict=True)]
     if effort != 1 and not any(fits):
         raise ValueError(
             "effort is spent on refining parameters, and none is fitted; give fit= too"
         )
-    starts = [
-        _start(candidate, len(listed), fitted, is_a_source=bool(sources))
-        for candidate, fitted in zip(listed, fits, strict=True)
-    ]
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
@@ -182,20 +179,23 @@ def follow_up(
     return as_dataset(followed, [name for fitted in fits for name in fitted], times)
 
 
-def _fitted(candidate: xr.Dataset, asked_fit: Fitted | None) -> Fitted:
-    template, *_ = starting_templates(candidate)
-    if asked_fit is None:
-        return usual_fit(records.ranges_of_search(candidate), template)
-    check_can_be_fitted(asked_fit, template)
-    return asked_fit
-
-
-def _start(candidate: xr.Dataset, n_candidates: int, fitted: Fitted, is_a_source: bool) -> Start:
+def _start(
+    candidate: xr.Dataset, n_candidates: int, asked_fit: Fitted | None, is_a_source: bool
+) -> Start:
+    """With `asked_fit` None the usual parameters are fitted, and the position is among those."""
     template, *mirrors = starting_templates(candidate)
-    templates = [template, *mirrors] if "ra" in fitted else [template]
+    fits_position = asked_fit is None or "ra" in asked_fit
+    templates = [template, *mirrors] if fits_position else [template]
     search = records.search_record(candidate, n_candidates)
-    is_known = is_a_source or (not fitted and np.isnan(search.snr))
+    is_known = is_a_source or (asked_fit == () and np.isnan(search.snr))
     return Start(templates, search, is_known)
+
+
+def _fitted(candidate: xr.Dataset, start: Start, asked_fit: Fitted | None) -> Fitted:
+    if asked_fit is None:
+        return usual_fit(records.ranges_of_search(candidate), start.templates[0])
+    check_can_be_fitted(asked_fit, start.templates[0])
+    return asked_fit
 
 
 def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
