@@ -14,14 +14,13 @@ from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.peaks import Peak
-from pftoolkit.followup.stages import MIN_FRACTION_OF_EXPECTED_SNR, Growth, grow, stage_lengths
+from pftoolkit.followup.stages import Growth, grow, stage_lengths
 from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import is_plainly_a_line
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
-from pftoolkit.searches.lost_phase import TELLING_SNR
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
 # the effort, and the fraction of the expected SNR below which it is made.
@@ -52,15 +51,9 @@ class Fit:
     spread: Spread | None = None
     is_line: bool = False
 
-    def has_fallen_below(self, fraction: float) -> bool:
-        """Whether the last stage has less than this `fraction` of what the first predicts."""
-        # A known source need not show in the first stage, which then predicts nothing.
-        is_telling = not self.start.is_known or self.growth.stage_snr[0] > TELLING_SNR
-        return is_telling and not self.growth.fraction_of_expected > fraction
-
     @property
     def has_faded(self) -> bool:
-        return self.has_fallen_below(MIN_FRACTION_OF_EXPECTED_SNR)
+        return self.start.has_faded_in(self.growth)
 
     def false_alarm(self, two_f: float) -> float:
         """The candidate's false alarm, if it has this 2F."""
@@ -158,7 +151,8 @@ class Fitter:
         for factor, least_growth in _RETRIES:
             best = FullyCoherent(self.data, found[0].best_template())
             looks_steady = is_steady(best)
-            if looks_steady and not fit.has_fallen_below(least_growth):
+            has_grown = fit.growth.fraction_of_expected > least_growth
+            if looks_steady and (has_grown or not fit.start.can_be_judged_by(fit.growth)):
                 break
             if is_plainly_a_line(best, as_searched=fit.start.templates[0]):
                 return replace(fit, is_line=True), found

@@ -11,6 +11,7 @@ from pftoolkit.followup.stages import Growth
 from pftoolkit.followup.verdicts import OF_INTEREST, SURVIVED
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Values
+from pftoolkit.searches.lost_phase import TELLING_SNR
 
 
 class Start(NamedTuple):
@@ -22,6 +23,14 @@ class Start(NamedTuple):
     templates: Sequence[Template]
     search: SearchRecord
     is_known: bool = False
+
+    def can_be_judged_by(self, growth: Growth) -> bool:
+        """A known source need not show in the first stage, which then predicts nothing."""
+        return not self.is_known or growth.stage_snr[0] > TELLING_SNR
+
+    def has_faded_in(self, growth: Growth) -> bool:
+        """Whether the first stage has power that longer stretches do not add up."""
+        return self.can_be_judged_by(growth) and growth.has_faded
 
 
 @dataclass(frozen=True)

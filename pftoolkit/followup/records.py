@@ -9,11 +9,10 @@ import xarray as xr
 from pftoolkit import checks
 from pftoolkit.followup.false_alarm import SearchRecord
 from pftoolkit.followup.outcome import Outcome, Start
-from pftoolkit.followup.stages import MIN_FRACTION_OF_EXPECTED_SNR
 from pftoolkit.followup.treatment import recorded
 from pftoolkit.followup.verdicts import FADED
 from pftoolkit.geometry.parameters import parameters_among
-from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
+from pftoolkit.searches.lost_phase import warn_of_lost_phase
 from pftoolkit.storage.carried import UNKNOWN
 
 # The candidates' variables that the result repeats, and the value of one that a candidate lacks.
@@ -60,10 +59,8 @@ def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
 def warn_of_lost_phases(starts: Sequence[Start], outcomes: Iterable[Outcome]) -> None:
     """A known source has no search whose significance would make it "unsteady" instead."""
     for start, outcome in zip(starts, outcomes, strict=True):
-        first_snr = outcome.growth.stage_snr[0]
-        has_grown = outcome.growth.fraction_of_expected > MIN_FRACTION_OF_EXPECTED_SNR
-        is_lost = first_snr > TELLING_SNR and not has_grown
-        if start.is_known and is_lost and outcome.verdict == FADED:
+        if start.is_known and outcome.verdict == FADED and start.has_faded_in(outcome.growth):
+            first_snr = outcome.growth.stage_snr[0]
             frequency = float(start.templates[0].frequency)
             warn_of_lost_phase(frequency, first_snr, "its 2F and h0 say nothing of a source there")
 

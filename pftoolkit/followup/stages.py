@@ -20,7 +20,7 @@ from pftoolkit.observation.stretches import Stretches
 
 # A candidate has faded if a stage has less than this fraction of the SNR that the first predicts.
 # It is low because noise has raised the first SNR of a candidate that was chosen for it.
-MIN_FRACTION_OF_EXPECTED_SNR = 0.4
+_MIN_FRACTION_OF_EXPECTED_SNR = 0.4
 # A peak above this SNR stands clear of the noise, so the next stage needs this fraction of the
 # templates to keep hold of it.
 _CLEAR_SNR = 20.0
@@ -57,6 +57,10 @@ class Growth:
         fractions = self.stage_snr / self.expected_snr
         return float(np.append(0, fractions[~np.isnan(fractions)])[-1])
 
+    @property
+    def has_faded(self) -> bool:
+        return not self.fraction_of_expected > _MIN_FRACTION_OF_EXPECTED_SNR
+
 
 def grow(
     data: FollowUpData,
@@ -92,7 +96,7 @@ def grow(
         if stage == 0:
             signal_power = stage_snr[0] / statistic.response
         expected_snr[stage] = signal_power * statistic.response
-        has_faded = not stage_snr[stage] > MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
+        has_faded = not stage_snr[stage] > _MIN_FRACTION_OF_EXPECTED_SNR * expected_snr[stage]
         is_beyond_doubt = stage_snr[0] > persistent_snr or np.nanmax(stage_snr) > _CLEAR_SNR
         if has_faded and not is_beyond_doubt:
             return Growth(best, stage_snr, expected_snr)
