@@ -7,7 +7,7 @@ checks them. `documents_shared_arguments` writes them into the function's docstr
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -90,12 +90,15 @@ def space_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in _SPACE if name in arguments}
 
 
-def refuse_beside_a_source(arguments: Mapping[str, Any], unused: Mapping[str, Any]) -> None:
-    """A `Source` fixes its whole track, so the arguments in `unused` must have those defaults."""
-    for name, default in unused.items():
+def refuse_beside_a_source(
+    function: Callable[..., object], arguments: Mapping[str, Any], unused: Iterable[str]
+) -> None:
+    """A `Source` fixes its whole track, so the `unused` arguments must be at their defaults."""
+    parameters = inspect.signature(function).parameters
+    for name in unused:
         value = arguments[name]
         is_plain = value is None or isinstance(value, str | Real)
-        if not (is_plain and value == default):
+        if not (is_plain and value == parameters[name].default):
             raise ValueError(
                 f"a Source gives the whole track, so {name} cannot be given with it; leave it "
                 "out, or change the source with dataclasses.replace"

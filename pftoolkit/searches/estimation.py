@@ -23,15 +23,8 @@ from pftoolkit.searches.search import Search, check_psi_is_used
 from pftoolkit.sft.source import Source
 from pftoolkit.storage import carried, labels
 
-# The arguments that a `Source` stands in for, with their defaults.
-_UNUSED_WITH_A_SOURCE = {
-    "ra": None,
-    "dec": None,
-    "spindown": 0,
-    "reference_time": None,
-    "second_spindown": 0,
-    "orbit": None,
-}
+# The arguments that a `Source` stands in for.
+_UNUSED_WITH_A_SOURCE = ("ra", "dec", "spindown", "reference_time", "second_spindown", "orbit")
 
 
 @documents_shared_arguments
@@ -136,7 +129,7 @@ def _search_of_one_template(
     methods = [resolve_method("circular")]
     arguments = {**arguments, "psi": None}
     if isinstance(frequency, Source):
-        refuse_beside_a_source(arguments, _UNUSED_WITH_A_SOURCE)
+        refuse_beside_a_source(estimate, arguments, _UNUSED_WITH_A_SOURCE)
         return Search.of_source(frequency, arguments, methods)
     if ra is None or dec is None:
         raise ValueError("estimate needs ra and dec after the frequency, or a Source in its place")

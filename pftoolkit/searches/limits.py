@@ -33,18 +33,18 @@ from pftoolkit.searches.search import Search
 from pftoolkit.sft.source import Source
 from pftoolkit.storage import labels
 
-# The arguments that a `Source` stands in for or leaves without a use, with their defaults.
-_UNUSED_WITH_A_SOURCE = {
-    "sky": "all",
-    "band_width": None,
-    "spindown": 0,
-    "reference_time": None,
-    "oversample": 2,
-    "mismatch": None,
-    "second_spindown": 0,
-    "orbit": None,
-    "declination_edges": None,
-}
+# The arguments that a `Source` stands in for, or leaves without a use.
+_UNUSED_WITH_A_SOURCE = (
+    "sky",
+    "band_width",
+    "spindown",
+    "reference_time",
+    "oversample",
+    "mismatch",
+    "second_spindown",
+    "orbit",
+    "declination_edges",
+)
 # A limit at this confidence is a lower bound on h0.
 _CHANCE_OF_LESS = 1e-3
 
@@ -107,7 +107,7 @@ def upper_limit(
         search = Search.from_arguments(locals(), methods)
         return limits_of(search, confidence, band_width, declination_edges)
 
-    refuse_beside_a_source(locals(), _UNUSED_WITH_A_SOURCE)
+    refuse_beside_a_source(upper_limit, locals(), _UNUSED_WITH_A_SOURCE)
     search = Search.of_source(frequency, locals(), methods)
     limit = limits_of(search, confidence, band_width=None)
     if "coherence" in search.kind.settings():
