@@ -18,7 +18,7 @@ import numpy as np
 
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.numerics.arrays import Array
 
 # A bend of one cycle rms counts as a shift of this many bins. A track that drifts by a bin across
 # the measurement then counts as a third of a bin.
@@ -74,10 +74,9 @@ class Deviation(NamedTuple):
     def plus(self, other: "Deviation") -> "Deviation":
         return Deviation(self.shift + other.shift, self.bend + other.bend)
 
-    def times(self, error: Values) -> "Deviation":
-        """For an error of this size, or for one in each template."""
-        by_measurement = np.asarray(error)[..., None]
-        return Deviation(self.shift * by_measurement, self.bend * by_measurement[..., None])
+    def times(self, error: float) -> "Deviation":
+        """For an error of this size."""
+        return Deviation(self.shift * error, self.bend * error)
 
     @property
     def middle_shift(self) -> Array:

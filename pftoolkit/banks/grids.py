@@ -80,6 +80,8 @@ def lay_grids(
 
     A grid comes before that of its partner.
     """
+    if not space.ranges:
+        return {}
     templates = _trial_templates(space, sampling, reference_time)
     times = sampling.times[sampling.spread(_N_TIMES)]
     of_orbit = {name: x for name, x in space.ranges.items() if name in ORBIT_PARAMETERS}
