@@ -1,7 +1,8 @@
 """Coherent PowerFlux against HierarchSearchGCT: 30 days of two detectors, all sky, 0.1 Hz.
 
 Twenty sources of one depth share each set of data. One is recovered if a candidate that is louder
-than the loudest in noise alone follows its track to within an SFT bin, rms.
+than the loudest in noise alone follows its track to a quarter of an SFT bin, rms. A whole bin would
+be too loose, since noise candidates meet it by chance.
 """
 
 import sys
@@ -21,6 +22,7 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 
 GPS, T, ASD, HOUR = 1_238_166_018, 1800, 1e-23, 3600
 ROOT = Path(__file__).parents[2]
+RECOVERED_WITHIN_BINS = 0.25
 MONTH = dict.fromkeys(["H1", "L1"], GPS + T * np.arange(1440))
 
 
@@ -62,7 +64,8 @@ class Data:
             return 0
         tracks = Template.of(louder, self.epoch).track(geometry)
         truths = (Template.of(vars(x), self.epoch).track(geometry) for x in self.sources)
-        return sum(T * np.sqrt(np.mean((tracks - x) ** 2, axis=1)).min() < 1 for x in truths)
+        nearest = [T * np.sqrt(np.mean((tracks - x) ** 2, axis=1)).min() for x in truths]
+        return sum(bins < RECOVERED_WITHIN_BINS for bins in nearest)
 
 
 @cache
