@@ -27,6 +27,7 @@ from pftoolkit.noise.lines import find_lines
 from pftoolkit.noise.psd import noise_psd, observation_from_sfts
 from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
+from pftoolkit.observation.noise_curves import read_noise_curve
 from pftoolkit.observation.observation import Observation
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.cost import search_cost
@@ -75,6 +76,7 @@ __all__ = [
     "pool",
     "predict_efficiency",
     "read_line_list",
+    "read_noise_curve",
     "read_par",
     "read_sfts",
     "save",

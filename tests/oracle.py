@@ -1,5 +1,6 @@
 """LALSuite as an oracle. Importing this module skips the tests where it is not installed."""
 
+import importlib.metadata
 import math
 import subprocess
 import sysconfig
@@ -117,3 +118,10 @@ def ephemeris_cycles(path, detector, gps):
 
     elapsed = np.longdouble(gps) - par["PEPOCH"] + delay
     return 2 * sum(f * elapsed ** (k + 1) / math.factorial(k + 1) for k, f in enumerate(par["F"]))
+
+
+def noise_curve_file(name):
+    """One of the observatories' curves that the lalsuite wheel ships."""
+    pytest.importorskip("lalsimulation")
+    files = importlib.metadata.files("lalsuite")
+    return next(file.locate() for file in files if file.name.startswith(f"{name}.txt"))

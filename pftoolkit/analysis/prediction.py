@@ -83,6 +83,7 @@ def predict_efficiency(
     declinations, ra = check_sky(declination, ra)
     amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
+    observation = observation.at(frequency)
     rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)
     chosen = [method.for_sfts(observation, observation) for method in resolve_methods(methods)]

@@ -16,6 +16,7 @@ GPS = "GPS s"  # a time at a detector
 EPOCH = "barycentric GPS s"  # a time at the barycentre, at which a source's parameters hold
 LIGHT_SECONDS = "light s"
 ASD = "Hz**(-1/2)"
+PSD = "1/Hz"
 _MEANINGS = {
     "": "a plain number",
     "Hz": "a frequency",
@@ -25,6 +26,7 @@ _MEANINGS = {
     "rad": "an angle",
     "s": "a duration",
     ASD: "an amplitude spectral density",
+    PSD: "a power spectral density",
     LIGHT_SECONDS: "a length, or light seconds",
     GPS: "a GPS time or a date",
     EPOCH: "a GPS time or a date",

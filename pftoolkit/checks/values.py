@@ -17,7 +17,7 @@ Check = Callable[[str, Any], Array]
 _HIGHEST_FREQUENCY = 1e7  # Hz
 _DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_000)}
 # No detector's ASD in 1/sqrt(Hz) is below this, and no detector's PSD in 1/Hz is much above it.
-_LOWEST_LIKELY_ASD = 1e-32
+LOWEST_LIKELY_ASD = 1e-32
 # No run can see an amplitude h0 sqrt(T/S) below this, and no strain is above it.
 _LOWEST_LIKELY_AMPLITUDE = 1e-12
 _ANGLE_SLACK = 1e-7  # lets pi/2 rounded to float32 through
@@ -104,7 +104,7 @@ def warn_of_day_numbers(name: str, times: Array) -> Array:
 def asd(name: str, value: Any) -> Array:
     """Amplitude spectral densities, with a warning for what looks like their square."""
     array = positive(name, value, units.ASD)
-    if (lowest := array.min()) < _LOWEST_LIKELY_ASD:
+    if (lowest := array.min()) < LOWEST_LIKELY_ASD:
         warn(
             f"{name} = {lowest:g} looks like a PSD, but is read as an amplitude spectral density "
             "in 1/sqrt(Hz); pass its square root"

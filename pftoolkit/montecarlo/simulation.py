@@ -93,6 +93,7 @@ def simulate(
     amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
     checks.within("amplitude", amplitudes, 0, _MAX_AMPLITUDE)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
+    observation = observation.at(frequency)
     checks.choice("estimates", estimates, ("raw", "corrected", None))
     chosen = _constrained(resolve_methods(methods), physical)
     chosen = [method.for_sfts(observation, observation) for method in chosen]

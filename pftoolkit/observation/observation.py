@@ -1,14 +1,19 @@
 """The SFT times, detectors and noise levels of an observing run."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.checks.types import Duration, Flag, Numbers, Table, Time, Times
+from pftoolkit.checks.types import Duration, Flag, Number, Numbers, Table, Time, Times
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
+from pftoolkit.observation.noise_curves import NoiseCurve
 from pftoolkit.observation.times import TIME_TOLERANCE, segments_in, timestamps_in
 from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.labels import digest
@@ -17,7 +22,7 @@ S4_START = 793154935
 _BYTES_PER_SFT = 500  # with the geometry that every use of an observation computes
 
 Site = str | Detector
-NoiseLevels = Numbers | Mapping[Site, Numbers]
+NoiseLevels = Numbers | NoiseCurve | Mapping[Site, Numbers | NoiseCurve]
 Timestamps = Mapping[Site, Times | Table | PathLike]
 Segments = Mapping[Site, Sequence[Sequence[Time]] | np.ndarray | Table | Flag | PathLike]
 
@@ -47,9 +52,10 @@ class Observation:
 
     start: Array
     detector: Array
-    asd: Array
     t_sft: float
     detectors: tuple[Detector, ...]
+    # The noise curves by detector name. Those detectors' SFTs have a level of one meanwhile.
+    _curves: Mapping[str, NoiseCurve] = MappingProxyType({})
     _digest: str
 
     def __init__(
@@ -60,16 +66,27 @@ class Observation:
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
         }
         counts = {site.name: times.size for site, times in starts.items()}
-        self._hold(starts, t_sft, _noise_levels(asd, counts))
+        levels, curves = _levels_and_curves(asd, counts)
+        self._hold(starts, t_sft, levels, curves)
 
-    def _hold(self, starts: Mapping[Detector, Array], t_sft: float, levels: Array) -> None:
+    def _hold(
+        self,
+        starts: Mapping[Detector, Array],
+        t_sft: float,
+        levels: Array,
+        curves: Mapping[str, NoiseCurve],
+    ) -> None:
         names = np.concatenate([np.full(x.size, site.name) for site, x in starts.items()])
         times = np.concatenate(list(starts.values()))
         order = np.lexsort((times, names))
         arrays = {"start": times[order], "detector": names[order], "asd": levels[order]}
         detectors = tuple(sorted(starts, key=lambda site: site.name))
         fingerprint = digest(*arrays.values(), t_sft, repr(detectors))
-        self.__setstate__(dict(arrays, t_sft=t_sft, detectors=detectors, _digest=fingerprint))
+        for name in sorted(curves):
+            fingerprint = digest(fingerprint, name, curves[name].digest)
+        self.__setstate__(
+            dict(arrays, t_sft=t_sft, detectors=detectors, _curves=curves, _digest=fingerprint)
+        )
 
     @classmethod
     def contiguous(
@@ -79,7 +96,7 @@ class Observation:
         start: Time = S4_START,
         t_sft: Duration = 1800,
         asd: NoiseLevels = 1.0,
-    ) -> "Observation":
+    ) -> Observation:
         """Back-to-back SFTs.
 
         Args:
@@ -106,7 +123,7 @@ class Observation:
     @classmethod
     def from_timestamps(
         cls, timestamps: Timestamps, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
-    ) -> "Observation":
+    ) -> Observation:
         """SFTs at given start times.
 
         Args:
@@ -123,7 +140,7 @@ class Observation:
     @classmethod
     def from_segments(
         cls, segments: Segments, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
-    ) -> "Observation":
+    ) -> Observation:
         """As many SFTs as fit in each segment. Segments that abut are not merged.
 
         Args:
@@ -140,6 +157,46 @@ class Observation:
             site: _fill(site, x, step) for site, x in _by_detector("segments", segments)
         }
         return cls(timestamps, t_sft, asd)
+
+    def at(self, frequency: Number) -> Observation:
+        """Return the same SFTs, with the noise that their curves give at one frequency.
+
+        Functions that take a frequency or a band do this themselves. Noise that was given as
+        numbers is the same at every frequency.
+
+        Args:
+            frequency: the frequency in Hz.
+
+        Returns:
+            An `Observation` whose `asd` and `psd` are numbers.
+
+        Example:
+            >>> curve = pf.read_noise_curve([[10, 1e-22], [1000, 1e-24]])
+            >>> f"{pf.Observation.contiguous('H1', 48, asd=curve).at(100).psd:.1e}"
+            '1.0e-46'
+        """
+        frequency = checks.scalar("frequency", frequency, checks.frequency)
+        if not self._curves:
+            return self
+        levels = np.array(self._levels)
+        for name, curve in self._curves.items():
+            levels[self.detector == name] = curve(frequency)
+        starts = {site: self.start[self.detector == site.name] for site in self.detectors}
+        return of_data(starts, self.t_sft, levels)
+
+    @property
+    def _levels(self) -> Array:
+        return vars(self)["asd"]
+
+    @property
+    def asd(self) -> Array:
+        """Each SFT's noise amplitude spectral density, in 1/sqrt(Hz)."""
+        if self._curves:
+            raise ValueError(
+                "this observation's noise is a curve, so it depends on the frequency; choose one, "
+                "as in observation.at(100).asd"
+            )
+        return self._levels
 
     @property
     def psd(self) -> float:
@@ -166,13 +223,15 @@ class Observation:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{d.name}: {np.sum(self.detector == d.name)}" for d in self.detectors)
-        low = self.asd.min()
-        high = self.asd.max()
-        noise = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+        noises = [f"from {name}" for name in dict.fromkeys(x.name for x in self._curves.values())]
+        if (levels := self._levels[~np.isin(self.detector, list(self._curves))]).size:
+            low = levels.min()
+            high = levels.max()
+            noises.append(f"{low:.3g}{'' if low == high else f' to {high:.3g}'} /sqrt(Hz)")
         days = (np.ptp(self.start) + self.t_sft) / 86400
         return (
             f"<Observation of {len(self)} SFTs ({counts}) of {self.t_sft:g} s, "
-            f"over {days:.3g} days from GPS {self.start.min():.0f}, ASD {noise} /sqrt(Hz)>"
+            f"over {days:.3g} days from GPS {self.start.min():.0f}, ASD {' and '.join(noises)}>"
         )
 
 
@@ -184,7 +243,8 @@ def of_data(starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> Observa
         )
     observation = Observation.__new__(Observation)
     n_sfts = sum(times.size for times in starts.values())
-    observation._hold(starts, t_sft, np.broadcast_to(_within_range("asd", asd), n_sfts))
+    levels = np.broadcast_to(_within_range("asd", asd), n_sfts)
+    observation._hold(starts, t_sft, levels, curves={})
     return observation
 
 
@@ -229,6 +289,23 @@ def without_noise(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in settings.items() if name not in ("psd", "observation_digest")}
 
 
+def asd_by_frequency(observation: Observation, frequency: Array) -> list[Array | float]:
+    """For each SFT, its ASD at these frequencies in Hz, or just one number if it has no curve."""
+    by_detector = {name: curve(frequency) for name, curve in observation._curves.items()}
+    pairs = zip(observation.detector.tolist(), observation._levels.tolist(), strict=True)
+    return [by_detector.get(name, level) for name, level in pairs]
+
+
+def psd_by_frequency(observation: Observation, frequency: Array) -> Array:
+    """S at each of these frequencies in Hz: the harmonic mean of the SFTs' PSDs there."""
+    total_weight = np.zeros(frequency.shape)
+    for site in observation.detectors:
+        weight = np.sum(observation._levels[observation.detector == site.name] ** -2.0)
+        curve = observation._curves.get(site.name)
+        total_weight += weight if curve is None else weight / curve(frequency) ** 2
+    return len(observation) / total_weight
+
+
 def relative_noise(observation: Observation) -> Array:
     """Each SFT's PSD over their harmonic mean."""
     return observation.asd**2 / observation.psd
@@ -270,23 +347,40 @@ def _within_range(name: str, asd: Any) -> Array:
     return checks.within(name, asd, 1e-70, 1e70)
 
 
-def _noise_levels(asd: Any, counts: dict[str, int]) -> Array:
-    """One ASD for each SFT, from a number, a list, or a dict of those by detector."""
-
-    def spread(name: str, value: Any, n_sfts: int) -> Array:
-        levels = _within_range(name, checks.asd(name, value))
-        if levels.shape not in ((), (n_sfts,)):
-            raise ValueError(
-                f"{name} has {levels.size} values for {n_sfts} SFTs; "
-                "give one number, one per SFT, or a dict by detector"
-            )
-        return np.broadcast_to(levels, n_sfts)
-
+def _levels_and_curves(asd: Any, counts: dict[str, int]) -> tuple[Array, dict[str, NoiseCurve]]:
+    """One ASD for each SFT, and the curves by detector. `counts` holds each detector's SFTs."""
+    if isinstance(asd, NoiseCurve):
+        asd = dict.fromkeys(counts, asd)
     if not isinstance(asd, Mapping):
-        return spread("asd", asd, sum(counts.values()))
-    by_name = {getattr(key, "name", key): value for key, value in asd.items()}
+        return _level_of_each_sft("asd", asd, sum(counts.values())), {}
+
+    by_name: dict[Any, Any] = {getattr(key, "name", key): value for key, value in asd.items()}
     if by_name.keys() != counts.keys():
-        raise ValueError(f"asd is given for {list(by_name)}, but the detectors are {list(counts)}")
-    return np.concatenate(
-        [spread(f"asd[{name!r}]", by_name[name], n) for name, n in counts.items()]
-    )
+        raise ValueError(
+            f"asd is given for {list(by_name)}, but the detectors are {list(counts)}; give it for "
+            "each of those"
+        )
+    curves = {name: x for name, x in by_name.items() if isinstance(x, NoiseCurve)}
+    levels = [
+        _level_of_each_sft(f"asd[{name!r}]", 1.0 if name in curves else by_name[name], n_sfts)
+        for name, n_sfts in counts.items()
+    ]
+    return np.concatenate(levels), curves
+
+
+def _level_of_each_sft(name: str, value: Any, n_sfts: int) -> Array:
+    is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value))
+    if is_path or hasattr(type(value), "frequencies"):
+        raise ValueError(f"{name} is a file or a spectrum; pass it through read_noise_curve first")
+    if callable(value):
+        raise ValueError(
+            f"{name} is a function; make a curve of its values with "
+            "read_noise_curve({'frequency': f, 'asd': function(f)})"
+        )
+    levels = _within_range(name, checks.asd(name, value))
+    if levels.shape not in ((), (n_sfts,)):
+        raise ValueError(
+            f"{name} has {levels.size} values for {n_sfts} SFTs; give one number, one for each "
+            "SFT, a curve from read_noise_curve, or a dict of those by detector"
+        )
+    return np.broadcast_to(levels, n_sfts)

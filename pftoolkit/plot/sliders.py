@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from ipywidgets import VBox
 
 _SFT_COUNTS = (48, 96, 168, 336, 672, 1440, 2880, 4320, 8760, 17520)
+# The paper leaves the frequency open. This is the default of `predict_efficiency`, in Hz.
+_FREQUENCY = 100.0
 _AMPLITUDES = np.geomspace(0.5, 5, 14)  # spans the rise for 336 SFTs at 1 % false alarm
 
 
@@ -71,6 +73,7 @@ def explorer(
             np.radians(declination.value),
             scale * _AMPLITUDES,
             methods,
+            _FREQUENCY,
             false_alarm=false_alarm.value,
             threshold=threshold,
         )
@@ -92,4 +95,4 @@ def _first_sfts(run: Any, count: int) -> Observation:
     kept = np.argsort(np.argsort(run.start, kind="stable")) < count
     rows = {site: kept & (run.detector == site.name) for site in run.detectors}
     starts: Any = {site: run.start[own] for site, own in rows.items() if own.any()}
-    return Observation(starts, run.t_sft, run.asd[kept])
+    return Observation(starts, run.t_sft, run.at(_FREQUENCY).asd[kept])

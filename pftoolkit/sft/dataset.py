@@ -14,7 +14,7 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import KNOWN_DETECTORS, Detector, resolve_detector
 from pftoolkit.observation.observation import Observation, of_data
-from pftoolkit.sft.windows import Window
+from pftoolkit.sft.windows import RECTANGULAR, Window
 from pftoolkit.storage import carried, labels
 
 _BIN_TOLERANCE = 1e-6
@@ -43,6 +43,19 @@ class SFTs:
     t_sft: float
     window: Window
     definitions: Iterable[Detector] = ()
+
+    @classmethod
+    def of_observation(cls, observation: Observation, strain: Array, first_bin: int) -> "SFTs":
+        """Rectangular SFTs at an observation's times, with this `strain` along (SFT, bin)."""
+        return cls(
+            strain,
+            observation.start.copy(),
+            observation.detector.copy(),
+            first_bin,
+            observation.t_sft,
+            RECTANGULAR,
+            observation.detectors,
+        )
 
     @property
     def bins(self) -> range:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -13,11 +13,10 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Band
 from pftoolkit.numerics import philox
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.observation.observation import Observation, check_observation
+from pftoolkit.observation.observation import Observation, asd_by_frequency, check_observation
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.sft.source import Source, template_of
-from pftoolkit.sft.windows import RECTANGULAR
 
 
 def simulate_sfts(
@@ -50,20 +49,13 @@ def simulate_sfts(
     sources = _checked_sources(sources)
     shape = len(observation), len(bins)
     checks.fits_in_memory("these SFTs", 40 * math.prod(shape), "narrow the band")
-    strain = np.zeros(shape, dtype=complex)
-    sfts = SFTs(
-        strain,
-        observation.start.copy(),
-        observation.detector.copy(),
-        bins.start,
-        observation.t_sft,
-        RECTANGULAR,
-        observation.detectors,
-    )
+    sfts = SFTs.of_observation(observation, np.zeros(shape, dtype=complex), bins.start)
     settings: dict[str, Any] = {"sources": json.dumps([asdict(source) for source in sources])}
     if checks.choice("noise", noise, (True, False)):
         settings["seed"] = checks.seed(seed)
-        _fill_with_noise(sfts, observation.asd, settings["seed"])
+        # The outermost bins may lie a little beyond the band, and so beyond a noise curve.
+        frequency = np.clip(np.array(bins) / observation.t_sft, *checks.band("band", band))
+        _fill_with_noise(sfts, asd_by_frequency(observation, frequency), settings["seed"])
     elif seed is not None:
         checks.seed(seed)
         checks.warn("seed has no effect with noise=False")
@@ -106,7 +98,7 @@ def _checked_sources(sources: Any) -> list[Source]:
     return listed
 
 
-def _fill_with_noise(sfts: SFTs, asd: Array, seed: int) -> None:
+def _fill_with_noise(sfts: SFTs, asd: Sequence[Array | float], seed: int) -> None:
     for row, (detector, start) in enumerate(zip(sfts.detector, sfts.start.tolist(), strict=True)):
         key = np.uint64(philox.derive_key(seed, str(detector), start))
         numbers = philox.uniforms(key, 0, sfts.bins, 2)
