@@ -89,7 +89,10 @@ def every_kind_of_result():
         pf.injection_campaign(sfts, place[0], [1e-25, 1e-24], 2, sky=place[1], seed=1),
         pf.follow_up(sfts, pf.find_candidates(sfts, *place, 1)),
     ]
-    return {result.kind: result for result in results}
+    in_strain = pf.simulate(
+        observation, 0.5, None, 8, 10, "generalized_2", seed=1, estimates="corrected", h0=3e-24
+    )
+    return {result.kind: result for result in results} | {"trials_in_strain": in_strain}
 
 
 @pytest.fixture(scope="module")
@@ -229,7 +232,7 @@ print(pf.__file__, sum(_product.stats.cache_hits.values()))
 def test_every_result_is_labelled_and_round_trips(results, tmp_path):
     for kind, result in results.items():
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
-        assert (result.format_version, result.pftoolkit_version) == (5, pf.__version__)
+        assert (result.format_version, result.pftoolkit_version) == (6, pf.__version__)
         pf.save(result, tmp_path / "saved.nc")
         result.to_netcdf(tmp_path / f"{kind}.nc")
         xr.testing.assert_identical(pf.load(tmp_path / "saved.nc"), result)
@@ -247,7 +250,7 @@ def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_stored_files_open_whole(results, version):
     paths = sorted((FIXTURES / f"format{version}").glob("*.nc"))
     assert len(paths) >= 12
@@ -290,7 +293,7 @@ def stored_runs(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*older release")
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_stored_runs_open_and_resume(tmp_path, version):
     pytest.importorskip("zarr")
     shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")

@@ -63,6 +63,7 @@ def sweep(
         if not isinstance(result, xr.Dataset | xr.DataArray):
             raise ValueError(f"function must return a Dataset, DataArray or number, got {result!r}")
         results.append(_without(result, points))
+        _check_meaning_of_h0(results[0], results[-1])
         _check_alike(results[0], results[-1], variables=False)
     results = _padded(results)
     for name, (coordinate, values) in reversed(points.items()):
@@ -116,6 +117,16 @@ def _check_alike(first: Any, other: Any, *, variables: bool = True) -> None:
         raise ValueError(f"only some of the results have the dimension {min(odd, key=str)!r}")
     if variables and (odd := set(first.variables) ^ set(other.variables)):
         raise ValueError(f"only some of the results have the variable {min(odd, key=str)!r}")
+
+
+def _check_meaning_of_h0(first: Any, other: Any) -> None:
+    """In trials, `h0` is the estimate if there is one, and otherwise the injected strain."""
+    is_coordinate = any("h0" in result.coords for result in (first, other))
+    if is_coordinate and any("h0" in getattr(x, "data_vars", ()) for x in (first, other)):
+        raise ValueError(
+            "h0 is the injected strain in some of the results and an estimate in others; give "
+            "them all the same estimates=, or return them with drop_vars('h0')"
+        )
 
 
 def _padded(results: list[Any]) -> list[Any]:

@@ -66,8 +66,13 @@ def with_rates(
     else:
         coords["false_alarm"] = xr.Variable("false_alarm", rates)
     coords |= settings
-    if kind != "comparison" and "amplitude" in coords:
+    given_h0 = coords.pop("injected_h0", None)
+    if "amplitude" in coords and (kind != "comparison" or given_h0 is not None):
         coords |= Noise.of(source, is_joined(frame)).in_strain(coords["amplitude"])
+    if given_h0 is not None:
+        # The strains keep every digit that they were given with, so that `sel` finds them.
+        given_h0 = given_h0.to_base_variable()
+        coords["h0"] = xr.where(given_h0.isnull(), coords["h0"], given_h0, keep_attrs=False)
     attribute = rates if np.ndim(given) else rates.item()
     return labels.labelled(
         kind, variables, coords, {**source.attrs, **rule, "false_alarm": attribute}

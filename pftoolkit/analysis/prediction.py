@@ -21,6 +21,7 @@ from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import PAPER_METHODS, Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import polarization_axis, stokes
+from pftoolkit.montecarlo.amplitudes import Amplitudes
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.numerics.saddlepoint import mean_tail
@@ -39,7 +40,7 @@ _LOWEST_FALSE_ALARM = 1e-30
 def predict_efficiency(
     observation: Observation,
     declination: Numbers,
-    amplitude: Numbers,
+    amplitude: Numbers | None = None,
     methods: Methods | None = None,
     frequency: Number = 100.0,
     false_alarm: Numbers = 0.01,
@@ -52,6 +53,7 @@ def predict_efficiency(
     psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
     window: WindowName = "rectangular",
+    h0: Numbers | None = None,
 ) -> xr.Dataset:
     """Return what `efficiency(simulate(...))` would give with unlimited trials.
 
@@ -81,9 +83,9 @@ def predict_efficiency(
     """
     check_observation(observation)
     declinations, ra = check_sky(declination, ra)
-    amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     observation = observation.at(frequency)
+    amplitudes = Amplitudes.checked(amplitude, h0, observation)
     rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)
     chosen = [method.for_sfts(observation, observation) for method in resolve_methods(methods)]
@@ -96,9 +98,9 @@ def predict_efficiency(
     coords = {
         "method": [method.name for method in chosen],
         **labels.declination_coords(declinations),
-        "amplitude": amplitudes,
+        **amplitudes.coords(),
     }
-    sizes = len(chosen), len(setups), amplitudes.size
+    sizes = len(chosen), len(setups), amplitudes.normalised.size
     frame = xr.DataArray(np.empty(sizes), coords, layout.CURVE_DIMS)
     curves = layout.by_rate(frame, rates.size)
     levels = layout.by_rate(frame, rates.size, layout.CURVE_DIMS[:2])
@@ -108,12 +110,13 @@ def predict_efficiency(
         grouped = _GroupedSum(chosen[i], setups[j], draws, standardised=threshold == "per_template")
         for k, rate in enumerate(rates.tolist()):
             levels.data[k, i, j] = level = grouped.threshold(rate)
-            curves.data[k, i, j] = grouped.efficiencies(level, amplitudes)
+            curves.data[k, i, j] = grouped.efficiencies(level, amplitudes.normalised)
 
     tasks.for_each_block(compute, len(chosen) * len(setups), 1, "predict")
     settings = {
         **observation_settings(observation),
         **population.settings(),
+        **amplitudes.settings(),
         "frequency": frequency,
         "ra": ra,
         "window": str(shape),

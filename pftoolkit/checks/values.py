@@ -19,7 +19,7 @@ _DAY_NUMBERS = {"an MJD": (40_000, 90_000), "a Julian date": (2_440_000, 2_490_0
 # No detector's ASD in 1/sqrt(Hz) is below this, and no detector's PSD in 1/Hz is much above it.
 LOWEST_LIKELY_ASD = 1e-32
 # No run can see an amplitude h0 sqrt(T/S) below this, and no strain is above it.
-_LOWEST_LIKELY_AMPLITUDE = 1e-12
+LOWEST_LIKELY_AMPLITUDE = 1e-12
 _ANGLE_SLACK = 1e-7  # lets pi/2 rounded to float32 through
 
 
@@ -115,10 +115,10 @@ def asd(name: str, value: Any) -> Array:
 def amplitude(name: str, value: Any) -> Array:
     """Values of h0 sqrt(T/S), with a warning for what looks like h0 itself."""
     array = non_negative(name, value)
-    if 0 < (largest := array.max()) < _LOWEST_LIKELY_AMPLITUDE:
+    if 0 < (largest := array.max()) < LOWEST_LIKELY_AMPLITUDE:
         warn(
             f"{name} = {largest:g} looks like a strain, but is read as h0 sqrt(T/S); "
-            "multiply it by sqrt(observation.t_sft / observation.psd)"
+            "multiply it by sqrt(T/S), or pass it to simulate and predict_efficiency as h0="
         )
     return array
 

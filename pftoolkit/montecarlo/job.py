@@ -9,6 +9,7 @@ import numpy as np
 from pftoolkit.methods import estimates
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.montecarlo import draws
+from pftoolkit.montecarlo.amplitudes import Amplitudes
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.philox import derive_key
@@ -17,10 +18,22 @@ _BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
 _WORTH_COMPILING = 200_000  # trials
 
 
-def variable_dtype(name: str) -> type:
-    """Estimates are float32, like the sums behind them; writing them is a tenth of a run."""
+def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
+    """Estimates are float32, like the sums behind them; writing them is a tenth of a run.
+
+    Those in strain need float64, since a squared strain is too small for float32.
+    """
     is_estimate = name.removeprefix("noise_") in estimates.CORRECTED + estimates.SIGNED
-    return np.float32 if is_estimate else np.float64
+    return np.float32 if is_estimate and not _power_of_strain(name, amplitudes) else np.float64
+
+
+def _power_of_strain(name: str, amplitudes: Amplitudes) -> int:
+    """2 for a variable that is reported as a squared strain, 1 for a strain, and otherwise 0."""
+    if amplitudes.h0 is None:
+        return 0
+    if "_squared" in name:
+        return 2
+    return 1 if name in ("h0", "h0_error") else 0
 
 
 def variable_dims(estimate_kind: str | None, methods: list[Method]) -> dict[str, tuple[str, ...]]:
@@ -107,7 +120,7 @@ class Job:
     def __init__(
         self,
         setups: dict[float, TrialSetup],
-        amplitudes: Array,
+        amplitudes: Amplitudes,
         methods: list[Method],
         estimate_kind: str | None,
         seed: int,
@@ -148,7 +161,7 @@ class Job:
     def compute(self, chunk: Chunk, into: dict[str, Array] | None = None) -> dict[str, Array]:
         """The chunk's arrays: new ones, or views of the whole arrays `into`."""
         out: dict[str, Array] = {
-            name: np.empty(shape, variable_dtype(name))
+            name: np.empty(shape, variable_dtype(name, self.amplitudes))
             if into is None
             else into[name][chunk.region()]
             for name, shape in self._shapes(chunk).items()
@@ -156,8 +169,11 @@ class Job:
         if chunk.amplitudes is None:
             self._fill_cell(chunk, None, {n.removeprefix("noise_"): x for n, x in out.items()})
         else:
-            for row, amplitude in enumerate(self.amplitudes[chunk.amplitudes].tolist()):
+            for row, amplitude in enumerate(self.amplitudes.normalised[chunk.amplitudes].tolist()):
                 self._fill_cell(chunk, amplitude, {n: x[..., row, :] for n, x in out.items()})
+        for name, values in out.items():
+            if power := _power_of_strain(name, self.amplitudes):
+                values *= self.amplitudes.strain_unit**power
         return out
 
     def _fill_cell(self, chunk: Chunk, amplitude: float | None, out: dict[str, Array]) -> None:

@@ -1,6 +1,7 @@
 """The paper's Monte Carlo."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
+from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
 from pftoolkit.sft.windows import Window, WindowName
@@ -21,7 +23,6 @@ from pftoolkit.storage.atomic import PathLike
 
 _PSI_NODES = 128
 _PROBE_TRIALS = 32
-_MAX_AMPLITUDE = 1e6  # its fourth power must fit in float32
 # Task sizes in SFTs x trials: about 30 ms in memory, and 0.3 s when stored or sent.
 _LOCAL_WORK = 2**25
 _DURABLE_WORK = 2**28
@@ -32,7 +33,7 @@ _MAX_CHUNK_TRIALS = 2**18
 def simulate(
     observation: Observation,
     declination: Numbers,
-    amplitude: Numbers,
+    amplitude: Numbers | None = None,
     n_trials: int = 3000,
     n_noise_trials: int = 10000,
     methods: Methods | None = None,
@@ -51,6 +52,7 @@ def simulate(
     client: Client | None = None,
     progress: bool | None = None,
     window: WindowName = "rectangular",
+    h0: Numbers | None = None,
 ) -> xr.Dataset:
     """Search simulated SFTs with one template each, as in section 5 of Mendell and Wette.
 
@@ -90,10 +92,10 @@ def simulate(
     check_observation(observation)
     tasks.check_options(client, progress)
     declinations, ra = check_sky(declination, ra)
-    amplitudes = checks.axis("amplitude", amplitude, checks.amplitude)
-    checks.within("amplitude", amplitudes, 0, _MAX_AMPLITUDE)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     observation = observation.at(frequency)
+    amplitudes = Amplitudes.checked(amplitude, h0, observation)
+    checks.within("amplitude", amplitudes.normalised, 0, MAX_AMPLITUDE)
     checks.choice("estimates", estimates, ("raw", "corrected", None))
     chosen = _constrained(resolve_methods(methods), physical)
     chosen = [method.for_sfts(observation, observation) for method in chosen]
@@ -101,7 +103,7 @@ def simulate(
     sizes = {
         "method": len(chosen),
         "declination": declinations.size,
-        "amplitude": amplitudes.size,
+        "amplitude": amplitudes.normalised.size,
         "trial": checks.count("n_trials", n_trials),
         "noise_trial": checks.count("n_noise_trials", n_noise_trials),
     }
@@ -110,8 +112,9 @@ def simulate(
             raise ValueError(f"{name} has {supplied.size} values; give 1 or n_trials = {n_trials}")
     layout = variable_dims(estimates, chosen)
     shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in layout.items()}
+    dtypes = {name: np.dtype(variable_dtype(name, amplitudes)) for name in layout}
     if store is None:
-        n_bytes = sum(math.prod(shapes[x]) * variable_dtype(x)().nbytes for x in layout)
+        n_bytes = sum(math.prod(shapes[name]) * dtypes[name].itemsize for name in layout)
         remedy = "lower n_trials or n_noise_trials, pass estimates=None, or write to a store="
         checks.fits_in_memory("this simulation", n_bytes, remedy)
     elif seed is None:
@@ -127,16 +130,17 @@ def simulate(
     chunking = _chunking(sizes, len(observation), chosen, in_place)
     job = Job(setups, amplitudes, chosen, estimates, seed, chunking)
     if store is None:
-        arrays = _allocate(shapes)
+        arrays = _allocate(shapes, dtypes)
     else:  # placeholders that take no memory
-        arrays = {name: np.broadcast_to(variable_dtype(name)(0), x) for name, x in shapes.items()}
+        arrays = {name: np.broadcast_to(dtypes[name].type(0), x) for name, x in shapes.items()}
     trials = labels.labelled(
         "trials",
         {name: (layout[name], arrays[name]) for name in layout} | _null_moments(job),
         {
             "method": [method.name for method in chosen],
             **labels.declination_coords(declinations),
-            "amplitude": amplitudes,
+            **amplitudes.coords(),
+            **_h0_coordinate(amplitudes, layout),
             "psi_node": psi_grid(_PSI_NODES),
         },
         {
@@ -144,7 +148,8 @@ def simulate(
             **population.settings(),
             "methods": ", ".join(method.name for method in chosen),
             "declinations": str(declinations.tolist()),
-            "amplitudes": str(amplitudes.tolist()),
+            "amplitudes": str(amplitudes.normalised.tolist()),
+            **amplitudes.settings(),
             "n_trials": sizes["trial"],
             "n_noise_trials": sizes["noise_trial"],
             "frequency": frequency,
@@ -177,10 +182,17 @@ def simulate(
     return trials
 
 
-def _allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+def _h0_coordinate(amplitudes: Amplitudes, variables: Collection[str]) -> dict[str, Any]:
+    """The strains under the name that they were given by, unless an estimate has that name."""
+    if amplitudes.h0 is None or "h0" in variables:
+        return {}
+    return {"h0": ("amplitude", amplitudes.h0)}
+
+
+def _allocate(shapes: dict[str, tuple[int, ...]], dtypes: dict[str, Any]) -> dict[str, Any]:
     """Small arrays share one block. It gets huge pages, which are quicker to touch."""
     sizes = {
-        name: -(-math.prod(shape) * variable_dtype(name)().nbytes // 64) * 64
+        name: -(-math.prod(shape) * dtypes[name].itemsize // 64) * 64
         for name, shape in shapes.items()
     }
     block = np.empty(sum(size for size in sizes.values() if size < _SHARED_BYTES), dtype=np.uint8)
@@ -189,9 +201,7 @@ def _allocate(shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
         own, block = (
             np.split(block, [size]) if size < _SHARED_BYTES else (np.empty(size, np.uint8), block)
         )
-        arrays[name] = own.view(variable_dtype(name))[: math.prod(shapes[name])].reshape(
-            shapes[name]
-        )
+        arrays[name] = own.view(dtypes[name])[: math.prod(shapes[name])].reshape(shapes[name])
     return arrays
 
 

@@ -24,9 +24,12 @@ _AXIS_LABELS = {
     "h0": "Strain amplitude $h_0$",
     "depth": r"Depth $\sqrt{S}/h_0$ ($1/\sqrt{\mathrm{Hz}}$)",
     "false_alarm": "False-alarm probability",
+    "frequency": "Frequency (Hz)",
     "method": "Method",
     "n_sfts": "Number of SFTs",
 }
+# An axis whose values span more than this factor is logarithmic.
+_WIDE_RANGE = 30
 _SOURCE = "efficiency or predict_efficiency"
 
 
@@ -41,7 +44,7 @@ def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
     units = grid.result[grid.x].attrs.get("units", "1")
     x_label = _AXIS_LABELS.get(x) or style.literal(x + ("" if units == "1" else f" ({units})"))
     values = grid.result[x].values
-    is_wide = values.dtype.kind in "fiu" and 0 < 30 * np.nanmin(values) < np.nanmax(values)
+    is_wide = values.dtype.kind in "fiu" and 0 < _WIDE_RANGE * np.nanmin(values) < np.nanmax(values)
     rule = ", ".join(facets.rule(grid.result))
     for panel in axes:
         panel.set_xlabel(x_label)
@@ -55,7 +58,7 @@ def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
 
 
 def efficiency(
-    curves: xr.Dataset, ax: "Panels" = None, *, x: str = "amplitude", hue: str | None = None
+    curves: xr.Dataset, ax: "Panels" = None, *, x: str | None = None, hue: str | None = None
 ) -> "Figure":
     """Draw efficiency against amplitude: simulated points with a smooth fit, predictions as lines.
 
@@ -71,9 +74,9 @@ def efficiency(
         >>> len(pf.plot.efficiency(pf.predict_efficiency(week, [0, 1], [1, 2, 3, 4])).axes)
         2
     """
-    labels.require(
-        "curves", curves, ["efficiency", checks.choice("x", x, ("amplitude", "h0"))], _SOURCE
-    )
+    labels.require("curves", curves, ["efficiency"], _SOURCE)
+    x = checks.choice("x", x, ("amplitude", "h0", None)) or style.strength(curves)
+    labels.require("curves", curves, [x], _SOURCE)
     style.require_something("curves", curves["efficiency"])
     grid = Facets(curves, "efficiency", x, hue)
     figure, axes = grid.axes(ax)
@@ -114,6 +117,7 @@ def roc(
     ax: "Panels" = None,
     *,
     hue: str | None = None,
+    h0: float | None = None,
 ) -> "Figure":
     """Draw efficiency against false-alarm rate, with its interval.
 
@@ -134,7 +138,7 @@ def roc(
     style.require_something("curves", curves["efficiency"])
     if "false_alarm" not in curves.coords or not curves["false_alarm"].ndim:
         raise ValueError("curves needs several false-alarm rates; pass false_alarm=[...] a list")
-    curves = style.chosen_cell(curves, declination, amplitude)
+    curves = style.chosen_cell(curves, declination, amplitude, h0)
     grid = Facets(curves, "efficiency", "false_alarm", hue)
     figure, axes = _draw_bands(grid, "efficiency", ax)
     for panel, part in zip(axes, grid.parts, strict=True):
@@ -191,7 +195,7 @@ def sensitivity(
     x: str = "declination_deg",
     ax: "Panels" = None,
     *,
-    y: str = "amplitude",
+    y: str | None = None,
     hue: str | None = None,
 ) -> "Figure":
     """Draw the amplitudes from `pftoolkit.sensitivity`, with their intervals.
@@ -210,9 +214,9 @@ def sensitivity(
         >>> curves = pf.predict_efficiency(week, [0, 0.7, 1.4], [1, 2, 3, 4, 6], "circular")
         >>> figure = pf.plot.sensitivity(pf.sensitivity(curves), y="h0")
     """
-    labels.require(
-        "result", result, [checks.choice("y", y, ("amplitude", "h0", "depth"))], "sensitivity"
-    )
+    labels.require("result", result, [], "sensitivity")
+    y = checks.choice("y", y, ("amplitude", "h0", "depth", None)) or style.strength(result)
+    labels.require("result", result, [y], "sensitivity")
     style.require_something("result", result[y])
     _require_axis(result, x := _abscissa(result, y, x, "declination_deg"))
     level = carried.uniform(result, "efficiency")
@@ -234,12 +238,15 @@ def sensitivity(
             drawn[f"y{bound}"] = result[y] * ratio ** (-1 if y == "depth" else 1)
     grid = Facets(result.assign(drawn), "y", x, hue)
     figure, axes = _draw_bands(grid, "y", ax, (6.6 if len(grid.parts) == 1 else 4.8, 3.6))
+    if y == "h0" and relative_to is None and result[y].max() > _WIDE_RANGE * result[y].min():
+        for panel in axes:
+            panel.set_yscale("log")
     _finish(grid, axes, y_label, bbox_to_anchor=(1, 1), loc="upper left")
     return figure
 
 
 def difference(
-    comparison: xr.Dataset, x: str = "amplitude", ax: "Panels" = None, *, hue: str | None = None
+    comparison: xr.Dataset, x: str | None = None, ax: "Panels" = None, *, hue: str | None = None
 ) -> "Figure":
     """Draw the paired difference from `compare`, with its interval.
 
@@ -255,7 +262,11 @@ def difference(
     """
     labels.require("comparison", comparison, ["difference"], "compare")
     style.require_something("comparison", comparison["difference"])
-    _require_axis(comparison, x := _abscissa(comparison, "difference", x, "amplitude"))
+    if x in (None, "amplitude"):
+        swept = _abscissa(comparison, "difference", "amplitude", "amplitude")
+        x = (x or style.strength(comparison)) if swept == "amplitude" else swept
+    assert x is not None
+    _require_axis(comparison, x)
     grid = Facets(comparison, "difference", x, hue)
     figure, axes = _draw_bands(grid, "difference", ax, zero=True)
     names = comparison.attrs.get("first", ""), comparison.attrs.get("second", "")

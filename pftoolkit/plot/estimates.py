@@ -18,11 +18,13 @@ _DOTS = {"s": 3, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 
 def _cells(
-    trials: xr.Dataset, declination: Any, amplitude: Any
+    trials: xr.Dataset, declination: Any, amplitude: Any, h0: Any
 ) -> list[tuple[xr.Dataset, list[Any]]]:
     """The trials at one declination and amplitude, split along any dimensions of the user's."""
     labels.require("trials", trials, ["a_plus_squared", "injected_psi"], "simulate, with estimates")
-    trials = style.chosen_cell(trials, declination, amplitude)
+    trials = style.chosen_cell(trials, declination, amplitude, h0)
+    if "injected_h0" in trials.coords and trials["injected_h0"].size > 1:
+        raise ValueError(f"choose one h0= out of {trials['injected_h0'].values.tolist()}")
     for dim in ("declination", "amplitude"):
         if dim in trials.coords and trials[dim].ndim:
             trials = style.only(trials, dim, None)
@@ -39,6 +41,8 @@ def amplitudes(
     declination: Number | None = None,
     amplitude: float | None = None,
     ax: "Panels" = None,
+    *,
+    h0: float | None = None,
 ) -> "Figure":
     """Draw the paper's figure 3: injected against detected squared amplitudes, less the noise mean.
 
@@ -55,11 +59,12 @@ def amplitudes(
     """
     scatters = [
         (scatter, "".join(f"\n{facets.label(cell, dim)}" for dim in dims))
-        for cell, dims in _cells(trials, declination, amplitude)
+        for cell, dims in _cells(trials, declination, amplitude, h0)
         for scatter in amplitude_scatters(cell)
     ]
     if not scatters:
         raise ValueError("trials holds no method that estimates amplitudes; add a PowerFlux fit")
+    unit = "" if "injected_h0" in trials.coords else r"\,T_\mathrm{SFT}/S"
     figure, axes = style.panels(ax, len(scatters), size=(2.9, 2.8), sharey=True)
     for panel, (scatter, swept) in zip(axes, scatters, strict=True):
         look = style.method_styles([scatter.method])[scatter.method]
@@ -67,8 +72,8 @@ def amplitudes(
         panel.scatter(scatter.injected, scatter.detected, color=look["color"], **_DOTS)
         _diagonal(panel)
         injected = r"\frac{1}{2}(A_+^2 + A_\times^2)" if scatter.quantity == "both" else symbol
-        panel.set_xlabel(rf"Injected ${injected}\,T_\mathrm{{SFT}}/S$")
-        panel.set_ylabel(rf"Detected ${symbol}\,T_\mathrm{{SFT}}/S$")
+        panel.set_xlabel(rf"Injected ${injected}{unit}$")
+        panel.set_ylabel(rf"Detected ${symbol}{unit}$")
         panel.set_title(look["label"] + swept, fontsize="medium")
     return figure
 
@@ -78,6 +83,8 @@ def psi(
     declination: Number | None = None,
     amplitude: float | None = None,
     ax: "Panels" = None,
+    *,
+    h0: float | None = None,
 ) -> "Figure":
     """Draw the paper's figure 4: injected against detected psi for generalized PowerFlux II.
 
@@ -94,7 +101,7 @@ def psi(
         >>> week = pf.Observation.contiguous("H1", 336)
         >>> figure = pf.plot.psi(pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected"))
     """
-    cells = _cells(trials, declination, amplitude)
+    cells = _cells(trials, declination, amplitude, h0)
     present = cells[0][0]["method"].values.tolist()
     settings = labels.method_settings(trials)
     coherent = [x for x in present if settings.get(x, "").startswith("Coherent(")]

@@ -27,6 +27,8 @@ def parts(result: xr.Dataset, dims: Sequence[Any]) -> list[xr.Dataset]:
 
 
 def label(part: xr.Dataset, name: Any) -> str:
+    if name == "amplitude" and style.strength(part) == "h0" and "h0" in part.coords:
+        name = "h0" if part["h0"].size == 1 else name
     value = part[name].values[()]
     if name == "region" and "declination_low" in part.coords:
         low, high = (np.degrees(part[f"declination_{edge}"].item()) for edge in ("low", "high"))

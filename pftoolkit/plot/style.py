@@ -10,6 +10,7 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.plot.display import show_once
+from pftoolkit.storage import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,8 +123,17 @@ def legend(panel: Any, **options: Any) -> None:
         text.set_text(line.get_label())
 
 
-def chosen_cell(result: xr.Dataset, declination: Any, amplitude: Any) -> xr.Dataset:
-    """`result` at those of the two that are given."""
+def strength(result: xr.Dataset) -> str:
+    """The variable that shows the signals' strength in the way that the user gave it."""
+    return "h0" if labels.is_in_strain(result) and "h0" in result.variables else "amplitude"
+
+
+def chosen_cell(result: xr.Dataset, declination: Any, amplitude: Any, h0: Any) -> xr.Dataset:
+    """`result` at those of the three that are given."""
+    if h0 is not None:
+        if amplitude is not None:
+            raise ValueError("amplitude and h0 both choose the signals' strength; give just one")
+        result = _at_strain(result, checks.scalar("h0", h0))
     if declination is not None:
         result = only(
             result, "declination", checks.scalar("declination", declination, checks.declination)
@@ -133,13 +143,26 @@ def chosen_cell(result: xr.Dataset, declination: Any, amplitude: Any) -> xr.Data
     return result
 
 
+def _at_strain(result: xr.Dataset, h0: float) -> xr.Dataset:
+    name = next((x for x in ("injected_h0", "h0") if x in result.coords), None)
+    if name is None:
+        raise ValueError("this result was not made with h0=, so choose with amplitude=")
+    if others := [dim for dim in result[name].dims if dim != "amplitude"]:
+        raise ValueError(f"h0 differs along {others[0]!r}; select one run along that first")
+    strains = np.atleast_1d(result[name].values)
+    (places,) = np.nonzero(np.isclose(strains, h0, atol=0))
+    if places.size != 1:
+        raise ValueError(f"choose one h0= out of {strains.tolist()}; got {h0!r}")
+    return result.isel(dict.fromkeys(result[name].dims, int(places[0])))
+
+
 def only(result: xr.Dataset, dim: str, value: Any) -> xr.Dataset:
     """The slice at `value`, which may be None if there is just one."""
-    labels = np.atleast_1d(result[dim].values)
+    values = np.atleast_1d(result[dim].values)
     if value is None:
-        matches = np.ones(labels.size, dtype=bool)
+        matches = np.ones(values.size, dtype=bool)
     else:
-        matches = labels == value if isinstance(value, str) else np.isclose(labels, value)
+        matches = values == value if isinstance(value, str) else np.isclose(values, value)
     if matches.sum() != 1:
-        raise ValueError(f"choose one {dim}= out of {labels.tolist()}; got {value!r}")
+        raise ValueError(f"choose one {dim}= out of {values.tolist()}; got {value!r}")
     return result.isel(dict.fromkeys(result[dim].dims, int(matches.argmax())))

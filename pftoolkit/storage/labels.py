@@ -13,7 +13,9 @@ from pftoolkit.numerics.arrays import Array
 from pftoolkit.storage import carried
 from pftoolkit.version import __version__
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+# The setting of a result whose signals were given as strains. Its plots then show strain.
+IN_STRAIN = {"amplitudes_given_as": "h0"}
 
 # The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {
@@ -136,6 +138,10 @@ def completed(dataset: xr.Dataset) -> xr.Dataset:
                 long_name, units = _label(str(name))
                 variable.attrs = {"long_name": long_name, "units": units} | variable.attrs
     return result
+
+
+def is_in_strain(dataset: xr.Dataset) -> bool:
+    return all(dataset.attrs.get(name) == value for name, value in IN_STRAIN.items())
 
 
 def method_settings(dataset: xr.Dataset) -> dict[str, str]:
