@@ -1,8 +1,10 @@
 """Slow, obvious NumPy versions of the paper, written from its equations in its own notation."""
 
 import numpy as np
+import scipy
 
 import pftoolkit as pf
+from pftoolkit.observation.stretches import Stretches
 
 
 def geometry(observation, ra, dec):
@@ -64,3 +66,41 @@ def track_bins(sfts, frequency, ra, dec):
     observation = pf.Observation.from_timestamps(starts, sfts.t_sft)
     a, b, shift = geometry(observation, ra, dec)
     return a, b, (np.multiply.outer(frequency, 1 + shift) - sfts.frequency.values[0]) * sfts.t_sft
+
+
+def coherent_false_alarm(run, declination, length, snr, n_draws=2000):
+    """The chance that `Coherent` passes `snr` in noise, by importance sampling, and its error.
+
+    Each draw tilts the noise by exp(t X) at one random frequency offset, which makes the rare event
+    common. Its weight undoes that exactly. One z serves every offset.
+    """
+    rng = np.random.default_rng(0)
+    stretches = Stretches(run.start, run.t_sft, length)
+    gains = np.empty((len(run), 2))
+    for site in run.detectors:
+        own = run.detector == site.name
+        patterns = pf.antenna_pattern(site, run.start[own] + run.t_sft / 2, 0, declination, 0)
+        gains[own] = np.transpose(patterns) * np.sqrt(run.psd) / run.asd[own, None]
+    times = stretches.offset / run.t_sft
+    step = 1 / (4 * (np.ptp(times) + 1))
+    n_each_side = np.ceil(0.5 / step - 0.5)
+    phasors = np.exp(-2j * np.pi * step * np.outer(times, np.arange(-n_each_side, n_each_side + 1)))
+
+    members = [np.flatnonzero(stretches.index == i) for i in range(len(stretches))]
+    eigenvalues = np.concatenate([np.linalg.svd(gains[x], compute_uv=False) ** 2 for x in members])
+    level = eigenvalues.sum() + snr * np.linalg.norm(eigenvalues)
+    t = scipy.optimize.brentq(
+        lambda t: np.sum(eigenvalues / (1 - t * eigenvalues)) - level, 0, 0.9999 / eigenvalues.max()
+    )
+
+    tilted_at = rng.integers(phasors.shape[1], size=n_draws)
+    power = 0
+    for sfts in members:
+        directions, roots, _ = np.linalg.svd(gains[sfts], full_matrices=False)
+        z = rng.standard_normal((n_draws, 2 * sfts.size)).view(complex) / np.sqrt(2)
+        z += (z @ directions * ((1 - t * roots**2) ** -0.5 - 1)) @ directions.T
+        z /= phasors[sfts][:, tilted_at].T
+        power += sum(np.abs((z * gain) @ phasors[sfts]) ** 2 for gain in gains[sfts].T)
+    log_ratio = t * power + np.sum(np.log1p(-t * eigenvalues))
+    weights = (power.max(axis=1) > level) / np.exp(log_ratio).mean(axis=1)
+    return weights.mean(), weights.std() / np.sqrt(n_draws)

@@ -11,7 +11,7 @@ from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
-from pftoolkit.methods.population import Population
+from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
 from pftoolkit.numerics.arrays import Array, Values, aligned_rows
 from pftoolkit.numerics.lazy import lazy
@@ -142,6 +142,16 @@ class SFTLabels(Protocol):
     def start(self) -> Array: ...
 
 
+class Predictor(Protocol):
+    """A method's performance at one sky position, as unlimited trials would show it."""
+
+    def threshold(self, false_alarm: float) -> float:
+        """The value of the statistic that noise passes with this probability."""
+
+    def efficiencies(self, threshold: float, amplitudes: Array) -> list[float]:
+        """The fraction of signals that pass `threshold`, at each h0 sqrt(T / S)."""
+
+
 class Method:
     """A detection statistic. Larger means more like a signal."""
 
@@ -174,6 +184,10 @@ class Method:
 
     def weights(self, patterns: Patterns, psi: Values) -> Array | None:
         """The c in statistic = sum c p, by SFT on the last axis, if the statistic has that form."""
+        return None
+
+    def predictor(self, setup: TrialSetup, draws: Draws) -> Predictor | None:
+        """Its own prediction for the signals in `draws`. A method with `weights` needs none."""
         return None
 
     def check_search(self, window: Window, t_sft: float) -> None:

@@ -1,15 +1,17 @@
 """PowerFlux on SFTs that are added coherently over a stretch before they are squared.
 
-This file defines the method. `coherent_trials.py` simulates it, `engine/coherent/` searches with
-it, and docs/coherent.md derives it.
+This file defines the method. `coherent_trials.py` simulates it, `coherent_prediction.py` predicts
+it, `engine/coherent/` searches with it, and docs/coherent.md derives it.
 """
 
 import math
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Number
-from pftoolkit.methods.base import Estimator, Evaluator, Method, TrialSetup, check_name
+from pftoolkit.methods.base import Estimator, Evaluator, Method, Predictor, TrialSetup, check_name
+from pftoolkit.methods.coherent_prediction import CoherentPredictor
 from pftoolkit.methods.coherent_trials import FrequencyBank
+from pftoolkit.methods.population import Draws
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.windows import Window
 
@@ -68,11 +70,17 @@ class Coherent(Method):
     def estimator(self, setup: TrialSetup, corrected: bool) -> Estimator:
         return self._bank(setup).estimates
 
+    def predictor(self, setup: TrialSetup, draws: Draws) -> Predictor:
+        return CoherentPredictor(setup, self._stretches(setup), draws)
+
     def _bank(self, setup: TrialSetup) -> FrequencyBank:
+        return FrequencyBank(setup, self._stretches(setup))
+
+    def _stretches(self, setup: TrialSetup) -> Stretches:
         self.check_search(setup.window, setup.t_sft)
         if not setup.window.is_flat:
             raise ValueError(
-                f"{self.name!r} is simulated on rectangular SFTs only; for {setup.window} ones, "
-                "use injection_campaign"
+                f"{self.name!r} is simulated and predicted on rectangular SFTs only; for "
+                f"{setup.window} ones, use injection_campaign"
             )
-        return FrequencyBank(setup, Stretches(setup.start, setup.t_sft, self.length))
+        return Stretches(setup.start, setup.t_sft, self.length)

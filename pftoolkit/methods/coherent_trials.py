@@ -9,7 +9,6 @@ So the statistic is the largest over a bank of frequency offsets d, in SFT bins.
 where t is the SFT's time from the middle of its stretch, in SFT lengths.
 """
 
-import math
 from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
@@ -20,16 +19,13 @@ from numpy import float32, uint64
 from pftoolkit import checks
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import Batch, TrialSetup
+from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import kernel
 from pftoolkit.observation.stretches import Stretches
 
-# Offsets to one of a stretch's bins. A signal between two loses at most 5 % of its power.
-_OVERSAMPLE = 4
-# Offsets within this many SFT bins share one z, which loses up to about 3 % of the power.
-_SHARED_Z_BINS = 0.2
 # The offsets around the loudest at which the four sums are taken. Three find the peak. The fit of
 # the inclination needs more, since each inclination peaks at another frequency.
 _NODES_FOR_PEAK = 3
@@ -53,13 +49,7 @@ class FrequencyBank:
     def __init__(self, setup: TrialSetup, stretches: Stretches) -> None:
         """Lay out the bank for these stretches, and tabulate what does not depend on the data."""
         # 1. Lay the offsets over the mismatch, in groups that each share one z.
-        self._times = stretches.offset / setup.t_sft
-        mismatch = setup.population.frequency_mismatch
-        self._step = 1 / (_OVERSAMPLE * (np.ptp(self._times) + 1))
-        n_each_side = math.ceil(mismatch / self._step - 0.5)
-        self._offsets = self._step * np.arange(-n_each_side, n_each_side + 1)
-        n_groups = min(max(math.ceil(2 * mismatch / _SHARED_Z_BINS), 1), self._offsets.size)
-        self._group_bounds = np.linspace(0, self._offsets.size, n_groups + 1).round().astype(int)
+        self._offsets, self._step, self._group_bounds, self._times = Offsets.of(setup, stretches)
 
         # 2. Tabulate exp(-2 pi i d t), along (real and imaginary, SFT, offset).
         n_bytes = _BYTES_PER_PHASE * self._times.size * self._offsets.size

@@ -13,6 +13,7 @@ import scipy
 from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.engine.engine import Engine
 from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.numerics.correlated import correlated, passing_with_first
 from pftoolkit.numerics.jit import kernel
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
@@ -79,19 +80,8 @@ def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:
 
 def _mean_inverse_count(correlation: Array, rng: np.random.Generator) -> Array:
     """The mean of 1 / N at each of `_LEVELS`, given that the first template passes that level."""
-    # 1. Draw correlated noise, along (template, draw). The symmetric root does not depend on the
-    # signs of the eigenvectors, which differ from one machine to another.
-    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-    root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
-    noise = root @ rng.standard_normal((len(correlation), _N_DRAWS))
-
-    # 2. Give the first template evenly spaced quantiles of the tail above each level.
-    tail_chances = scipy.special.ndtr(-_LEVELS)[:, None] * (np.arange(_N_DRAWS) + 0.5) / _N_DRAWS
-    first = -scipy.special.ndtri(tail_chances)[:, None]
-
-    # 3. The others follow in proportion to their correlation with it: (level, template, draw).
-    conditioned = noise + correlation[0, :, None] * (first - noise[0])
-    n_passing = np.sum(conditioned > _LEVELS[:, None, None], axis=1)
+    noise = correlated(correlation, rng.standard_normal((len(correlation), _N_DRAWS)))
+    n_passing = passing_with_first(correlation, noise, _LEVELS).sum(axis=1)
     return np.mean(1 / np.maximum(n_passing, 1), axis=1)
 
 

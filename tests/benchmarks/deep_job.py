@@ -164,7 +164,12 @@ def depth_at(depths, shares, level=0.75):
     return (level - start) / slope
 
 
-DEPTHS = {"circular": [25, 32], "matched": [27, 35], "2h": [32, 43], "8h+follow-up": [43, 52, 62]}
+DEPTHS = {
+    "circular": [18, 25, 32],
+    "matched": [27, 35],
+    "2h": [32, 43],
+    "8h+follow-up": [43, 52, 62],
+}
 
 if __name__ == "__main__":
     results = {}
