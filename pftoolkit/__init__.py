@@ -29,8 +29,8 @@ from pftoolkit.observation.detectors import Detector
 from pftoolkit.observation.linelists import read_line_list
 from pftoolkit.observation.noise_curves import read_noise_curve
 from pftoolkit.observation.observation import Observation
+from pftoolkit.planning.cost import search_cost
 from pftoolkit.searches.candidates import find_candidates
-from pftoolkit.searches.cost import search_cost
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit

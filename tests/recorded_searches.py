@@ -170,8 +170,8 @@ def messy_follow_up(pf):
 
 def cost(pf):
     counts = pf.search_cost(noise(pf), BAND, method=pf.Coherent(7200), **patch(pf))
-    del counts["cpu_seconds"]
-    return xr.Dataset(counts)
+    names = ("sky_positions", "spindowns", "frequencies", "templates")
+    return xr.Dataset({name: counts[name] for name in names})
 
 
 def noise_estimate(pf):

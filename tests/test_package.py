@@ -49,6 +49,7 @@ LAYERS = [
     "engine",
     "clustering",
     "searches",
+    "planning",
     "followup",
     "campaigns",
     "analysis",
@@ -114,7 +115,7 @@ def test_imports_point_upstream_and_never_at_lalsuite():
 
 # Within engine/, imports point up this list. The kinds of data do not import each other.
 ENGINE_LAYERS = [
-    {"__init__", "snrs", "residual"},
+    {"__init__", "snrs", "residual", "work"},
     {"protocol"},
     {"summation"},
     {"power", "coherent"},

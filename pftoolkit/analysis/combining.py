@@ -33,7 +33,7 @@ _CAMPAIGN = _KindOfRun("injections", "injection_campaign", ("statistic", "thresh
 
 
 def sweep(
-    function: Callable[..., xr.Dataset | xr.DataArray | float],
+    function: Callable[..., xr.Dataset | xr.DataArray | float | dict[str, float]],
     /,
     **axes: Iterable[object] | Mapping[str, object],
 ) -> xr.Dataset | xr.DataArray:
@@ -60,8 +60,13 @@ def sweep(
         result = function(**dict(zip(points, point, strict=True)))
         if isinstance(result, numbers.Number | np.bool_):
             result = xr.DataArray(result)
+        elif isinstance(result, dict) and all(map(np.isscalar, result.values())):
+            result = labels.completed(_as_dataset(result))
         if not isinstance(result, xr.Dataset | xr.DataArray):
-            raise ValueError(f"function must return a Dataset, DataArray or number, got {result!r}")
+            raise ValueError(
+                "function must return a Dataset, a DataArray, a number or a dict of numbers, got "
+                f"{result!r}"
+            )
         results.append(_without(result, points))
         _check_meaning_of_h0(results[0], results[-1])
         _check_alike(results[0], results[-1], variables=False)
@@ -75,6 +80,16 @@ def sweep(
         along = carried.condensed(degrees).set_dims({"declination": stacked.sizes["declination"]})
         stacked.coords["declination_deg"] = along.dims, along.values, degrees.attrs
     return stacked
+
+
+def _as_dataset(numbers_by_name: dict[str, Any]) -> xr.Dataset:
+    """A count that is too large for 64 bits, as that of templates can be, becomes a float."""
+    return xr.Dataset(
+        {
+            name: float(number) if np.asarray(number).dtype == object else number
+            for name, number in numbers_by_name.items()
+        }
+    )
 
 
 def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:

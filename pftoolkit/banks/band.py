@@ -28,9 +28,8 @@ _RANGE_OVERSHOOT_PER_SECOND = 1e-7
 _N_TRIAL_TIMES = 65
 
 
-def bins_read(bank: Bank, sfts: SFTs, margin: int = 0) -> range:
-    """The bins that the bank's tracks cross, and `margin` more. Refuses SFTs that lack them."""
-    geometry = midpoint_geometry(sfts.observation())
+def bins_crossed(bank: Bank, geometry: Geometry, margin: int) -> range:
+    """The SFT bins that the bank's tracks cross, and `margin` more on each side."""
     extremes = bank.extremes()
     lowest, highest = extremes.frequency_bounds(geometry.gps - bank.reference_time)
 
@@ -43,18 +42,24 @@ def bins_read(bank: Bank, sfts: SFTs, margin: int = 0) -> range:
     low = np.min((lowest - drift_in_delay) * (1 + least_doppler - orbital_doppler))
     high = np.max((highest + drift_in_delay) * (1 + greatest_doppler + orbital_doppler))
 
-    first = round(low * sfts.t_sft - _SLACK_BINS) - margin
-    last = round(high * sfts.t_sft + _SLACK_BINS) + margin
-    if first < sfts.bins.start or last >= sfts.bins.stop:
+    first = round(low * bank.t_sft - _SLACK_BINS) - margin
+    last = round(high * bank.t_sft + _SLACK_BINS) + margin
+    return range(first, last + 1)
+
+
+def bins_read(bank: Bank, sfts: SFTs, margin: int = 0) -> range:
+    """`bins_crossed` for these SFTs, which are refused if they lack some."""
+    bins = bins_crossed(bank, midpoint_geometry(sfts.observation()), margin)
+    if bins.start < sfts.bins.start or bins.stop > sfts.bins.stop:
         # Rounded outwards, so that the band in the message is enough.
-        needed_low = math.floor(first / sfts.t_sft * 1e4) / 1e4
-        needed_high = math.ceil(last / sfts.t_sft * 1e4) / 1e4
+        needed_low = math.floor(bins[0] / sfts.t_sft * 1e4) / 1e4
+        needed_high = math.ceil(bins[-1] / sfts.t_sft * 1e4) / 1e4
         raise ValueError(
             f"the SFTs hold {describe_bins(sfts.bins, sfts.t_sft)}, but with Doppler shift and "
             f"spin-down the tracks need the band ({needed_low:.4f}, {needed_high:.4f}) Hz; "
             "load that band or search less"
         )
-    return range(first, last + 1)
+    return bins
 
 
 def _doppler_bounds(bank: Bank, geometry: Geometry) -> tuple[Array, Array]:

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.layout import Layout, lay_out
+from pftoolkit.banks.lattice import SkyLattice
+from pftoolkit.banks.layout import Layout, check_sky_grid, lay_out
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.sky import angles
 from pftoolkit.banks.space import Axis, ParameterSpace, every_combination
@@ -18,6 +19,7 @@ from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.drift import warn_of_drift
 
@@ -48,6 +50,31 @@ class Bank:
     @classmethod
     def of(cls, sfts: SFTs, space: ParameterSpace, sampling: Sampling) -> "Bank":
         """The bank for data that measure frequency as `sampling` says."""
+        bank = cls._without_sky_grid(sfts, space, sampling)
+        metric = bank.layout.sky_metric
+        if metric and space.patch:
+            check_sky_grid(metric, space.patch, bank.layout.mismatch)
+        checks.fits_in_memory(
+            f"{bank.n_frequencies} frequencies",
+            _BYTES_PER_FREQUENCY * bank.n_frequencies,
+            "narrow frequency or lower oversample",
+        )
+        return bank.with_positions(*angles(bank.lattice.cells())) if bank.lattice else bank
+
+    @classmethod
+    def outline(cls, sfts: SFTs, space: ParameterSpace, sampling: Sampling) -> "Bank":
+        """The same bank with the positions of a sky grid counted, but left as NaN.
+
+        It has the right sizes and takes no memory, however large it is.
+        """
+        bank = cls._without_sky_grid(sfts, space, sampling)
+        if bank.lattice is None:
+            return bank
+        unknown = np.broadcast_to(np.nan, bank.lattice.count())
+        return bank.with_positions(unknown, unknown)
+
+    @classmethod
+    def _without_sky_grid(cls, sfts: SFTs, space: ParameterSpace, sampling: Sampling) -> "Bank":
         reference_time = _reference_time(space, sfts)
         layout = lay_out(space, sampling, reference_time)
 
@@ -56,17 +83,18 @@ class Bank:
         n_in_margin = math.ceil(layout.frequency_margin / step)
         n_in_band = math.floor((high - low) / step + 1e-6) + 1
         n_frequencies = n_in_band + 2 * n_in_margin
-        checks.fits_in_memory(
-            f"{n_frequencies} frequencies",
-            _BYTES_PER_FREQUENCY * n_frequencies,
-            "narrow frequency or lower oversample",
-        )
 
         axes = _axes(space, layout)
         first_frequency = low - n_in_margin * step
         bank = cls(space, sampling, layout, reference_time, axes, first_frequency, n_frequencies)
         warn_of_drift(bank.extremes().moved(frequency=high), sfts)
         return bank
+
+    @lazy
+    def lattice(self) -> SkyLattice | None:
+        """That of its sky grid, or None if the positions were listed."""
+        metric = self.layout.sky_metric
+        return SkyLattice(metric, self.space.patch) if metric and self.space.patch else None
 
     @property
     def is_far_from_its_epoch(self) -> bool:
@@ -136,6 +164,12 @@ class Bank:
         """The sky positions as unit vectors."""
         return unit_vectors(self.values("ra"), self.values("dec"))
 
+    def typical_position(self) -> tuple[Array, Array]:
+        """The (ra, dec) of one position in its sky, as arrays of length one."""
+        if patch := self.space.patch:
+            return np.array([patch.ra]), np.array([patch.dec])
+        return self.values("ra")[:1], self.values("dec")[:1]
+
     def indices(self, rows: Indices) -> dict[str, Indices]:
         """Where `rows` lie along each axis, by the axis's name."""
         return dict(zip(self.axes, np.unravel_index(rows, self.shape), strict=True))
@@ -149,6 +183,10 @@ class Bank:
         """The same bank with the `chosen` sky positions alone."""
         sky = {name: values[chosen] for name, values in self.axes["sky"].values.items()}
         return replace(self, axes={**self.axes, "sky": Axis("sky", sky)})
+
+    def with_positions(self, ra: Array, dec: Array) -> "Bank":
+        """The same bank at other sky positions."""
+        return replace(self, axes={**self.axes, "sky": Axis("sky", {"ra": ra, "dec": dec})})
 
     # Templates
 
@@ -207,7 +245,10 @@ def _reference_time(space: ParameterSpace, sfts: SFTs) -> float:
 
 
 def _axes(space: ParameterSpace, layout: Layout) -> dict[str, Axis]:
-    """The listed values, and the grids in place of the ranges, in the order of the rows."""
+    """The listed values, and the grids in place of the ranges, in the order of the rows.
+
+    A sky grid is left empty.
+    """
     axes = {}
     for name, given in reversed(list(space.dimensions.items())):
         if isinstance(given, Axis):
@@ -216,12 +257,8 @@ def _axes(space: ParameterSpace, layout: Layout) -> dict[str, Axis]:
             grid = layout.grids[name]
             axes[name] = Axis(name, {name: grid.value(np.arange(grid.size))})
 
-    if isinstance(space.sky, Axis):
-        sky = space.sky
-    else:
-        assert layout.sky_metric is not None
-        ra, dec = angles(layout.sky_metric.cover(space.sky))
-        sky = Axis("sky", {"ra": ra, "dec": dec})
+    no_positions = Axis("sky", {"ra": np.empty(0), "dec": np.empty(0)})
+    sky = space.sky if isinstance(space.sky, Axis) else no_positions
 
     # Rows that differ in these two alone can share partial sums, so they are kept together.
     spindown = axes.pop("spindown")

@@ -1,4 +1,4 @@
-"""Covering the sky with cells whose size and shape follow a metric.
+"""The metric that gives the sky's cells their size and shape. `lattice.py` lays them out.
 
 Doppler shifts and arrival times are linear in the unit vector n, so one 3 x 3 matrix G gives the
 squared distance dn G dn between any two positions. A cell is a ball of radius one.
@@ -9,16 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pftoolkit.banks.sky import SkyPatch
-from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array
 
-# The distance between neighbouring cells, in cell radii. A square lattice on a plane may take
-# sqrt(2), and the sphere's curvature needs a little less.
-_LATTICE_STEP = 1.38
-# Points at which arc lengths are tabulated. It is odd, so that one lies in the middle.
-_N_ARC_POINTS = 2049
-# A cell is kept if it comes within this many of its radii of the patch. The 2 % is for curvature.
-_TOUCHING_RADII = 1.02
 # The shapes of ellipsoid that `enclosing_metric` tries, as factors on the shortest axis first.
 _ELLIPSOID_SHAPES = ([1, 1, 1], [2, 1, 1], [4, 1, 1], [2, 2, 1], [4, 2, 1], [4, 4, 1])
 
@@ -59,67 +51,6 @@ class SkyMetric:
         # The sphere is an ellipsoid in the metric's coordinates. This approximates its area over
         # that of a lattice square, from a flat ellipsoid to a round one.
         return max(1, fraction_of_sky * finest * (4 * middle + 2.5 * coarsest))
-
-    def cover(self, patch: SkyPatch) -> Array:
-        """The centres of cells that cover `patch`, as unit vectors. One is the patch's centre.
-
-        They lie on rings about the finest axis, which serves as the pole.
-        """
-        finest, middle, coarsest = self.scales
-        centre = unit_vectors(patch.ra, patch.dec)
-        along_axes = self.axes @ centre
-        centre_colatitude = np.arccos(np.clip(along_axes[0], -1, 1))
-        centre_longitude = np.arctan2(along_axes[2], along_axes[1])
-
-        # 1. Tabulate the metric's distance along a meridian, and around the equator.
-        colatitudes = np.linspace(0, np.pi, _N_ARC_POINTS)
-        longitudes = centre_longitude + np.pi * np.linspace(-1, 1, _N_ARC_POINTS)
-        meridian_arc = _arc_length(colatitudes, finest, middle)
-        equator_arc = _arc_length(longitudes, middle, coarsest)
-        circumference = equator_arc[-1]
-
-        # 2. Space the rings evenly along the meridian, with one through the centre.
-        centre_arc = np.interp(centre_colatitude, colatitudes, meridian_arc)
-        first_ring = -np.ceil(centre_arc / _LATTICE_STEP - 0.5)
-        ring_numbers = np.arange(first_ring, (meridian_arc[-1] - centre_arc) / _LATTICE_STEP + 0.5)
-        ring_arcs = centre_arc + _LATTICE_STEP * ring_numbers[:, None]
-        edges_and_middle = ring_arcs + _LATTICE_STEP * np.array([-0.5, 0, 0.5])
-
-        # 3. Space the cells evenly around each ring, closely enough for its longer edge.
-        rings = []
-        for near_edge, colatitude, far_edge in np.interp(
-            edges_and_middle, meridian_arc, colatitudes
-        ):
-            if far_edge < centre_colatitude - patch.radius:
-                continue
-            if near_edge > centre_colatitude + patch.radius:
-                continue
-            holds_equator = near_edge < np.pi / 2 < far_edge
-            widest = 1.0 if holds_equator else max(np.sin(near_edge), np.sin(far_edge))
-            is_pole = np.sin(colatitude) <= 1e-9
-            n_cells = 1 if is_pole else int(np.ceil(circumference * widest / _LATTICE_STEP))
-
-            arcs = equator_arc[_N_ARC_POINTS // 2] + circumference * np.arange(n_cells) / n_cells
-            longitude = np.interp(arcs % circumference, equator_arc, longitudes)
-            pole_first = np.roll(unit_vectors(longitude, np.pi / 2 - colatitude), 1, axis=1)
-            ring = np.einsum("ni,ij->nj", pole_first, self.axes)
-            rings.append(ring[self._touches(ring, centre, patch.radius)])
-        return np.concatenate(rings)
-
-    def _touches(self, directions: Array, centre: Array, radius: float) -> Array:
-        """Whether the cells at `directions` reach into the disc of `radius` about `centre`."""
-        cosine = np.einsum("ni,i->n", directions, centre)
-        towards_centre = centre - cosine[:, None] * directions
-        sine = np.maximum(np.linalg.norm(towards_centre, axis=1), 1e-12)
-        gap = np.arccos(np.clip(cosine, -1, 1)) - radius
-        return gap < _TOUCHING_RADII * self.largest_change(towards_centre) / sine
-
-
-def _arc_length(angle: Array, first_axis: float, second_axis: float) -> Array:
-    """The distance from the first `angle` to each, along an ellipse with these semi-axes."""
-    middle = (angle[1:] + angle[:-1]) / 2
-    speed = np.hypot(first_axis * np.sin(middle), second_axis * np.cos(middle))
-    return np.append(0, np.cumsum(speed * np.diff(angle)))
 
 
 def enclosing_metric(gradients: Array) -> Array:

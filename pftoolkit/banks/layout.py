@@ -85,8 +85,8 @@ def lay_out(space: ParameterSpace, sampling: Sampling, reference_time: float) ->
         best = min(layouts, key=n_rows)
 
     check_sizes(best.grids, space.ranges)
-    if best.sky_metric and patch:
-        _check_sky_grid(best.sky_metric, patch, best.mismatch, sampling.default_mismatch)
+    if best.sky_metric:
+        _warn_if_cells_cannot_grow(best.sky_metric, best.mismatch, sampling.default_mismatch)
     return best
 
 
@@ -148,8 +148,8 @@ def _sky_metric(sampling: Sampling, frequency: float, mismatch: float, trade: Tr
     return SkyMetric.of(matrix / mismatch**2, largest_radius)
 
 
-def _check_sky_grid(metric: SkyMetric, patch: SkyPatch, mismatch: float, default: float) -> None:
-    """Refuse a grid that is too large, and warn if a raised mismatch cannot make it smaller."""
+def check_sky_grid(metric: SkyMetric, patch: SkyPatch, mismatch: float) -> None:
+    """Refuse a grid that is too large to lay out."""
     n_positions = metric.count(patch)
     limit = _MAX_POSITIONS if mismatch >= _FINEST_USEFUL_MISMATCH else _MAX_POSITIONS_IF_FINER
     if n_positions > limit:
@@ -160,6 +160,8 @@ def _check_sky_grid(metric: SkyMetric, patch: SkyPatch, mismatch: float, default
     remedy = "raise mismatch, or search a SkyPatch"
     checks.fits_in_memory("this sky grid", _BYTES_PER_POSITION * n_positions, remedy)
 
+
+def _warn_if_cells_cannot_grow(metric: SkyMetric, mismatch: float, default: float) -> None:
     cells_are_largest = metric.cell_radii.min() > _LARGEST_CELL / 1.001
     if cells_are_largest and mismatch > default:
         checks.warn(

@@ -15,6 +15,7 @@ class Sampling:
         n_slots: the SFT lengths that one measurement spans.
         t_sft: the length of an SFT, in seconds.
         times: the GPS time of each measurement.
+        index: for each SFT, the measurement that it is part of.
         velocity: the detectors' v / c at those times, along (axis, time).
         delay_scatter: the 3 x 3 covariance, in s^2, of the part of the detectors' position that
             a measurement's own phase and frequency do not absorb. It is zero if phase is not used.
@@ -24,6 +25,7 @@ class Sampling:
     n_slots: int
     t_sft: float
     times: Array
+    index: Array
     velocity: Array
     delay_scatter: Array
     default_mismatch: float

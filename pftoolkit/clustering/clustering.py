@@ -35,7 +35,7 @@ _PEAKS_BETWEEN_PRUNINGS = 16
 # A line is erased if it gives this fraction of the SNR that a peak owes to all lines.
 _MIN_FRACTION_FROM_LINE = 0.05
 # Faint peaks that are tried for each candidate wanted. In a full band, nearly all are echoes.
-_PEAKS_PER_CANDIDATE = 48
+PEAKS_PER_CANDIDATE = 48
 # An echo's SNR gathers in the times that it shares with the louder peak. So sharing this smaller
 # fraction of the times is enough to drop it unmeasured, where measuring is slow.
 _ECHO_FRACTION_OF_TIMES = ECHO_FRACTION / 2
@@ -168,7 +168,7 @@ class Clustering:
         """The peaks that are neither echoes nor left over from removed sources, in order."""
         peaks = PeakList.of(self._table)
         n_loud = np.count_nonzero(peaks.snr > self._loud_level)
-        n_tried = self._max_stale_peaks + n_loud + _PEAKS_PER_CANDIDATE * keep
+        n_tried = self._max_stale_peaks + n_loud + PEAKS_PER_CANDIDATE * keep
         equal_terms = np.ones(self._bank.sampling.times.size)
 
         for peak in peaks[:n_tried].in_data(self.residual, self._bank):

@@ -13,8 +13,8 @@ from pftoolkit.followup.freedom import check_can_be_fitted, checked_fit
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.planning.cost import cost_of
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
-from pftoolkit.searches.cost import cost_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
@@ -44,7 +44,7 @@ def run_search(options: Namespace) -> None:
         search = Search(sfts, space, [method], veto=veto)
         check_can_be_fitted(fitted or (), search.bank.extremes())
         if options.cost:
-            for name, value in cost_of(search).items():
+            for name, value in cost_of(search, keep).items():
                 print(f"{name}: {value:.3g}")
             return
 

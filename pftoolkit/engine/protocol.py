@@ -15,6 +15,7 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.engine.residual import Residual
 from pftoolkit.engine.snrs import Responses, TemplateSNRs
+from pftoolkit.engine.work import Work
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
@@ -66,6 +67,12 @@ class PreparedSFTs(Protocol):
 
     def summation(self, bank: Bank, choice: str) -> "Summation":
         """Plan the sum of a bank. `choice` is one of `SUMMATIONS`."""
+
+    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
+        """Count the steps of that sum. Only the bank's sizes are used, so it may be an outline."""
+
+    def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
+        """Count this kind's own steps in preparing `n_bins`, and in measuring peaks."""
 
     def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> "Weighting":
         """The data with a method's weights at one position, given as arrays of length one."""
@@ -129,6 +136,10 @@ class Weighting(Protocol):
 
     @property
     def n_channels(self) -> int: ...
+
+    @property
+    def n_filters(self) -> int:
+        """The SNRs of which a template takes the largest."""
 
     def partial_sums(self, request: PartialSumRequest) -> PartialSums: ...
 

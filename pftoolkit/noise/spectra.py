@@ -11,7 +11,7 @@ import numpy as np
 
 from pftoolkit.noise import floor
 from pftoolkit.noise.calibration import Calibration, calibration
-from pftoolkit.noise.median import median_width
+from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.noise.normalising import RunningMedians
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
@@ -86,6 +86,26 @@ class Spectra:
             features=(medians.features & ~medians.vetoed)[detectors],
             below_floor=below_floor[detectors],
             divisor=moments.bias * outside_factor[detectors],
+        )
+
+    @classmethod
+    def of_known_noise(cls, sfts: SFTs, psd: Array, veto: Veto) -> "Spectra":
+        """For sorted SFTs of white noise with this `psd` by SFT. Their values are not read."""
+        detectors, detector_index = np.unique(sfts.detector, return_inverse=True)
+        vetoed = np.array([veto.bins(detector, sfts) for detector in detectors])
+        return cls(
+            sfts=sfts,
+            nonzero_sfts=sfts,
+            median_bins=DEFAULT_MEDIAN_BINS,
+            veto=veto,
+            level=psd,
+            detector_index=detector_index,
+            relative_psd=np.ones(sfts.strain.shape, np.float32),
+            excess=np.zeros(sfts.strain.shape, np.float32),
+            vetoed=vetoed,
+            features=np.zeros_like(vetoed),
+            below_floor=np.zeros_like(vetoed),
+            divisor=np.ones(vetoed.shape),
         )
 
     @property

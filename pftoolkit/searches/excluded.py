@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
@@ -27,7 +28,7 @@ _N_SOURCES = 256
 # The sources that are drawn over the whole sky, so that enough fall within a narrow region.
 _N_DRAWN = 2**14
 # The inclinations of the average, evenly spaced in cos iota.
-_N_INCLINATIONS = 24
+_EVEN_COS_IOTA = 2 * (np.arange(24) + 0.5) / 24 - 1
 # The angles among which the worst is sought for linear polarization.
 _N_WORST_CASE_ANGLES = 32
 # The relative accuracy of a squared amplitude, far below the error of the average.
@@ -72,19 +73,13 @@ def excluded_amplitudes(
     confidence: float,
 ) -> ExcludedAmplitudes:
     """For sources in this band and region. `noise_variance` is the SNR's without a source."""
-    uniforms = _sobol_numbers(n_uniforms(engine.bank) + 1)
-    for_sources = uniforms[:-1]
-    for_psi = uniforms[-1]
-    sources = _sources(engine, band, region, for_sources)
+    sources = sampled_sources(engine.bank, band, region)
     typical, on_edges = _responses(engine, band, sources)
-    threshold = _Threshold(loudest_snr, noise_variance, confidence)
+    threshold = Threshold(loudest_snr, noise_variance, confidence)
 
-    def averaged_over(cos_iota: Array) -> float:
-        turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.size)
-        return threshold.passed_on_average(typical, full_stokes(cos_iota, np.pi / 2 * turns))
-
-    average = averaged_over(2 * (np.arange(_N_INCLINATIONS) + 0.5) / _N_INCLINATIONS - 1)
-    circular = averaged_over(np.array([-1.0, 1.0]))
+    average = threshold.passed_on_average(typical, sampled_orientations(engine.bank, sources))
+    both_senses = sampled_orientations(engine.bank, sources, cos_iota=np.array([-1.0, 1.0]))
+    circular = threshold.passed_on_average(typical, both_senses)
 
     worst_case = math.inf
     if _has_snr(typical).all() and _has_snr(on_edges).all():
@@ -101,12 +96,20 @@ def _sobol_numbers(n_dimensions: int) -> Array:
     return scipy.stats.qmc.Sobol(n_dimensions, rng=0).random(_N_DRAWN).T
 
 
-def _sources(engine: Engine, band: tuple[float, float], region: Region, uniforms: Array) -> Sources:
+def sampled_sources(bank: Bank, band: tuple[float, float], region: Region) -> Sources:
     """Up to `_N_SOURCES`, spread over the band and the searched part of the region."""
+    uniforms = _sobol_numbers(n_uniforms(bank) + 1)[:-1]
     if region.is_whole_sky:
-        return spread_sources(engine.bank, uniforms[:, :_N_SOURCES], band)
-    drawn = spread_sources(engine.bank, uniforms, band)
+        return spread_sources(bank, uniforms[:, :_N_SOURCES], band)
+    drawn = spread_sources(bank, uniforms, band)
     return drawn.select(np.flatnonzero(region.holds(drawn.template.dec))[:_N_SOURCES])
+
+
+def sampled_orientations(bank: Bank, sources: Sources, cos_iota: Array = _EVEN_COS_IOTA) -> Array:
+    """The Stokes parameters at h0 = 1, along (parameter, source, inclination), with psi spread."""
+    for_psi = _sobol_numbers(n_uniforms(bank) + 1)[-1]
+    turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.size)
+    return full_stokes(cos_iota, np.pi / 2 * turns)
 
 
 def _responses(
@@ -154,7 +157,7 @@ def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _Threshold:
+class Threshold:
     """An SNR to pass, with a probability of `confidence`. Its methods give the amplitude needed."""
 
     snr: float

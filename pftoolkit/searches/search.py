@@ -70,7 +70,7 @@ class Search:
         self.progress = progress
         self.sfts = SFTs.from_dataset(sfts)
         self.methods = methods
-        self.psi = _checked_psi(psi, methods)
+        self.psi = checked_psi(psi, methods)
         self.summation: str = checks.choice("summation", summation, SUMMATIONS)
         self.veto = Veto.checked(veto, self.sfts)
         self._median_bins = median_bins  # the noise estimate checks it against the band
@@ -218,7 +218,7 @@ def check_psi_is_used(psi: object, methods: Sequence[Method]) -> None:
         )
 
 
-def _checked_psi(psi: Numbers | None, methods: Sequence[Method]) -> Array:
+def checked_psi(psi: Numbers | None, methods: Sequence[Method]) -> Array:
     """In rising order, since significances take consecutive angles to be neighbours."""
     check_psi_is_used(psi, methods)
     if psi is None:

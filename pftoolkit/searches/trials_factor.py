@@ -10,8 +10,9 @@ from a Gaussian with the correlations of their tracks. Peaks further apart count
 import numpy as np
 import scipy
 
+from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import neighbours
-from pftoolkit.engine.engine import Engine
+from pftoolkit.engine.protocol import PreparedSFTs
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.correlated import correlated, passing_with_first
 from pftoolkit.numerics.jit import kernel
@@ -24,6 +25,8 @@ _N_NEIGHBOURS = 160
 _N_DRAWS = 64
 # The levels, in sigmas, at which the mean is found. Its logarithm is smooth between them.
 _LEVELS = np.array([0.0, 2, 3, 4, 5.5, 8])
+# Every false alarm from 1e-200 to all but one lies between these levels.
+_SIGNIFICANCE_RANGE = (-9, 35)
 # The data's correlation is tabulated out to this many bins, beyond which it is negligible, and in
 # this many steps to a bin.
 _CORRELATED_BINS = 4
@@ -35,16 +38,16 @@ _WEIGHT_DECORRELATION = 0.25
 class TrialsFactor:
     """How many independent trials a bank amounts to, at each level of significance."""
 
-    def __init__(self, engine: Engine) -> None:
-        bank = engine.bank
+    def __init__(self, bank: Bank, data: PreparedSFTs, n_templates: int | None = None) -> None:
+        """`n_templates` is the size of the whole, if `bank` is only a sample of it."""
         rng = np.random.default_rng(0)
         places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
         by_place = [
-            _mean_inverse_count(_neighbour_correlations(engine, row, column), rng)
+            _mean_inverse_count(_neighbour_correlations(bank, data, row, column), rng)
             for row, column in places
         ]
         self._log_fraction_by_level = np.log(np.mean(by_place, axis=0))
-        self._n_templates = bank.n_templates
+        self._n_templates = n_templates or bank.n_templates
 
     def band_false_alarm(self, significance: Values) -> Array:
         """The chance that Gaussian noise gives at least this much somewhere in the bank."""
@@ -55,15 +58,20 @@ class TrialsFactor:
         with np.errstate(divide="ignore"):
             return -np.expm1(n_independent * np.log1p(-chance_for_one))
 
+    def significance_at(self, band_false_alarm: float) -> float:
+        """The inverse of `band_false_alarm`."""
+        return scipy.optimize.brentq(
+            lambda sigmas: self.band_false_alarm(sigmas) - band_false_alarm, *_SIGNIFICANCE_RANGE
+        )
 
-def _neighbour_correlations(engine: Engine, row: int, column: int) -> Array:
+
+def _neighbour_correlations(bank: Bank, data: PreparedSFTs, row: int, column: int) -> Array:
     """The correlation matrix of the SNRs of a template and its neighbours. It comes first."""
-    bank = engine.bank
     template = bank.templates(row, column)
     near = neighbours(bank, template, row, _N_NEIGHBOURS)
 
     bins_apart = np.arange(_CORRELATED_BINS * _STEPS_PER_BIN + 1) / _STEPS_PER_BIN
-    by_step = engine.data.correlation(bins_apart)
+    by_step = data.correlation(bins_apart)
     from_tracks = _mean_correlations(near.track_offsets * _STEPS_PER_BIN, by_step)
 
     # Positions also differ in their weights, and in their phases within a stretch.

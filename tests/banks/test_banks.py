@@ -12,6 +12,7 @@ from scipy import spatial
 import pftoolkit as pf
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
+from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.sky import displaced
 from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.banks.space import ParameterSpace
@@ -25,7 +26,7 @@ def test_cells_of_any_shape_cover_a_patch(radius, dec, seed):
     rng = np.random.default_rng(seed)
     shape = rng.standard_normal((3, 3)) * 10 ** rng.uniform(0, 1.6, 3)
     metric = SkyMetric.of(shape @ shape.T, 0.15)
-    centres = metric.cover(pf.SkyPatch(1.0, dec, radius))
+    centres = SkyLattice(metric, pf.SkyPatch(1.0, dec, radius)).cells()
     sources = erfa.s2c(
         *displaced(1.0, dec, radius * np.sqrt(rng.random(2000)), rng.uniform(0, 7, 2000))
     )
@@ -33,6 +34,20 @@ def test_cells_of_any_shape_cover_a_patch(radius, dec, seed):
         spatial.KDTree(metric.coordinates(centres)).query(metric.coordinates(sources))[0].max() < 1
     )
     assert len(centres) < 3 * metric.count(pf.SkyPatch(1.0, dec, radius)) + 20
+
+    # The cells can be counted, and those that cover a few sources found, without laying all out.
+    lattice = SkyLattice(metric, pf.SkyPatch(1.0, dec, radius))
+    near = spatial.KDTree(metric.coordinates(lattice.cells_near(sources[:20], reach=1)))
+    assert lattice.count() == len(centres) and near.n <= 9 * 20
+    assert near.query(metric.coordinates(sources[:20]))[0].max() < 1
+    assert near.query(metric.coordinates(centres))[0].round(9).tolist().count(0) >= near.n
+
+
+def test_a_fine_grid_is_counted_from_a_sample():
+    lattice = SkyLattice(
+        SkyMetric.of(np.diag([2000, 1500, 300]) ** 2, 0.15), pf.SkyPatch(1, 0.5, 0.2)
+    )
+    assert lattice.count() == pytest.approx(len(lattice.cells()), rel=0.01)
 
 
 def schedule(days, frequency):

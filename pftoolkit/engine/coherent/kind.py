@@ -10,10 +10,12 @@ from pftoolkit.engine.coherent.plan import plan_for_phase
 from pftoolkit.engine.coherent.residual import CoherentResidual
 from pftoolkit.engine.coherent.responses import coherent_responses
 from pftoolkit.engine.coherent.sampling import count_slots, stretch_sampling
-from pftoolkit.engine.coherent.weighting import CoherentWeighting
+from pftoolkit.engine.coherent.weighting import CoherentWeighting, baseband_samples
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.snrs import Responses
 from pftoolkit.engine.summation.two_level import TwoLevelSum
+from pftoolkit.engine.summation.typical_task import TypicalTask
+from pftoolkit.engine.work import Work
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
@@ -80,6 +82,23 @@ class PreparedCoherent:
     def summation(self, bank: Bank, choice: str) -> TwoLevelSum:
         plan = plan_for_phase(bank, self.geometry, self.stretches, self.resolution, choice)
         return TwoLevelSum.of(self, bank, plan)
+
+    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
+        plan = plan_for_phase(bank, self.geometry, self.stretches, self.resolution, choice)
+        task = TypicalTask.of(bank, plan, self.geometry, self.resolution, n_channels)
+        n_stretches = len(self.stretches)
+        n_samples = self.n_slots * baseband_samples(task.table_bins / self.n_slots)
+        first_level = Work(
+            reference_phases=self.data.n_sfts,
+            fft_samples=task.n_slopes * n_stretches * n_samples,
+            table_bins=task.n_slopes * n_stretches * task.table_bins,
+            vetoed_table_bins=n_stretches * task.table_bins if n_channels > 1 else 0,
+        )
+        return (first_level + task.second_level).times(task.n_tasks) + Work(snrs=bank.n_templates)
+
+    def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
+        n_sfts = self.data.n_sfts
+        return Work(whitenings=n_sfts * n_bins, coherent_terms=n_sfts * n_candidates)
 
     def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> CoherentWeighting:
         return CoherentWeighting.at(self.data, self.stretches, self.n_slots, ra.item(), dec.item())

@@ -28,6 +28,7 @@ def stretch_sampling(observation: Observation, length: float) -> Sampling:
         n_slots=n_slots,
         t_sft=observation.t_sft,
         times=stretches.middle,
+        index=stretches.index,
         velocity=stretches.mean(geometry.velocity),
         delay_scatter=np.einsum("in,jn->ij", delays, delays) / len(observation),
         default_mismatch=_DEFAULT_MISMATCH if n_slots > 1 else _DEFAULT_MISMATCH_OF_ONE_SFT,

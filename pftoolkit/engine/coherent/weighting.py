@@ -29,6 +29,12 @@ _SAMPLES_TO_START_ON_EDGE = 2 * _MIN_SAMPLES
 _VETO_NODE_BINS = 2 / VETO_STEPS
 
 
+def baseband_samples(n_bins: float) -> int:
+    """The samples in the series of one SFT, for a table that spans `n_bins` of its bins."""
+    n_needed = max(math.ceil(n_bins + 2 * MARGIN_BINS), _MIN_SAMPLES)
+    return scipy.fft.next_fast_len(n_needed, real=True)
+
+
 @dataclass(frozen=True)
 class CoherentWeighting:
     """A `Weighting` at one position.
@@ -45,6 +51,8 @@ class CoherentWeighting:
     gains: Array
     moments: NoiseMoments
     scale: float
+
+    n_filters = 1
 
     @classmethod
     def at(
@@ -128,8 +136,7 @@ class CoherentWeighting:
         An SFT may start at any time, so its samples are delayed to fall on those of its stretch.
         """
         data = self.data
-        n_needed = max(math.ceil(n_bins + 2 * MARGIN_BINS), _MIN_SAMPLES)
-        n_samples = min(scipy.fft.next_fast_len(n_needed, real=True), data.bins.shape[1])
+        n_samples = min(baseband_samples(n_bins), data.bins.shape[1])
 
         into_stretch = data.start[chosen.sfts] - chosen.first_start[chosen.stretch]
         exact_sample = into_stretch / data.t_sft * n_samples

@@ -17,7 +17,10 @@ from pftoolkit.engine.power.weighting import PowerWeighting
 from pftoolkit.engine.protocol import MethodSNRs, Summation
 from pftoolkit.engine.snrs import Responses
 from pftoolkit.engine.summation.direct import DirectSum
+from pftoolkit.engine.summation.sliding import sliding_work
 from pftoolkit.engine.summation.two_level import TwoLevelSum
+from pftoolkit.engine.summation.typical_task import TypicalTask
+from pftoolkit.engine.work import Work
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.base import Method
@@ -40,6 +43,7 @@ class PowerKind(ABC):
             n_slots=1,
             t_sft=observation.t_sft,
             times=geometry.gps,
+            index=np.arange(len(observation)),
             velocity=geometry.velocity,
             delay_scatter=np.zeros((3, 3)),
             default_mismatch=_DEFAULT_MISMATCH,
@@ -92,6 +96,35 @@ class PreparedPower:
     def summation(self, bank: Bank, choice: str) -> Summation:
         plan = plan_for_power(bank, self.geometry, self.samples.table.n_phases, choice)
         return DirectSum(self, bank) if plan is None else TwoLevelSum.of(self, bank, plan)
+
+    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
+        n_sfts = self.geometry.gps.size
+        n_phases = self.samples.table.n_phases
+        snrs = Work(snrs=bank.n_templates * n_filters)
+        plan = plan_for_power(bank, self.geometry, n_phases, choice)
+        if plan is None:
+            per_row = sliding_work(n_sfts, bank.n_frequencies, bank.columns_per_bin)
+            if n_phases > 1:  # each template then reads other samples than its neighbours
+                per_row = Work(placements=per_row.placements, slow_additions=per_row.additions)
+            tasks = Work(tasks=DirectSum(self, bank).n_tasks)
+            return per_row.times(bank.n_rows * n_channels) + tasks + snrs
+
+        task = TypicalTask.of(bank, plan, self.geometry, self.resolution, n_channels)
+        n_table_bins = task.n_slopes * n_channels * task.table_bins
+        first_level = Work(
+            reference_tracks=n_sfts,
+            slow_additions=n_table_bins * n_sfts * n_phases,
+            table_bins=n_table_bins * len(plan.stretches),
+        )
+        return (first_level + task.second_level).times(task.n_tasks) + snrs
+
+    def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
+        n_sfts = self.geometry.gps.size
+        n_phases = self.samples.table.n_phases
+        return Work(
+            recombinations=n_sfts * n_bins * n_phases if n_phases > 1 else 0,
+            peak_terms=n_sfts * n_peaks,
+        )
 
     def weighting(self, method: Method, ra: Array, dec: Array, psi: Array) -> PowerWeighting:
         filters = method.filters(self.samples.patterns(ra, dec), psi)

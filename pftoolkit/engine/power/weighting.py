@@ -91,6 +91,10 @@ class PowerWeighting:
     def n_channels(self) -> int:
         return len(self.filters.basis) + len(self._variance_pairs)
 
+    @property
+    def n_filters(self) -> int:
+        return len(self.filters.mixes)
+
     def _tables_and_weights(self) -> list[tuple[PowerTable, Array]]:
         """The channels: the power with each basis weight, then the unvetoed bins with each pair."""
         basis = self.filters.basis

@@ -13,6 +13,7 @@ import scipy
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
+from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.sky import WHOLE_SKY
 from pftoolkit.engine.summation.plan import TwoLevelPlan
 from pftoolkit.numerics.arrays import Array
@@ -26,6 +27,8 @@ _SPARE_PATCHES = 1000
 # A position keeps a patch of its own if it is further than this many radii from any centre. That
 # happens to cells of the bank that lie just outside the searched sky.
 _MAX_DISTANCE_FROM_CENTRE = 1.2
+# The cells that are tried to estimate how many do that.
+_N_SAMPLED_CELLS = 4000
 
 
 class Patches:
@@ -45,9 +48,7 @@ class Patches:
         _, self._centres = erfa.pn(np.array(means))
 
         # The columns are split evenly into blocks, and each patch's rows into parts.
-        self._n_blocks = math.ceil(bank.n_frequencies / (plan.block_bins * columns_per_bin))
-        self._block_size = math.ceil(bank.n_frequencies / self._n_blocks)
-        rows_per_task = max(_MAX_SUMS_PER_TASK // (self._block_size + len(plan.stretches)), 1)
+        self._n_blocks, self._block_size, rows_per_task = task_limits(bank, plan, columns_per_bin)
         n_rows = np.bincount(self._patch_of_position) * self._n_spindowns
         self._n_parts = np.ceil(n_rows / rows_per_task).astype(int)
         self._first_part = np.cumsum(self._n_parts) - self._n_parts
@@ -92,6 +93,32 @@ class Patches:
             yield rows[groups == group], self._centres[patches[first]]
 
 
+def task_limits(bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> tuple[int, int, int]:
+    """The number of blocks of columns, the columns in each, and the most rows in a task."""
+    n_blocks = math.ceil(bank.n_frequencies / (plan.block_bins * columns_per_bin))
+    block_size = math.ceil(bank.n_frequencies / n_blocks)
+    return n_blocks, block_size, max(_MAX_SUMS_PER_TASK // (block_size + len(plan.stretches)), 1)
+
+
+def count_patches(bank: Bank, metric: SkyMetric | None) -> float:
+    """About how many patches hold a position. The positions of a sky grid are not read."""
+    if bank.lattice is None or bank.space.patch is None:
+        return len(_positions_by_patch(bank, metric))
+    if metric is None:
+        return bank.n_positions
+    centres = SkyLattice(metric, bank.space.patch)
+
+    # Cells that lie far outside the searched sky each keep a patch of their own.
+    cells, _ = bank.lattice.sample(_N_SAMPLED_CELLS)
+    fraction_alone = 0.0
+    if len(cells):
+        near = scipy.spatial.KDTree(metric.coordinates(centres.cells_near(cells, reach=2)))
+        fraction_alone = np.mean(
+            near.query(metric.coordinates(cells))[0] > _MAX_DISTANCE_FROM_CENTRE
+        )
+    return min(centres.count() + fraction_alone * bank.n_positions, bank.n_positions)
+
+
 def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     """The indices of the bank's positions in each patch that has any."""
     sky = bank.space.patch or WHOLE_SKY
@@ -99,7 +126,7 @@ def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     if metric is None or metric.count(sky) > max_patches:
         return list(np.arange(bank.n_positions)[:, None])
 
-    centres = metric.coordinates(metric.cover(sky))
+    centres = metric.coordinates(SkyLattice(metric, sky).cells())
     distance, nearest = scipy.spatial.KDTree(centres).query(metric.coordinates(bank.directions()))
     own_patch = len(centres) + np.arange(bank.n_positions)
     patch = np.where(distance > _MAX_DISTANCE_FROM_CENTRE, own_patch, nearest)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy import float32, uint64
 
+from pftoolkit.engine.work import Work
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.jit import inlined, kernel
 
@@ -36,6 +37,15 @@ def block_bins(rate: Array) -> int:
     largest_doppler = max(np.abs(rate - 1).max(), 1e-9)
     n_bins = 2 * _SHARED_SHIFT_ERROR / largest_doppler
     return int(np.clip(n_bins // LANES * LANES, LANES, _MAX_BLOCK_BINS))
+
+
+def sliding_work(n_terms: int, n_columns: int, columns_per_bin: int) -> Work:
+    """The work of one template's sum in one channel."""
+    n_bins = math.ceil(n_columns / columns_per_bin)
+    n_blocks = math.ceil(n_bins / _MAX_BLOCK_BINS)
+    n_lanes = LANES * math.ceil(n_bins / n_blocks / LANES)
+    n_reads = ROWS_AT_ONCE * math.ceil(n_terms / ROWS_AT_ONCE) * columns_per_bin * n_blocks
+    return Work(placements=n_reads, additions=n_reads * n_lanes)
 
 
 class RunningSums:

@@ -1,0 +1,1 @@
+"""What a search would cost and how deep it would reach, without running it."""

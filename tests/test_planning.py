@@ -1,0 +1,182 @@
+"""`search_cost` against real banks, closed forms and injections."""
+
+import numpy as np
+import pytest
+import scipy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pftoolkit as pf
+from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.methods.registry import resolve_method
+from pftoolkit.planning import thinning, timing
+from pftoolkit.planning.depth import reach_of
+from pftoolkit.planning.prospect import Prospect
+from pftoolkit.searches.search import Search
+
+GPS, HOUR, ASD = 1_238_166_018, 3600, 1e-23
+BAND, PLACE = (100, 100.02), [(1.0, 0.4)]
+STARTS = GPS + 1800 * np.flatnonzero(np.arange(480) % 70 < 50)
+RUN = pf.Observation({"H1": STARTS, "L1": STARTS[40:] + 600}, asd={"H1": ASD, "L1": 1.5 * ASD})
+SIZES = ("sky_positions", "spindowns", "frequencies", "templates")
+each_method = pytest.mark.parametrize("method", ["circular", pf.Coherent(4 * HOUR)], ids=str)
+
+
+@pytest.fixture(scope="module")
+def noise():
+    return pf.simulate_sfts(RUN, (99.9, 100.1), seed=1)
+
+
+@each_method
+@pytest.mark.parametrize("sky", [PLACE, "all"], ids=["directed", "all sky"])
+def test_injections_reach_the_planned_depth(noise, method, sky):
+    options = {"sky": sky, "method": method, "spindown": pf.Range(-1e-9, 0)}
+    cost = pf.search_cost(RUN, BAND, **options)
+    h0 = cost["h0"] * np.array([0.85, 1.15])
+    trials = pf.injection_campaign(
+        noise, BAND, h0, 100, threshold=cost["snr_threshold"], seed=1, **options
+    )
+    # The two amplitudes bracket an efficiency of 0.9, to within the campaign's own errors.
+    curves = pf.efficiency(trials).squeeze()
+    assert curves["efficiency_lower"][0] < 0.9 < curves["efficiency_upper"][1]
+    assert 0.65 < curves["efficiency"][0] < 0.95 and curves["efficiency"][1] > 0.9
+    assert cost["h0"] * cost["depth"] == pytest.approx(np.sqrt(RUN.psd), rel=1e-3, abs=0)
+
+
+@each_method
+def test_the_threshold_has_the_false_alarm_that_a_search_reports(noise, method):
+    options = {"sky": pf.SkyPatch(1, 0.4, 0.5), "method": method, "spindown": pf.Range(-1e-9, 0)}
+    best = pf.find_candidates(
+        pf.inject(noise, pf.Source(100.01, 1, 0.4, 2.5e-25)), BAND, keep=1, **options
+    )
+    rate = best["band_false_alarm"].item()
+    assert 1e-30 < rate < 0.8
+    cost = pf.search_cost(RUN, BAND, false_alarm=rate, **options)
+    assert cost["snr_threshold"] == pytest.approx(best["snr"].item(), rel=0.04)
+
+
+def test_one_fully_coherent_template_at_the_pole_has_the_depth_of_2f():
+    run = pf.Observation.contiguous("H1", 480, asd=ASD)
+    cost = pf.search_cost(run, (100, 100), [(0, np.pi / 2)], method=pf.Coherent(np.inf))
+    squares = np.sum(np.square(pf.antenna_pattern("H1", run.start + 900, 0, np.pi / 2, 0)))
+    cos_iota = np.linspace(-0.999, 0.999, 1000)
+    intensity = (1 + cos_iota**2) ** 2 / 4 + cos_iota**2
+
+    def efficiency(depth):
+        snr_squared = squares / 2 * intensity * run.t_sft / depth**2
+        return scipy.stats.ncx2.sf(scipy.stats.chi2.isf(0.01, 4), 4, snr_squared).mean()
+
+    assert cost["templates"] == 1
+    exact = scipy.optimize.brentq(lambda depth: efficiency(depth) - 0.9, 10, 1000)
+    assert cost["depth"] == pytest.approx(exact, rel=0.03)
+
+
+@settings(max_examples=8)
+@given(
+    st.sampled_from(
+        ["circular", "matched", "linear", pf.Coherent(2 * HOUR), pf.Coherent(24 * HOUR)]
+    ),
+    st.sampled_from([PLACE, "all", pf.SkyPatch(4, -1, 0.2)]),
+    st.sampled_from([0.0, [-1e-10, 0], pf.Range(-1e-9, 0)]),
+    st.sampled_from([(), {"L1": [(99.9, 100.01)]}]),
+    st.sampled_from([None, pf.Orbit(9e6, pf.Range(1, 3), GPS)]),
+)
+def test_an_observation_gives_what_its_sfts_give(noise, method, sky, spindown, veto, orbit):
+    options = {"sky": sky, "method": method, "spindown": spindown, "orbit": orbit}
+    planned = pf.search_cost(RUN, BAND, veto=veto, **options)
+    space = ParameterSpace.checked(BAND, sky, spindown=spindown, orbit=orbit, oversample=2)
+    search = Search(noise, space, [resolve_method(method)], veto=veto)
+    measured = reach_of(Prospect.of_search(search), 0.9, 0.01)
+    assert planned["templates"] == search.bank.n_templates
+    assert planned["depth"] == pytest.approx(measured.depth, rel=0.03)
+    assert planned["h0"] == pytest.approx(measured.h0, rel=0.03, abs=0)
+
+
+@each_method
+@pytest.mark.parametrize("summation", ["direct", "two_level"])
+def test_the_counted_tasks_are_those_of_the_search(noise, method, summation):
+    space = ParameterSpace.checked(BAND, "all", spindown=pf.Range(-1e-8, 0), oversample=2)
+    method = resolve_method(method)
+    work = timing.sweep_work(Prospect.of_observation(RUN, space, method, None, summation, ()))
+    search = Search(noise, space, [method], summation=summation)
+    assert work.tasks == pytest.approx(search.sweep.n_tasks, rel=0.25)
+    assert work.snrs == search.bank.n_templates
+
+
+@pytest.mark.parametrize(
+    "method", ["stackslide", pf.Coherent(8 * HOUR), pf.Coherent(np.inf)], ids=str
+)
+def test_a_sample_of_the_sfts_gives_the_depth_of_all(method, monkeypatch):
+    starts = GPS + 1800 * np.flatnonzero(np.random.default_rng(0).random(6000) < 0.7)
+    asd = {"H1": np.geomspace(2 * ASD, ASD, starts.size), "V1": 3 * ASD}
+    run = pf.Observation({"H1": starts, "V1": starts}, asd=asd)
+    sampled = pf.search_cost(run, BAND, PLACE, method=method)
+    monkeypatch.setattr(thinning, "_N_SFTS", len(run))
+    whole = pf.search_cost(run, BAND, PLACE, method=method)
+    assert whole["depth"] != sampled["depth"] == pytest.approx(whole["depth"], rel=0.03)
+
+
+def test_a_search_far_too_large_to_run_is_planned():
+    year = pf.Observation.contiguous(["H1", "L1"], 17520, asd=ASD)
+
+    def cost(hours):
+        method = pf.Coherent(hours * HOUR)
+        return pf.search_cost(year, (20, 1000), method=method, spindown=pf.Range(-1e-8, 0))
+
+    costs = pf.sweep(cost, hours=[2, 72])
+    assert costs["sky_positions"][1] > 1e9 and costs["templates"][1] > 2**64
+    # Depth grows about as the fourth root of the coherence, and the threshold takes some of that.
+    assert 1.5 < costs["depth"][1] / costs["depth"][0] < 36**0.25
+    assert costs["cpu_seconds"][1] > 1e4 * costs["cpu_seconds"][0]
+
+
+def test_h0_follows_a_noise_curve_across_the_band():
+    curve = pf.read_noise_curve([[100, ASD], [150, ASD], [150.001, 10 * ASD], [200, 10 * ASD]])
+    run = pf.Observation.contiguous("H1", 336, asd=curve)
+    for band, asd in [((120, 121), ASD), ((180, 181), 10 * ASD)]:
+        cost = pf.search_cost(run, band, PLACE)
+        assert cost["h0"] * cost["depth"] == pytest.approx(asd, rel=1e-3, abs=0)
+    # The quiet half is all found, so the noisy half must give eight of ten.
+    across = pf.search_cost(run, (100, 200), PLACE)
+    noisy = pf.search_cost(run, (100, 200), PLACE, efficiency=0.8)
+    assert across["h0"] == pytest.approx(10 * ASD / noisy["depth"], rel=0.03, abs=0)
+    with pytest.raises(ValueError, match="covers 100 to 200 Hz"):
+        pf.search_cost(run, (99.9, 101), PLACE)
+
+
+@each_method
+def test_a_veto_on_one_detector_leaves_the_depth_of_the_other(method):
+    vetoed = pf.search_cost(RUN, BAND, PLACE, method=method, veto={"L1": [(99, 101)]})
+    alone = pf.search_cost(pf.Observation({"H1": STARTS}, asd=ASD), BAND, PLACE, method=method)
+    assert vetoed["h0"] == pytest.approx(alone["h0"], rel=0.04, abs=0)
+    with pytest.warns(UserWarning, match="depth is zero"):
+        hidden = pf.search_cost(RUN, BAND, PLACE, method=method, veto=[(99, 101)])
+    assert (hidden["depth"], hidden["h0"]) == (0, np.inf)
+
+
+def test_sfts_and_an_array_of_weights_are_planned_for_too(noise):
+    flat = pf.WeightedSum("flat", np.ones(len(RUN)))
+    costs = [
+        pf.search_cost(x, BAND, PLACE, method=y) for x in (RUN, noise) for y in (flat, "stackslide")
+    ]
+    for cost in costs:
+        assert [cost[name] for name in SIZES] == [1, 1, 73, 73] and cost["cpu_seconds"] > 0
+        assert cost["depth"] == pytest.approx(costs[0]["depth"], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"efficiency": 90}, "efficiency must be a fraction"),
+        ({"efficiency": 0.005}, "needs no source"),
+        ({"false_alarm": 0}, "false_alarm must be"),
+        ({"keep": 0}, "keep must be"),
+        ({"method": "optimal"}, "cannot run in a search"),
+        ({"psi": 0.1}, "psi is used by"),
+        ({"summation": "fast"}, "summation must be"),
+        ({"method": pf.Coherent(8)}, "length is in seconds"),
+    ],
+)
+def test_bad_arguments_are_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        pf.search_cost(RUN, BAND, **options)
