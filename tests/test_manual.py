@@ -73,6 +73,7 @@ def public_callables():
     found |= {
         x: getattr(pf.Observation, x) for x in ("contiguous", "from_timestamps", "from_segments")
     }
+    found["at"] = pf.Observation.contiguous("H1", 1).at
     return {name: value for name, value in found.items() if callable(value)}
 
 
@@ -82,8 +83,12 @@ def test_docstrings_give_every_parameter_and_an_example_that_runs(name, tmp_path
     function = public_callables()[name]
     text = inspect.getdoc(function)
     for parameter in inspect.signature(function).parameters.values():
-        assert re.search(rf"^    \**{parameter.name}: ", text, re.M), parameter.name
-        assert parameter.annotation not in (Any, parameter.empty), parameter.name
+        entry = re.search(rf"^    \**{parameter.name}: (.*(\n        .*)*)", text, re.M)
+        assert entry and entry[1].endswith("."), parameter.name
+        assert parameter.default is parameter.empty or "default" in entry[1], parameter.name
+        assert parameter.annotation not in (Any, "Any", parameter.empty), parameter.name
+    assert inspect.isclass(function) or "\nReturns:\n" in text
+    assert len(str(inspect.signature(function))) < 900
     example = doctest.DocTestParser().get_doctest(text, {"pf": pf, "np": np}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     plt.close("all")

@@ -240,6 +240,31 @@ def test_every_result_is_labelled_and_round_trips(results, tmp_path):
         assert xr.load_dataset(tmp_path / f"{kind}.nc", engine="h5netcdf").identical(result)
 
 
+@pytest.mark.parametrize(
+    ("kind", "function"),
+    {
+        "trials": pf.simulate,
+        "trials_in_strain": pf.simulate,
+        "efficiency": pf.efficiency,
+        "prediction": pf.predict_efficiency,
+        "sensitivity": pf.sensitivity,
+        "comparison": pf.compare,
+        "sfts": pf.simulate_sfts,
+        "noise": pf.noise_psd,
+        "lines": pf.find_lines,
+        "search": pf.search,
+        "candidates": pf.find_candidates,
+        "estimate": pf.estimate,
+        "upper_limits": pf.upper_limit,
+        "injections": pf.injection_campaign,
+        "follow_up": pf.follow_up,
+    }.items(),
+)
+def test_a_docstring_lists_every_variable_that_is_returned(results, kind, function):
+    listed = re.findall(r"`(\w+)`", function.__doc__.split("Returns:")[1])
+    assert {name.removesuffix("_error") for name in results[kind]} - set(listed) == set()
+
+
 def test_sfts_pass_through_the_netcdf4_engine(results, tmp_path):
     pytest.importorskip("netCDF4")
     results["sfts"].to_netcdf(tmp_path / "x.nc", engine="netcdf4", auto_complex=True)

@@ -1,5 +1,7 @@
 """Joining runs: side by side along new dimensions, or end to end as one."""
 
+from __future__ import annotations
+
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -40,10 +42,14 @@ def sweep(
     """Call `function` with every combination of values, and stack the results along them.
 
     Args:
-        function: takes the axes' names as keywords, and returns a Dataset, a DataArray or a
-            number. Results whose grids or variables differ are padded with NaN.
+        function: a function that takes the axes' names as keywords. It returns a Dataset, a
+            DataArray, a number, or a dict of numbers as `search_cost` does.
         **axes: the values of each argument, in the units that `function` expects. A dict gives
             labels to values that are not numbers or text.
+
+    Returns:
+        The results as one Dataset or DataArray, with a new dimension for each axis. Where their
+        grids or variables differ, they are padded with NaN.
 
     Example:
         >>> def curves(n_sfts):
@@ -176,8 +182,11 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     """Join runs that differ in their seeds alone, as one run with all their trials.
 
     Args:
-        runs: results of `simulate` or of `injection_campaign`, which may differ in length; or one
-            `sweep` of them along `seed`.
+        runs: a list of results of `simulate` or of `injection_campaign`, which may differ in
+            length. Or one `sweep` of them along `seed`.
+
+    Returns:
+        A Dataset with the variables of one run, and the trials of all.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48)

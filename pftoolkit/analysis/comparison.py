@@ -1,5 +1,7 @@
 """The difference between two methods that saw the same trials."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 
@@ -27,16 +29,21 @@ def compare(
     of `efficiency` suggest. It includes both thresholds' errors and their correlation.
 
     Args:
-        trials: from `simulate`, or any selection or join of such results.
+        trials: the result of `simulate`, or any selection or join of such results.
         first: a method of `trials`, or its name.
-        second: the one to subtract.
-        false_alarm: a fraction, or a list of them; see `efficiency`.
-        threshold: "pooled" or "per_template"; see `efficiency`.
-        confidence: of the interval.
+        second: the method to subtract, or its name.
+        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A list gives
+            the result a dimension `false_alarm`.
+        threshold: how the threshold is set. The default, "pooled", is one threshold on the
+            statistic itself. "per_template" first removes the noise mean and deviation at each
+            template's psi.
+        confidence: the probability that the interval holds the true difference, by default 0.95.
 
     Returns:
-        `difference`, `difference_lower` and `difference_upper` along the dimensions of `trials`,
-        less method and the trials.
+        A Dataset along the dimensions of `trials`, less the method and the trials.
+
+        - `difference`: the efficiency of the first method less that of the second.
+        - `difference_lower` and `difference_upper`: the ends of its interval.
 
     Example:
         >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.0, 2.0, seed=1)

@@ -1,5 +1,7 @@
 """Detection efficiency against amplitude, and the amplitude that reaches a given efficiency."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -31,18 +33,25 @@ def efficiency(
     """Return the fraction of signal trials above the threshold that noise trials give.
 
     Args:
-        trials: from `simulate` or `injection_campaign`, or any selection or join of such results.
-            A store is read in blocks, so it may exceed memory.
-        false_alarm: the fraction of noise trials above the threshold; at least ten must be. A
-            list gives the result a `false_alarm` dimension.
-        threshold: "pooled" ranks the statistic itself. "per_template" first standardises it by
-            the noise mean and variance at its template's psi.
-        confidence: of the interval, which joins Wilson's for the signal trials with the
-            threshold's own sampling error.
+        trials: the result of `simulate` or `injection_campaign`, or any selection or join of such
+            results. A store is read in blocks, so it may be larger than the memory.
+        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A list gives
+            the result a dimension `false_alarm`. At least ten noise trials must lie above the
+            threshold.
+        threshold: how the threshold is set. The default, "pooled", is one threshold on the
+            statistic itself. "per_template" first removes the noise mean and deviation at each
+            template's psi.
+        confidence: the probability that the interval holds the true efficiency, by default 0.95. It
+            allows for the sampling errors of both the signal trials and the threshold.
 
     Returns:
-        `efficiency`, `efficiency_lower` and `efficiency_upper` along (method, declination,
-        amplitude) and any other dimensions of `trials`, and `threshold` along all but amplitude.
+        A Dataset of curves. It keeps any other dimensions that `trials` has.
+
+        - `efficiency`: the fraction of signals found, along (method, declination, amplitude).
+        - `efficiency_lower` and `efficiency_upper`: the ends of its interval.
+        - `threshold`: the value of the statistic, in standard deviations if it is per template.
+        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S) / h0 in
+          1/sqrt(Hz).
 
     Example:
         >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.5, [1, 2, 3], seed=1)
@@ -130,13 +139,18 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
     """Return the amplitude at which each curve reaches `efficiency`, by monotone interpolation.
 
     Args:
-        curves: from `efficiency` or `predict_efficiency`, or any selection or join of them.
-        efficiency: the fraction of signals to be found.
+        curves: the result of `efficiency` or `predict_efficiency`, or any selection or join of such
+            results.
+        efficiency: the fraction of signals to be found, by default 0.9.
 
     Returns:
-        Along every dimension but amplitude: `amplitude` with `amplitude_lower` and
-        `amplitude_upper`, the strain `h0`, and the `depth` sqrt(S) / h0 in 1/sqrt(Hz). A curve
-        that does not cross the level within its amplitudes gives NaN and a warning.
+        A Dataset along every dimension of `curves` but amplitude. A curve that does not cross the
+        level within its amplitudes gives NaN and a warning.
+
+        - `amplitude`: h0 sqrt(T/S) at that efficiency, with the interval `amplitude_lower` to
+          `amplitude_upper`.
+        - `h0`: the same as a strain.
+        - `depth`: sqrt(S) / h0, in 1/sqrt(Hz).
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)

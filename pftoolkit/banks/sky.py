@@ -1,5 +1,7 @@
 """The sky that a search is asked to cover."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,9 +20,9 @@ class SkyPatch:
     """A disc on the sky, for `sky=`.
 
     Args:
-        ra: right ascension of its centre, in radians.
-        dec: declination of its centre, in radians.
-        radius: in radians, up to pi.
+        ra: the right ascension of its centre, in radians.
+        dec: the declination of its centre, in radians.
+        radius: its angular radius in radians, up to pi.
 
     Example:
         >>> pf.SkyPatch(1.0, 0.5, radius=0.2)

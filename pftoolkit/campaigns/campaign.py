@@ -1,5 +1,7 @@
 """A search's efficiency, from sources injected into the user's own SFTs."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from typing import Any
 
@@ -72,21 +74,33 @@ def injection_campaign(
     then counts if it is loud enough to be among the `keep` candidates, and survives.
 
     Args:
-        h0: the strain amplitudes to inject.
-        n_trials: the number of sources. They are spread over the searched parameters and over all
-            orientations.
-        threshold: an SNR to beat in place of the loudest candidate's, which spares that search.
-        seed: the seed of the sources. None draws one and records it, or takes that of the `store`
-            that is being resumed.
-        store: a Zarr folder to keep the injections in. The same call resumes it.
-        follow_up: whether to follow each source up, with the defaults of `follow_up`.
+        h0: the strain amplitudes at which to inject each source.
+        n_trials: the number of sources, by default 200. They are spread over the searched
+            parameters and over all orientations.
+        threshold: an SNR that a source must beat. By default it is the loudest candidate's, which
+            takes a whole search to find.
+        seed: the seed of the sources. By default one is drawn and recorded, or that of the `store`
+            is taken.
+        store: a folder in which to keep the injections, in the Zarr format. The same call resumes a
+            campaign that was interrupted. By default nothing is kept.
+        follow_up: if True, follow each source up with the defaults of `follow_up`. The default is
+            False.
         keep: the number of candidates that the search hands to the follow-up, by default 100.
-        fit: the parameters that the follow-up refines, as in `follow_up`.
+        fit: the names of the parameters that the follow-up refines. The default is that of
+            `follow_up`.
 
     Returns:
-        For `efficiency`: the `statistic` along (method, amplitude, trial), with the coordinates
-        `h0` and `depth`; the `threshold`; and along `trial`, `statistic_without_source` and the
-        injected parameters. With `follow_up`, `survived` is 1 or 0 for each trial, beside `two_f`.
+        A Dataset of trials, to pass to `efficiency`.
+
+        - `statistic`: the loudest SNR near each source, along (method, amplitude, trial).
+        - `statistic_without_source`: that of the same templates in the plain data.
+        - `threshold`: the SNR that a source must beat.
+        - `injected_frequency`, `injected_ra`, `injected_dec`, `injected_spindown`,
+          `injected_cos_iota`, `injected_psi`, `injected_phase`, and any other parameter that was
+          searched: each source's values.
+        - `survived` and `two_f`, with a follow-up: 1 or 0 for each trial, and its 2F.
+        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S) / h0 in
+          1/sqrt(Hz).
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)

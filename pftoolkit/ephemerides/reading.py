@@ -1,5 +1,7 @@
 """`read_par`: a pulsar's ephemeris as the `Source` of a wave at twice its spin frequency."""
 
+from __future__ import annotations
+
 import math
 import os
 from fractions import Fraction
@@ -29,13 +31,13 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
     matter. docs/known-sources.md lists what is read.
 
     Args:
-        path: the file.
+        path: the .par file.
         units: its time scale, "TDB" or "TCB", if it has no UNITS line. By default such a file
             gives a warning that says which was assumed.
 
     Returns:
-        The source of a wave at twice the spin frequency, with PEPOCH as its `reference_time`. Its
-        amplitudes are those of an injection's file. In any other file h0 is zero.
+        The `Source` of a wave at twice the spin frequency, with PEPOCH as its `reference_time`. If
+        the file is of an injection, it has those amplitudes. Otherwise its h0 is zero.
 
     Example:
         >>> lines = ["RAJ 05:34:31.97", "DECJ +22:00:52.1", "F0 29.6", "PEPOCH 58000", "UNITS TDB"]

@@ -1,5 +1,7 @@
 """Antenna patterns, in the conventions of Jaranowski, Krolak and Schutz (1998)."""
 
+from __future__ import annotations
+
 import erfa
 import numpy as np
 
@@ -59,10 +61,13 @@ def antenna_pattern(
 
     Args:
         detector: a name such as "H1", or a `Detector`.
-        gps: times in GPS seconds.
-        ra: right ascension in radians.
-        dec: declination in radians.
-        psi: polarization angle in radians.
+        gps: the times at the detector, in GPS seconds.
+        ra: the source's right ascension in radians.
+        dec: the source's declination in radians.
+        psi: the wave's polarization angle in radians.
+
+    Returns:
+        The two arrays F+ and Fx, in the shape that the arguments broadcast to.
 
     Example:
         >>> np.round(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2), 2).shape

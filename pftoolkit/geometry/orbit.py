@@ -1,5 +1,7 @@
 """Keplerian orbits of a source about a companion."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,11 +27,11 @@ class Orbit:
     In a search, any of its fields may be a `Range`.
 
     Args:
-        period: in seconds.
+        period: the orbital period in seconds.
         asini: the projected semi-major axis, in light seconds.
         t_ascending: the time of the ascending node, in GPS seconds at the barycentre.
-        eccentricity: from 0 to 0.99.
-        periapsis: the argument of periapsis, in radians.
+        eccentricity: the eccentricity, from 0 to 0.99. The default is 0.
+        periapsis: the argument of periapsis in radians, by default 0.
 
     Example:
         >>> sco_x1 = pf.Orbit(period=68023.9, asini=1.8, t_ascending=1_238_166_018)

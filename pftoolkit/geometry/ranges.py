@@ -1,5 +1,7 @@
 """`Range`: all the values of one parameter between two ends."""
 
+from __future__ import annotations
+
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +21,9 @@ class Range:
     `frequency` it is the same as (low, high).
 
     Args:
-        low: in the unit of the parameter that it stands for, such as Hz/s for a spin-down.
-        high: in the same unit.
+        low: the lowest value, in the unit of the parameter that it stands for, such as Hz/s for a
+            spin-down.
+        high: the highest value, in the same unit.
 
     Example:
         >>> pf.Range(-1e-9, 0)
@@ -38,7 +41,7 @@ class Range:
         if self.low > self.high:
             raise ValueError(f"a Range needs low <= high, got {self.low:.12g} and {self.high:.12g}")
 
-    def checked_as(self, name: str) -> "Range":
+    def checked_as(self, name: str) -> Range:
         """The same range, if both ends are possible values of the parameter `name`."""
         check = parameter_named(name).check
         return Range(*(checks.scalar(name, end, check) for end in vars(self)["_as_given"]))

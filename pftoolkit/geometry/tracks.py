@@ -1,5 +1,7 @@
 """Where a source's frequency falls, and how strongly it is seen, in each SFT."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -28,9 +30,12 @@ def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> 
 
     Args:
         detector: a name such as "H1", or a `Detector`.
-        gps: times in GPS seconds.
-        ra: right ascension in radians.
-        dec: declination in radians.
+        gps: the times at the detector, in GPS seconds.
+        ra: the source's right ascension in radians.
+        dec: the source's declination in radians.
+
+    Returns:
+        An array of v.n / c, in the shape that the arguments broadcast to.
 
     Example:
         >>> f"{pf.doppler('H1', 1_238_166_018, ra=1.0, dec=0.5):.0e}"
@@ -111,15 +116,15 @@ class Geometry:
         einstein, sun = earth.clock_and_sun(self.gps)
         return einstein, np.ascontiguousarray(self.position - sun.T)
 
-    def averaged(self, mean: Callable[[Array], Array]) -> "Geometry":
+    def averaged(self, mean: Callable[[Array], Array]) -> Geometry:
         return Geometry(mean(self.gps), mean(self.tensor), mean(self.position), mean(self.velocity))
 
-    def means_of_pairs(self) -> "Geometry":
+    def means_of_pairs(self) -> Geometry:
         """The mean of each two consecutive times, which must all be equally far apart."""
         means = self.averaged(lambda values: (values[..., ::2] + values[..., 1::2]) / 2)
         return replace(means, spread=(self.gps[1] - self.gps[0]) / 2)
 
-    def at(self, times: Array) -> "Geometry":
+    def at(self, times: Array) -> Geometry:
         states = (self.tensor, self.position, self.velocity)
         tensor, position, velocity = (np.take(x, times, axis=-1) for x in states)
         part = Geometry(self.gps[times], tensor, position, velocity, self.spread)

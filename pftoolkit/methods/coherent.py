@@ -4,6 +4,8 @@ This file defines the method. `coherent_trials.py` simulates it, `coherent_predi
 it, `engine/coherent/` searches with it, and docs/coherent.md derives it.
 """
 
+from __future__ import annotations
+
 import math
 
 from pftoolkit import checks
@@ -24,16 +26,23 @@ _TYPICAL_RUN = 30 * 86400
 
 
 class Coherent(Method):
-    """Add the SFTs of each stretch, all detectors together, with the template's phase removed.
+    """Coherent PowerFlux: add the SFTs of each stretch of time with their phases, and then square.
 
-    With Fa = sum a z / S and Fb = sum b z / S, the statistic is |Fa|^2 + |Fb|^2 summed over the
-    stretches, at mean 0 and deviation 1 in noise. A simulation takes its largest value over a
-    bank that spans the frequency mismatch.
+    Each SFT's bins are recombined at the template's frequency and lose its phase, which gives z.
+    With the antenna patterns a and b, and the noise PSD S, the SFTs of all detectors in a stretch
+    give
+
+        Fa = sum a z / S,        Fb = sum b z / S.
+
+    The statistic is |Fa|^2 + |Fb|^2 summed over the stretches, scaled to mean 0 and deviation 1 in
+    noise. A simulation takes its largest value over frequencies that span the mismatch. See
+    docs/coherent.md.
 
     Args:
-        length: of a stretch, in seconds; at least that of an SFT. `numpy.inf` makes the whole
-            run one stretch.
-        name: its label in results; by default one such as "coherent_4h", or "fully_coherent".
+        length: the length of a stretch in seconds, which must be at least that of an SFT.
+            `numpy.inf` makes the whole run one stretch.
+        name: the label that the method has in results. By default it is one such as "coherent_4h",
+            or "fully_coherent".
 
     Example:
         >>> pf.Coherent(4 * 3600)

@@ -1,5 +1,7 @@
 """A user's own statistic, as weights or as a Numba function."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -98,9 +100,10 @@ class Statistic(Method):
     random phase. `offset` is the template's frequency less that middle bin's, in bins.
 
     Args:
-        name: its label in results.
-        function: in the part of Python and NumPy that Numba supports.
-        n_bins: an odd number of bins to be shown; None for the nearest bin's power alone.
+        name: the label that the method has in results.
+        function: the statistic, written in the part of Python and NumPy that Numba supports.
+        n_bins: the odd number of complex bins that the function is given from each SFT. By default
+            it gets the nearest bin's power alone.
 
     Example:
         >>> pf.Statistic("loudest", lambda power, f_plus, f_cross, noise: power.max())
@@ -146,7 +149,7 @@ class WeightedSum(Method):
     """The method sum(weights * power), which can also be predicted, and run in searches.
 
     Args:
-        name: its label in results.
+        name: the label that the method has in results.
         weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)` returning
             one; see `Statistic` for the arguments. Numba compiles weights that change with psi.
             An array is in the order of the SFTs that are searched, or of `observation.start`. A

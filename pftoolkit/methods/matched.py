@@ -1,5 +1,7 @@
 """Circular PowerFlux on bins recombined with the Dirichlet kernel."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -46,9 +48,10 @@ class Matched(Method):
     Nothing about the injection is used, not even the template's psi.
 
     Args:
-        n_bins: the bins that are recombined; odd, and at most 101.
-        n_offsets: the trial frequencies in a simulation.
-        name: its label in results.
+        n_bins: the number of bins that are recombined, by default 11. It must be odd, and at most
+            101.
+        n_offsets: the number of frequencies that are tried in a simulation, by default 5.
+        name: the label that the method has in results. The default is "matched".
 
     Example:
         >>> pf.Matched(n_bins=7)

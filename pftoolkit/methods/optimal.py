@@ -1,5 +1,7 @@
 """The Neyman-Pearson statistic on single-bin power."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import partial, reduce
@@ -33,9 +35,11 @@ class Optimal(Method):
     declination near where half of the signals are found at 1 % false alarm.
 
     Args:
-        amplitude: the h0 sqrt(T / S) to be optimal for.
-        nodes: how many, for cos iota, psi and the frequency mismatch.
-        name: its label in results.
+        amplitude: the h0 sqrt(T/S) at which it is to be the best. By default it is chosen for each
+            declination, as above.
+        nodes: the numbers of nodes for cos iota, psi and the frequency mismatch, by default (8, 8,
+            6).
+        name: the label that the method has in results. The default is "optimal".
 
     Example:
         >>> pf.Optimal(2.5)

@@ -1,5 +1,7 @@
 """StackSlide, the paper's PowerFlux methods, their G statistics and the grid over psi."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -97,7 +99,7 @@ class LeastSquares(Method):
     def fit_kind(self) -> FitKind:
         return self.kind
 
-    def within_physical_region(self) -> "LeastSquares":
+    def within_physical_region(self) -> LeastSquares:
         return replace(self, constrained=True)
 
     def estimator(self, setup: TrialSetup, corrected: bool) -> Estimator:
@@ -160,9 +162,9 @@ class PsiGrid(Method):
     is the same without circular. Four angles leave the paper's mismatch of at most pi/16.
 
     Args:
-        n_psi: the number of angles, evenly spread over pi/2.
-        circular: whether circular PowerFlux competes.
-        name: its label in results.
+        n_psi: the number of angles, which are evenly spread over pi/2. The default is 4.
+        circular: if True, which is the default, circular PowerFlux competes too.
+        name: the label that the method has in results. The default is "powerflux".
 
     Example:
         >>> pf.PsiGrid(n_psi=8)

@@ -1,5 +1,7 @@
 """Persistent spectral lines: finding them, and saying how much of an SNR they explain."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +35,7 @@ class MeanExcess(NamedTuple):
     significance: Array  # in Gaussian sigmas
 
     @classmethod
-    def of(cls, spectra: Spectra) -> "MeanExcess":
+    def of(cls, spectra: Spectra) -> MeanExcess:
         mean = np.empty(spectra.vetoed.shape)
         significance = np.empty_like(mean)
         for detector, (_, rows) in enumerate(detector_rows(spectra.sfts)):
@@ -96,12 +98,17 @@ def find_lines(
     A loud signal that stays in one bin is listed too. The result can be passed as `veto=`.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        significance: the threshold, in Gaussian sigmas.
-        median_bins: the running median's width in bins; see `noise_psd`.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        significance: the threshold in Gaussian sigmas, by default 5.
+        median_bins: the width in bins of the running median that estimates the noise. It must be
+            odd. By default it is 101, or all of a narrower band.
 
     Returns:
-        Along `line`: `detector`, `frequency` (Hz), `excess` (in noise means) and `significance`.
+        A Dataset along `line`.
+
+        - `detector` and `frequency`: where it is, in Hz.
+        - `excess`: its mean power above the noise, in units of the noise's.
+        - `significance`: that excess in Gaussian sigmas.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (100, 101), seed=1)

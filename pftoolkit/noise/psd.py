@@ -1,5 +1,7 @@
 """The noise estimate as users see it: a PSD for each SFT and bin, or an `Observation`."""
 
+from __future__ import annotations
+
 import xarray as xr
 
 from pftoolkit import checks
@@ -13,14 +15,21 @@ from pftoolkit.storage import labels
 
 
 def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
-    """Return `psd` along (sft, frequency): the running median of the power, corrected for bias.
+    """Estimate the noise in each bin of each SFT, from a running median of the power.
 
-    Vetoed bins, and lines that persist over the SFTs, are left out of the median.
+    The median is corrected for its bias. Vetoed bins, and lines that persist over the SFTs, are
+    left out of it.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the median's width in bins, odd; by default 101, or all of a narrower band.
-        veto: bands in Hz to leave out; see `search`.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the width in bins of the running median that estimates the noise. It must be
+            odd. By default it is 101, or all of a narrower band.
+        veto: bands at the detector to leave out of the median, in any form that `search` takes. By
+            default there are none.
+
+    Returns:
+        A Dataset whose `psd` is the one-sided power spectral density in 1/Hz, along (sft,
+        frequency).
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
@@ -45,8 +54,12 @@ def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> O
     """Return the `Observation` of the SFTs that a search would use, with their measured noise.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the running median's width in bins; see `noise_psd`.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the width in bins of the running median that estimates the noise. It must be
+            odd. By default it is 101, or all of a narrower band.
+
+    Returns:
+        An `Observation`, whose `asd` holds each SFT's noise level over the band.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)

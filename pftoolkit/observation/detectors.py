@@ -1,5 +1,7 @@
 """Interferometers: where they stand and where their arms point."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields
 
 import erfa
@@ -17,14 +19,15 @@ class Detector:
     """An interferometer with any arm angle, usable wherever a name such as "H1" is.
 
     Args:
-        name: its label; SFT files need a capital letter and a digit.
-        latitude: geodetic (WGS 84), in radians.
-        longitude: east, in radians.
-        x_azimuth: of the x arm, in radians from north towards east.
-        y_azimuth: likewise, of the y arm.
-        elevation: in metres.
-        x_tilt: of the x arm, in radians above the local horizontal.
-        y_tilt: likewise, of the y arm.
+        name: the label that the detector has in results. To be written to SFT files, it must be a
+            capital letter and a digit.
+        latitude: the geodetic latitude (WGS 84) in radians.
+        longitude: the longitude in radians, counted eastwards.
+        x_azimuth: the direction of the x arm, in radians from north towards east.
+        y_azimuth: the direction of the y arm, in radians from north towards east.
+        elevation: the height in metres, by default 0.
+        x_tilt: the slope of the x arm in radians above the horizontal, by default 0.
+        y_tilt: the slope of the y arm in radians above the horizontal, by default 0.
 
     Example:
         >>> triangle = pf.Detector("X1", 0.7, 0.2, x_azimuth=0, y_azimuth=np.pi / 3)

@@ -1,5 +1,7 @@
 """Lists of spectral lines: the observatories' own, and plainer ones."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Sequence
@@ -55,7 +57,7 @@ class LineList(NamedTuple):
     detectors: Sequence[Sequence[str]]  # by row of the table; a row that is for all names none
 
     @classmethod
-    def of(cls, table: Table, run: str | None = None, broad_bands: bool = True) -> "LineList":
+    def of(cls, table: Table, run: str | None = None, broad_bands: bool = True) -> LineList:
         if not table.n_rows:
             if not table.first_of("frequency", "low"):
                 raise ValueError(f"{table.name} holds no lines; each row needs a frequency")
@@ -94,7 +96,7 @@ def read_line_list(
     detector: str | None = None,
     broad_bands: bool = True,
 ) -> np.ndarray:
-    """Return the bands of a line list as (low, high) rows in Hz, sorted, for `veto=`.
+    """Read a list of a detector's spectral lines, as bands to pass as `veto=`.
 
     Args:
         path: a text file or a table. Its columns are `frequency`, or `low` and `high`, or the
@@ -103,8 +105,12 @@ def read_line_list(
             the type and indices. With headings they may be in any order, among other columns.
         run: the observing run, such as "O3" or "O4", which says how a comb of type 2 widens. By
             default it is found from the list, with a warning if that matters and fails.
-        detector: the detector whose rows to keep, if the list has a column of detectors.
-        broad_bands: if False, leave out the rows of type 3.
+        detector: the detector whose rows to keep, if the list has a column of detectors. By default
+            all are kept.
+        broad_bands: if False, leave out the rows of type 3. The default is True.
+
+    Returns:
+        An array with a row (low, high) in Hz for each band, sorted by frequency.
 
     Example:
         >>> from pathlib import Path

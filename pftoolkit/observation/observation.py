@@ -28,22 +28,24 @@ Segments = Mapping[Site, Sequence[Sequence[Time]] | np.ndarray | Table | Flag | 
 
 
 class Observation:
-    """The SFTs of one detector or a network, sorted by detector name and then by time.
+    """An observing run: the times, the detectors and the noise of its SFTs, without any data.
 
-    Make one with `contiguous`, `from_timestamps` or `from_segments`.
+    Make one with `contiguous`, `from_timestamps` or `from_segments`. Its SFTs are sorted by
+    detector name and then by time, and `len` counts them.
 
     Args:
-        timestamps: {detector: start times in GPS seconds, or the path of a timestamp file}.
-        t_sft: the length of an SFT in seconds.
-        asd: the noise amplitude spectral density in 1/sqrt(Hz): one number, one value per SFT in
-            the order given, or a dict of either by detector.
+        timestamps: a dict that gives each detector the start times of its SFTs. They can be GPS
+            seconds, dates, a table, or a timestamp file's path.
+        t_sft: the length of an SFT in seconds, by default 1800.
+        asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
+            each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The default
+            is 1, which serves if you do not work in strain.
 
     Attributes:
-        start: GPS start time of each SFT.
-        detector: detector name of each SFT.
-        asd: noise amplitude spectral density of each SFT.
-        t_sft: length of an SFT in seconds.
-        detectors: the `Detector`s, sorted by name.
+        start: each SFT's start time, in GPS seconds.
+        detector: each SFT's detector, by name.
+        t_sft: the length of an SFT in seconds.
+        detectors: the `Detector` objects, sorted by name.
 
     Example:
         >>> pf.Observation({"H1": [1_238_166_018]}, asd=2.0).psd
@@ -97,14 +99,20 @@ class Observation:
         t_sft: Duration = 1800,
         asd: NoiseLevels = 1.0,
     ) -> Observation:
-        """Back-to-back SFTs.
+        """Return a run of SFTs that follow each other without gaps.
 
         Args:
             detector: a name such as "H1", a `Detector`, or a list of them.
-            n_sfts: how many SFTs each detector has.
-            start: of the first, in GPS seconds.
-            t_sft: the length of an SFT in seconds.
-            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+            n_sfts: the number of SFTs in each detector.
+            start: the start of the first SFT, in GPS seconds or as a date. The default is
+                793154935, at the start of the S4 run.
+            t_sft: the length of an SFT in seconds, by default 1800.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
+                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
+                default is 1, which serves if you do not work in strain.
+
+        Returns:
+            An `Observation`.
 
         Example:
             >>> len(pf.Observation.contiguous(["H1", "L1"], n_sfts=48, start="2019-04-01"))
@@ -124,12 +132,18 @@ class Observation:
     def from_timestamps(
         cls, timestamps: Timestamps, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
     ) -> Observation:
-        """SFTs at given start times.
+        """Return a run of SFTs that start at the given times.
 
         Args:
-            timestamps: {detector: start times in GPS seconds, or the path of a timestamp file}.
-            t_sft: the length of an SFT in seconds.
-            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+            timestamps: a dict that gives each detector the start times of its SFTs. They can be GPS
+                seconds, dates, a table, or a timestamp file's path.
+            t_sft: the length of an SFT in seconds, by default 1800.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
+                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
+                default is 1, which serves if you do not work in strain.
+
+        Returns:
+            An `Observation`.
 
         Example:
             >>> len(pf.Observation.from_timestamps({"H1": 1e9 + 3600 * np.arange(24)}))
@@ -141,12 +155,20 @@ class Observation:
     def from_segments(
         cls, segments: Segments, t_sft: Duration = 1800, asd: NoiseLevels = 1.0
     ) -> Observation:
-        """As many SFTs as fit in each segment. Segments that abut are not merged.
+        """Return a run with as many SFTs as fit in each segment of good data.
+
+        Segments that abut are not merged.
 
         Args:
-            segments: {detector: (start, end) pairs in GPS seconds, a GWpy flag, or a file's path}.
-            t_sft: the length of an SFT in seconds.
-            asd: the noise in 1/sqrt(Hz): one number, one per SFT, or a dict of either by detector.
+            segments: a dict that gives each detector its segments. They can be (start, end) pairs
+                in GPS seconds, a table, a GWpy flag, or a file's path.
+            t_sft: the length of an SFT in seconds, by default 1800.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
+                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
+                default is 1, which serves if you do not work in strain.
+
+        Returns:
+            An `Observation`.
 
         Example:
             >>> len(pf.Observation.from_segments({"H1": [(1e9, 1e9 + 4000)]}))

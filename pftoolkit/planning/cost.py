@@ -1,5 +1,7 @@
 """`search_cost`: the size, the CPU time and the depth of a search, before it is run."""
 
+from __future__ import annotations
+
 import math
 import time
 

@@ -1,5 +1,7 @@
 """How each candidate's 2F builds up over the run."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,15 +20,18 @@ _MAX_PANELS = 12
 _NEEDED = ("cumulative_two_f", "expected_two_f", "verdict", "frequency")
 
 
-def cumulative_two_f(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
+def cumulative_two_f(result: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw 2F against time, beside what a steady source would give.
 
     There is a panel for each candidate that survived, or is unsteady or undecided. If none is,
     the panel is for the highest 2F. Select any other candidate to draw that one.
 
     Args:
-        result: from `follow_up`.
-        ax: the axes to draw on, one for each panel.
+        result: the result of `pftoolkit.follow_up`.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> run = pf.Observation.contiguous(["H1", "L1"], 96)

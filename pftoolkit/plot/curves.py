@@ -1,5 +1,7 @@
 """Efficiency curves, and what is read from them."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,16 +60,22 @@ def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
 
 
 def efficiency(
-    curves: xr.Dataset, ax: "Panels" = None, *, x: str | None = None, hue: str | None = None
-) -> "Figure":
+    curves: xr.Dataset, ax: Panels = None, *, x: str | None = None, hue: str | None = None
+) -> Figure:
     """Draw efficiency against amplitude: simulated points with a smooth fit, predictions as lines.
 
+    There is a panel for each position along the dimensions that are left, such as each declination.
+
     Args:
-        curves: from `efficiency` or `predict_efficiency`, with any dimensions.
-        ax: one axes for each panel. There is a panel for each position along the dimensions
-            that are left, such as each declination.
-        x: "amplitude" for h0 sqrt(T/S), or "h0" for strain.
-        hue: the dimension to colour by; by default method, or another if there is one method.
+        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with any dimensions.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        x: "amplitude" to draw against h0 sqrt(T/S), or "h0" for strain. By default it is the one in
+            which the signals were given.
+        hue: the dimension whose values get different colours. By default it is the method, or
+            another dimension if there is just one method.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
@@ -114,19 +122,26 @@ def roc(
     curves: xr.Dataset,
     declination: Number | None = None,
     amplitude: float | None = None,
-    ax: "Panels" = None,
+    ax: Panels = None,
     *,
     hue: str | None = None,
     h0: float | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw efficiency against false-alarm rate, with its interval.
 
     Args:
-        curves: from `efficiency` or `predict_efficiency` with a list of false-alarm rates.
-        declination: in radians, to draw only that one.
-        amplitude: h0 sqrt(T/S), to draw only that one.
-        ax: one axes for each panel; see `efficiency`.
-        hue: the dimension to colour by; see `efficiency`.
+        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with a list of false
+            alarms.
+        declination: the declination in radians to draw, if there are several. By default none is
+            chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        hue: the dimension whose values get different colours. By default it is the method, or
+            another dimension if there is just one method.
+        h0: the strain to draw, in place of `amplitude`. By default none is chosen.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
@@ -193,21 +208,27 @@ def sensitivity(
     result: xr.Dataset,
     relative_to: str | None = None,
     x: str = "declination_deg",
-    ax: "Panels" = None,
+    ax: Panels = None,
     *,
     y: str | None = None,
     hue: str | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw the amplitudes from `pftoolkit.sensitivity`, with their intervals.
 
     Args:
-        result: from `pftoolkit.sensitivity`, with any dimensions.
-        relative_to: the name of a method whose amplitude divides the others'.
-        x: the coordinate to draw against. With one declination, a swept dimension takes over. A
-            campaign has none, and is drawn against that dimension or else the method.
-        ax: one axes for each panel; see `efficiency`.
-        y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz).
-        hue: the dimension to colour by; see `efficiency`.
+        result: the result of `pftoolkit.sensitivity`, with any dimensions.
+        relative_to: the name of a method whose amplitude divides the others'. By default none does.
+        x: the coordinate to draw against. By default it is the declination, or a swept dimension if
+            there is just one declination. A campaign is drawn against that dimension, or else the
+            method.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz). By default it is
+            the one in which the signals were given.
+        hue: the dimension whose values get different colours. By default it is the method, or
+            another dimension if there is just one method.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
@@ -246,15 +267,19 @@ def sensitivity(
 
 
 def difference(
-    comparison: xr.Dataset, x: str | None = None, ax: "Panels" = None, *, hue: str | None = None
-) -> "Figure":
+    comparison: xr.Dataset, x: str | None = None, ax: Panels = None, *, hue: str | None = None
+) -> Figure:
     """Draw the paired difference from `compare`, with its interval.
 
     Args:
-        comparison: from `compare`, with any dimensions.
-        x: the coordinate to draw against. With one amplitude, a swept dimension takes over.
-        ax: one axes for each panel; see `efficiency`.
-        hue: the dimension to colour by; by default a swept one.
+        comparison: the result of `compare`, with any dimensions.
+        x: the coordinate to draw against. By default it is the signals' strength, or a swept
+            dimension if there is just one strength.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        hue: the dimension whose values get different colours. By default it is a swept one.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.0, [1, 2, 3], seed=1)

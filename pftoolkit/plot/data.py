@@ -1,5 +1,7 @@
 """Search results."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,12 +42,16 @@ def _panels(
     return figure, list(zip(axes, parts, strict=True))
 
 
-def snr(grid: xr.Dataset, ax: "Panels" = None) -> "Figure":
+def snr(grid: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw each method's SNR against frequency, at the loudest of the other parameters.
 
     Args:
-        grid: from `search`.
-        ax: one axes for each swept value, or just one.
+        grid: the result of `search`.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
+            made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
@@ -66,13 +72,18 @@ def snr(grid: xr.Dataset, ax: "Panels" = None) -> "Figure":
     return figure
 
 
-def sky_map(result: xr.Dataset, method: str | None = None, ax: "Panels" = None) -> "Figure":
+def sky_map(result: xr.Dataset, method: str | None = None, ax: Panels = None) -> Figure:
     """Draw the loudest SNR at each sky position, and ring the loudest of all.
 
     Args:
-        result: from `search` or `find_candidates`.
-        method: the name of one of the search's methods, if it has several.
-        ax: one axes for each swept value, or just one.
+        result: the result of `search` or `find_candidates`.
+        method: the name of the method to draw, if the search has several. By default it is the only
+            one.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
+            made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
@@ -100,12 +111,16 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: "Panels" = None) 
     return figure
 
 
-def upper_limits(limits: xr.Dataset, ax: "Panels" = None) -> "Figure":
+def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw the limits on h0 for each band. Flagged bands are shaded.
 
     Args:
-        limits: from `upper_limit`.
-        ax: one axes for each swept value, or just one.
+        limits: the result of `upper_limit`.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
+            made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)

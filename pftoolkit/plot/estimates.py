@@ -1,5 +1,7 @@
 """Injected against detected parameters."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,17 +42,23 @@ def amplitudes(
     trials: xr.Dataset,
     declination: Number | None = None,
     amplitude: float | None = None,
-    ax: "Panels" = None,
+    ax: Panels = None,
     *,
     h0: float | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw the paper's figure 3: injected against detected squared amplitudes, less the noise mean.
 
     Args:
-        trials: from `simulate`, with estimates.
-        declination: in radians, to choose among several.
-        amplitude: h0 sqrt(T/S), to choose among several.
-        ax: one axes for each panel. The paper's methods make six, for each swept value.
+        trials: the result of `simulate`, with estimates.
+        declination: the declination in radians to draw, if there are several. By default none is
+            chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
+        ax: the matplotlib axes to draw on, one for each panel. The paper's methods make six for
+            each swept value. By default a new figure is made.
+        h0: the strain to draw, in place of `amplitude`. By default none is chosen.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.8, 4, 300, seed=1)
@@ -82,20 +90,26 @@ def psi(
     trials: xr.Dataset,
     declination: Number | None = None,
     amplitude: float | None = None,
-    ax: "Panels" = None,
+    ax: Panels = None,
     *,
     h0: float | None = None,
-) -> "Figure":
+) -> Figure:
     """Draw the paper's figure 4: injected against detected psi for generalized PowerFlux II.
 
     Without that method it draws the first `Coherent` one.
     Raw estimates include the noise mean, which skews them; the title says which these are.
 
     Args:
-        trials: from `simulate`, with estimates.
-        declination: in radians, to choose among several.
-        amplitude: h0 sqrt(T/S), to choose among several.
-        ax: one axes for each swept value, or just one.
+        trials: the result of `simulate`, with estimates.
+        declination: the declination in radians to draw, if there are several. By default none is
+            chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
+            made.
+        h0: the strain to draw, in place of `amplitude`. By default none is chosen.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)

@@ -1,5 +1,7 @@
 """SFT data."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,17 +35,21 @@ def _template(track: Any, first_start: float) -> Template:
 
 
 def spectrogram(
-    sfts: xr.Dataset, track: Source | xr.Dataset | None = None, ax: "Panels" = None
-) -> "Figure":
+    sfts: xr.Dataset, track: Source | xr.Dataset | None = None, ax: Panels = None
+) -> Figure:
     """Draw power against time and frequency, one panel per detector, with gaps in grey.
 
     Each SFT is divided by its own noise level, and in a long run neighbours are averaged.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        track: a `Source` or one candidate. The view closes in on its path, averages as many SFTs
-            as its drift allows, and frames it with two lines, three bins either side.
-        ax: one axes for each detector.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        track: a `Source` or one candidate. The view then closes in on its path, averages as many
+            SFTs as its drift allows, and frames it with lines three bins either side. By default
+            the whole band is shown.
+        ax: the matplotlib axes to draw on, one for each detector. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> source = pf.Source(100, 1.0, 0.5, h0=0.2)

@@ -1,5 +1,7 @@
 """Predicted efficiency curves that follow three sliders."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -25,16 +27,20 @@ def explorer(
     detector: str | Detector | Sequence[str | Detector] | Observation = "H1",
     methods: Methods | None = None,
     threshold: str = "per_template",
-) -> "VBox":
+) -> VBox:
     """Return a Jupyter widget with sliders for declination, number of SFTs and false-alarm rate.
 
-    It draws `predict_efficiency`, and needs the `lab` extra.
+    It draws `predict_efficiency` at 100 Hz, and needs the `lab` extra.
 
     Args:
-        detector: one or several, for contiguous SFTs; or an `Observation`, of which the slider
-            takes the first SFTs, with their gaps and noise.
-        methods: see `predict_efficiency`.
-        threshold: "pooled" or "per_template"; see `efficiency`.
+        detector: one detector or several, whose SFTs then have no gaps. The default is "H1". Or an
+            `Observation`, of which the slider takes the first SFTs, with their gaps and noise.
+        methods: the methods to draw, as in `predict_efficiency`. The default is the paper's five.
+        threshold: how the threshold is set, as in `predict_efficiency`. The default here is
+            "per_template".
+
+    Returns:
+        An ipywidgets box, which a notebook shows.
 
     Example:
         >>> widget = pf.plot.explorer(pf.Observation.contiguous(["H1", "L1"], 100), "circular")

@@ -1,5 +1,7 @@
 """The growth of candidates in a follow-up."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,12 +25,15 @@ VERDICT_COLOURS = {
 }
 
 
-def follow_up(result: xr.Dataset, ax: "Panels" = None) -> "Figure":
+def follow_up(result: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw each candidate's SNR against the coherence, coloured by its verdict.
 
     Args:
-        result: from `follow_up`.
-        ax: the axes to draw on.
+        result: the result of `pftoolkit.follow_up`.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)

@@ -5,6 +5,7 @@ checks them. `documents_shared_arguments` writes them into the function's docstr
 """
 
 import inspect
+import json
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -25,16 +26,22 @@ _SPACE = {
     if parameter.group is None
 } | {
     "frequency": "the band (low, high) to search, in Hz at the barycentre at `reference_time`.",
-    "sky": '"all", a `SkyPatch`, or a list of (ra, dec) pairs in radians.',
-    "spindown": (
-        "the values to search in Hz/s, or a `Range` to cover with a grid. With a range, frequency "
-        "and spin-down make up for errors in position. The bank is then smaller, and reaches a "
-        "little beyond both the band and the range."
+    "sky": (
+        'the positions to search: "all" for the whole sky, a `SkyPatch`, or a list of (ra, dec) '
+        "pairs in radians."
     ),
-    "second_spindown": "the values to search in Hz/s^2, or a `Range` to cover with a grid.",
+    "spindown": (
+        "the values of the frequency's derivative to search in Hz/s, or a `Range` to cover with a "
+        "grid. With a range, frequency and spin-down make up for errors in position. The bank is "
+        "then smaller, and reaches a little beyond both the band and the range."
+    ),
+    "second_spindown": (
+        "the values of the second derivative to search in Hz/s^2, or a `Range` to cover with a "
+        "grid."
+    ),
     "orbit": (
         "an `Orbit` to search, whose fields may each be a `Range`. Or a list of exact orbits, in "
-        "which None is an isolated star."
+        "which None is an isolated star. By default only isolated stars are searched."
     ),
     "reference_time": (
         "the time at which the frequency and the spin-downs hold, in GPS seconds. By default it "
@@ -57,20 +64,24 @@ _OPTIONS = {
         "there are eight."
     ),
     "summation": (
-        '"direct" adds every SFT for every template. "two_level" is faster, and loses under '
-        'three percent of the SNR in power. "auto" takes the second where it saves time.'
+        'how the SFTs are added. "direct" adds every SFT for every template. "two_level" is '
+        'faster, and loses under three percent of the SNR in power. "auto" takes the second where '
+        "it saves time."
     ),
     "veto": (
         "bands at the detector to leave out of the sums and of the noise estimate. Give (low, "
         "high) pairs in Hz, a line list's path, the result of `find_lines`, or a dict of those "
-        "by detector."
+        "by detector. By default nothing is vetoed."
     ),
     "median_bins": (
         "the width in bins of the running median that estimates the noise. It must be odd. By "
         "default it is 101, or all of a narrower band."
     ),
-    "client": "a `dask.distributed.Client` to run on, or None to use this machine's threads.",
-    "progress": "whether to show a bar: always (True), never (False) or after two seconds (None).",
+    "client": "a `dask.distributed.Client` to run on. By default this machine's threads are used.",
+    "progress": (
+        "whether to show a progress bar: always (True), never (False), or by default (None) once "
+        "the work has taken two seconds."
+    ),
 }
 
 # The remaining arguments that several functions take, and describe alike.
@@ -120,11 +131,15 @@ def documents_shared_arguments(function: Function) -> Function:
     own_entries = re.split(r"\n(?=    \w+: )", own_section)
     own = {entry.split(":")[0].strip(): entry for entry in own_entries}
 
-    entries = [own.get(name) or _entry(name) for name in inspect.signature(function).parameters]
+    parameters = inspect.signature(function).parameters.values()
+    entries = [own.get(parameter.name) or _entry(parameter) for parameter in parameters]
     function.__doc__ = "".join([before, "Args:\n", "\n".join(entries), "\n\n", after])
     return function
 
 
-def _entry(name: str) -> str:
-    line = f"{name}: {_DESCRIPTIONS[name]}"
+def _entry(parameter: inspect.Parameter) -> str:
+    """Its description, and its default unless the description gives that in words."""
+    line = f"{parameter.name}: {_DESCRIPTIONS[parameter.name]}"
+    if parameter.default is not parameter.empty and "default" not in line:
+        line += f" The default is {json.dumps(parameter.default)}."
     return textwrap.fill(line, _DOCSTRING_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)

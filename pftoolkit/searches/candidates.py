@@ -1,5 +1,7 @@
 """A blind search that returns its loudest distinct templates."""
 
+from __future__ import annotations
+
 from operator import attrgetter
 
 import numpy as np
@@ -58,16 +60,26 @@ def find_candidates(
     It keeps only the loudest templates, so its memory hardly grows with the bank.
 
     Args:
-        keep: the most candidates to return.
-        store: a Zarr folder to keep the progress in. The same call resumes it.
-        rank: "snr" orders the candidates by their SNR, and "consistency" by `consistent_snr`.
+        keep: the most candidates to return, by default 100.
+        store: a folder in which to keep the progress, in the Zarr format. The same call resumes a
+            search that was interrupted. By default nothing is kept.
+        rank: the order of the candidates. The default, "snr", is by their SNR, and "consistency" is
+            by `consistent_snr`.
 
     Returns:
-        Along `candidate`: the template's parameters; `psi`, `snr` and `significance`, which is
-        that of one template; `band_false_alarm`, the chance that Gaussian noise gives as much
-        anywhere in the bank; `detector_snr` by detector; `consistent_snr`, the SNR if the most
-        favourable detector were like the others; `mirror_ra` and `mirror_dec`, NaN if the data
-        rule that position out; and the flags `on_line` and `non_gaussian`.
+        A Dataset along `candidate`, the best first.
+
+        - `frequency`, `ra`, `dec`, `spindown`, and any other parameter that was searched: the
+          template's values, in Hz, radians and Hz/s.
+        - `psi`: the best polarization angle in radians, or NaN if the method has none.
+        - `snr`: the signal-to-noise ratio, and `detector_snr`, that in each detector.
+        - `significance`: the Gaussian sigmas that have the same chance for one template.
+        - `band_false_alarm`: the chance that Gaussian noise gives as much anywhere in the bank.
+        - `consistent_snr`: the SNR if the most favourable detector were like the others.
+        - `mirror_ra` and `mirror_dec`: the position mirrored across the ecliptic, or NaN if the
+          data rule it out.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
+          than Gaussian noise does. Either may have changed the result.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)

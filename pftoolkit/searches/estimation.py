@@ -1,5 +1,7 @@
 """The polarization of a source whose track is known."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -51,24 +53,30 @@ def estimate(
     in the track lowers the amplitudes. For a candidate, use `refine`.
 
     Args:
-        frequency: in Hz, at the barycentre at `reference_time`. Or a `Source`, such as
-            `read_par` gives, in place of all the arguments that describe the track.
-        ra: the right ascension in radians.
-        dec: the declination in radians.
-        spindown: the frequency's derivative in Hz/s.
+        frequency: the frequency in Hz, at the barycentre at `reference_time`. Or a `Source`, such
+            as `read_par` gives, in place of all the arguments that describe the track.
+        ra: the right ascension in radians. It has no default, unless a `Source` gives it.
+        dec: the declination in radians. It has no default, unless a `Source` gives it.
+        spindown: the frequency's derivative in Hz/s, by default 0.
         methods: the fits to make. By default they are the four PowerFlux fits.
         psi: the angle in radians for "linear" and "generalized_1". By default it is what
             "generalized_2" finds.
-        physical: if True, keep A+^2 and Ax^2 from going negative.
+        physical: if True, keep A+^2 and Ax^2 from going negative. The default is False.
         refine: if True, first move the frequency, position and spin-down to the best track nearby,
-            and add that track's uncertainty to the errors.
-        second_spindown: the frequency's second derivative in Hz/s^2.
-        orbit: the source's `Orbit`, if it is in a binary.
+            and add that track's uncertainty to the errors. The default is False.
+        second_spindown: the frequency's second derivative in Hz/s^2, by default 0.
+        orbit: the source's `Orbit`, if it is in a binary. By default it is isolated.
 
     Returns:
-        Along `method`: `a_plus_squared`, `a_cross_squared` (squared strain), `psi`, `h0` and
-        `abs_cos_iota`, each with a standard `_error`. What a method assumes has a NaN error.
-        Coordinates give the track that was used, and `on_line` is set if lines lie on it.
+        A Dataset along `method`. Each estimate has a standard error, such as `h0_error`, which is
+        NaN for what a method assumes.
+
+        - `a_plus_squared` and `a_cross_squared`: the squared amplitudes, as squared strains.
+        - `psi`: the polarization angle in radians.
+        - `h0` and `abs_cos_iota`: the strain amplitude, and the size of the cosine of the
+          inclination.
+        - `frequency`, `ra`, `dec` and `spindown`: coordinates that give the track that was used.
+        - `on_line`: a flag that is set if spectral lines lie on the track.
 
     Example:
         >>> source = pf.Source(100, 1.0, 0.5, h0=0.5, cos_iota=0.0, psi=0.3)

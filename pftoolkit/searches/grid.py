@@ -1,5 +1,7 @@
 """A search that keeps the result of every template."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -40,18 +42,27 @@ def search(
     orbit: Orbits = None,
     summation: str = "auto",
 ) -> xr.Dataset:
-    """Sum the SFTs' power along the track of every template.
+    """Return the SNR of every template in a bank.
+
+    This suits a bank that is small enough to keep whole, as for a map. For a larger one, use
+    `find_candidates`.
 
     Args:
-        methods: names or objects, as in `simulate`. A method that cannot run in a search says why.
+        methods: a name, an object such as `Coherent`, or a list of those, as in `simulate`. The
+            default is "circular". A method that cannot run in a search says why.
 
     Returns:
-        `snr` and `significance` along (method, sky, spindown, frequency), and along `orbit` and
-        `second_spindown` if those are given; and the best `psi` if a method has one. In Gaussian
-        noise `snr` has mean 0 and variance 1 unless it is a maximum over psi. `significance`
-        allows for that and for the skew of the power. The coordinates `on_line` and
-        `non_gaussian` mark frequencies whose tracks can meet either. A template of which vetoes
-        leave next to nothing has NaN results.
+        A Dataset along (method, sky, spindown, frequency), and along `orbit` and `second_spindown`
+        if those are given. A template that is wholly vetoed has NaN.
+
+        - `snr`: the signal-to-noise ratio. In Gaussian noise it has mean 0 and variance 1, unless
+          it is a maximum over psi.
+        - `significance`: the Gaussian sigmas that have the same chance for one template. It allows
+          for that maximum, and for the skew of the power.
+        - `psi`: the best polarization angle in radians, if a method has one.
+        - `ra` and `dec`: coordinates that give each position in radians.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
+          than Gaussian noise does. Either may have changed the result.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48)

@@ -5,6 +5,8 @@ template would exceed the loudest SNR with probability `confidence` is an upper 
 least that coverage, whether or not a signal is present.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from dataclasses import replace
@@ -82,16 +84,23 @@ def upper_limit(
     Args:
         frequency: the band (low, high) to search, in Hz at the barycentre at `reference_time`. Or
             a `Source`, such as `read_par` gives, whose own amplitudes are not used.
-        confidence: the probability that the limit is above the true h0.
-        band_width: a width in Hz, to split `frequency` into bands along `band`.
-        declination_edges: declinations in radians, to split the sky into regions along `region`.
+        confidence: the probability that the limit is above the true h0, by default 0.95.
+        band_width: a width in Hz, to give a limit for each part of `frequency` along `band`. By
+            default there is one limit for all of it.
+        declination_edges: declinations in radians, to give a limit for each region of the sky
+            between them, along `region`. By default there is one for the whole sky.
 
     Returns:
-        `h0`, averaged over orientation, position and mismatch; `h0_circular`, for circular
-        polarization; `h0_worst_case`, for linear polarization at the least favourable angle and
-        position; the `loudest_snr`; `on_line`, set where a line, or a source loud enough to look
-        like one, lies among the bins read; `non_gaussian`, set where their power scatters too
-        much; and the `vetoed_fraction`. A limit is infinite if vetoes hide too many sources.
+        A Dataset of limits on the strain. A limit is infinite if vetoes hide too many sources.
+
+        - `h0`: the limit for a source of random orientation, anywhere in the search.
+        - `h0_circular`: that for circular polarization, which is the easiest to see.
+        - `h0_worst_case`: that for linear polarization, at the least favourable angle and position.
+        - `loudest_snr`: the largest SNR in the band, which sets the limits.
+        - `vetoed_fraction`: the part of the sources' squared weights that vetoes remove.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
+          than Gaussian noise does. Either may have changed the result. A source that is loud enough
+          to look like a line sets the first too.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
@@ -231,7 +240,7 @@ class _NoiseByBin(NamedTuple):
     added_variance: Array  # along (detector, bin)
 
     @classmethod
-    def of(cls, spectra: Spectra) -> "_NoiseByBin":
+    def of(cls, spectra: Spectra) -> _NoiseByBin:
         weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
         relative_psd = np.einsum("n,nk->k", weights, spectra.relative_psd) / weights.sum()
         psd = relative_psd * np.float64(spectra.observation.psd)  # float32 would underflow

@@ -1,5 +1,7 @@
 """Reading SFT files: every header first, then only the band that was asked for."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -24,15 +26,26 @@ def read_sfts(
     window: WindowName | None = None,
     detectors: Sequence[Detector] = (),
 ) -> xr.Dataset:
-    """Read SFT files into `strain` along (sft, frequency), sorted by detector and time.
+    """Read SFT files of version 2 or 3, and sort the SFTs by detector and time.
 
     Args:
-        paths: a file, a glob pattern, a folder (searched for *.sft), or a list of these.
+        paths: a file, a glob pattern, a folder whose .sft files are all read, or a list of those.
             LALPulsar's "a;b" and "list:FILE" work too.
-        band: (low, high) in Hz. Only the bins that cover it are kept in memory.
-        verify: check each SFT's checksum, which takes reading all of it.
-        window: "rectangular", "hann" or ("tukey", beta), for files that do not record theirs.
-        detectors: a `Detector` for each name in the files that is not built in.
+        band: the frequencies (low, high) in Hz to keep in memory. By default all are kept.
+        verify: if True, which is the default, check each SFT's checksum. That means reading all of
+            its bins.
+        window: the window of files that do not record theirs: "rectangular", "hann" or ("tukey",
+            beta). By default it stays unknown, and whatever depends on it warns.
+        detectors: a `Detector` for each name in the files that is not built in. By default there
+            are none.
+
+    Returns:
+        A Dataset of SFTs.
+
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
+          them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
+          and its detector, and each bin's frequency in Hz.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)

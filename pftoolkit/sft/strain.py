@@ -1,5 +1,7 @@
 """SFTs from a strain time series."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
@@ -42,18 +44,28 @@ def sfts_from_strain(
     SFT is scaled to restore a signal's amplitude, or skipped if they cover a quarter of it.
 
     Args:
-        strain: a GWpy `TimeSeries`, a series indexed by time, or an array.
-        detector: whose strain it is.
-        t_sft: the SFT length in seconds.
-        band: (low, high) in Hz; by default from 1.5 `highpass` to the Nyquist frequency.
-        start: of an array, in GPS seconds.
-        sample_rate: of an array, in Hz.
-        window: "rectangular", "hann" or ("tukey", beta). The default is a Tukey window that
-            tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
-        highpass: cutoff in Hz of a zero-phase Butterworth filter, or None. It stops seismic
-            noise from leaking into the band.
-        overlap: the fraction, up to 0.5, that each SFT shares with the next. With any, the default
-            window is "hann".
+        strain: the strain, as a GWpy `TimeSeries`, a series indexed by time, or an array.
+        detector: the detector that recorded it, as a name such as "H1" or a `Detector`.
+        t_sft: the length of an SFT in seconds, by default 1800.
+        band: the frequencies (low, high) to keep, in Hz. By default they run from 1.5 times
+            `highpass` to the Nyquist frequency.
+        start: the time of an array's first sample, in GPS seconds. By default it is the series'
+            own.
+        sample_rate: an array's samples per second, in Hz. By default it is the series' own.
+        window: the window: "rectangular", "hann" or ("tukey", beta). The default is a Tukey window
+            that tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
+        highpass: the cutoff in Hz of a zero-phase Butterworth filter, which stops seismic noise
+            from leaking into the band. The default is 10, and None turns it off.
+        overlap: the fraction of each SFT that it shares with the next, from the default of 0 up to
+            0.5. With any overlap, the default window is "hann".
+
+    Returns:
+        A Dataset of SFTs.
+
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
+          them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
+          and its detector, and each bin's frequency in Hz.
 
     Example:
         >>> strain = np.random.default_rng(1).standard_normal(64 * 512)

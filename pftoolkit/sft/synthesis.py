@@ -1,5 +1,7 @@
 """Simulated SFTs: Gaussian noise, and signals with Doppler shift, spin-down and leakage."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Iterable, Sequence
@@ -27,17 +29,26 @@ def simulate_sfts(
     *,
     noise: bool = True,
 ) -> xr.Dataset:
-    """Return rectangular-window SFTs covering `band` (Hz): `strain` along (sft, frequency).
+    """Make SFTs of Gaussian noise with any sources in them, with a rectangular window.
 
-    Noise has E|x|^2 = T S / 2, with S from the observation's `asd`. A bin's noise depends on the
-    seed, detector, start time and frequency alone.
+    The noise follows the observation's `asd`, in each bin if that is a curve. A bin's random
+    numbers depend on the seed, the detector, the start time and the frequency alone.
 
     Args:
-        observation: the SFTs' times, detectors and noise.
-        band: (low, high) in Hz.
-        sources: their antenna patterns and frequency vary inside each SFT.
-        seed: None draws one and records it.
-        noise: if False, return the signals without noise.
+        observation: the `Observation` that gives the SFTs' times, detectors and noise.
+        band: the frequencies (low, high) to cover, in Hz.
+        sources: a `Source`, or a list of them. Their antenna patterns and frequencies vary within
+            each SFT. By default there are none.
+        seed: the seed of the noise. By default one is drawn and recorded.
+        noise: if False, return the signals without noise. The default is True.
+
+    Returns:
+        A Dataset of SFTs.
+
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
+          them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
+          and its detector, and each bin's frequency in Hz.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48, asd=1e-23)
@@ -69,8 +80,11 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
     All-zero SFTs among others stand for missing data, and stay zero.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        sources: one `Source`, or several.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        sources: a `Source`, or a list of them.
+
+    Returns:
+        A Dataset like `sfts`, whose `strain` holds the sources too.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)

@@ -1,5 +1,7 @@
 """Writing version 3 SFT files."""
 
+from __future__ import annotations
+
 import math
 import re
 from pathlib import Path
@@ -22,13 +24,14 @@ def write_sfts(
     """Write one merged file per detector, such as H-336_H1_1800SFT_label-793154935-604800.sft.
 
     Args:
-        sfts: from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        folder: made if it is not there.
-        label: letters and digits for the files' names.
-        overwrite: replace a file with other content. The standard name does not tell bands apart.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        folder: the folder to write in. It is made if it is not there.
+        label: letters and digits to put in the files' names, by default "pftoolkit".
+        overwrite: if True, replace a file of the same name that has other content. The standard
+            name does not tell bands apart, so the default is False.
 
     Returns:
-        The paths.
+        A list of the files' paths.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)

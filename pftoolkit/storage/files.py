@@ -1,5 +1,7 @@
 """Saving and loading results."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import xarray as xr
@@ -15,7 +17,10 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
 
     Args:
         dataset: any result, or a selection or join of results.
-        path: of the file.
+        path: the file to write.
+
+    Returns:
+        Nothing.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
@@ -45,7 +50,10 @@ def load(path: PathLike) -> xr.Dataset:
     """Read a file written by `save` into memory, or open a finished store lazily.
 
     Args:
-        path: of the file or store, from this release or an earlier one.
+        path: the file or the store, which this release or an earlier one may have written.
+
+    Returns:
+        The Dataset that was stored, brought up to the current format.
 
     Example:
         >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
