@@ -75,14 +75,14 @@ def excluded_amplitudes(
     """For sources in this band and region. `noise_variance` is the SNR's without a source."""
     sources = sampled_sources(engine.bank, band, region)
     typical, on_edges = _responses(engine, band, sources)
-    threshold = Threshold(loudest_snr, noise_variance, confidence)
+    threshold = _Threshold(loudest_snr, noise_variance, confidence)
 
     average = threshold.passed_on_average(typical, sampled_orientations(engine.bank, sources))
     both_senses = sampled_orientations(engine.bank, sources, cos_iota=np.array([-1.0, 1.0]))
     circular = threshold.passed_on_average(typical, both_senses)
 
     worst_case = math.inf
-    if _has_snr(typical).all() and _has_snr(on_edges).all():
+    if has_result(typical).all() and has_result(on_edges).all():
         linear = full_stokes(0.0, psi_grid(_N_WORST_CASE_ANGLES))[:, None]
         worst_case = max(threshold.passed_by_each(on_edges, linear), average)
     return ExcludedAmplitudes(
@@ -136,12 +136,12 @@ def _responses(
     return responses_to(sources.template), responses_to(on_edges)
 
 
-def _has_snr(responses: Responses) -> Array:
+def has_result(responses: Responses) -> Array:
     """By source, whether the vetoes leave its template a result."""
     return responses.unvetoed_fraction > MIN_UNVETOED_FRACTION
 
 
-def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
+def best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
     """The mean and variance responses of each source's best filter, along (source, orientation).
 
     `stokes` broadcasts to (Stokes parameter, source, orientation).
@@ -157,7 +157,7 @@ def _best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Threshold:
+class _Threshold:
     """An SNR to pass, with a probability of `confidence`. Its methods give the amplitude needed."""
 
     snr: float
@@ -170,10 +170,10 @@ class Threshold:
 
     def passed_on_average(self, responses: Responses, stokes: Array) -> float:
         """The probability is the mean over sources and orientations. Vetoed sources never pass."""
-        has_snr = _has_snr(responses)
+        has_snr = has_result(responses)
         if not has_snr.any():
             return math.inf
-        means, variances = _best_filter(responses, stokes)
+        means, variances = best_filter(responses, stokes)
         mean = means[has_snr]
         variance = variances[has_snr]
         fraction_that_can_pass = np.mean(mean > 1e-20) * has_snr.mean()
@@ -195,7 +195,7 @@ class Threshold:
         With z sigmas, x solves x mean - z deviation = snr, which is a quadratic in the
         deviation = sqrt(noise variance + x variance).
         """
-        mean, variance = _best_filter(responses, stokes)
+        mean, variance = best_filter(responses, stokes)
         half = self._sigmas * variance / mean / 2
         deviation = half + np.sqrt(half**2 + self.noise_variance + self.snr * variance / mean)
         return math.sqrt(np.max((self.snr + self._sigmas * deviation) / mean))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.neighbours import neighbours
+from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.engine.protocol import PreparedSFTs
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.correlated import correlated, passing_with_first
@@ -42,10 +42,13 @@ class TrialsFactor:
         """`n_templates` is the size of the whole, if `bank` is only a sample of it."""
         rng = np.random.default_rng(0)
         places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
-        by_place = [
-            _mean_inverse_count(_neighbour_correlations(bank, data, row, column), rng)
-            for row, column in places
-        ]
+        by_place = []
+        for row, column in places:
+            template = bank.templates(row, column)
+            near = neighbours(bank, template, row, _N_NEIGHBOURS)  # the template comes first
+            by_place.append(
+                _mean_inverse_count(noise_correlations(bank, data, near, template.frequency), rng)
+            )
         self._log_fraction_by_level = np.log(np.mean(by_place, axis=0))
         self._n_templates = n_templates or bank.n_templates
 
@@ -65,11 +68,10 @@ class TrialsFactor:
         )
 
 
-def _neighbour_correlations(bank: Bank, data: PreparedSFTs, row: int, column: int) -> Array:
-    """The correlation matrix of the SNRs of a template and its neighbours. It comes first."""
-    template = bank.templates(row, column)
-    near = neighbours(bank, template, row, _N_NEIGHBOURS)
-
+def noise_correlations(
+    bank: Bank, data: PreparedSFTs, near: Neighbours, frequency: Values
+) -> Array:
+    """The correlation matrix of the SNRs of some templates, which lie near a `frequency` in Hz."""
     bins_apart = np.arange(_CORRELATED_BINS * _STEPS_PER_BIN + 1) / _STEPS_PER_BIN
     by_step = data.correlation(bins_apart)
     from_tracks = _mean_correlations(near.track_offsets * _STEPS_PER_BIN, by_step)
@@ -77,7 +79,7 @@ def _neighbour_correlations(bank: Bank, data: PreparedSFTs, row: int, column: in
     # Positions also differ in their weights, and in their phases within a stretch.
     templates = bank.templates(near.rows, near.columns)
     sky_offsets = templates.direction[:, None] - templates.direction
-    metric = bank.sampling.phase_metric(template.frequency) + _WEIGHT_DECORRELATION * np.eye(3)
+    metric = bank.sampling.phase_metric(frequency) + _WEIGHT_DECORRELATION * np.eye(3)
     from_sky = np.exp(-np.einsum("abi,abi->ab", sky_offsets @ metric, sky_offsets))
 
     # Tracks that agree in the middle of a stretch still part within it, which is all that tells

@@ -38,7 +38,7 @@ SPINDOWNS = pf.Range(-1e-9, 0)
 JOBS = {
     "30 days, directed": ("month", (100, 100.1), DIRECTED, ["circular", 8, 120]),
     "30 days, all sky": ("month", (100, 100.1), "all", ["circular", "matched", 4, 8]),
-    "O3a, directed": ("O3a", (600, 600.05), DIRECTED, ["circular", "generalized_2", 24]),
+    "O3a, directed": ("O3a", (250, 250.05), DIRECTED, ["circular", "generalized_2", 24]),
     "O3a, all sky": ("O3a", (60, 60.02), "all", ["circular", 4]),
 }
 
@@ -71,8 +71,8 @@ def compare_depth(name, starts, band, options):
     seconds, found = cpu_seconds(partial(pf.find_candidates, sfts, band, **options))
 
     threshold = snr_at_one_percent(found, sfts, band, options)
-    h0 = cost["h0"] * np.array([0.75, 0.88, 1, 1.15, 1.35])
-    trials = pf.injection_campaign(sfts, band, h0, 600, threshold=threshold, seed=18, **options)
+    h0 = cost["h0"] * np.array([0.8, 0.93, 1.07, 1.25])
+    trials = pf.injection_campaign(sfts, band, h0, 500, threshold=threshold, seed=18, **options)
     depth = ASD / pf.sensitivity(pf.efficiency(trials))["h0"].item()
     print(
         f"{name}, {trials['method'].item()}: depth {cost['depth']:.1f} planned and {depth:.1f} "
