@@ -4,10 +4,16 @@ BIN = $(VENV)/bin
 # Installs skip compiling, so Python must be free to cache the few modules that it uses.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: figures test test-oldest studies lint lab notebooks benchmarks
+.PHONY: figures docs test test-oldest studies lint lab notebooks benchmarks
 
 figures: $(VENV)/installed-core
 	$(BIN)/pftoolkit reproduce --out figures
+
+# The reference pages are written afresh from the docstrings, so that none outlives its function.
+docs: $(VENV)/installed-docs
+	rm -rf docs/reference build/manual
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees --fresh-env . build/manual
+	@echo "Open build/manual/index.html"
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -37,7 +43,7 @@ notebooks: $(VENV)/installed-test
 
 benchmarks: studies $(VENV)/installed-lab
 	$(BIN)/pip install --quiet fasttracks pint-pulsar playwright
-	cd tests && for name in monte_carlo searching long_job coherent_gain deep_job last_release verdicts known_sources messy_data long_runs sliders; do \
+	cd tests && for name in monte_carlo searching long_job coherent_gain coherent_prediction planning deep_job last_release verdicts known_sources messy_data long_runs sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:

@@ -1,7 +1,7 @@
 """How far apart templates may lie, from the distance between their tracks.
 
 The grids over the sky, over the spin-downs and over the orbit may each leave a source's track
-`mismatch` bins from the nearest template's. See "Template banks" in docs/real-data.md.
+`mismatch` bins from the nearest template's. See "Template banks" in docs/searches.md.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 A loud source is subtracted from the data, and the templates that it excited are searched again, so
 a weaker one beneath them comes to light. Peaks at the level of the noise are only thinned out. See
-"Candidates" in docs/real-data.md.
+"Candidates" in docs/searches.md.
 """
 
 import itertools

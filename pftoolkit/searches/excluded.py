@@ -56,7 +56,7 @@ class Region(NamedTuple):
 
 
 class ExcludedAmplitudes(NamedTuple):
-    """Limits on h0 sqrt(T / S), as "Upper limits" in docs/real-data.md defines them."""
+    """Limits on h0 sqrt(T / S), as "Upper limits" in docs/upper-limits.md defines them."""
 
     average: float
     circular: float

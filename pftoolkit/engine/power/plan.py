@@ -1,6 +1,6 @@
 """Whether power is summed in two levels, and with which patches, stretches and slopes.
 
-Costs are counted in additions of one table value. See "Two levels" in docs/real-data.md.
+Costs are counted in additions of one table value. See "Two levels" in docs/searches.md.
 """
 
 import math

@@ -1,0 +1,70 @@
+"""The Sphinx settings of the manual, which `make docs` builds.
+
+The source folder is the whole repository, so that the links between the pages, the notebooks and
+the figures are the same in the manual as in a clone.
+"""
+
+import re
+from pathlib import Path
+
+import pftoolkit
+
+project = "pftoolkit"
+release = pftoolkit.__version__
+root_doc = "docs/index"
+include_patterns = ["docs/**", "notebooks/*.ipynb", "figures/*.md"]
+exclude_patterns = ["docs/_*"]
+templates_path = [str(Path(__file__).parent / "_templates")]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    # It bundles MathJax, so that equations show without a network.
+    "sphinx-mathjax-offline",
+]
+
+# Quoted words in the docstrings are Python strings, which must stay as they can be typed.
+smartquotes = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+# The notebooks are committed with their outputs, and the tests run them.
+nb_execution_mode = "off"
+# A widget needs a running kernel, so its plain text stands in for it.
+nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
+
+# The docstrings say what each argument may be in words, which the types would only crowd.
+autodoc_typehints = "none"
+default_role = "py:obj"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+copybutton_exclude = ".gp, .go"
+
+html_theme = "furo"
+html_title = "pftoolkit"
+html_show_copyright = False
+html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_extra_path = ["_root"]
+
+
+def as_restructured_text(app, what, name, value, options, lines):
+    """Docstrings are plain text for `help()`. Mark their formulas, symbols and links for Sphinx."""
+    prose, example_heading, example = "\n".join(lines).partition("Example:\n")
+    prose = re.sub(r"docs/([\w-]+)\.md", r":doc:`/docs/\1`", prose)
+    paragraphs = []
+    in_description = True
+    for paragraph in prose.split("\n\n"):
+        in_description &= not paragraph.startswith("Args:")
+        if in_description and paragraph.startswith("    "):
+            paragraphs.append(f".. code-block:: text\n\n{paragraph}")
+        else:
+            # A bar would begin a substitution, and a star before a word would begin emphasis.
+            paragraphs.append(re.sub(r"(\||\*(?=\.))", r"\\\1", paragraph))
+    lines[:] = ("\n\n".join(paragraphs) + example_heading + example).split("\n")
+
+
+def setup(app):
+    # This must come before Napoleon, which has the priority 500.
+    app.connect("autodoc-process-docstring", as_restructured_text, priority=400)
