@@ -135,9 +135,15 @@ def _without(result: Any, names: Iterable[str]) -> Any:
 
 def _check_alike(first: Any, other: Any, *, variables: bool = True) -> None:
     if odd := set(first.dims) ^ set(other.dims):
-        raise ValueError(f"only some of the results have the dimension {min(odd, key=str)!r}")
+        raise ValueError(
+            f"only some of the results have the dimension {min(odd, key=str)!r}; "
+            "make them all with the same arguments but the swept ones"
+        )
     if variables and (odd := set(first.variables) ^ set(other.variables)):
-        raise ValueError(f"only some of the results have the variable {min(odd, key=str)!r}")
+        raise ValueError(
+            f"only some of the results have the variable {min(odd, key=str)!r}; "
+            "make them all with the same arguments but the seed"
+        )
 
 
 def _check_meaning_of_h0(first: Any, other: Any) -> None:
@@ -243,7 +249,10 @@ def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
             shown = [
                 np.unique(x).tolist() if isinstance(x, np.ndarray) else x for x in (ours, theirs)
             ]
-            raise ValueError(f"the runs differ in {name}: {shown[0]} and {shown[1]}")
+            raise ValueError(
+                f"the runs differ in {name}: {shown[0]} and {shown[1]}; "
+                "pooled runs may differ only in their seeds, so join these with xarray.concat"
+            )
 
     _check_alike(first, run)
     for name, index in first.indexes.items():

@@ -62,7 +62,10 @@ def compare(
     trials = carried.as_coordinates(trials).isel({"method": [known.index(name) for name in names]})
     seeds = carried.setting(trials, "seed")
     if seeds is not None and "method" in carried.condensed(seeds).dims:
-        raise ValueError(f"{names[0]} and {names[1]} ran with different seeds, so share no trials")
+        raise ValueError(
+            f"{names[0]} and {names[1]} ran with different seeds, so share no trials; "
+            "run both methods in one call of simulate"
+        )
     whole = Trials(trials, threshold)
     frame = whole.cells.isel({"method": 0}, drop=True)
     variables = {f"difference{x}": layout.by_rate(frame, rates.size) for x in layout.BOUNDS}

@@ -163,7 +163,10 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
         "curves", curves, ["efficiency", "amplitude"], "efficiency or predict_efficiency"
     )
     if curves["amplitude"].ndim != 1 or curves["amplitude"].size < 2:
-        raise ValueError("curves needs at least two amplitudes to interpolate between")
+        raise ValueError(
+            "curves needs at least two amplitudes to interpolate between; "
+            "make it with a list of amplitudes"
+        )
     curves = carried.as_coordinates(curves)
     grid = curves["amplitude"].values
     (along,) = curves["amplitude"].dims

@@ -99,6 +99,7 @@ def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
     if band[0] > band[1]:
         raise ValueError(
             f"frequency {low:g} to {high:g} Hz is outside the band that all the SFTs share, "
-            f"{files.band[0]:g} to {files.band[1]:g} Hz"
+            f"{files.band[0]:g} to {files.band[1]:g} Hz; "
+            "search within that, or use other files"
         )
     return band

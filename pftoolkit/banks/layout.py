@@ -166,5 +166,6 @@ def _warn_if_cells_cannot_grow(metric: SkyMetric, mismatch: float, default: floa
     if cells_are_largest and mismatch > default:
         checks.warn(
             f"mismatch = {mismatch:g} acts as a smaller one on the sky, because the antenna "
-            f"patterns need a template within {_LARGEST_CELL:g} rad of every position"
+            f"patterns need a template within {_LARGEST_CELL:g} rad of every position; "
+            "to save time, search a smaller SkyPatch instead"
         )

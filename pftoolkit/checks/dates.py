@@ -37,7 +37,10 @@ def as_utc(name: str, date: Any) -> Array:
 def gps_seconds(name: str, utc: Array) -> Array:
     utc = utc.astype("datetime64[us]")
     if not np.all(utc >= _GPS_EPOCH):
-        raise ValueError(f"{name} holds a date that is missing, or before GPS began in 1980")
+        raise ValueError(
+            f"{name} holds a date that is missing, or before GPS began in 1980; "
+            "correct it, or remove it"
+        )
     months = utc.astype("datetime64[M]").astype(int)
     # Leap seconds come between months. The bare ufunc does not warn of years past its table.
     tai_minus_utc = erfa.ufunc.dat(1970 + months // 12, 1 + months % 12, 1, 0.0)[0]

@@ -117,7 +117,10 @@ class Sweep:
             remaining = sorted(set(range(self.n_tasks)) - set(store.done()))
         self._fill(table, remaining, self._every_column, store)
         if np.all(table.snr == -np.inf):
-            checks.warn(f"every template is wholly vetoed from {self.engine.bank.describe_band()}")
+            checks.warn(
+                f"every template is wholly vetoed from {self.engine.bank.describe_band()}; "
+                "veto less, or search another band"
+            )
         return table
 
     def _check_size(self) -> None:

@@ -32,7 +32,10 @@ def orbital_elements(par: ParFile, scale: TimeScale) -> dict[str, float]:
     elif "T0" in par:
         t_ascending = scale.epoch(par, "T0") - Fraction(periapsis / math.tau) * period
     else:
-        raise ValueError(f"{par.path} describes a binary, but has neither T0 nor TASC")
+        raise ValueError(
+            f"{par.path} describes a binary, but has neither T0 nor TASC; "
+            "add the time of its periapsis or of its node"
+        )
     if t_ascending < _EARLIEST_NODE:
         t_ascending += period * math.ceil((_EARLIEST_NODE - t_ascending) / period)
 
@@ -48,7 +51,9 @@ def orbital_elements(par: ParFile, scale: TimeScale) -> dict[str, float]:
 def _period(par: ParFile) -> Fraction:
     """In the file's seconds. PB is in days, and FB0 in Hz."""
     if "PB" not in par and "FB0" not in par:
-        raise ValueError(f"{par.path} describes a binary, but has neither PB nor FB0")
+        raise ValueError(
+            f"{par.path} describes a binary, but has neither PB nor FB0; add its orbital period"
+        )
     key = "FB0" if "FB0" in par else "PB"
     value = par.exact(key)
     if value <= 0:

@@ -77,7 +77,7 @@ class ParFile:
     def word(self, key: str, place: int = 0) -> str:
         """The key's value, or the word at another `place` after the key."""
         if key not in self:
-            raise ValueError(f"{self.path} has no {key}")
+            raise ValueError(f"{self.path} has no {key}; add a line that gives it")
         self._was_read.add(key)
 
         first, *repeats = self._entries[key]

@@ -50,7 +50,10 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
     checks.choice("units", units, (None, "TDB", "TCB"))
     par = ParFile(Path(path).expanduser())
     if "F0" not in par and "P0" not in par:
-        raise ValueError(f"{par.path} has no F0 or P0, so it is not a pulsar's ephemeris")
+        raise ValueError(
+            f"{par.path} has no F0 or P0, so it is not a pulsar's ephemeris; "
+            "pass a .par file that gives the spin"
+        )
     scale = TimeScale.of(par, units)
 
     # GPS time cannot be negative, so an earlier epoch gives way to 1980.

@@ -48,7 +48,10 @@ def check_broadcast(**arrays: Array) -> None:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        raise ValueError(f"these shapes do not broadcast together: {shapes}") from None
+        raise ValueError(
+            f"these shapes do not broadcast together: {shapes}; "
+            "give arrays of one shape, or single numbers"
+        ) from None
 
 
 def antenna_pattern(

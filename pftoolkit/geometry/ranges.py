@@ -39,7 +39,9 @@ class Range:
         for name in ("low", "high"):
             object.__setattr__(self, name, _plain_number(name, getattr(self, name)))
         if self.low > self.high:
-            raise ValueError(f"a Range needs low <= high, got {self.low:.12g} and {self.high:.12g}")
+            raise ValueError(
+                f"a Range needs low <= high, got {self.low:.12g} and {self.high:.12g}; swap them"
+            )
 
     def checked_as(self, name: str) -> Range:
         """The same range, if both ends are possible values of the parameter `name`."""

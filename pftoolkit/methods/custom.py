@@ -36,7 +36,10 @@ from pftoolkit.storage.labels import digest
 
 def _compiled(name: str, function: Any) -> Any:
     if not callable(function):
-        raise ValueError(f"method {name!r} needs a function, got {function!r}")
+        raise ValueError(
+            f"method {name!r} needs a function, got {function!r}; "
+            "pass the function itself, without calling it"
+        )
     if is_jitted(function):
         return function
     return numba.njit(boundscheck=True, **OPTIONS)(function)

@@ -246,7 +246,10 @@ def _constrained(methods: list[Method], physical: bool) -> list[Method]:
         return methods
     bounded = [method.within_physical_region() for method in methods]
     if not any(bounded):
-        raise ValueError("physical=True constrains the PowerFlux fits, and methods holds none")
+        raise ValueError(
+            "physical=True constrains the PowerFlux fits, and methods holds none; "
+            "add one of them, or leave physical out"
+        )
     return [new or old for new, old in zip(bounded, methods, strict=True)]
 
 

@@ -162,7 +162,10 @@ class RunningMedians:
         """Which SFTs to keep. It warns of those that are dropped."""
         is_zero = ~(self.level > 0)
         if is_zero.all():
-            raise ValueError("every SFT is zero in this band, so there is no noise to estimate")
+            raise ValueError(
+                "every SFT is zero in this band, so there is no noise to estimate; "
+                "use SFTs that hold noise, with or without signals"
+            )
         is_quiet = self.is_quiet & drop_quiet
         self._warn_of_dropped(is_zero, "zero in this band")
         self._warn_of_dropped(is_quiet, "implausibly quiet, as gated or padded ones are")
@@ -173,7 +176,8 @@ class RunningMedians:
             first = np.argmax(is_dropped)
             checks.warn(
                 f"dropped {is_dropped.sum()} of {is_dropped.size} SFTs that are {cause}, the first "
-                f"in {self.sfts.detector[first]} at GPS {self.sfts.start[first]:.12g}"
+                f"in {self.sfts.detector[first]} at GPS {self.sfts.start[first]:.12g}; "
+                "to avoid this warning, leave them out with sfts.isel(sft=...)"
             )
 
 

@@ -42,7 +42,10 @@ def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes 
     medians = RunningMedians(data.in_order(), width, vetoes, progress=None)
     usable = medians.usable_sfts(drop_quiet=False)
     if (medians.vetoed & ~medians.left_out).any():
-        checks.warn("the band is wholly vetoed in a detector, so its vetoed bins give its noise")
+        checks.warn(
+            "the band is wholly vetoed in a detector, so its vetoed bins give its noise; "
+            "load a wider band, or veto less"
+        )
 
     psd = medians.relative_psd[usable] * medians.level[usable, None]
     variables = {"psd": (("sft", "frequency"), psd)}

@@ -48,7 +48,10 @@ class Veto:
         names = sorted({name for name, _ in pieces})
         absent = [name for name in names if name != _ALL_DETECTORS and name not in sfts.detector]
         if absent:
-            checks.warn(f"veto names {', '.join(absent)}, of which there are no SFTs")
+            checks.warn(
+                f"veto names {', '.join(absent)}, of which there are no SFTs; "
+                "that part of it has no effect, so check the names"
+            )
         stacked = {
             name: np.vstack([bands for detector, bands in pieces if detector == name])
             for name in names

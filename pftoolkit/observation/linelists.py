@@ -135,7 +135,10 @@ def read_line_list(
     if "detector" not in table.roles:
         raise table.lacks(f"a column named detector, to choose {detector!r} from")
     if lines.named_detectors and detector not in lines.named_detectors:
-        checks.warn(f"{table.name} names only {', '.join(lines.named_detectors)}, not {detector!r}")
+        checks.warn(
+            f"{table.name} names only {', '.join(lines.named_detectors)}, not {detector!r}; "
+            "choose one of those, or leave detector out"
+        )
     bands = np.vstack([lines.in_all(), lines.only_in(detector)])
     return bands[np.argsort(bands[:, 0], kind="stable")]
 

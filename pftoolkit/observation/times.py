@@ -56,7 +56,10 @@ def segments_in(detector: str, value: Any) -> Array:
     name = f"the {detector} segments"
     if hasattr(type(value), "active"):  # GWpy's DataQualityFlag
         if value.ifo not in (None, detector):
-            checks.warn(f"{name} are the flag {value.name}, which is of another detector")
+            checks.warn(
+                f"{name} are the flag {value.name}, which is of another detector; "
+                "check that each flag is under its own detector"
+            )
         value = value.active
     table = _table_of(name, value)
     if table is not None:
@@ -170,7 +173,10 @@ def _checked_spans(table: Table, detector: str, spans: Array, what: str) -> Arra
     if "detector" in table.roles:
         rows = np.flatnonzero([not names or detector in names for names in table.detectors()])
         if not rows.size:
-            raise ValueError(f"the column of detectors in {table.name} has no row for {detector}")
+            raise ValueError(
+                f"the column of detectors in {table.name} has no row for {detector}; "
+                "check the name, or leave that detector out"
+            )
 
     order = rows[np.argsort(spans[rows, 0], kind="stable")]
     clashes = np.flatnonzero(spans[order[1:], 0] < spans[order[:-1], 1] - TIME_TOLERANCE)

@@ -95,7 +95,10 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Panels = None) ->
     elif method is not None:
         raise ValueError("method chooses among the methods of a search; candidates have just one")
     if result["snr"].isnull().all():
-        raise ValueError("result holds no SNR to draw: it is empty or wholly vetoed")
+        raise ValueError(
+            "result holds no SNR to draw: it is empty or wholly vetoed; "
+            "search with fewer vetoes, or select more of it"
+        )
     figure, panels = _panels(result, "snr", ax, (6.8, 3.6))
     for panel, part in panels:
         values = np.atleast_1d(_loudest_along(part, *map(str, part["ra"].dims)).values)

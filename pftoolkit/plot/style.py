@@ -100,7 +100,10 @@ def panels(
 def require_something(name: str, variable: xr.DataArray) -> None:
     """Refuse the argument `name` if a selection has left `variable` without values."""
     if empty := [dim for dim, size in variable.sizes.items() if size == 0]:
-        raise ValueError(f"{name} has nothing to draw: its dimension {empty[0]!r} is empty")
+        raise ValueError(
+            f"{name} has nothing to draw: its dimension {empty[0]!r} is empty; "
+            "select more of the result"
+        )
 
 
 def literal(text: str) -> str:

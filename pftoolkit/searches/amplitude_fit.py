@@ -48,7 +48,9 @@ class AmplitudeFit:
         spectra = self._spectra
         is_unvetoed = ~spectra.vetoed[spectra.detector_index, columns]
         if is_unvetoed.mean() <= MIN_UNVETOED_FRACTION:
-            raise ValueError("this track is wholly vetoed, so there is nothing to estimate from")
+            raise ValueError(
+                "this track is wholly vetoed, so there is nothing to estimate from; veto less"
+            )
         miss = self._track(source) - spectra.sfts.first_bin - columns
         leakage = np.sqrt(spectra.sfts.window.kept_power(miss)) * is_unvetoed
         a, b = self._geometry.antenna(source.ra, source.dec)

@@ -97,7 +97,10 @@ def find_candidates(
 def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -> xr.Dataset:
     """The candidates of a search with one method, through a store at `path` if that is given."""
     if rank == "consistency" and search.spectra.n_detectors < 2:
-        raise ValueError("rank='consistency' compares detectors, and the SFTs are of just one")
+        raise ValueError(
+            "rank='consistency' compares detectors, and the SFTs are of just one; "
+            "add another's SFTs, or use rank='snr'"
+        )
     if path is None:
         return _find(search, keep, rank, store=None)
 

@@ -154,7 +154,10 @@ def _search_of_one_template(
     search = Search.from_arguments(as_search, methods)
     for name, given in search.bank.space.dimensions.items():
         if isinstance(given, Range) or len(given) > 1:
-            raise ValueError(f"estimate takes one {name}, not a list or a Range")
+            raise ValueError(
+                f"estimate takes one {name}, not a list or a Range; "
+                "to choose among several, run find_candidates first"
+            )
     return search
 
 

@@ -50,7 +50,8 @@ class Region(NamedTuple):
         is_inside = (dec >= self.south - margin) & (dec <= self.north + margin)
         if not is_inside.any():
             raise ValueError(
-                f"the searched sky has nothing from declination {self.south:g} to {self.north:g}"
+                f"the searched sky has nothing from declination {self.south:g} to {self.north:g}; "
+                "keep declination_edges within that sky"
             )
         return is_inside
 

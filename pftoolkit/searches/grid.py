@@ -101,7 +101,10 @@ def _grid_of(search: Search) -> xr.Dataset:
         for values in outputs.values():
             values[is_vetoed] = np.nan
         if is_vetoed.all():
-            checks.warn(f"every template is wholly vetoed from {bank.describe_band()}")
+            checks.warn(
+                f"every template is wholly vetoed from {bank.describe_band()}; "
+                "veto less, or search another band"
+            )
 
     dims = ("method", *bank.axes, "frequency")
     sizes = (len(method_names), *bank.shape, bank.n_frequencies)

@@ -173,7 +173,8 @@ def limits_of(
 
     if n_infinite := int(np.isinf(limits["h0_worst_case"].values).sum()):
         checks.warn(
-            f"some sources are wholly vetoed in {n_infinite} band(s), so a limit is infinite"
+            f"some sources are wholly vetoed in {n_infinite} band(s), so a limit is infinite; "
+            "veto less, or quote no limit there"
         )
     # A dimension that the user did not ask for is left out.
     if declination_edges is None:

@@ -82,7 +82,10 @@ def _read(file: BinaryIO, offset: int, n_rows: int, row_bytes: int) -> Array:
     rows = np.empty((n_rows, row_bytes), dtype=np.uint8)
     file.seek(offset)
     if file.readinto(rows) != rows.size:  # type: ignore[attr-defined]
-        raise ValueError(f"{file.name} became shorter while it was being read")
+        raise ValueError(
+            f"{file.name} became shorter while it was being read; "
+            "wait until it is written, and read it again"
+        )
     return rows
 
 

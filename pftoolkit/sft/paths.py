@@ -61,7 +61,7 @@ def _from_list(listing: Path) -> list[Path]:
                 raise ValueError(f"{listing} names another list; name the SFT files themselves")
             files += _expand(name)
     if not files:
-        raise ValueError(f"{listing} lists no SFT files")
+        raise ValueError(f"{listing} lists no SFT files; put one path on each of its lines")
     return files
 
 

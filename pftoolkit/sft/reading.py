@@ -69,7 +69,8 @@ def _read(
     runs = [b for b in runs if b.bins.start < bins.stop and bins.start < b.bins.stop]
     if not runs:
         raise ValueError(
-            f"band {band} is not in the files, which span {describe_bins(present, t_sft)}"
+            f"band {band} is not in the files, which span {describe_bins(present, t_sft)}; "
+            "choose a band within that"
         )
     rows = _assign_rows(runs, bins)
     shared_window = _shared_window(runs, window)
@@ -91,7 +92,10 @@ def _read(
                     target[own] = part
     names, starts = (np.array(column) for column in zip(*rows, strict=True))
     if unused := [site.name for site in definitions if site.name not in names]:
-        raise ValueError(f"detectors defines {unused[0]!r}, which is in none of the files")
+        raise ValueError(
+            f"detectors defines {unused[0]!r}, which is in none of the files; "
+            "check its name, or leave it out"
+        )
     return SFTs(strain, starts, names, bins.start, t_sft, shared_window, definitions).to_dataset()
 
 

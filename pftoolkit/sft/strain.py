@@ -77,7 +77,10 @@ def sfts_from_strain(
     t_sft = checks.scalar("t_sft", t_sft, checks.duration)
     length = round(t_sft * rate)
     if length < 2 or abs(length - t_sft * rate) > 1e-6:
-        raise ValueError(f"t_sft = {t_sft:g} s is not a whole number of samples at {rate:g} Hz")
+        raise ValueError(
+            f"t_sft = {t_sft:g} s is not a whole number of samples at {rate:g} Hz; "
+            "change t_sft, or resample the strain"
+        )
     cutoff = 0.0 if highpass is None else checks.scalar("highpass", highpass, checks.frequency)
     usable = _PASSBAND * cutoff, length // 2 / t_sft
     low, high = usable if band is None else checks.band("band", band)
@@ -125,7 +128,10 @@ def sfts_from_strain(
     if (skipped := live < 1 - _MOST_GATED).all():
         raise ValueError("zeros cover more than a quarter of every SFT; use a shorter t_sft")
     if skipped.any():
-        checks.warn(f"skipped {skipped.sum()} SFT(s) of which gates cover more than a quarter")
+        checks.warn(
+            f"skipped {skipped.sum()} SFT(s) of which gates cover more than a quarter; "
+            "a shorter t_sft would keep more of the data"
+        )
         sfts = sfts.rows(~skipped)
     return sfts.to_dataset(highpass=cutoff)
 

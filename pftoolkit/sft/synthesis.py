@@ -69,7 +69,7 @@ def simulate_sfts(
         _fill_with_noise(sfts, asd_by_frequency(observation, frequency), settings["seed"])
     elif seed is not None:
         checks.seed(seed)
-        checks.warn("seed has no effect with noise=False")
+        checks.warn("seed has no effect with noise=False; leave it out")
     _add_signals(sfts, sources)
     return sfts.to_dataset(**settings)
 

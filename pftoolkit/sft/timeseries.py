@@ -56,7 +56,10 @@ def _values_of_series(series: Any) -> Array:
     try:
         scale = checks.units.plain("strain", series.unit * 1.0, "")
     except (ValueError, TypeError):
-        checks.warn(f"the TimeSeries is in {series.unit}, but its values are read as strain")
+        checks.warn(
+            f"the TimeSeries is in {series.unit}, but its values are read as strain; "
+            "calibrate it first if it is not strain"
+        )
         scale = 1
     return series.value if scale == 1 else scale * series.value
 
@@ -91,7 +94,10 @@ def _sampling(times: Array) -> tuple[float, float]:
 def _check_channel(channel: Any, detector: str) -> None:
     prefix, colon, _ = str(channel).partition(":")
     if colon and len(prefix) == 2 and prefix != detector:
-        checks.warn(f"the strain is the channel {channel}, but detector is {detector!r}")
+        checks.warn(
+            f"the strain is the channel {channel}, but detector is {detector!r}; "
+            "check which of the two is meant"
+        )
 
 
 def _runs(condition: Array) -> Array:

@@ -43,14 +43,20 @@ def write_sfts(
     if not isinstance(label, str) or not re.fullmatch("[A-Za-z0-9]{1,190}", label):
         raise ValueError(f"label may hold only 1 to 190 letters and digits, got {label!r}")
     if data.start.min() < 0 or max(data.start.max(), data.bins.stop) >= 2**31:
-        raise ValueError("the SFT format holds GPS times and bin numbers from 0 to 2**31 only")
+        raise ValueError(
+            "the SFT format holds GPS times and bin numbers from 0 to 2**31 only; "
+            "keep these SFTs with pftoolkit.save instead"
+        )
     target = Path(folder).expanduser()
     if target.is_file():
         raise ValueError(f"folder {target} is a file; give a folder")
     files = {}
     for name in np.unique(data.detector).tolist():
         if not re.fullmatch("[A-Z][0-9]", name):
-            raise ValueError(f"SFT files name a detector by a letter and a digit, not {name!r}")
+            raise ValueError(
+                f"SFT files name a detector by a letter and a digit, not {name!r}; "
+                "rename the Detector, as in 'X1'"
+            )
         own = data.rows(data.detector == name)
         _warn_of_lalsuite(own, name, label)
         if np.any(np.diff(own.start) == 0):
@@ -75,7 +81,10 @@ def _warn_of_lalsuite(sfts: SFTs, name: str, label: str) -> None:
     """Warn if LALSuite would refuse the file of detector `name`, or would misread it."""
     own_site = next((site for site in sfts.definitions if site.name == name), None)
     if name not in _LALSUITE_DETECTORS:
-        checks.warn(f"LALSuite will refuse these files, since it knows no detector {name}")
+        checks.warn(
+            f"LALSuite will refuse these files, since it knows no detector {name}; "
+            "pftoolkit reads them if you pass that detector to read_sfts"
+        )
     elif own_site not in (None, KNOWN_DETECTORS.get(name)):
         checks.warn(
             f"SFT files hold a detector's name alone, so LALSuite will take {name} for its own "

@@ -70,7 +70,10 @@ def load(path: PathLike) -> xr.Dataset:
         try:
             dataset = xr.load_dataset(source, engine="h5netcdf", decode_timedelta=False)
         except (OSError, ValueError) as error:
-            raise ValueError(f"{source} is not a readable netCDF-4 file: {error}") from error
+            raise ValueError(
+                f"{source} is not a readable netCDF-4 file: {error}; "
+                "pass a file that pftoolkit.save wrote"
+            ) from error
     version = dataset.attrs.get("format_version")
     if version is None:
         raise ValueError(f"{source} is not a pftoolkit result; open it with xarray.open_dataset")

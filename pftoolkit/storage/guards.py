@@ -80,7 +80,9 @@ def _sel(
     is_option = isinstance(method, str | None) and method in _INEXACT_MATCHES
     if not is_option and _is_result(result):
         if "method" not in result.coords:
-            raise ValueError(f"this result has no methods to select {method!r} from")
+            raise ValueError(
+                f"this result has no methods to select {method!r} from; leave method= out"
+            )
         spelling = method if isinstance(method, slice) else json.dumps(np.asarray(method).tolist())
         checks.warn(
             "method= is also an option of xarray's sel, which would select nothing here; "

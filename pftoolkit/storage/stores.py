@@ -59,7 +59,7 @@ def open_finished(folder: Path) -> xr.Dataset:
     if (folder / _UNFINISHED).exists():
         raise ValueError(f"{folder} is an unfinished run; repeat the call that made it to resume")
     if recorded_settings(folder) is None:
-        raise ValueError(f"{folder} is an empty folder, not a pftoolkit store")
+        raise ValueError(f"{folder} is an empty folder, not a pftoolkit store; check the path")
     _zarr()
     group = folder / _RESULT if (folder / _RESULT).exists() else folder
     dataset = xr.open_zarr(group, consolidated=False, decode_timedelta=False)

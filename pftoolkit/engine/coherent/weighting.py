@@ -61,7 +61,10 @@ class CoherentWeighting:
         gains = data.gains(ra, dec)
         covariance, variance = data.noise_moments(gains, stretches)
         if not variance > 0:
-            raise ValueError("these detectors see nothing from a searched position")
+            raise ValueError(
+                "these detectors see nothing from a searched position; "
+                "add a detector, or leave that position out"
+            )
         scale = float(variance**-0.25)
         moments = NoiseMoments(covariance * scale**2, np.ones(()))
         return cls(data, n_slots, gains * scale, moments, scale)

@@ -50,7 +50,8 @@ class PowerWeighting:
         squares = sum_of_products(basis, basis)
         if not np.all(squares > 0):
             raise ValueError(
-                "these detectors see nothing from a searched position, or the weights are all 0"
+                "these detectors see nothing from a searched position, or the weights are all 0; "
+                "check the weights, add a detector, or leave that position out"
             )
         variance = squares
         if samples.neighbour_correlation.any():
