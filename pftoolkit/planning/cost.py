@@ -31,7 +31,7 @@ _ENOUGH_SECONDS = 1.0
 # The fewest and the most that are timed. They differ in size, so one would not do.
 _MIN_TIMED_TASKS = 3
 _MAX_TIMED_TASKS = 24
-# A smaller false alarm, spread over the largest bank, would leave float64.
+# As in `predict_efficiency`. The thresholds are not tabulated much further out.
 _LOWEST_FALSE_ALARM = 1e-30
 
 
@@ -57,9 +57,9 @@ def search_cost(
 ) -> dict[str, float]:
     """Say how long `find_candidates` would take with these arguments, and how deep it would reach.
 
-    It needs no data: an `Observation` will do, and the answer then comes in under a second, however
-    large the search. The depth is for Gaussian noise, and is good to about 15 %. The time is good
-    to a factor of two. Loud sources and a follow-up take extra time.
+    It needs no data: an `Observation` will do, and the answer then comes in about a second, however
+    large the search. The depth is for Gaussian noise, and is good to about 10 %. The time is good
+    to a factor of two. Loud sources and a follow-up take extra time. See docs/planning.md.
 
     Args:
         sfts: an `Observation`, which is planned for with rectangular SFTs. Or the SFTs themselves,
@@ -102,16 +102,17 @@ def search_cost(
 
     space = ParameterSpace.checked(**space_arguments(locals()))
     prospect = Prospect.of_observation(sfts, space, method, psi, summation, veto)
-    sweep_seconds = timing.seconds_for(timing.sweep_work(prospect))
-    return _summary(prospect, sweep_seconds, keep, efficiency, false_alarm)
+    seconds = timing.seconds_for(timing.sweep_work(prospect) + timing.other_work(prospect, keep))
+    return _summary(prospect, seconds, efficiency, false_alarm)
 
 
 def cost_of(
     search: Search, keep: int, efficiency: float = 0.9, false_alarm: float = 0.01
 ) -> dict[str, float]:
     """`search_cost` for a search of real SFTs."""
-    sweep_seconds = timed_sweep(search.sweep)
-    return _summary(Prospect.of_search(search), sweep_seconds, keep, efficiency, false_alarm)
+    prospect = Prospect.of_search(search)
+    seconds = timed_sweep(search.sweep) + timing.seconds_for(timing.other_work(prospect, keep))
+    return _summary(prospect, seconds, efficiency, false_alarm)
 
 
 def timed_sweep(sweep: Sweep) -> float:
@@ -130,7 +131,7 @@ def timed_sweep(sweep: Sweep) -> float:
 
 
 def _summary(
-    prospect: Prospect, sweep_seconds: float, keep: int, efficiency: float, false_alarm: float
+    prospect: Prospect, seconds: float, efficiency: float, false_alarm: float
 ) -> dict[str, float]:
     bank = prospect.bank
     reach = reach_of(prospect, efficiency, false_alarm)
@@ -145,7 +146,7 @@ def _summary(
         **_other_sizes(bank),
         "frequencies": bank.n_frequencies,
         "templates": bank.n_templates,
-        "cpu_seconds": sweep_seconds + timing.seconds_for(timing.other_work(prospect, keep)),
+        "cpu_seconds": seconds,
         **reach._asdict(),
     }
 

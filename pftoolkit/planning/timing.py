@@ -8,7 +8,6 @@ the speed of a search calls for.
 import math
 import time
 from dataclasses import astuple
-from functools import cache
 
 import numpy as np
 import scipy
@@ -19,31 +18,32 @@ from pftoolkit.engine.work import Work
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.planning.prospect import Prospect
 
-# Nanoseconds for each step, on a machine whose probe takes `_PROBE_SECONDS`.
+# Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.
 _PRICES = Work(
-    searches=5.6e7,
-    positions=2.5e3,
-    noise_estimates=40,
-    whitenings=23,
-    recombinations=22,
-    reference_tracks=160,
-    reference_phases=700,
-    fft_samples=21,
-    table_bins=11,
-    vetoed_table_bins=130,
-    tasks=9.7e5,
-    placements=14,
-    additions=0.042,
-    slow_additions=0.11,
-    snrs=2.3,
-    peaks=7.1e4,
-    peak_terms=29,
-    candidates=8e5,
-    coherent_terms=470,
+    searches=4.6e7,
+    positions=2400,
+    noise_estimates=33,
+    whitenings=13,
+    recombinations=16,
+    reference_tracks=93,
+    reference_phases=510,
+    fft_samples=18,
+    table_bins=7.5,
+    vetoed_table_bins=97,
+    tasks=7.5e5,
+    placements=12,
+    additions=0.035,
+    slow_additions=0.1,
+    snrs=0.92,
+    peaks=6.8e4,
+    peak_terms=22,
+    candidates=5.2e5,
+    coherent_terms=350,
 )
-_PROBE_SECONDS = 1.6e-3
-# The probe is repeated, and the shortest is taken, since anything else only slows it.
-_N_PROBES = 12
+REFERENCE_PROBE_SECONDS = 1.6e-3
+# The probe is the median of this many tries. It is made afresh for each plan, since the speed of a
+# shared machine can halve from one minute to the next.
+_N_PROBES = 15
 
 # How many peaks clustering tries. These rules are fitted too, and hold to a factor of about two.
 # A strip's table has a peak in about this fraction of its columns.
@@ -58,7 +58,7 @@ _ECHOES_IN_A_FULL_BAND = 40
 def seconds_for(work: Work) -> float:
     """The CPU time of these steps on this machine."""
     nanoseconds = np.dot(np.array(astuple(work), dtype=float), astuple(_PRICES))
-    return float(nanoseconds) * 1e-9 * probe_seconds() / _PROBE_SECONDS
+    return float(nanoseconds) * 1e-9 * probe_seconds() / REFERENCE_PROBE_SECONDS
 
 
 def sweep_work(prospect: Prospect) -> Work:
@@ -97,19 +97,18 @@ def _peaks_and_candidates(prospect: Prospect, keep: int) -> tuple[float, float]:
     return n_peaks, min(keep, _CANDIDATES_PER_BIN * n_bins + 1)
 
 
-@cache
 def probe_seconds() -> float:
     """The time of a fixed mix of what searches do: vector additions, FFTs and plain Python."""
     rows = np.ones((64, 2048), np.float32)
     series = np.ones((32, 2048), np.complex64)
 
     def probe() -> float:
-        start = time.perf_counter()
+        start = time.thread_time()
         for _ in range(30):
             rows.sum(axis=0)
         for _ in range(4):
             scipy.fft.fft(series)
         sum(math.sqrt(number) for number in range(15_000))
-        return time.perf_counter() - start
+        return time.thread_time() - start
 
-    return min(probe() for _ in range(_N_PROBES))
+    return float(np.median([probe() for _ in range(_N_PROBES)]))

@@ -5,6 +5,7 @@ python -m benchmarks.planning time      against the CPU time of `find_candidates
 python -m benchmarks.planning prices    fits the prices in pftoolkit/planning/timing.py
 """
 
+import itertools
 import sys
 import tempfile
 import time
@@ -146,27 +147,37 @@ def feasible_searches(seeds):
 
 def warm_up():
     sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 96), (99.9, 100.1), seed=1)
-    for method in ("circular", "matched", pf.Coherent(4 * HOUR)):
-        for summation in ("direct", "two_level"):
-            options = {"method": method, "summation": summation, "veto": [(100.002, 100.003)]}
-            pf.find_candidates(sfts, (100, 100.01), **options)
+    methods = ["circular", "matched", "linear", pf.Coherent(4 * HOUR)]
+    for method, summation, veto in itertools.product(
+        methods, ["direct", "two_level"], [(), [(100.002, 100.003)]]
+    ):
+        pf.find_candidates(sfts, (100, 100.01), method=method, summation=summation, veto=veto)
 
 
-def fit_prices(seeds=range(240), longest_run=5.0):
+def fit_prices(seeds=range(200), longest_run=3.0):
     """By least squares in the logarithm of the time, for sweeps and for the rest of a search."""
-    counts, seconds, probes = [], [], []
+    counts, seconds = [], []
+
+    def at_reference_speed(function):
+        """The machine's speed drifts, so it is probed on both sides of each measurement."""
+        first_probe = timing.probe_seconds()
+        taken, result = cpu_seconds(function)
+        scale = 2 * timing.REFERENCE_PROBE_SECONDS / (first_probe + timing.probe_seconds())
+        return taken * scale, result, scale
+
     for _, prospect, arguments, keep in feasible_searches(seeds):
-        before, search = cpu_seconds(partial(Search.from_arguments, arguments, [prospect.method]))
-        before += cpu_seconds(partial(getattr, search, "engine"))[0]
-        in_sweep = timed_sweep(search.sweep)
+        making = partial(Search.from_arguments, arguments, [prospect.method])
+        to_lay_out, search, _ = at_reference_speed(making)
+        to_prepare, *_ = at_reference_speed(partial(getattr, search, "engine"))
+        _, sampled, scale = at_reference_speed(partial(timed_sweep, search.sweep))
+        in_sweep = sampled * scale
         if in_sweep < longest_run:
-            in_sweep, _ = cpu_seconds(search.table)
-            after, _ = cpu_seconds(partial(candidates_of, search, keep, "snr", None))
+            in_sweep, *_ = at_reference_speed(search.table)
+            to_cluster, *_ = at_reference_speed(partial(candidates_of, search, keep, "snr", None))
             counts.append(astuple(timing.other_work(prospect, keep)))
-            seconds.append(before + after)
+            seconds.append(to_lay_out + to_prepare + to_cluster)
         counts.append(astuple(timing.sweep_work(prospect)))
         seconds.append(in_sweep)
-        probes.append(timing.probe_seconds.__wrapped__())
 
     # Hundredths of a second do not matter, and are mostly overhead.
     counts, seconds, slack = np.array(counts, dtype=float), np.array(seconds), 0.03
@@ -177,7 +188,7 @@ def fit_prices(seeds=range(240), longest_run=5.0):
     for field, price in zip(fields(Work), np.exp(fit.x), strict=True):
         print(f"    {field.name}={price * 1e9:.2g},")
     misfits = np.exp(np.quantile(fit.fun, [0, 0.05, 0.95, 1])).round(2)
-    print(f"The probe takes {np.median(probes):.2g} s. Fitted over measured: {misfits}")
+    print(f"Fitted over measured, at its least, 5 %, 95 % and most: {misfits}")
 
 
 def times(seeds=range(1000, 1100), longest_run=40.0):
@@ -190,6 +201,8 @@ def times(seeds=range(1000, 1100), longest_run=40.0):
         else:
             seconds = timed_sweep(Search.from_arguments(arguments, [prospect.method]).sweep)
         ratios["run" if planned < longest_run else "sampled"].append((planned / seconds, seconds))
+        if not 0.5 < planned / seconds < 2:
+            print(f"{planned:.2f} CPU s planned and {seconds:.2f} taken: {prospect.method}, {run}")
     for name, pairs in ratios.items():
         ratio, seconds = np.transpose(pairs)
         print(

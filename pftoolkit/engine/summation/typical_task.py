@@ -15,6 +15,9 @@ from pftoolkit.engine.summation.sliding import LANES, sliding_work
 from pftoolkit.engine.work import Work
 from pftoolkit.geometry.tracks import Geometry
 
+# A table has a spare lane at its top, and is rounded up to whole lanes.
+_SPARE_BINS = 1.5 * LANES
+
 
 class TypicalTask(NamedTuple):
     """Its first level sums every stretch at `n_slopes`, into tables of `table_bins`.
@@ -45,13 +48,16 @@ class TypicalTask(NamedTuple):
 
         # 2. Find how far its templates lie apart, in spin-down and in Doppler shift.
         spindown_spread = np.ptp(spindowns) / n_parts
-        doppler_spread = doppler_rate_spread = 0.0
-        if plan.patch_metric is not None:
-            occupied = 2 * (1 - positions_per_patch**-0.5) * bank.space.band[1]
+        doppler_spread = 0.0
+        doppler_rate_spread = 0.0
+        if (metric := plan.patch_metric) is not None:
+            # A grid of n by n positions spans 1 - 1 / n of the patch, which is two radii wide.
+            radii_apart = 2 * (1 - 1 / math.sqrt(positions_per_patch))
+            hertz_per_velocity = radii_apart * bank.space.band[1]
             velocity = plan.stretches.mean(geometry.velocity).T
             acceleration = plan.stretches.slope(geometry.velocity).T * plan.slopes_follow_sky
-            doppler_spread = occupied * plan.patch_metric.largest_change(velocity).max()
-            doppler_rate_spread = occupied * plan.patch_metric.largest_change(acceleration).max()
+            doppler_spread = hertz_per_velocity * metric.largest_change(velocity).max()
+            doppler_rate_spread = hertz_per_velocity * metric.largest_change(acceleration).max()
 
         # 3. Those set the slopes, and how much wider than the block its tables must be.
         n_steps = (spindown_spread + doppler_rate_spread) / plan.slope_step
@@ -59,12 +65,9 @@ class TypicalTask(NamedTuple):
         n_slopes = min(1 + (2 * round(n_steps / 2) if n_parts == 1 else n_steps), n_rows)
         longest_time = np.abs(plan.stretches.middle - bank.reference_time).max()
         hertz_apart = spindown_spread * longest_time + doppler_spread
-        table_bins = n_columns / columns_per_bin + hertz_apart * resolution + 1.5 * LANES
+        table_bins = n_columns / columns_per_bin + hertz_apart * resolution + _SPARE_BINS
 
-        n_stretches = len(plan.stretches)
-        sums = sliding_work(n_stretches, n_columns, columns_per_bin).times(n_rows * n_channels)
-        second_level = sums + Work(
-            tasks=1,
-        )
+        per_row = sliding_work(len(plan.stretches), n_columns, columns_per_bin)
+        second_level = per_row.times(n_rows * n_channels) + Work(tasks=1)
         n_tasks = bank.n_rows / n_rows * n_blocks
         return cls(n_tasks, n_slopes, table_bins, second_level)
