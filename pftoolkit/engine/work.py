@@ -16,7 +16,6 @@ class Work:
 
     # In the first level of a sum in two:
     reference_tracks: float = 0  # a patch's track and weight, in one SFT
-    reference_phases: float = 0  # its phase and noise covariance too
     fft_samples: float = 0  # each with the phase that is removed from it
     table_bins: float = 0  # of one stretch at one slope
     vetoed_table_bins: float = 0  # whose noise moments are interpolated
@@ -26,9 +25,10 @@ class Work:
     placements: float = 0  # finding where a term is read in a table
     additions: float = 0  # of one value from the cache
     slow_additions: float = 0  # of one value that is used too seldom to stay there
-    snrs: float = 0  # of one template with one filter
+    snrs: float = 0  # of one template, for one filter and one channel
 
     # In choosing candidates:
+    table_cells: float = 0  # of the loudest templates, by strip and column
     peaks: float = 0  # that are tried
     peak_terms: float = 0  # the SFTs along those peaks' tracks
     candidates: float = 0

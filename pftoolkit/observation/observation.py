@@ -208,6 +208,7 @@ class Observation:
 
     @property
     def _levels(self) -> Array:
+        # They are kept under this name so that an earlier release's pickles still open.
         return vars(self)["asd"]
 
     @property

@@ -28,7 +28,6 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.planning import timing
 from pftoolkit.planning.cost import timed_sweep
 from pftoolkit.planning.prospect import Prospect
-from pftoolkit.searches.candidates import candidates_of
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 
@@ -154,8 +153,8 @@ def warm_up():
         pf.find_candidates(sfts, (100, 100.01), method=method, summation=summation, veto=veto)
 
 
-def fit_prices(seeds=range(200), longest_run=3.0):
-    """By least squares in the logarithm of the time, for sweeps and for the rest of a search."""
+def fit_prices(seeds=range(220), longest_run=3.0):
+    """By least squares in the logarithm of the time, of whole searches or of long sweeps."""
     counts, seconds = [], []
 
     def at_reference_speed(function):
@@ -166,18 +165,15 @@ def fit_prices(seeds=range(200), longest_run=3.0):
         return taken * scale, result, scale
 
     for _, prospect, arguments, keep in feasible_searches(seeds):
-        making = partial(Search.from_arguments, arguments, [prospect.method])
-        to_lay_out, search, _ = at_reference_speed(making)
-        to_prepare, *_ = at_reference_speed(partial(getattr, search, "engine"))
+        search = Search.from_arguments(arguments, [prospect.method])
         _, sampled, scale = at_reference_speed(partial(timed_sweep, search.sweep))
-        in_sweep = sampled * scale
-        if in_sweep < longest_run:
-            in_sweep, *_ = at_reference_speed(search.table)
-            to_cluster, *_ = at_reference_speed(partial(candidates_of, search, keep, "snr", None))
-            counts.append(astuple(timing.other_work(prospect, keep)))
-            seconds.append(to_lay_out + to_prepare + to_cluster)
-        counts.append(astuple(timing.sweep_work(prospect)))
-        seconds.append(in_sweep)
+        work = timing.sweep_work(prospect)
+        taken = sampled * scale
+        if taken < longest_run:
+            work += timing.other_work(prospect, keep)
+            taken, *_ = at_reference_speed(partial(pf.find_candidates, **arguments, keep=keep))
+        counts.append(astuple(work))
+        seconds.append(taken)
 
     # Hundredths of a second do not matter, and are mostly overhead.
     counts, seconds, slack = np.array(counts, dtype=float), np.array(seconds), 0.03
@@ -191,7 +187,7 @@ def fit_prices(seeds=range(200), longest_run=3.0):
     print(f"Fitted over measured, at its least, 5 %, 95 % and most: {misfits}")
 
 
-def times(seeds=range(1000, 1100), longest_run=40.0):
+def times(seeds=range(2000, 2100), longest_run=40.0):
     """On other seeds than the prices'. A longer search is timed on a sample of its tasks."""
     ratios = {"run": [], "sampled": []}
     for run, prospect, arguments, keep in feasible_searches(seeds):

@@ -89,7 +89,7 @@ class PreparedCoherent:
         n_stretches = len(self.stretches)
         n_samples = self.n_slots * baseband_samples(task.table_bins / self.n_slots)
         first_level = Work(
-            reference_phases=self.data.n_sfts,
+            reference_tracks=self.data.n_sfts,
             fft_samples=task.n_slopes * n_stretches * n_samples,
             table_bins=task.n_slopes * n_stretches * task.table_bins,
             vetoed_table_bins=n_stretches * task.table_bins if n_channels > 1 else 0,

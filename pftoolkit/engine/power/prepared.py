@@ -100,7 +100,7 @@ class PreparedPower:
     def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
         n_sfts = self.geometry.gps.size
         n_phases = self.samples.table.n_phases
-        snrs = Work(snrs=bank.n_templates * n_filters)
+        snrs = Work(snrs=bank.n_templates * n_filters * n_channels)
         plan = plan_for_power(bank, self.geometry, n_phases, choice)
         if plan is None:
             per_row = sliding_work(n_sfts, bank.n_frequencies, bank.columns_per_bin)
