@@ -21,12 +21,10 @@ LONG_NOTEBOOK = "4_open_questions"
 
 def examples(page):
     """A page's Python blocks and `pftoolkit` commands, in order, as Python."""
-    for marker, language, code in re.findall(
-        r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", page.read_text(), re.S
-    ):
-        if language == "python" and not marker:
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S):
+        if language == "python":
             yield code
-        elif not marker:
+        else:
             for command in re.findall(r"^pftoolkit (search [^#\n]*)", code, re.M):
                 yield f"from pftoolkit.cli import main\nassert main({command.split()}) == 0"
 
@@ -115,6 +113,20 @@ def test_every_public_name_has_an_example():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    public = [*pf.__all__, *(f"plot.{x}" for x in pf.plot.__all__)]
+    assert sorted([*listed, "__version__"]) == sorted(public)
+
+
+def test_sections_that_the_code_cites_exist():
+    cited = set()
+    for path in ROOT.glob("pftoolkit/**/*.py"):
+        cited |= set(re.findall(r'"([^"\n]+)" in\s(docs/[\w-]+\.md)', path.read_text()))
+    assert len(cited) > 5
+    assert [x for x in cited if f"# {x[0]}\n" not in (ROOT / x[1]).read_text()] == []
 
 
 def test_the_code_map_names_files_that_exist():

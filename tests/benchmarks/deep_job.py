@@ -165,7 +165,7 @@ def depth_at(depths, shares, level=0.75):
 
 
 DEPTHS = {
-    "circular": [18, 25, 32],
+    "circular": [25, 32],
     "matched": [27, 35],
     "2h": [32, 43],
     "8h+follow-up": [43, 52, 62],
