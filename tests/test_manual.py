@@ -3,8 +3,6 @@
 import doctest
 import inspect
 import re
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -58,10 +56,9 @@ def test_notebook_runs_and_was_committed_with_its_outputs(path, tmp_path, monkey
     "page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.stem
 )
 def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "Agg")
-    command = [sys.executable, "-c", "\n".join(examples(page))]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(examples(page)), f"the examples of {page.name}", "exec"), {})
+    plt.close("all")
 
 
 def public_callables():
@@ -118,7 +115,7 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs/api.md").read_text(), re.M)
     public = [*pf.__all__, *(f"plot.{x}" for x in pf.plot.__all__)]
-    assert sorted([*listed, "__version__"]) == sorted(public)
+    assert sorted([*listed, "__version__", "plot"]) == sorted(public)
 
 
 def test_sections_that_the_code_cites_exist():

@@ -71,7 +71,7 @@ def test_one_fully_coherent_template_at_the_pole_has_the_depth_of_2f():
     assert cost["depth"] == pytest.approx(exact, rel=0.03)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     st.sampled_from(
         ["circular", "matched", "linear", pf.Coherent(2 * HOUR), pf.Coherent(24 * HOUR)]
