@@ -25,7 +25,7 @@ extensions = [
 ]
 
 # Quoted words in the docstrings are Python strings, which must stay as they can be typed.
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # The notebooks are committed with their outputs, and the tests run them.
@@ -36,6 +36,7 @@ nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json
 # The docstrings say what each argument may be in words, which the types would only crowd.
 autodoc_typehints = "none"
 default_role = "py:obj"
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 copybutton_exclude = ".gp, .go"
