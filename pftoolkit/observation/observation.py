@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -14,6 +13,7 @@ from pftoolkit.checks.types import Duration, Flag, Number, Numbers, Table, Time,
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.observation.noise_curves import NoiseCurve
+from pftoolkit.observation.noise_levels import levels_and_curves, within_range
 from pftoolkit.observation.times import TIME_TOLERANCE, segments_in, timestamps_in
 from pftoolkit.storage.atomic import PathLike
 from pftoolkit.storage.labels import digest
@@ -68,7 +68,7 @@ class Observation:
             site: _starts(site, x, t_sft) for site, x in _by_detector("timestamps", timestamps)
         }
         counts = {site.name: times.size for site, times in starts.items()}
-        levels, curves = _levels_and_curves(asd, counts)
+        levels, curves = levels_and_curves(asd, counts)
         self._hold(starts, t_sft, levels, curves)
 
     def _hold(
@@ -266,7 +266,7 @@ def of_data(starts: Mapping[Detector, Array], t_sft: float, asd: Any) -> Observa
         )
     observation = Observation.__new__(Observation)
     n_sfts = sum(times.size for times in starts.values())
-    levels = np.broadcast_to(_within_range("asd", asd), n_sfts)
+    levels = np.broadcast_to(within_range("asd", asd), n_sfts)
     observation._hold(starts, t_sft, levels, curves={})
     return observation
 
@@ -363,47 +363,3 @@ def _fill(site: Detector, segments: Any, t_sft: float) -> Array:
     return np.concatenate(
         [t + t_sft * np.arange(n) for t, n in zip(pairs[:, 0], counts, strict=True)]
     )
-
-
-def _within_range(name: str, asd: Any) -> Array:
-    """Outside these bounds the PSD's square leaves float64."""
-    return checks.within(name, asd, 1e-70, 1e70)
-
-
-def _levels_and_curves(asd: Any, counts: dict[str, int]) -> tuple[Array, dict[str, NoiseCurve]]:
-    """One ASD for each SFT, and the curves by detector. `counts` holds each detector's SFTs."""
-    if isinstance(asd, NoiseCurve):
-        asd = dict.fromkeys(counts, asd)
-    if not isinstance(asd, Mapping):
-        return _level_of_each_sft("asd", asd, sum(counts.values())), {}
-
-    by_name: dict[Any, Any] = {getattr(key, "name", key): value for key, value in asd.items()}
-    if by_name.keys() != counts.keys():
-        raise ValueError(
-            f"asd is given for {list(by_name)}, but the detectors are {list(counts)}; give it for "
-            "each of those"
-        )
-    curves = {name: x for name, x in by_name.items() if isinstance(x, NoiseCurve)}
-    levels = [
-        _level_of_each_sft(f"asd[{name!r}]", 1.0 if name in curves else by_name[name], n_sfts)
-        for name, n_sfts in counts.items()
-    ]
-    return np.concatenate(levels), curves
-
-
-def _level_of_each_sft(name: str, value: Any, n_sfts: int) -> Array:
-    is_path = isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.exists(value))
-    if is_path or hasattr(type(value), "frequencies"):
-        raise ValueError(f"{name} is a file or a spectrum; pass it through read_noise_curve first")
-    if callable(value):
-        raise ValueError(
-            f"{name} is a function; make a curve of its values with "
-            "read_noise_curve({'frequency': f, 'asd': function(f)})"
-        )
-    levels = _within_range(name, checks.asd(name, value))
-    if levels.shape not in ((), (n_sfts,)):
-        raise ValueError(
-            f"{name} has {levels.size} values for {n_sfts} SFTs; give one number, one for each "
-            "SFT, a curve from read_noise_curve, or a dict of those by detector"
-        )
-    return np.broadcast_to(levels, n_sfts)
