@@ -102,7 +102,8 @@ def search_cost(
 
     space = ParameterSpace.checked(**space_arguments(locals()))
     prospect = Prospect.of_observation(sfts, space, method, psi, summation, veto)
-    seconds = timing.seconds_for(timing.sweep_work(prospect) + timing.other_work(prospect, keep))
+    in_sweep = timing.sweep_work(prospect)
+    seconds = timing.seconds_for(in_sweep + timing.other_work(prospect, keep, in_sweep.tasks))
     return _summary(prospect, seconds, efficiency, false_alarm)
 
 
@@ -111,7 +112,8 @@ def cost_of(
 ) -> dict[str, float]:
     """`search_cost` for a search of real SFTs."""
     prospect = Prospect.of_search(search)
-    seconds = timed_sweep(search.sweep) + timing.seconds_for(timing.other_work(prospect, keep))
+    other_work = timing.other_work(prospect, keep, search.sweep.n_tasks)
+    seconds = timed_sweep(search.sweep) + timing.seconds_for(other_work)
     return _summary(prospect, seconds, efficiency, false_alarm)
 
 

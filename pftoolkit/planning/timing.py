@@ -68,8 +68,8 @@ def sweep_work(prospect: Prospect) -> Work:
     )
 
 
-def other_work(prospect: Prospect, keep: int) -> Work:
-    """The steps before and after the sweep, in data that hold no loud source."""
+def other_work(prospect: Prospect, keep: int, n_tasks: float) -> Work:
+    """The steps before and after a sweep of `n_tasks`, in data that hold no loud source."""
     bank = prospect.bank
     n_bins = prospect.n_bins + 2 * DEFAULT_MEDIAN_BINS
     n_peaks, n_candidates = _peaks_and_candidates(prospect, keep)
@@ -77,7 +77,7 @@ def other_work(prospect: Prospect, keep: int) -> Work:
         searches=1,
         positions=bank.n_positions,
         noise_estimates=prospect.data.geometry.gps.size * n_bins,
-        table_cells=min(N_STRIPS, sweep_work(prospect).tasks) * bank.n_frequencies,
+        table_cells=min(N_STRIPS, n_tasks) * bank.n_frequencies,
         peaks=n_peaks,
         candidates=n_candidates,
     )

@@ -170,7 +170,7 @@ def fit_prices(seeds=range(220), longest_run=3.0):
         work = timing.sweep_work(prospect)
         taken = sampled * scale
         if taken < longest_run:
-            work += timing.other_work(prospect, keep)
+            work += timing.other_work(prospect, keep, work.tasks)
             taken, *_ = at_reference_speed(partial(pf.find_candidates, **arguments, keep=keep))
         counts.append(astuple(work))
         seconds.append(taken)
