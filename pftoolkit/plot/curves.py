@@ -287,12 +287,11 @@ def difference(
     """
     labels.require("comparison", comparison, ["difference"], "compare")
     style.require_something("comparison", comparison["difference"])
-    if x in (None, "amplitude"):
-        swept = _abscissa(comparison, "difference", "amplitude", "amplitude")
-        x = (x or style.strength(comparison)) if swept == "amplitude" else swept
-    assert x is not None
-    _require_axis(comparison, x)
-    grid = Facets(comparison, "difference", x, hue)
+    along = _abscissa(comparison, "difference", "amplitude" if x is None else x, "amplitude")
+    if x is None and along == "amplitude":
+        along = style.strength(comparison)
+    _require_axis(comparison, along)
+    grid = Facets(comparison, "difference", along, hue)
     figure, axes = _draw_bands(grid, "difference", ax, zero=True)
     names = comparison.attrs.get("first", ""), comparison.attrs.get("second", "")
     y_label = "Difference in efficiency"
