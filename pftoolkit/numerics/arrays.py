@@ -1,5 +1,6 @@
 """The type of an array, and arrays laid out for vector loops or for even sampling."""
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ Values = float | Array
 Same = TypeVar("Same", float, np.float32, Array)
 
 _GOLDEN_FRACTION = 0.618034
+_CACHE_LINE = 64  # bytes
 
 
 def golden_sequence(count: int) -> Array:
@@ -25,3 +27,11 @@ def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:
     spare: Array = np.zeros(n_rows * stride + 16, dtype=dtype)
     first = -spare.ctypes.data % 64 // 4
     return spare[first : first + n_rows * stride].reshape(n_rows, stride)[:, :length]
+
+
+def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
+    """Like `numpy.empty`, but it starts on a cache line, so that no vector straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.empty(n_bytes + _CACHE_LINE, dtype=np.uint8)
+    first = -spare.ctypes.data % _CACHE_LINE
+    return spare[first : first + n_bytes].view(dtype).reshape(shape)
