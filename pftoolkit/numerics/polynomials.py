@@ -4,14 +4,14 @@ Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bou
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pftoolkit.numerics.arrays import Array, Same, Values
-from pftoolkit.numerics.jit import inlined, shared
+from pftoolkit.numerics.arrays import Array, Same
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.lanes import Complex, Lanes
 
 # A polynomial's coefficients, the highest first.
 Series = tuple[float32, ...]
@@ -45,51 +45,62 @@ _SQRT_HALF_BITS = int(np.array(0.5**0.5, dtype=float32).view(int32))
 _LN2 = float32(np.log(2))
 
 
-@inlined
-def _horner(coefficients: Series, x: float32) -> float32:
+def _horner(coefficients: Series, x: Lanes) -> Lanes:
     total = coefficients[0]
-    for i in range(1, len(coefficients)):
-        total = total * x + coefficients[i]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
     return total
 
 
-@inlined
-def log(x: float32) -> float32:
+@formula
+def log(x: Lanes) -> Lanes:
     """Natural logarithm of a positive, normal float32."""
-    bits = float32(x).view(int32)
-    exponent = int32(bits - _SQRT_HALF_BITS) >> 23
-    excess = int32(bits - (exponent << 23)).view(float32) - float32(1)
-    return excess * _horner(_LOG, excess) + float32(int32(exponent)) * _LN2
+    bits = x.astype(float32).view(int32)
+    exponent = (bits - _SQRT_HALF_BITS) >> 23
+    excess = (bits - (exponent << 23)).view(float32) - 1
+    return excess * _horner(_LOG, excess) + exponent.astype(float32) * _LN2
 
 
-@inlined
-def sin_half_turns(x: float32) -> float32:
+@formula
+def sin_half_turns(x: Lanes) -> Lanes:
     """sin(pi x) for |x| <= 1/2."""
     return x * _horner(_SINE, x * x)
 
 
-@inlined
-def cos_turns(x: float32) -> float32:
+@formula
+def sin_turns(cycles: Lanes) -> Lanes:
+    """sin(2 pi cycles). It keeps its relative precision near every zero."""
+    half_turns = np.rint(2 * cycles)
+    is_odd = np.rint(half_turns / 2) * 2 - half_turns
+    return sin_half_turns(2 * cycles - half_turns) * (1 - 2 * abs(is_odd))
+
+
+@formula
+def cos_turns(x: Lanes) -> Lanes:
     """cos(2 pi x) for |x| <= 1/2."""
-    return sin_half_turns(float32(0.5) - float32(2) * abs(x))
+    return sin_half_turns(0.5 - 2 * abs(x))
 
 
-@inlined
-def phasor(cycles: float | float32) -> tuple[float32, float32]:
-    """The cosine and sine of 2 pi `cycles`, in float32."""
-    x = float32(cycles - np.rint(cycles))
-    sin = sin_half_turns(x)
-    cos = sin_half_turns(float32(0.5) - abs(x))
-    return float32(1) - float32(2) * sin * sin, float32(2) * sin * cos
+def _half_angle(cycles: Lanes) -> tuple[Lanes, Lanes]:
+    """The cosine and sine of half the angle, once that has lost its whole turns."""
+    x = off_centre(cycles).astype(float32)
+    return sin_half_turns(0.5 - abs(x)), sin_half_turns(x)
 
 
-@inlined
-def phasor_less_one(cycles: float | float32) -> tuple[float32, float32]:
+@formula
+def phasor(cycles: Lanes) -> Complex:
+    """exp(2 pi i cycles), in float32."""
+    cos, sin = _half_angle(cycles)
+    twice_sin = sin + sin
+    return Complex(1 - twice_sin * sin, twice_sin * cos)
+
+
+@formula
+def phasor_less_one(cycles: Lanes) -> Complex:
     """Like `phasor`, with 1 taken from the cosine. A small angle then keeps all its digits."""
-    x = float32(cycles - np.rint(cycles))
-    sin = sin_half_turns(x)
-    cos = sin_half_turns(float32(0.5) - abs(x))
-    return float32(-2) * sin * sin, float32(2) * sin * cos
+    cos, sin = _half_angle(cycles)
+    twice_sin = sin + sin
+    return Complex(-twice_sin * sin, twice_sin * cos)
 
 
 def even_series(function: Callable[[Array], Array], reach: float) -> Series:
@@ -98,34 +109,34 @@ def even_series(function: Callable[[Array], Array], reach: float) -> Series:
     return _interpolant(lambda x2: function(np.sqrt(x2)), 0, reach**2, degree)
 
 
-@inlined
-def even(series: Series, x: float32) -> float32:
+@formula
+def even(series: Series, x: Lanes) -> Lanes:
     return _horner(series, x * x)
 
 
-@shared
+@formula
 def off_centre(x: Same) -> Same:
     """x minus the nearest whole number."""
     return x - np.rint(x)
 
 
-@shared
-def relative_leakage(x: Values | float32, k: Values | float32) -> Any:
+@formula
+def relative_leakage(x: Lanes, k: Lanes) -> Lanes:
     """(-1)^k sinc(x - k) for whole k, divided by sin(pi x) / pi, which all k share."""
-    return float32(1) / (x - k + float32(1e-12))
+    return 1 / (x - k + 1e-12)
 
 
-@inlined
-def bessel(x: float32) -> float32:
+@formula
+def bessel(x: Lanes) -> Lanes:
     """I0(2 sqrt(x)) for 0 <= x <= BESSEL_REACH."""
-    return float32(1) + x * _horner(_SMALL_BESSEL, x)
+    return 1 + x * _horner(_SMALL_BESSEL, x)
 
 
-@inlined
-def log_bessel(x: float32) -> float32:
+@formula
+def log_bessel(x: Lanes) -> Lanes:
     """ln I0(2 sqrt(x)) for x >= 0."""
     # Less its growth, the function is smooth in w from x = 0 to infinity.
-    root = np.sqrt(float32(1) + x)
-    w = float32(1) / root
-    growth = float32(2) * (root - float32(1))
-    return growth - float32(0.5) * log(root) + x * w * w * _horner(_BESSEL, w)
+    root = np.sqrt(1 + x)
+    w = 1 / root
+    growth = 2 * (root - 1)
+    return growth - 0.5 * log(root) + x * w * w * _horner(_BESSEL, w)
