@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pftoolkit.engine.coherent.baseband import first_columns
+from pftoolkit.engine.coherent.demodulation import first_columns
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
 from pftoolkit.geometry.tracks import Geometry, sample_geometry
 from pftoolkit.noise.erasing import subtract_track

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pftoolkit.engine.coherent.baseband import GUARD_BINS, PHASES, Basebands, fill_power
+from pftoolkit.engine.coherent.baseband import Basebands
+from pftoolkit.engine.coherent.stretch_power import GUARD_BINS, PHASES, Placement, stretch_powers
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS, VETO_STEPS, NoiseMoments, WhitenedSFTs
 from pftoolkit.engine.protocol import PartialSumRequest, PartialSums
 from pftoolkit.engine.snrs import TemplateSNRs
 from pftoolkit.numerics import tails
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.numerics.arrays import Array, Values, aligned
 from pftoolkit.observation.stretches import Stretches, StretchPart
 
 # The fewest samples in an SFT's baseband. Fewer would place its start too roughly.
@@ -110,26 +111,21 @@ class CoherentWeighting:
         cycles -= lowering * chosen.offset / data.t_sft
 
         # 4. Take each slope's FFTs, and square them. Under vetoes the noise is removed later.
-        shape = (self.n_channels, n_slopes, n_stretches, PHASES, request.width)
-        values = np.empty(shape, np.float32)
-        gains = self.gains[:, chosen.sfts]
+        values = aligned((self.n_channels, n_stretches, n_slopes, PHASES, request.width))
+        placement = Placement(chosen.bounds, first_sample, self.gains[:, chosen.sfts], self.n_slots)
         plain_mean = self.moments.mean_power[request.chosen]
         noise_mean = np.zeros(n_stretches) if data.has_vetoes else plain_mean
-        for slope in range(n_slopes):
-            spectra = basebands.stretch_spectra(
-                tracks[slope], cycles[slope], gains, chosen.stretch, first_sample, self.n_slots
-            )
-            fill_power(spectra, noise_mean, values[0, slope])
+        stretch_powers(basebands, placement, tracks, cycles, noise_mean, values[0])
 
         # 5. Vetoes make the noise's mean and variance depend on the frequency.
         if data.has_vetoes:
             mean, variance = self._moments_under_vetoes(request, chosen, middle_track)
-            values[0] -= mean
-            values[1] = variance
+            values[0] -= mean[:, None]
+            values[1] = variance[:, None]
 
         # The FFTs count frequency at the detector, so the Doppler factor scales their bins.
-        by_entry = np.swapaxes(values, 1, 2).reshape(self.n_channels, -1, PHASES, request.width)
-        return PartialSums(np.ascontiguousarray(by_entry), scales=chosen.mean(rate))
+        by_entry = values.reshape(self.n_channels, -1, PHASES, request.width)
+        return PartialSums(by_entry, scales=chosen.mean(rate))
 
     def _basebands(
         self, chosen: StretchPart, track: Array, n_bins: float

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.engine.coherent.baseband import Basebands, recombined
+from pftoolkit.engine.coherent.demodulation import MAX_BINS, recombined
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
@@ -26,7 +26,7 @@ from pftoolkit.observation.stretches import Stretches
 # SFT bins that a baseband keeps on each side of its tracks. A signal there loses under 1 %.
 MARGIN_BINS = 8
 # The bins that are recombined for a single template, and how far a tone's leakage is followed.
-LEAKAGE_BINS = 4 * MARGIN_BINS
+LEAKAGE_BINS = MAX_BINS
 # The steps to an SFT bin at which the effect of vetoes is tabulated. It is smooth within a bin.
 VETO_STEPS = 8
 # A window correlates the noise of bins up to this many apart.
@@ -152,14 +152,7 @@ class WhitenedSFTs:
 
     def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
         """z along (SFT, part of the SFT), for a `track` in bins and a phase at each midpoint."""
-        n_samples = min(LEAKAGE_BINS, self.bins.shape[1] // n_parts * n_parts)
-        if n_parts == 1:
-            z = recombined(self.bins, self.first_bin, track, cycles, n_samples)
-        else:
-            every_sft = np.arange(self.n_sfts)
-            basebands = Basebands.around(self.bins, self.first_bin, every_sft, track, n_samples)
-            z = basebands.demodulated(track, cycles, n_parts)
-
+        z = recombined(self.bins, self.first_bin, track, cycles, n_parts)
         column = track - self.first_bin
         is_off_the_band = (column < -0.5) | (column > self.bins.shape[1] - 0.5)
         z[is_off_the_band] = 0
