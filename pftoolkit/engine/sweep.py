@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import uint64
 
 from pftoolkit import checks
 from pftoolkit.checks.types import Client
@@ -19,7 +18,9 @@ from pftoolkit.engine.protocol import N_STRIPS
 from pftoolkit.engine.summation.direct import ROW_OVERHEAD
 from pftoolkit.execution import tasks
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from
 from pftoolkit.storage import labels, stores
 from pftoolkit.storage.atomic import PathLike
 
@@ -208,15 +209,24 @@ def _louder(old: Array, new: Array) -> Array:
     return np.where(keeps_old, old, new)
 
 
-@kernel
 def _loudest_rows(snr: Array) -> tuple[Array, Array]:
     """Each column's maximum, and the first row that has it."""
     loudest = snr[0].copy()
     index = np.zeros(snr.shape[1], dtype=np.int32)
-    for row in range(1, len(snr)):
-        for i in range(uint64(loudest.size)):
-            value = snr[row, i]
-            is_louder = value > loudest[i]
-            index[i] = np.int32(row) if is_louder else index[i]
-            loudest[i] = value if is_louder else loudest[i]
+    _raise_to_loudest(snr, loudest, index)
     return loudest, index
+
+
+@lean_kernel
+def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
+    for row in range(1, snr.shape[0]):
+        for column in range(0, snr.shape[1], LANES):
+            _take_if_louder(snr, row, column, loudest, index)
+
+
+@formula
+def _take_if_louder(snr: Array, row: Lanes, column: int, loudest: Array, index: Array) -> None:
+    columns = lanes_from(column, snr.shape[1])
+    is_louder = snr[row, columns] > loudest[columns]
+    index[columns] = np.where(is_louder, row.astype(np.int32), index[columns])
+    loudest[columns] = np.where(is_louder, snr[row, columns], loudest[columns])

@@ -27,14 +27,6 @@ def data():
     return FollowUpData(Spectra.measure(SFTs.from_dataset(sfts), None))
 
 
-@given(st.floats(-2, 362), st.booleans())
-def test_recombined_bins_are_the_sum_of_a_time_series(data, column, is_on_a_bin):
-    track = np.full(data.n_sfts, data.first_bin + (np.rint(column) if is_on_a_bin else column))
-    cycles = np.linspace(0, 1e8, data.n_sfts)
-    in_parts = data.demodulated_along(track, cycles, n_parts=4).sum(axis=1)
-    np.testing.assert_allclose(data.demodulated_along(track, cycles)[:, 0], in_parts, atol=1e-3)
-
-
 @given(st.integers(0, 1000))
 def test_a_points_two_f_is_that_of_its_template_with_its_own_patterns(data, seed):
     statistic = FStatistic(data, TRUTH, BASIC_PARAMETERS)

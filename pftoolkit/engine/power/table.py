@@ -1,22 +1,48 @@
 """A table of each SFT's power, and its sums along tracks and over stretches."""
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy import float32, uint64
+from numpy import float32
 
 from pftoolkit.engine.summation.sliding import (
-    LANES,
+    BIN_MULTIPLE,
     PHASES,
-    ROWS_AT_ONCE,
     RunningSums,
     add_rows,
     block_bins,
     flat_start,
 )
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, kernel
+from pftoolkit.numerics.arrays import Array, aligned
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
 
-# Empty bins on each side of the table, which take the reads of lanes past a block's end.
-_BORDER = 2 * LANES
+# Empty bins on each side of the table, which take the reads past the last track. Those of a
+# partial sum go furthest: by its spare bins, by its rounding up, and by the rows' own.
+_BORDER = 3 * BIN_MULTIPLE
+
+
+class _Stretches(NamedTuple):
+    """The arguments of `PowerTable.partial_sums`, with the table flattened."""
+
+    table: Array
+    n_phases: int
+    table_width: int
+    sfts: Array
+    bounds: Array
+    positions: Array  # in the table's columns, along (slope, SFT)
+    rate: Array
+    weights: Array
+
+
+class _Lists(NamedTuple):
+    """Scratch for `PHASES` lists of rows to add, each along its first axis."""
+
+    starts: Array
+    factors: Array
+    counts: Array
+    totals: Array
 
 
 class PowerTable:
@@ -37,7 +63,9 @@ class PowerTable:
         n_sfts = track.shape[-1]
         tracks = np.ascontiguousarray(track, dtype=float).reshape(-1, n_sfts)
         rows = np.arange(n_sfts) if sfts is None else sfts
-        return _nearest_samples(self._padded, rows, tracks, self._first_bin).reshape(track.shape)
+        samples = np.empty(tracks.shape, dtype=float32)
+        _nearest_samples(self._padded, rows, tracks, self._first_bin, samples)
+        return samples.reshape(track.shape)
 
     def sums(
         self, first: Array, rate: Array, weights: Array, n_columns: int, columns_per_bin: int
@@ -63,36 +91,49 @@ class PowerTable:
         phase, bin).
         """
         n_entries = (bounds.size - 1) * len(tracks)
-        sums = np.empty((len(weights), n_entries, PHASES, width), dtype=float32)
-        positions = np.ascontiguousarray(tracks - self._first_bin)
-        weights = np.ascontiguousarray(weights, dtype=float32)
-        _sum_stretches(self._padded, sfts, bounds, positions, rate, weights, block_bins(rate), sums)
+        sums = aligned((len(weights), n_entries, PHASES, width))
+        stretches = _Stretches(
+            self._padded.reshape(-1),
+            *self._padded.shape[1:],
+            sfts=sfts,
+            bounds=bounds,
+            positions=np.ascontiguousarray(tracks - self._first_bin),
+            rate=rate,
+            weights=np.ascontiguousarray(weights, dtype=float32),
+        )
+        block_size = block_bins(rate)
+        longest = np.diff(bounds).max()
+        lists = _Lists(
+            starts=np.empty((PHASES, longest), np.int64),
+            factors=np.empty((PHASES, longest), float32),
+            counts=np.empty(PHASES, np.int64),
+            totals=aligned((PHASES, block_size + BIN_MULTIPLE)),
+        )
+        _sum_stretches(stretches, block_size, lists, sums)
         return sums
 
 
-@kernel
-def _nearest_samples(table: Array, rows: Array, tracks: Array, first_bin: int) -> Array:
-    _, n_phases, width = table.shape
-    samples = np.empty(tracks.shape, dtype=float32)
+@lean_kernel
+def _nearest_samples(
+    table: Array, rows: Array, tracks: Array, first_bin: int, samples: Array
+) -> None:
     for i in range(tracks.shape[0]):
         for j in range(tracks.shape[1]):
-            nearest_bin, phase = divmod(int(np.rint(tracks[i, j] * n_phases)), n_phases)
-            column = min(max(nearest_bin - first_bin, 0), width - 1)
-            samples[i, j] = table[rows[j], phase, column]
-    return samples
+            samples[i, j] = _nearest_sample(table, rows[j], tracks[i, j], first_bin)
 
 
-@kernel
-def _sum_stretches(
-    table: Array,
-    rows: Array,
-    bounds: Array,
-    positions: Array,
-    rate: Array,
-    weights: Array,
-    block_size: int,
-    sums: Array,
-) -> None:
+@formula
+def _nearest_sample(table: Array, row: int, track: Array, first_bin: int) -> Array:
+    _, n_phases, width = table.shape
+    sample = np.rint(track * n_phases)
+    nearest_bin = np.floor((sample + 0.5) / n_phases)
+    column = np.minimum(np.maximum(nearest_bin - first_bin, 0), width - 1)
+    phase = np.maximum(sample - nearest_bin * n_phases, 0)
+    return table[row, phase, column]
+
+
+@lean_kernel
+def _sum_stretches(stretches: _Stretches, block_size: int, lists: _Lists, sums: Array) -> None:
     """The kernel of `PowerTable.partial_sums`. The plain formula, over a stretch's SFTs i, is
 
         sums[phase, k] = sum_i weights[i] * table[i, nearest sample to x],
@@ -102,82 +143,92 @@ def _sum_stretches(
     bins, each phase has its own list of all the SFTs. For a table of whole bins, an SFT is in one
     list only, by where in a bin its track lies, and `_combine_classes` makes the phases from those.
     """
-    _, n_phases, table_width = table.shape
-    width = sums.shape[3]
-    has_whole_bins = n_phases == 1
-    flat_table = table.reshape(-1)
-
-    longest_list = np.max(np.diff(bounds)) + ROWS_AT_ONCE
-    starts = np.zeros((PHASES, longest_list), dtype=uint64)
-    factors = np.zeros((PHASES, longest_list), dtype=float32)
-    counts = np.empty(PHASES, dtype=np.int64)
-    totals = np.empty((PHASES, block_size + LANES), dtype=float32)
-
-    for entry in range(sums.shape[1]):
-        stretch, slope = divmod(entry, len(positions))
+    n_channels, n_entries, _, width = sums.shape
+    n_slopes = stretches.positions.shape[0]
+    has_whole_bins = stretches.n_phases == 1
+    for entry in range(n_entries):
+        stretch = entry // n_slopes
+        slope = entry - stretch * n_slopes
         for first in range(0, width, block_size):
-            n_used = min(block_size, width - first)
-            middle = (n_used - 1) / 2
+            n_used = smaller(block_size, width - first)
             # Combining the classes reads one bin further.
-            n_lanes = n_used + LANES // 2 * has_whole_bins
-            for channel in range(len(weights)):
+            n_read = n_used + BIN_MULTIPLE * has_whole_bins
+            middle = (n_used - 1) / 2
+            for channel in range(n_channels):
                 # 1. List the rows, with the shift that is exact at the middle of the block.
-                counts[:] = 0
-                for i in range(bounds[stretch], bounds[stretch + 1]):
-                    position = (
-                        positions[slope, i] + rate[i] * (first + middle - width // 2) - middle
-                    )
+                for group in range(PHASES):
+                    lists.counts[group] = 0
+                for i in range(stretches.bounds[stretch], stretches.bounds[stretch + 1]):
+                    from_centre = stretches.rate[i] * (first + middle - width // 2)
+                    position = stretches.positions[slope, i] + from_centre - middle
                     if has_whole_bins:
                         group = int((position + 0.5) * PHASES) % PHASES
-                        start = flat_start(rows[i], position, 1, table_width, n_lanes)
-                        starts[group, counts[group]] = start
-                        factors[group, counts[group]] = weights[channel, i]
-                        counts[group] += 1
+                        _append(lists, group, stretches, channel, i, position, n_read)
                     else:
                         for group in range(PHASES):
                             shifted = position + group / PHASES
-                            start = flat_start(rows[i], shifted, n_phases, table_width, n_lanes)
-                            starts[group, counts[group]] = start
-                            factors[group, counts[group]] = weights[channel, i]
-                            counts[group] += 1
+                            _append(lists, group, stretches, channel, i, shifted, n_read)
 
-                # 2. Add each list, filled up with rows of no weight.
-                totals[:] = 0
+                # 2. Add each list.
                 for group in range(PHASES):
-                    count = counts[group]
-                    factors[group, count : count + ROWS_AT_ONCE] = 0
-                    starts[group, count : count + ROWS_AT_ONCE] = 0
-                    total = totals[group]
-                    for j in range(0, count, ROWS_AT_ONCE):
-                        add_rows(flat_table, starts[group, j:], factors[group, j:], total, n_lanes)
+                    total = lists.totals[group]
+                    for k in range(0, n_read, LANES):
+                        _clear(total, k)
+                    starts = lists.starts[group]
+                    factors = lists.factors[group]
+                    add_rows(
+                        stretches.table, starts, factors, lists.counts[group], 0, n_read, total
+                    )
 
                 # 3. Write the block out.
-                if has_whole_bins:
-                    _combine_classes(totals, sums[channel, entry], uint64(first), uint64(n_used))
-                else:
-                    _copy_phases(totals, sums[channel, entry], uint64(first), uint64(n_used))
+                for k in range(0, n_used, LANES):
+                    if has_whole_bins:
+                        _combine_classes(lists.totals, k, sums[channel, entry], first + k)
+                    else:
+                        _copy_phases(lists.totals, k, sums[channel, entry], first + k)
 
 
-@inlined
-def _copy_phases(totals: Array, sums: Array, first: uint64, n_used: uint64) -> None:
+@formula
+def _append(
+    lists: _Lists,
+    group: int,
+    stretches: _Stretches,
+    channel: int,
+    i: int,
+    position: float,
+    n_read: int,
+) -> None:
+    """Put SFT i, read from `position` on, at the end of one list."""
+    count = lists.counts[group]
+    lists.starts[group, count] = flat_start(
+        stretches.sfts[i], position, stretches.n_phases, stretches.table_width, n_read
+    )
+    lists.factors[group, count] = stretches.weights[channel, i]
+    lists.counts[group] = count + 1
+
+
+@formula
+def _clear(total: Array, k: int) -> None:
+    total[lanes_from(k)] = 0
+
+
+@formula
+def _copy_phases(totals: Array, k: int, sums: Array, first: int) -> None:
     for phase in range(PHASES):
-        for i in range(n_used):
-            sums[phase, first + i] = totals[phase, i]
+        sums[phase, lanes_from(first)] = totals[phase, lanes_from(k)]
 
 
-@inlined
-def _combine_classes(totals: Array, sums: Array, first: uint64, n_used: uint64) -> None:
+@formula
+def _combine_classes(totals: Array, k: int, sums: Array, first: int) -> None:
     """Make every phase from the sums of the SFTs whose tracks lie in each eighth of a bin.
 
     At phase 0 the sum is that of all classes. With each further phase, one more class steps to the
     next bin, starting with the one that lies highest.
     """
-    for i in range(n_used):
-        low = totals[0, i] + totals[1, i] + totals[2, i] + totals[3, i]
-        sums[0, first + i] = low + totals[4, i] + totals[5, i] + totals[6, i] + totals[7, i]
+    classes = [totals[group, lanes_from(k)] for group in range(PHASES)]
+    total = sum(classes[1:], classes[0])
+    sums[0, lanes_from(first)] = total
     for phase in range(1, PHASES):
-        before = sums[phase - 1]
-        after = sums[phase]
-        stepping = totals[PHASES - phase]
-        for i in range(n_used):
-            after[first + i] = before[first + i] + stepping[i + uint64(1)] - stepping[i]
+        stepping = PHASES - phase
+        total = total + totals[stepping, lanes_from(k + 1)] - classes[stepping]
+        sums[phase, lanes_from(first)] = total

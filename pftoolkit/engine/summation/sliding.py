@@ -10,22 +10,26 @@ shifted rows. A table is along (entry, phase, bin), where phase p of n lies p / 
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, uint64
+from numpy import float32
 
 from pftoolkit.engine.work import Work
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, kernel
+from pftoolkit.numerics.arrays import Array, aligned
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import inlined, lean_kernel
+from pftoolkit.numerics.lanes import LANES, Lanes, as_type, lanes_from, smaller, zipped
 
 # Samples to a bin in a table that lies between the bins too. A track is then at most 1/16 bin off,
 # which costs 0.3 % of the SNR on average.
 PHASES = 8
-# Rows are added in whole multiples of this many values, so that no loop has a scalar remainder.
-LANES = 32
-# Rows that are added in one pass. They stay in the cache for all templates of a call.
-ROWS_AT_ONCE = 8
+# Rows are added in whole multiples of this many bins.
+BIN_MULTIPLE = 2 * LANES
+# The kernel works on this many templates and bins at a time, and on `LANES` terms. The sums of one
+# template then fit in the registers, and the part of the table that they read fits in the cache.
+_TEMPLATES_AT_ONCE = 64
+_TILE_BINS = 8 * LANES
 # The most by which a shared shift may be wrong, in bins.
 _SHARED_SHIFT_ERROR = 0.027
 # The bins that can share a shift under the Earth's Doppler factor, and the most that ever do.
@@ -36,16 +40,36 @@ def block_bins(rate: Array) -> int:
     """The most bins that can share a shift. A fast orbit leaves fewer than the Earth's does."""
     largest_doppler = max(np.abs(rate - 1).max(), 1e-9)
     n_bins = 2 * _SHARED_SHIFT_ERROR / largest_doppler
-    return int(np.clip(n_bins // LANES * LANES, LANES, _MAX_BLOCK_BINS))
+    return int(np.clip(n_bins // BIN_MULTIPLE * BIN_MULTIPLE, BIN_MULTIPLE, _MAX_BLOCK_BINS))
 
 
 def sliding_work(n_terms: int, n_columns: int, columns_per_bin: int) -> Work:
     """The work of one template's sum in one channel."""
     n_bins = math.ceil(n_columns / columns_per_bin)
     n_blocks = math.ceil(n_bins / _MAX_BLOCK_BINS)
-    n_lanes = LANES * math.ceil(n_bins / n_blocks / LANES)
-    n_reads = ROWS_AT_ONCE * math.ceil(n_terms / ROWS_AT_ONCE) * columns_per_bin * n_blocks
-    return Work(placements=n_reads, additions=n_reads * n_lanes)
+    block_size = BIN_MULTIPLE * math.ceil(n_bins / n_blocks / BIN_MULTIPLE)
+    n_reads = n_terms * columns_per_bin * n_blocks
+    return Work(placements=n_reads, additions=n_reads * block_size)
+
+
+class _Terms(NamedTuple):
+    """The arguments of `RunningSums.add`, with the table flattened."""
+
+    table: Array
+    n_phases: int
+    width: int
+    entries: Array
+    first: Array
+    rate: Array
+    weights: Array
+
+
+class _Block(NamedTuple):
+    """Bins that share their shifts."""
+
+    first_bin: int  # counted from the first column
+    n_used: int
+    n_read: int  # that, rounded up to a `BIN_MULTIPLE`
 
 
 class RunningSums:
@@ -62,12 +86,13 @@ class RunningSums:
         """Start at zero. `max_block_bins` is the most that can share a shift; see `block_bins`."""
         self._n_columns = n_columns
         self._n_bins = math.ceil(n_columns / columns_per_bin)
-        # The blocks are of equal size, in whole lanes.
+        # The blocks are of equal size.
         even_size = self._n_bins / math.ceil(self._n_bins / max_block_bins)
-        block_size = LANES * math.ceil(even_size / LANES)
+        block_size = BIN_MULTIPLE * math.ceil(even_size / BIN_MULTIPLE)
         n_blocks = math.ceil(self._n_bins / block_size)
         shape = (n_blocks, n_channels, n_templates, columns_per_bin, block_size)
-        self._values = np.zeros(shape, dtype=float32)
+        self._values = aligned(shape)
+        self._values[:] = 0
 
     def add(
         self,
@@ -84,109 +109,140 @@ class RunningSums:
         (template, term), and `weights` is along (channel, template, term). All but `first` may
         have one row for all templates.
         """
-        _slide(table, entries, first, rate, weights, self._n_bins, first_channel, self._values)
+        _, n_phases, width = table.shape
+        by_term = map(np.ascontiguousarray, (entries, first, rate, weights))
+        terms = _Terms(table.reshape(-1), n_phases, width, *by_term)
+        *_, columns_per_bin, block_size = self._values.shape
+        starts = aligned((_TEMPLATES_AT_ONCE, columns_per_bin, LANES), np.int64)
+        for number, sums in enumerate(self._values):
+            first_bin = number * block_size
+            n_used = min(block_size, self._n_bins - first_bin)
+            block = _Block(first_bin, n_used, BIN_MULTIPLE * math.ceil(n_used / BIN_MULTIPLE))
+            _slide(terms, block, starts, sums[first_channel:])
 
     def by_column(self) -> Array:
-        _, n_channels, n_templates, _, _ = self._values.shape
+        _, n_channels, n_templates, columns_per_bin, _ = self._values.shape
+        if columns_per_bin != 2:
+            ordered = self._values.transpose(1, 2, 0, 4, 3).reshape(n_channels, n_templates, -1)
+            return np.ascontiguousarray(ordered[..., : self._n_columns])
+        # Two columns to a bin is the default, and gets a kernel.
         ordered = np.empty((n_channels, n_templates, self._n_columns), dtype=float32)
         _interleave(self._values, ordered)
         return ordered
 
 
-@inlined
-def flat_start(entry: int, position: float, n_phases: int, width: int, n_lanes: int) -> int:
-    """Where in the flattened table `n_lanes` samples from `position` begin, within the entry."""
-    nearest = int(position * n_phases + 0.5)
-    sample = min(max(nearest, 0), (width - n_lanes) * n_phases)
-    column = int((sample + 0.5) * (1 / n_phases))  # sample // n_phases, without the division
+@formula
+def flat_start(entry: Lanes, position: Lanes, n_phases: int, width: int, n_read: int) -> Lanes:
+    """Where in the flattened table `n_read` samples from `position` begin, within the entry."""
+    nearest = np.floor(position * n_phases + 0.5)
+    sample = np.minimum(np.maximum(nearest, 0), (width - n_read) * n_phases)
+    column = np.floor((sample + 0.5) * (1 / as_type(n_phases, float)))  # sample // n_phases
     phase = sample - column * n_phases
-    return (entry * n_phases + phase) * width + column
+    return ((entry * n_phases + phase) * width + column).astype(np.int64)
 
 
-@inlined
-def _first_eight(values: Array) -> tuple[Any, ...]:
-    """A tuple stays in registers, where an array would be read again after every store."""
-    return values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7]
+@lean_kernel
+def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
+    """The kernel of `RunningSums.add`, for `sums` along (channel, template, step, bin)."""
+    _, n_templates, n_steps, _ = sums.shape
+    n_channels, n_weight_rows, _ = terms.weights.shape
+    n_terms = terms.first.shape[1]
+    for first_template in range(0, n_templates, _TEMPLATES_AT_ONCE):
+        templates = range(first_template, smaller(first_template + _TEMPLATES_AT_ONCE, n_templates))
+        for first_term in range(0, n_terms, LANES):
+            n_rows = smaller(LANES, n_terms - first_term)
+            # 1. Find where each template reads each of these terms.
+            for template in templates:
+                for step in range(n_steps):
+                    _place(
+                        terms, block, template, first_term, step, starts[template - first_template]
+                    )
+
+            # 2. Add those rows to each channel, a tile at a time.
+            for first in range(0, block.n_read, _TILE_BINS):
+                stop = smaller(first + _TILE_BINS, block.n_read)
+                for template in templates:
+                    for channel in range(n_channels):
+                        row = smaller(template, n_weight_rows - 1)
+                        weights = terms.weights[channel, row, first_term:]
+                        for step in range(n_steps):
+                            own = starts[template - first_template, step]
+                            total = sums[channel, template, step]
+                            add_rows(terms.table, own, weights, n_rows, first, stop, total)
 
 
-@inlined
-def add_rows(table: Array, starts: Array, weights: Array, total: Array, n_lanes: int) -> None:
-    """total[i] += sum_j weights[j] * table[starts[j] + i], over `ROWS_AT_ONCE` rows j."""
-    s = _first_eight(starts)
-    w = _first_eight(weights)
-    for i in range(uint64(n_lanes)):
-        # Two chains of additions can run side by side.
-        low = total[i] + w[0] * table[s[0] + i] + w[1] * table[s[1] + i] + w[2] * table[s[2] + i]
-        high = w[3] * table[s[3] + i] + w[4] * table[s[4] + i] + w[5] * table[s[5] + i]
-        total[i] = low + high + w[6] * table[s[6] + i] + w[7] * table[s[7] + i]
-
-
-@kernel
-def _slide(
-    table: Array,
-    entries: Array,
-    first: Array,
-    rate: Array,
-    weights: Array,
-    n_bins: int,
-    first_channel: int,
-    sums: Array,
+@formula
+def _place(
+    terms: _Terms, block: _Block, template: int, first_term: int, step: int, starts: Array
 ) -> None:
-    """The kernel of `RunningSums.add`. Templates run inside terms, so that rows stay in cache."""
-    _, n_phases, width = table.shape
-    n_blocks, _, n_templates, columns_per_bin, block_size = sums.shape
-    n_terms = first.shape[1]
-    flat_table = table.reshape(-1)
-    starts = np.empty(ROWS_AT_ONCE, dtype=uint64)
-    factors = np.empty(ROWS_AT_ONCE, dtype=float32)
+    """The whole block takes the shift that is exact at its middle. The lanes are the terms."""
 
-    for block in range(n_blocks):
-        n_used = min(block_size, n_bins - block * block_size)
-        n_lanes = -(-n_used // LANES) * LANES
-        middle = (n_used - 1) / 2
-        for first_term in range(0, n_terms, ROWS_AT_ONCE):
-            for template in range(n_templates):
-                entries_row = min(template, len(entries) - 1)
-                rate_row = min(template, len(rate) - 1)
-                weights_row = min(template, weights.shape[1] - 1)
-                for step in range(columns_per_bin):
-                    # 1. The whole block takes the shift that is exact at its middle.
-                    bins_up = block * block_size + middle + step / columns_per_bin
-                    for j in range(ROWS_AT_ONCE):
-                        term = min(first_term + j, n_terms - 1)
-                        position = first[template, term] + rate[rate_row, term] * bins_up - middle
-                        entry = entries[entries_row, term]
-                        starts[j] = flat_start(entry, position, n_phases, width, n_lanes)
+    def of_template(values: Array) -> Lanes:
+        row = np.minimum(template, values.shape[0] - 1)
+        return values[row, lanes_from(first_term, terms.first.shape[1])]
 
-                    # 2. Add those rows to each channel. Terms past the last have no weight.
-                    for channel in range(len(weights)):
-                        for j in range(ROWS_AT_ONCE):
-                            term = first_term + j
-                            factors[j] = (
-                                weights[channel, weights_row, term] if term < n_terms else 0
-                            )
-                        total = sums[block, first_channel + channel, template, step]
-                        add_rows(flat_table, starts, factors, total, n_lanes)
+    middle = (block.n_used - 1) * 0.5
+    bins_up = block.first_bin + middle + as_type(step, float) / starts.shape[0]
+    position = of_template(terms.first) + of_template(terms.rate) * bins_up - middle
+    entries = of_template(terms.entries)
+    starts[step] = flat_start(entries, position, terms.n_phases, terms.width, block.n_read)
 
 
-@kernel
+@inlined
+def add_rows(
+    table: Array, starts: Array, weights: Array, n_rows: int, first: int, stop: int, total: Array
+) -> None:
+    """total[i] += sum_j weights[j] * table[starts[j] + i], for i from `first` up to `stop`."""
+    while first + _TILE_BINS <= stop:
+        tile = _read(total, first, _TILE_BINS)
+        for j in range(n_rows):
+            tile = _plus_row(tile, table, starts, weights, j, first)
+        _write(total, first, tile)
+        first += _TILE_BINS
+    while first < stop:
+        rest = _read(total, first, BIN_MULTIPLE)
+        for j in range(n_rows):
+            rest = _plus_row(rest, table, starts, weights, j, first)
+        _write(total, first, rest)
+        first += BIN_MULTIPLE
+
+
+@formula
+def _read(total: Array, first: int, n_bins: int) -> list[Lanes]:
+    return [total[lanes_from(first + i)] for i in range(0, n_bins, LANES)]
+
+
+@formula
+def _plus_row(
+    sums: list[Lanes], table: Array, starts: Array, weights: Array, j: int, first: int
+) -> list[Lanes]:
+    start = starts[j] + first
+    weight = weights[j]
+    return [each + weight * table[lanes_from(start + LANES * i)] for i, each in enumerate(sums)]
+
+
+@formula
+def _write(total: Array, first: int, sums: list[Lanes]) -> None:
+    for i, each in enumerate(sums):
+        total[lanes_from(first + LANES * i)] = each
+
+
+@lean_kernel
 def _interleave(sums: Array, ordered: Array) -> None:
     """Copy `sums` along (block, channel, template, step, bin) into the order of the columns."""
-    n_blocks, n_channels, n_templates, columns_per_bin, block_size = sums.shape
+    n_blocks, n_channels, n_templates, _, block_size = sums.shape
     for channel in range(n_channels):
         for template in range(n_templates):
             for block in range(n_blocks):
-                by_step = sums[block, channel, template]
-                out = ordered[channel, template, block * block_size * columns_per_bin :]
-                n_columns = min(out.size, block_size * columns_per_bin)
-                # Two columns to a bin is the default, and gets a loop that vectorises.
-                n_pairs = n_columns // 2 if columns_per_bin == 2 else 0
-                for i in range(n_pairs):
-                    even = by_step[0, uint64(i)]
-                    odd = by_step[1, uint64(i)]
-                    out[uint64(2 * i)] = even
-                    out[uint64(2 * i + 1)] = odd
-                for step in range(columns_per_bin):
-                    n_bins = (n_columns - step + columns_per_bin - 1) // columns_per_bin
-                    for i in range(n_pairs, n_bins):
-                        out[i * columns_per_bin + step] = by_step[step, i]
+                for first_bin in range(0, block_size, LANES):
+                    _zip_steps(sums, block, channel, template, first_bin, ordered)
+
+
+@formula
+def _zip_steps(
+    sums: Array, block: int, channel: int, template: int, first_bin: int, ordered: Array
+) -> None:
+    steps = [sums[block, channel, template, step, lanes_from(first_bin)] for step in range(2)]
+    first_column = 2 * (block * sums.shape[4] + first_bin)
+    for i, columns in enumerate(zipped(*steps)):
+        ordered[channel, template, lanes_from(first_column + LANES * i, ordered.shape[2])] = columns

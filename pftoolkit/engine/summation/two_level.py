@@ -17,11 +17,12 @@ from pftoolkit.banks.sky import angles
 from pftoolkit.engine.protocol import Batch, MethodSNRs, PartialSumRequest, PreparedSFTs, Weighting
 from pftoolkit.engine.summation.patches import Patches
 from pftoolkit.engine.summation.plan import TwoLevelPlan
-from pftoolkit.engine.summation.sliding import LANES, PHASES, ROWS_AT_ONCE, RunningSums, block_bins
+from pftoolkit.engine.summation.sliding import BIN_MULTIPLE, PHASES, RunningSums, block_bins
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lanes import LANES
 
 # The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.
 _MAX_PARTIAL_SUMS = 2**20
@@ -136,14 +137,14 @@ class TwoLevelSum:
         half_band = (n_columns - 1) / 2 / self.columns_per_bin
         first_position = (offsets - centres) * self.data.resolution - half_band
         half_width = _EDGE_BINS - first_position.min() * _DOPPLER_ALLOWANCE
-        # The kernel reads whole lanes, so there are `LANES` spare bins at the top.
-        width = LANES * math.ceil((2 * half_width + LANES) / LANES)
+        # The kernel reads whole multiples of some bins, so there are that many to spare at the top.
+        width = BIN_MULTIPLE * math.ceil((2 * half_width + BIN_MULTIPLE) / BIN_MULTIPLE)
         return _Tables(
-            centres=centres + LANES / 2 / self.data.resolution,
+            centres=centres + BIN_MULTIPLE / 2 / self.data.resolution,
             slopes=self.plan.slope_step * (lowest_step[:, None] + used_steps),
             width=width,
             slope_index=slope_index.reshape(steps.shape),
-            first_position=first_position - LANES / 2,
+            first_position=first_position - BIN_MULTIPLE / 2,
             max_block_bins=block_bins(stretches.mean(emission.rate)),
         )
 
@@ -153,8 +154,8 @@ class TwoLevelSum:
         """Both levels, a few stretches at a time. The result is along (channel, row, column)."""
         stretches = self.plan.stretches
         n_slopes = tables.slopes.shape[1]
-        values_per_pass = ROWS_AT_ONCE * n_slopes * PHASES * tables.width
-        stretches_at_once = ROWS_AT_ONCE * max(_MAX_PARTIAL_SUMS // values_per_pass, 1)
+        values_per_pass = LANES * n_slopes * PHASES * tables.width
+        stretches_at_once = LANES * max(_MAX_PARTIAL_SUMS // values_per_pass, 1)
 
         n_rows = len(tables.slope_index)
         sums = RunningSums(
