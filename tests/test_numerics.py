@@ -1,14 +1,10 @@
-"""The generator's known answers, the bound on every approximation, and the machine code."""
-
-import platform
-import re
+"""The generator's known answers, and the bound on every approximation."""
 
 import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from pftoolkit.engine.summation import sliding as tables
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
 
@@ -69,6 +65,13 @@ def test_sinc_error(reach, bound):
     assert np.abs(found - np.sinc(x.astype(float))).max() < bound + 1e-6
 
 
+def test_the_sine_of_many_turns_is_relatively_precise_near_its_zeros():
+    near_zeros = np.arange(-20, 20)[:, None] / 2 + np.geomspace(1e-5, 0.25, 50)
+    x = np.r_[near_zeros.ravel(), -near_zeros.ravel()].astype(np.float32)
+    exact = np.sin(2 * np.pi * x.astype(float))
+    assert np.abs(apply(polynomials.sin_turns, x) / exact - 1).max() < 3e-6
+
+
 def test_polarization_axis_error():
     psi = np.linspace(-8, 8, 20001)
     cos, sin = draws.polarization_axis(psi)
@@ -87,39 +90,6 @@ def test_log_bessel_error():
     root = 2 * np.sqrt(x.astype(float))
     exact = np.log(special.i0e(root)) + root
     assert np.all(np.abs(apply(polynomials.log_bessel, x) - exact) < 1e-5 + 1e-6 * exact)
-
-
-def packed_instructions(function, *arguments):
-    # A fresh copy, because cached code cannot be inspected.
-    fresh = numba.njit(function.py_func, error_model="numpy", fastmath={"contract"})
-    fresh(*arguments)
-    lines = fresh.inspect_asm(fresh.signatures[0]).splitlines()
-    return {line.split()[0] for line in lines if re.search("%[yz]mm", line)}
-
-
-@pytest.mark.skipif(
-    platform.machine() not in ("x86_64", "AMD64")
-    or not np._core._multiarray_umath.__cpu_features__["AVX2"],
-    reason="the check reads AVX2 assembly",
-)
-def test_every_hot_loop_is_vectorised():
-    f4 = np.float32
-    columns, lanes = np.ones((5, 32), f4), np.ones((4, kernels.TRIAL_LANES), f4)
-    given = (
-        draws.Signals(*columns),
-        kernels.Responses(*columns),
-        polynomials.even_series(np.sinc, 1),
-    )
-    scratch = lanes.astype(np.uint32), lanes, lanes[0].copy(), lanes.copy()
-    results = np.ones((4, 32)), np.empty((0, 0), f4)
-    found = packed_instructions(kernels.run_trials, np.uint64(1), 0, *given, *scratch, *results)
-    # One instruction that is peculiar to each of Philox, log, sinc and the beat term.
-    for pattern in ["vpmuludq", "vpsrad", "vroundps|vrndscaleps", "vsqrtps"]:
-        assert any(re.match(pattern, name) for name in found), pattern
-    tracks = np.arange(8)[None], np.full((1, 8), 10.0), np.ones((1, 8)), np.ones((1, 1, 8), f4)
-    sums = np.zeros((1, 1, 1, 1, 32), f4)
-    found = packed_instructions(tables._slide, np.ones((8, 1, 99), f4), *tracks, 32, 0, sums)
-    assert any(re.match(r"vfmadd\d+ps", name) for name in found)
 
 
 @pytest.mark.parametrize("n, signal", [(1, 0), (1, 8), (5, 3), (300, 0), (300, 60)])

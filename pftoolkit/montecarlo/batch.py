@@ -8,7 +8,9 @@ import numpy as np
 from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
-from pftoolkit.numerics.arrays import Array, aligned_rows
+from pftoolkit.montecarlo.bins import fill_bins, restore_phase
+from pftoolkit.numerics.arrays import Array, aligned, aligned_rows
+from pftoolkit.numerics.lanes import LANES
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.numerics.philox import uniforms
 from pftoolkit.numerics.polynomials import off_centre
@@ -61,7 +63,6 @@ class TrialBatch:
             self._setup.leakage,
             aligned_rows(4, kernels.TRIAL_LANES, np.uint32),
             aligned_rows(4, kernels.TRIAL_LANES),
-            aligned_rows(1, kernels.TRIAL_LANES)[0],
             aligned_rows(4, kernels.TRIAL_LANES),
             sums,
             saved,
@@ -69,20 +70,17 @@ class TrialBatch:
         return sums
 
     @lazy
-    def _scratch(self) -> Array:
-        return aligned_rows(3, self._n_lanes)
+    def _words(self) -> Array:
+        return aligned((self._n_lanes,), np.uint32)
 
     def _fill_bins(self, rows: slice, bins: Array, signals: draws.Signals | None = None) -> None:
-        words, scale, position = self._scratch
-        kernels.fill_bins(
+        fill_bins(
             self._key,
             self._trials.start + rows.start,
             signals or self._signals.at(rows),
             self._responses,
             self._setup.leakage,
-            words.view(np.uint32),
-            scale,
-            position,
+            self._words,
             bins,
         )
 
@@ -134,15 +132,16 @@ class TrialBatch:
         sin = np.sin(2 * psi)
         of_a = plus * cos + 1j * cross * sin
         of_b = plus * sin - 1j * cross * cos
+        amplitudes = np.stack([of_a, of_b], axis=1).view(float).reshape(-1, 2, 2)
         times = (setup.start - setup.start.min()) / setup.t_sft
-        by_sft = setup.patterns.a, setup.patterns.b, setup.bin_phase, times
+        by_sft = np.array([setup.patterns.a, setup.patterns.b]), self._responses.bin_phase, times
 
         def fill(rows: slice, bins: Array) -> None:
             self._fill_bins(rows, bins)
             if self._signals.intensity[0] > 0:  # noise has no phase to restore
-                kernels.restore_phase(self._signals.at(rows), of_a[rows], of_b[rows], *by_sft, bins)
+                restore_phase(self._signals.at(rows), amplitudes[rows], *by_sft, bins)
 
-        return self._map(statistic, (2, n_bins, self._n_lanes), fill)
+        return self._map(statistic, (2, n_bins, self._n_lanes), fill, fewest=LANES)
 
     def map_spectra(self, statistic: BlockStatistic, n_bins: int) -> Array:
         """See `Batch`. The window correlates the noise, and each SFT gets a random phase."""

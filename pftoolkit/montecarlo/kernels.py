@@ -1,4 +1,4 @@
-"""The loops that generate trials' bins and sum them, in float32 lanes.
+"""The loops that generate the power in trials' nearest bins and sum it, in float32 lanes.
 
 Each bin takes one random 32-bit word. Its top 31 bits give the noise power, which is
 exponential, and its low 8 bits the angle between noise and signal. A signal of power L in noise
@@ -8,19 +8,24 @@ The steps are separate short loops over buffers in the first-level cache. That i
 long loop, whose chain of dependent instructions starves the processor.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, int32, uint64
+from numpy import float32, int32
 
 from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, kernel, lean_kernel
-from pftoolkit.numerics.philox import fill_words, philox
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller
+from pftoolkit.numerics.philox import consecutive, philox
+from pftoolkit.numerics.polynomials import Series
 
-_NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
+NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
 TRIAL_LANES = 256
+# One call of the generator serves this many SFTs, one from each quarter of the run.
+N_WORDS = 4
 _BLOCKS_IN_FLOAT32 = 64
 
 
@@ -34,16 +39,18 @@ class Responses(NamedTuple):
     present: Array  # 1 for an SFT, 0 for padding
 
 
-@inlined
-def noise_power(word: Any) -> Any:
-    uniform = (float32(int32(word >> 1)) + float32(0.5)) * float32(2.0**-31)
+@formula
+def noise_power(word: Lanes) -> Lanes:
+    uniform = ((word >> 1).view(int32).astype(float32) + 0.5) * 2.0**-31
     return -polynomials.log(uniform)
 
 
-@inlined
-def noise_cosine(word: Any) -> Any:
+@formula
+def noise_cosine(word: Lanes) -> Lanes:
     """The cosine of one of 256 evenly spaced angles; its moments are exact up to order 511."""
-    return polynomials.sin_half_turns((float32(int32(word & 255)) - float32(127.5)) / float32(256))
+    return polynomials.sin_half_turns(
+        (word & 255).view(int32).astype(float32) * 2.0**-8 - 127.5 / 256
+    )
 
 
 @lean_kernel
@@ -52,10 +59,9 @@ def run_trials(
     first: int,
     signals: Signals,
     responses: Responses,
-    leakage: Any,
+    leakage: Series,
     words: Array,
     power: Array,
-    kept: Array,
     recent: Array,
     sums: Array,
     saved: Array,
@@ -66,147 +72,88 @@ def run_trials(
     generator serves four SFTs, which are the rows of the scratch arrays `words` and `power`.
     `recent` holds the sums in float32 for a while.
     """
-    quarter = responses.q.size // 4
+    quarter = responses.q.size // N_WORDS
     n_trials = sums.shape[1]
+    has_signals = signals.intensity[0] > 0
     for start in range(0, n_trials, TRIAL_LANES):
-        # Unsigned indices spare the test for negative ones.
-        base = uint64(start)
-        lanes = uint64(TRIAL_LANES if start + TRIAL_LANES < n_trials else n_trials - start)
+        count = smaller(TRIAL_LANES, n_trials - start)
         for block in range(quarter):
-            for i in range(lanes):
-                word = philox(key, block, _NEAREST_BIN_STREAM, uint64(first) + base + i)
-                words[0, i], words[1, i], words[2, i], words[3, i] = word
-            for row in range(4):
-                sft = block + row * quarter
-                for i in range(lanes):
-                    power[row, i] = noise_power(words[row, i])
-                if signals.intensity[0] > 0 and responses.present[sft]:
-                    r_i = responses.intensity[sft]
-                    r_q = responses.q[sft]
-                    r_u = responses.u[sft]
-                    phase = responses.bin_phase[sft]
-                    for i in range(lanes):
-                        t = base + i
-                        full = signals.intensity[t] * r_i + signals.q[t] * r_q + signals.u[t] * r_u
-                        miss = polynomials.off_centre(phase + signals.template_offset[t])
-                        left = polynomials.even(leakage, miss + signals.frequency_offset[t])
-                        kept[i] = abs(full) * left * left
-                    for i in range(lanes):
-                        beat = np.sqrt(kept[i] * power[row, i]) * noise_cosine(words[row, i])
-                        power[row, i] += kept[i] + float32(2) * beat
-                if saved.shape[0]:
-                    for i in range(lanes):
-                        saved[base + i, sft] = abs(power[row, i])  # rounding can leave -1e-7
-            _accumulate(responses.intensity, block, power, lanes, recent[0])
-            _accumulate(responses.q, block, power, lanes, recent[1])
-            _accumulate(responses.u, block, power, lanes, recent[2])
-            _accumulate(responses.present, block, power, lanes, recent[3])
+            for i in range(0, count, LANES):
+                _draw_words(key, block, first + start + i, words, i)
+            for i in range(0, count, LANES):
+                _noise(words, i, power)
+            if has_signals:
+                for i in range(0, count, LANES):
+                    _add_signals(signals, start + i, responses, block, leakage, words, i, power)
+            for i in range(0, count, LANES):
+                _accumulate(responses, block, power, i, recent)
+
+            if saved.shape[0]:
+                for row in range(N_WORDS):
+                    for i in range(count):
+                        # Rounding can leave -1e-7.
+                        saved[start + i, block + row * quarter] = abs(power[row, i])
             if block % _BLOCKS_IN_FLOAT32 == 0 or block == quarter - 1:
-                for row in range(4):
-                    for i in range(lanes):
-                        sums[row, base + i] += recent[row, i]
-                        recent[row, i] = 0
+                for i in range(0, count, LANES):
+                    _move_to_sums(recent, i, sums, start + i)
 
 
-@inlined
-def _accumulate(r: Array, block: int, power: Array, lanes: Any, total: Array) -> None:
-    quarter = r.size // 4
-    a = r[block]
-    b = r[block + quarter]
-    c = r[block + 2 * quarter]
-    d = r[block + 3 * quarter]
-    mean = a + b + c + d
-    for i in range(lanes):
-        total[i] += a * power[0, i] - mean + b * power[1, i] + c * power[2, i] + d * power[3, i]
+def _sfts_of(block: int, responses: Responses) -> list[int]:
+    return [block + row * (responses.q.shape[0] >> 2) for row in range(N_WORDS)]
 
 
-@lean_kernel
-def fill_bins(
-    key: np.uint64,
-    first: int,
+@formula
+def _draw_words(key: np.uint64, block: int, trial: int, words: Array, i: int) -> None:
+    for row, word in enumerate(philox(key, block, NEAREST_BIN_STREAM, consecutive(trial))):
+        words[row, lanes_from(i)] = word
+
+
+@formula
+def _noise(words: Array, i: int, power: Array) -> None:
+    for row in range(N_WORDS):
+        power[row, lanes_from(i)] = noise_power(words[row, lanes_from(i)])
+
+
+@formula
+def _add_signals(
     signals: Signals,
+    trial: int,
     responses: Responses,
-    leakage: Any,
+    block: int,
+    leakage: Series,
     words: Array,
-    scale: Array,
-    position: Array,
-    bins: Array,
+    i: int,
+    power: Array,
 ) -> None:
-    """Fill `bins` (trial, re/im, bin, SFT); the middle bin has the power `run_trials` gives it.
-
-    Each SFT's phase is turned so that the signal is real, and positive in the middle bin. `words`,
-    `scale` and `position` are scratch along the SFTs.
-    """
-    n_bins = bins.shape[2]
-    n_sfts = uint64(bins.shape[3])
-    for trial in range(len(bins)):
-        i = signals.intensity[trial]
-        q = signals.q[trial]
-        u = signals.u[trial]
-        template = signals.template_offset[trial]
-        offset = signals.frequency_offset[trial]
-        for sft in range(n_sfts):
-            full = abs(i * responses.intensity[sft] + q * responses.q[sft] + u * responses.u[sft])
-            miss = position[sft] = (
-                polynomials.off_centre(responses.bin_phase[sft] + template) + offset
-            )
-            scale[sft] = np.sqrt(full) * _shared_leakage(leakage, miss)
-        for index in range(n_bins):
-            k = index - n_bins // 2
-            fill_words(key, _NEAREST_BIN_STREAM + 2 * abs(k) - (k < 0), first + trial, words)
-            real = bins[trial, 0, index]
-            imaginary = bins[trial, 1, index]
-            for sft in range(n_sfts):
-                imaginary[sft] = noise_power(words[sft])
-            for sft in range(n_sfts):
-                power = imaginary[sft]
-                cos = noise_cosine(words[sft])
-                real[sft] = np.sqrt(power) * cos
-                sine = np.sqrt(power * (float32(1) - cos * cos))
-                imaginary[sft] = sine if words[sft] & 256 else -sine
-            for sft in range(n_sfts if i > 0 else uint64(0)):
-                real[sft] += scale[sft] * polynomials.relative_leakage(position[sft], float32(k))
+    """Turn E into p. Padding has no response, and so no signal."""
+    signal = Signals(*(values[lanes_from(trial, values.shape[0])] for values in signals))
+    added = []
+    for row, sft in enumerate(_sfts_of(block, responses)):
+        r = Responses(*(values[sft] for values in responses))
+        full = signal.intensity * r.intensity + signal.q * r.q + signal.u * r.u
+        miss = polynomials.off_centre(r.bin_phase + signal.template_offset)
+        left = polynomials.even(leakage, miss + signal.frequency_offset)
+        kept = abs(full) * left * left
+        noise = power[row, lanes_from(i)]
+        beat = np.sqrt(kept * noise) * noise_cosine(words[row, lanes_from(i)])
+        added.append(noise + (kept + 2 * beat))
+    for row, values in enumerate(added):
+        power[row, lanes_from(i)] = values
 
 
-@inlined
-def _shared_leakage(leakage: Any, miss: Any) -> Any:
-    """The factor that `relative_leakage` leaves out, signed to make the middle bin positive."""
-    reduced = polynomials.off_centre(miss)
-    size = abs(polynomials.even(leakage, reduced) * (reduced + float32(1e-12)))
-    return size if miss >= 0 else -size
+@formula
+def _accumulate(responses: Responses, block: int, power: Array, i: int, recent: Array) -> None:
+    excess = [power[row, lanes_from(i)] - 1 for row in range(N_WORDS)]
+    weights = (responses.intensity, responses.q, responses.u, responses.present)
+    for number, r in enumerate(weights):
+        terms = (
+            r[sft] * each for sft, each in zip(_sfts_of(block, responses), excess, strict=True)
+        )
+        recent[number, lanes_from(i)] = sum(terms, recent[number, lanes_from(i)])
 
 
-@kernel
-def restore_phase(
-    signals: Signals,
-    of_a: Array,
-    of_b: Array,
-    a: Array,
-    b: Array,
-    bin_phase: Array,
-    times: Array,
-    bins: Array,
-) -> None:
-    """Undo the turn of `fill_bins`, for signals `of_a` a + `of_b` b. `times` are in SFTs."""
-    cosines = np.empty(a.size, float32)
-    sines = np.empty(a.size, float32)
-    for trial in range(len(bins)):
-        template = signals.template_offset[trial]
-        offset = signals.frequency_offset[trial]
-        with_a = of_a[trial]
-        with_b = of_b[trial]
-        for i in range(uint64(a.size)):
-            miss = abs(polynomials.off_centre(float32(bin_phase[i]) + template) + offset)
-            cos, sin = polynomials.phasor(offset * times[i] + np.floor(miss) / 2)
-            x = float32(with_a.real * a[i] + with_b.real * b[i]) + float32(1e-12)
-            y = float32(with_a.imag * a[i] + with_b.imag * b[i])
-            scale = float32(1) / np.sqrt(x * x + y * y)
-            cosines[i] = (x * cos - y * sin) * scale
-            sines[i] = (x * sin + y * cos) * scale
-        for index in range(bins.shape[2]):
-            real = bins[trial, 0, index]
-            imaginary = bins[trial, 1, index]
-            for i in range(uint64(a.size)):
-                x = real[i]
-                y = imaginary[i]
-                real[i], imaginary[i] = x * cosines[i] - y * sines[i], x * sines[i] + y * cosines[i]
+@formula
+def _move_to_sums(recent: Array, i: int, sums: Array, trial: int) -> None:
+    for number in range(4):
+        sums[number, lanes_from(trial, sums.shape[1])] += recent[number, lanes_from(i)]
+        recent[number, lanes_from(i)] = 0

@@ -5,18 +5,20 @@ in any order, on any thread. The counter is (block, stream, low and high half of
 """
 
 import hashlib
-from typing import Any
 
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, lean_kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Lanes, as_type, lanes_from
 
 _ROUNDS = 7  # the fewest that its authors found to pass all of TestU01's BigCrush
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
+_LANE_COUNTS = np.arange(LANES, dtype=np.uint64)
 
 
 def derive_key(*labels: int | float | str) -> np.uint64:
@@ -27,13 +29,11 @@ def derive_key(*labels: int | float | str) -> np.uint64:
     return np.uint64(int.from_bytes(digest, "little"))
 
 
-@inlined
-def philox(key: np.uint64, block: int, stream: int, trial: Any) -> Any:
-    """Return four random 32-bit words."""
+@formula
+def philox(key: Lanes, block: Lanes, stream: Lanes, trial: Lanes) -> list[Lanes]:
+    """Return four random 32-bit words. Any part of the counter may be lanes."""
     # Words sit in 64-bit lanes with junk above bit 31, which a widening multiply ignores.
-    c0 = np.uint64(block)
-    c1 = np.uint64(stream)
-    c2 = np.uint64(trial)
+    c0, c1, c2 = (as_type(part, np.uint64) for part in (block, stream, trial))
     c3 = c2 >> _HALF
     k0 = key
     k1 = key >> _HALF
@@ -44,30 +44,30 @@ def philox(key: np.uint64, block: int, stream: int, trial: Any) -> Any:
         c1 = p1
         c2 = (p0 >> _HALF) ^ c3 ^ k1
         c3 = p0
-        k0 += _KEY_STEPS[0]
-        k1 += _KEY_STEPS[1]
-    return np.uint32(c0), np.uint32(c1), np.uint32(c2), np.uint32(c3)
+        k0 = k0 + _KEY_STEPS[0]
+        k1 = k1 + _KEY_STEPS[1]
+    return [word.astype(np.uint32) for word in (c0, c1, c2, c3)]
 
 
-@inlined
-def fill_words(key: np.uint64, stream: int, trial: int, words: Array) -> None:
-    """Fill `words`, whose length is a multiple of four, from one trial's stream."""
-    # Each word of a block goes to its own quarter, so lanes need no shuffling. Unsigned
-    # indices spare the test for negative ones.
-    quarter = np.uint64(words.size // 4)
-    half = quarter + quarter
-    for i in range(quarter):
-        block = philox(key, i, stream, trial)
-        words[i], words[i + quarter], words[i + half], words[i + half + quarter] = block
+def consecutive(first: Lanes) -> Lanes:
+    """In a formula, the lanes `first`, `first` + 1 and so on, as a part of a counter."""
+    return as_type(first, np.uint64) + _LANE_COUNTS
 
 
 @lean_kernel
 def _fill_uniforms(key: np.uint64, stream: int, first_trial: int, out: Array) -> None:
     for block in range(out.shape[0]):
-        for i in range(np.uint64(out.shape[2])):
-            words = philox(key, block, stream, np.uint64(first_trial) + i)
-            for j in range(4):
-                out[block, j, i] = (words[j] + 0.5) * 2.0**-32
+        for i in range(0, out.shape[2], LANES):
+            _write_uniforms(key, block, stream, first_trial, i, out)
+
+
+@formula
+def _write_uniforms(
+    key: np.uint64, block: int, stream: int, first_trial: int, i: int, out: Array
+) -> None:
+    trials = consecutive(first_trial) + as_type(i, np.uint64)
+    for j, word in enumerate(philox(key, block, stream, trials)):
+        out[block, j, lanes_from(i, out.shape[2])] = (word + 0.5) * 2.0**-32
 
 
 def uniforms(key: np.uint64, stream: int, trials: range, count: int) -> Array:
