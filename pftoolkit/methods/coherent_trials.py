@@ -6,41 +6,32 @@ So the statistic is the largest over a bank of frequency offsets d, in SFT bins.
     z = sum_k (-1)^k sinc(x - k) X_k / norm,     with x the track plus d, as in `Matched`,
     (Fa, Fb) = sum over a stretch's SFTs of (a, b) z exp(-2 pi i d t) / sqrt(relative noise),
 
-where t is the SFT's time from the middle of its stretch, in SFT lengths.
+where t is the SFT's time from the middle of its stretch, in SFT lengths. These sums are taken in
+`coherent_kernels.py`.
 """
 
 from collections.abc import Collection
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, uint64
+from numpy import float32
 
 from pftoolkit import checks
-from pftoolkit.methods import stokes
-from pftoolkit.methods.base import Batch, TrialSetup
+from pftoolkit.methods import coherent_kernels, stokes
+from pftoolkit.methods.base import Batch, TrialSetup, padded
+from pftoolkit.methods.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
-from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.lanes import whole_lanes
 from pftoolkit.observation.stretches import Stretches
 
 # The offsets around the loudest at which the four sums are taken. Three find the peak. The fit of
 # the inclination needs more, since each inclination peaks at another frequency.
 _NODES_FOR_PEAK = 3
 _NODES_FOR_ORIENTATION = 7
-# The memory that building the bank takes, for each SFT and offset.
+# The memory that building the bank takes, for each time and step.
 _BYTES_PER_PHASE = 40
-
-
-class _Layout(NamedTuple):
-    """What the kernels know of the SFTs. They take it unpacked, which is quicker to call."""
-
-    bin_phase: Array  # the nominal track less the bin nearest to it
-    order: Array  # as in `Stretches`
-    bounds: Array  # as in `Stretches`
-    gains: Array  # (a, b) / sqrt(relative noise), along (a and b, SFT)
 
 
 class FrequencyBank:
@@ -48,14 +39,23 @@ class FrequencyBank:
 
     def __init__(self, setup: TrialSetup, stretches: Stretches) -> None:
         """Lay out the bank for these stretches, and tabulate what does not depend on the data."""
-        # 1. Lay the offsets over the mismatch, in groups that each share one z.
-        self._offsets, self._step, self._group_bounds, self._times = Offsets.of(setup, stretches)
+        # 1. Lay the offsets over the mismatch. Each lies some steps from the centre of its group.
+        offsets = self._offsets = Offsets.of(setup, stretches)
+        first, stop = offsets.group_bounds[:-1], offsets.group_bounds[1:]
+        centres = (first + stop) // 2
+        group = np.repeat(np.arange(centres.size), stop - first)
+        steps = np.arange(group.size) - centres[group]
+        self._places = (group, np.abs(steps), (steps < 0).astype(int))
+        self._groups = np.array([offsets.recombined_at()[centres], offsets.values[centres]])
 
-        # 2. Tabulate exp(-2 pi i d t), along (real and imaginary, SFT, offset).
-        n_bytes = _BYTES_PER_PHASE * self._times.size * self._offsets.size
+        # 2. SFTs that start together share their phases, which are tabulated for each step.
+        _, first_sft, time_index = np.unique(setup.start, return_index=True, return_inverse=True)
+        n_passes = np.abs(steps).max() // STEPS_AT_ONCE + 1
+        n_bytes = _BYTES_PER_PHASE * first_sft.size * n_passes * STEPS_AT_ONCE
         checks.fits_in_memory("a coherent bank", n_bytes, "shorten its length")
-        angles = -2 * np.pi * np.outer(self._times, self._offsets)
-        self._phasors = np.array([np.cos(angles), np.sin(angles)], float32)
+        by_pass = np.arange(n_passes * STEPS_AT_ONCE).reshape(n_passes, 1, STEPS_AT_ONCE)
+        angles = 2 * np.pi * offsets.step * by_pass * offsets.times[first_sft, None]
+        self._phasors = np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(float32)
 
         # 3. Find the moments in noise from each stretch's covariance M, and set up the fit.
         gains = stokes.gains(setup.patterns)
@@ -64,8 +64,15 @@ class FrequencyBank:
         self._noise_deviation = np.linalg.norm(covariance.ravel())
         signal = covariance * np.sqrt(held_power(DEFAULT_BINS) / 2)
         self._fit = stokes.StokesFit(signal, covariance)
-        self._layout = _Layout(
-            setup.bin_phase, stretches.order, stretches.bounds, gains.astype(float32)
+
+        bin_phase = padded(setup.bin_phase)
+        spare = (0, bin_phase.size - time_index.size)
+        self._layout = Layout(
+            bin_phase=bin_phase,
+            gains=padded(gains),
+            times=np.pad(offsets.times, spare),
+            time_index=np.pad(time_index, spare),
+            bounds=np.searchsorted(stretches.index[first_sft], np.arange(len(stretches) + 1)),
         )
 
     def statistic(self, batch: Batch) -> Array:
@@ -77,7 +84,7 @@ class FrequencyBank:
         if set(wanted) <= {"statistic"}:
             return {"statistic": self.statistic(batch)}
         fits_orientation = "h0" in wanted
-        if self._offsets.size == 1:
+        if self._offsets.values.size == 1:
             n_nodes = 1
         else:
             n_nodes = _NODES_FOR_ORIENTATION if fits_orientation else _NODES_FOR_PEAK
@@ -94,129 +101,18 @@ class FrequencyBank:
         self, n_nodes: int, bins: Array, template_psi: Array, template_offsets: Array
     ) -> Array:
         """A row for each trial: its SNR, and then the four sums at offsets around the loudest."""
-        power = _bank_power(
-            bins, template_offsets, self._offsets, self._group_bounds, self._phasors, *self._layout
-        )
-        snr = (power.max(axis=1) - self._noise_mean) / self._noise_deviation
-        loudest = self._offsets[power.argmax(axis=1)]
+        n_trials = len(bins)
+        n_lanes = whole_lanes(n_trials)
+        given = (bins, template_offsets, self._layout, Scratch.of(self._layout))
+        n_steps = len(self._phasors) * STEPS_AT_ONCE
+        by_place = np.zeros((self._groups.shape[1], n_steps, 2, n_lanes))
+        coherent_kernels.add_bank_power(*given, self._groups, self._phasors, by_place)
+        power = by_place[self._places][:, :n_trials]
 
-        sums = []
-        for node in np.arange(n_nodes) - n_nodes // 2:
-            offsets = loudest + node * self._step
-            by_stretch = _stretch_sums(bins, template_offsets, offsets, self._times, *self._layout)
-            sums.append(stokes.four_sums(by_stretch))
-        return np.vstack([snr, *sums]).T
-
-
-@kernel
-def _recombine(
-    bins: Array, bin_phase: Array, template_offset: float, offset: float, work: Array
-) -> None:
-    """Write each SFT's z at `offset` into the first two rows of `work`, as real and imaginary.
-
-    `bins` is along (real and imaginary, bin, SFT). The other two rows of `work` are scratch.
-    """
-    n_sfts = uint64(bin_phase.size)
-    real = work[0]
-    imaginary = work[1]
-    squared_norm = work[2]
-    x = work[3]  # in bins from the middle one
-    for i in range(n_sfts):
-        real[i] = 0
-        imaginary[i] = 0
-        squared_norm[i] = 0
-        x[i] = polynomials.off_centre(float32(bin_phase[i]) + float32(template_offset)) + offset
-
-    # All bins share the factor sin(pi x) / pi of their weights. The norm removes its size.
-    for index in range(bins.shape[1]):
-        k = float32(index - bins.shape[1] // 2)
-        for i in range(n_sfts):
-            weight = polynomials.relative_leakage(x[i], k)
-            real[i] += weight * bins[0, index, i]
-            imaginary[i] += weight * bins[1, index, i]
-            squared_norm[i] += weight * weight
-
-    # Its sign still matters to a coherent sum.
-    for i in range(n_sfts):
-        sign = float32(1 - 2 * (int(np.floor(x[i])) & 1))
-        scale = sign / np.sqrt(squared_norm[i])
-        real[i] *= scale
-        imaginary[i] *= scale
-
-
-@kernel
-def _bank_power(
-    bins: Array,
-    template_offsets: Array,
-    offsets: Array,
-    group_bounds: Array,
-    phasors: Array,
-    bin_phase: Array,
-    order: Array,
-    bounds: Array,
-    gains: Array,
-) -> Array:
-    """|Fa|^2 + |Fb|^2 summed over the stretches, along (trial, offset).
-
-    The vector lanes run along the offsets of a group.
-    """
-    power = np.zeros((len(bins), offsets.size))
-    z = np.empty((4, bin_phase.size), float32)
-    sums = np.empty((4, offsets.size), float32)
-    a_real = sums[0]
-    a_imaginary = sums[1]
-    b_real = sums[2]
-    b_imaginary = sums[3]
-
-    for trial in range(len(bins)):
-        for group in range(group_bounds.size - 1):
-            first = uint64(group_bounds[group])
-            stop = uint64(group_bounds[group + 1])
-            middle = (offsets[first] + offsets[stop - uint64(1)]) / 2
-            _recombine(bins[trial], bin_phase, template_offsets[trial], middle, z)
-
-            for stretch in range(bounds.size - 1):
-                for j in range(first, stop):
-                    a_real[j] = a_imaginary[j] = b_real[j] = b_imaginary[j] = 0
-                for place in range(bounds[stretch], bounds[stretch + 1]):
-                    sft = order[place]
-                    z_real = z[0, sft]
-                    z_imaginary = z[1, sft]
-                    a = gains[0, sft]
-                    b = gains[1, sft]
-                    for j in range(first, stop):
-                        real = z_real * phasors[0, sft, j] - z_imaginary * phasors[1, sft, j]
-                        imaginary = z_real * phasors[1, sft, j] + z_imaginary * phasors[0, sft, j]
-                        a_real[j] += a * real
-                        a_imaginary[j] += a * imaginary
-                        b_real[j] += b * real
-                        b_imaginary[j] += b * imaginary
-                for j in range(first, stop):
-                    a_power = a_real[j] ** 2 + a_imaginary[j] ** 2
-                    power[trial, j] += a_power + b_real[j] ** 2 + b_imaginary[j] ** 2
-    return power
-
-
-@kernel
-def _stretch_sums(
-    bins: Array,
-    template_offsets: Array,
-    offsets: Array,
-    times: Array,
-    bin_phase: Array,
-    order: Array,
-    bounds: Array,
-    gains: Array,
-) -> Array:
-    """Fa and Fb along (trial, stretch, a and b), with one of `offsets` for each trial."""
-    sums = np.zeros((len(bins), bounds.size - 1, 2), np.complex128)
-    z = np.empty((4, bin_phase.size), float32)
-    for trial in range(len(bins)):
-        _recombine(bins[trial], bin_phase, template_offsets[trial], offsets[trial], z)
-        for stretch in range(bounds.size - 1):
-            for sft in order[bounds[stretch] : bounds[stretch + 1]]:
-                cos, sin = polynomials.phasor(-offsets[trial] * times[sft])
-                turned = complex(z[0, sft], z[1, sft]) * complex(cos, sin)
-                sums[trial, stretch, 0] += gains[0, sft] * turned
-                sums[trial, stretch, 1] += gains[1, sft] * turned
-    return sums
+        results = np.zeros((1 + n_nodes * len(stokes.PAULI), n_lanes))
+        results[0, :n_trials] = (power.max(axis=0) - self._noise_mean) / self._noise_deviation
+        if n_nodes:
+            loudest = self._offsets.values[power.argmax(axis=0)]
+            nodes = loudest + (np.arange(n_nodes) - n_nodes // 2)[:, None] * self._offsets.step
+            coherent_kernels.add_four_sums(*given, nodes, results[1:].reshape(n_nodes, -1, n_lanes))
+        return results[:, :n_trials].T

@@ -1,0 +1,212 @@
+"""The sums of `coherent_trials.py`, for `LANES` trials at a time.
+
+They go in two steps. The first gives each time one term, over the SFTs that start then:
+
+    w = sum (a, b) z exp(-2 pi i c t) / sqrt(relative noise),
+
+where c is a central offset. At that offset, (Fa, Fb) is the sum of w over a stretch. At k steps s
+above or below it, the second step finds
+
+    (Fa, Fb) = C -+ i S,        C = sum w cos(2 pi k s t),        S = sum w sin(2 pi k s t),
+
+so two offsets share their products.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32
+
+from pftoolkit.methods.matched import DEFAULT_BINS
+from pftoolkit.numerics import polynomials
+from pftoolkit.numerics.arrays import Array, aligned
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, smaller, transposed, zeros
+
+# The values of k in one pass over the terms. Their sums just fit in the registers.
+STEPS_AT_ONCE = 2
+# A term has a real and an imaginary part for a, and then for b.
+_N_PARTS = 4
+_N_SUMS = 2 * _N_PARTS * STEPS_AT_ONCE
+
+
+class Layout(NamedTuple):
+    """What the kernels know of the SFTs. Those that only fill the last lanes have no gain."""
+
+    bin_phase: Array  # the nominal track less the bin nearest to it
+    gains: Array  # (a, b) / sqrt(relative noise), along (a and b, SFT)
+    times: Array  # t
+    time_index: Array  # the place of each SFT's start among all distinct ones
+    bounds: Array  # the place at which each stretch begins, and the last ends
+
+
+class Scratch(NamedTuple):
+    z: Array  # along (real and imaginary, trial, SFT), for `LANES` of each
+    terms: Array  # w, along (time, part, trial)
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Scratch":
+        return cls(aligned((2, LANES, LANES)), aligned((layout.bounds[-1], _N_PARTS, LANES)))
+
+
+@lean_kernel
+def add_bank_power(
+    bins: Array,
+    template_offsets: Array,
+    layout: Layout,
+    scratch: Scratch,
+    groups: Array,
+    phasors: Array,
+    power: Array,
+) -> None:
+    """Add each stretch's |Fa|^2 + |Fb|^2 to `power`, along (group, k, above and below, trial).
+
+    The rows of `groups` are the offsets at which each forms z, and their central ones. `phasors`
+    is along (pass, time, k within the pass, cosine and sine).
+    """
+    for first in range(0, bins.shape[0], LANES):
+        for group in range(groups.shape[1]):
+            z_at = groups[0, group : group + 1]
+            centre = groups[1, group : group + 1]
+            _fill_terms(bins, template_offsets, first, z_at, centre, layout, scratch)
+            for number in range(phasors.shape[0]):
+                for stretch in range(layout.bounds.size - 1):
+                    sums = zeros(_N_SUMS)
+                    for time in range(layout.bounds[stretch], layout.bounds[stretch + 1]):
+                        sums = _plus_turned_term(sums, scratch.terms, phasors, number, time)
+                    _add_powers(sums, power, group, number, first)
+
+
+@lean_kernel
+def add_four_sums(
+    bins: Array,
+    template_offsets: Array,
+    layout: Layout,
+    scratch: Scratch,
+    nodes: Array,
+    out: Array,
+) -> None:
+    """Add `stokes.four_sums` to `out` along (node, sum, trial), at the offsets `nodes`."""
+    for first in range(0, bins.shape[0], LANES):
+        for node in range(nodes.shape[0]):
+            _fill_terms(bins, template_offsets, first, nodes[node], nodes[node], layout, scratch)
+            for stretch in range(layout.bounds.size - 1):
+                sums = zeros(_N_PARTS)
+                for time in range(layout.bounds[stretch], layout.bounds[stretch + 1]):
+                    sums = _plus_term(sums, scratch.terms, time)
+                _add_products(sums, out, node, first)
+
+
+@lean_kernel
+def _fill_terms(
+    bins: Array,
+    template_offsets: Array,
+    first_trial: int,
+    z_at: Array,
+    centre: Array,
+    layout: Layout,
+    scratch: Scratch,
+) -> None:
+    """The first step. `z_at` and `centre` hold an offset for each trial, or one for all."""
+    for time in range(scratch.terms.shape[0]):
+        _clear(scratch.terms, time)
+    for first_sft in range(0, layout.bin_phase.size, LANES):
+        for lane in range(LANES):
+            # The last trial is repeated in any lanes that are left.
+            trial = smaller(first_trial + lane, bins.shape[0] - 1)
+            own = smaller(trial, z_at.size - 1)
+            z = _recombined(bins, trial, first_sft, template_offsets[trial], z_at[own], layout)
+            _keep_turned(z, centre[own], layout.times, first_sft, lane, scratch.z)
+        _add_to_terms(scratch, layout, first_sft)
+
+
+@formula
+def _clear(terms: Array, time: int) -> None:
+    for part in range(_N_PARTS):
+        terms[time, part] = 0
+
+
+@formula
+def _recombined(
+    bins: Array, trial: int, first_sft: int, template_offset: Lanes, offset: Lanes, layout: Layout
+) -> Complex:
+    """z of `LANES` SFTs, from `bins` along (trial, real and imaginary, bin, SFT)."""
+    sfts = lanes_from(first_sft)
+    x = polynomials.off_centre(layout.bin_phase[sfts] + template_offset) + offset.astype(float32)
+
+    # All bins share the factor sin(pi x) / pi of their weights. The norm removes its size.
+    total = Complex(0, 0)
+    squared_norm = 0
+    for index in range(DEFAULT_BINS):
+        weight = polynomials.relative_leakage(x, index - DEFAULT_BINS // 2)
+        total += Complex(bins[trial, 0, index, sfts], bins[trial, 1, index, sfts]) * weight
+        squared_norm += weight * weight
+
+    # Its sign still matters to a coherent sum.
+    is_odd = np.floor(x) - 2 * np.floor(x / 2)
+    return total * ((1 - 2 * is_odd) / np.sqrt(squared_norm))
+
+
+@formula
+def _keep_turned(
+    z: Complex, centre: Lanes, times: Array, first_sft: int, lane: int, out: Array
+) -> None:
+    out[0, lane], out[1, lane] = z * polynomials.phasor(-centre * times[lanes_from(first_sft)])
+
+
+@formula
+def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
+    """A transpose takes the lanes from the SFTs to the trials."""
+    for part in range(2):
+        by_sft = transposed([scratch.z[part, trial] for trial in range(LANES)])
+        for i, z in enumerate(by_sft):
+            time = layout.time_index[first_sft + i]
+            for pattern in range(2):
+                scratch.terms[time, 2 * pattern + part] += layout.gains[pattern, first_sft + i] * z
+
+
+@formula
+def _plus_turned_term(
+    sums: Sequence[Lanes], terms: Array, phasors: Array, number: int, time: int
+) -> list[Lanes]:
+    """`sums` run over (k within the pass, C and S, part)."""
+    places = np.ndindex(STEPS_AT_ONCE, 2, _N_PARTS)
+    return [
+        total + phasors[number, time, k, wave] * terms[time, part]
+        for total, (k, wave, part) in zip(sums, places, strict=True)
+    ]
+
+
+@formula
+def _add_powers(sums: Sequence[Lanes], power: Array, group: int, number: int, first: int) -> None:
+    as_complex = list(map(Complex, sums[::2], sums[1::2]))
+    for k in range(STEPS_AT_ONCE):
+        c_a, c_b, s_a, s_b = as_complex[4 * k : 4 * k + 4]
+        above = (c_a - s_a.times_i()).power() + (c_b - s_b.times_i()).power()
+        below = (c_a + s_a.times_i()).power() + (c_b + s_b.times_i()).power()
+        power[group, number * STEPS_AT_ONCE + k, 0, lanes_from(first)] += above
+        power[group, number * STEPS_AT_ONCE + k, 1, lanes_from(first)] += below
+
+
+@formula
+def _plus_term(sums: Sequence[Lanes], terms: Array, time: int) -> list[Lanes]:
+    return [total + terms[time, part] for part, total in enumerate(sums)]
+
+
+@formula
+def _add_products(sums: Sequence[Lanes], out: Array, node: int, first: int) -> None:
+    """They are formed in float64, since the fit takes their differences."""
+    parts = [total.astype(float) for total in sums]
+    f_a = Complex(*parts[:2])
+    f_b = Complex(*parts[2:])
+    cross = f_a * f_b.conjugate()
+    products = [
+        f_a.power() + f_b.power(),
+        f_a.power() - f_b.power(),
+        2 * cross.real,
+        2 * cross.imag,
+    ]
+    for i, product in enumerate(products):
+        out[node, i, lanes_from(first)] += product
