@@ -1,11 +1,12 @@
 """The running median of each SFT's power, which is the first estimate of its noise."""
 
 import numpy as np
-from numpy import uint64
 
 from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, kernel
+from pftoolkit.numerics.arrays import Array, aligned
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, whole_lanes
 
 # Bins. A wider median scatters less, but follows the spectrum less closely.
 DEFAULT_MEDIAN_BINS = 101
@@ -13,10 +14,6 @@ DEFAULT_MEDIAN_BINS = 101
 MIN_MEDIAN_BINS = 11
 # Bins. The kernel's time grows in proportion to the width.
 MAX_MEDIAN_BINS = 1001
-# The float32 values in the widest vector register. Windows are padded to a multiple of it.
-_LANES = 16
-# Rows whose windows are updated in turn, so that each one's stores land before it is read again.
-_ROWS_IN_TURN = 4
 
 
 def largest_odd(count: int) -> int:
@@ -49,55 +46,58 @@ def masked_median(values: Array, width: int, left_out: Array) -> Array:
     return medians[:, np.rint(place_among_used).astype(int)]
 
 
-@kernel
 def running_median(values: Array, width: int) -> Array:
-    """Medians along each row over an odd `width`. The ends repeat the nearest whole window.
-
-    Each row keeps its window sorted. At every bin the oldest value leaves, the newest enters, and
-    the median is the one in the middle.
-    """
+    """Medians along each row over an odd `width`. The ends repeat the nearest whole window."""
     n_rows, n_bins = values.shape
-    half = width // 2
-    medians = np.empty_like(values)
-    # A window lies between -inf and as many +inf as fill whole vector lanes. There are two copies
-    # of it, and each step reads one and writes the other.
-    padded_width = -(-width // _LANES) * _LANES
-    windows = np.empty((2, _ROWS_IN_TURN, padded_width + 2 * _LANES), values.dtype)
-    for first_row in range(0, n_rows, _ROWS_IN_TURN):
-        windows[:] = np.inf
-        windows[:, :, :_LANES] = -np.inf
-        infinity = windows[0, 0, -1]  # in the type of `values`
-        for k in range(n_bins):
-            copy = (k + 1) & 1
-            for turn in range(min(_ROWS_IN_TURN, n_rows - first_row)):
-                row = first_row + turn
-                leaving = values[row, k - width] if k >= width else infinity
-                _replace(windows, turn, copy, leaving, values[row, k], padded_width)
-                if k >= width - 1:
-                    medians[row, k - half] = windows[copy, turn, _LANES + half]
-    for row in range(n_rows):
-        medians[row, :half] = medians[row, half]
-        medians[row, -half:] = medians[row, -half - 1]
-    return medians
+    by_bin = aligned((width + n_bins, whole_lanes(n_rows)), values.dtype.type)
+    by_bin[:width] = np.inf
+    by_bin[width:, :n_rows] = values.T
+    by_bin[width:, n_rows:] = 0
+    windows = aligned((by_bin.shape[1] // LANES, width + 1, LANES), values.dtype.type)
+    windows[:] = np.inf
+    _slide_windows(by_bin, windows)
+
+    last_in_window = np.clip(np.arange(n_bins) + width // 2, width - 1, n_bins - 1)
+    return np.ascontiguousarray(by_bin[last_in_window, :n_rows].T)
 
 
-@inlined
-def _replace(
-    windows: Array, turn: int, copy: int, leaving: float, entering: float, padded_width: int
-) -> None:
-    """Write the sorted window with `leaving` replaced by `entering` into its other `copy`.
+@lean_kernel
+def _slide_windows(by_bin: Array, windows: Array) -> None:
+    """Keep a sorted window in each lane, with one more infinite value above it.
 
-    It selects where a plain version would branch, so that the loop vectorises.
+    The windows start as the infinite values at the start of `by_bin`. At each step the oldest value
+    leaves and the newest enters, and the median takes the oldest's place in `by_bin`.
     """
-    old = windows[1 - copy, turn]
-    new = windows[copy, turn]
-    for k in range(uint64(_LANES), uint64(_LANES + padded_width)):
-        below = old[k - uint64(1)]
-        here = old[k]
-        above = old[k + uint64(1)]
-        # These would be the values k - 1 and k with `leaving` taken out.
-        lower = below if below < leaving else here
-        upper = here if here < leaving else above
-        # The new value k is `entering`, clipped to lie between them.
-        capped = upper if upper < entering else entering
-        new[k] = lower if lower > capped else capped
+    n_groups, room, _ = windows.shape
+    width = room - 1
+    for group in range(n_groups):
+        window = windows[group]
+        for oldest in range(by_bin.shape[0] - width):
+            leaving, entering, lower = _begin_step(by_bin, oldest, width, group)
+            for rank in range(width):
+                lower = _replace(window, rank, leaving, entering, lower)
+            _write_median(window, by_bin, oldest, group)
+
+
+@formula
+def _begin_step(by_bin: Array, oldest: int, width: int, group: int) -> list[Lanes]:
+    rows = lanes_from(group * LANES)
+    leaving = by_bin[oldest, rows]
+    return [leaving, by_bin[oldest + width, rows], np.full(LANES, -np.inf, leaving.dtype)]
+
+
+@formula
+def _replace(window: Array, rank: int, leaving: Lanes, entering: Lanes, lower: Lanes) -> Lanes:
+    """Write the new value of one rank. It selects where a plain version would branch.
+
+    With `leaving` taken out, this rank would hold `upper`, and the one before it `lower`. The new
+    value is `entering`, clipped to lie between them.
+    """
+    upper = np.where(window[rank] < leaving, window[rank], window[rank + 1])
+    window[rank] = np.maximum(lower, np.minimum(upper, entering))
+    return upper
+
+
+@formula
+def _write_median(window: Array, by_bin: Array, oldest: int, group: int) -> None:
+    by_bin[oldest, lanes_from(group * LANES)] = window[(window.shape[0] >> 1) - 1]

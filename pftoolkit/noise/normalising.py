@@ -15,8 +15,9 @@ from pftoolkit.noise.median import MIN_MEDIAN_BINS, largest_odd, masked_median
 from pftoolkit.noise.quiet import implausibly_quiet
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.averages import total
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from
 from pftoolkit.sft.dataset import SFTs
 
 # Power is clipped at this many noise means before it is averaged, so that one line or glitch
@@ -155,8 +156,12 @@ class RunningMedians:
         return zero_points
 
     def _clipped_sums(self, rows: Array, weights: Array, times_psd: bool = False) -> Array:
-        highest_ratio = _CLIPPING_LEVEL / self.calibration.bias
-        return _clipped_sums(self.ratio, self.relative_psd, times_psd, rows, weights, highest_ratio)
+        """By bin, the weighted sum over `rows` of the clipped `ratio`, times the PSD if asked."""
+        highest = np.float32(_CLIPPING_LEVEL / self.calibration.bias)
+        psd = self.relative_psd if times_psd else np.ones_like(self.relative_psd[:1])
+        sums = np.zeros(len(self.sfts.bins))
+        _add_clipped_rows(self.ratio, psd, rows, weights, highest, sums)
+        return sums
 
     def usable_sfts(self, drop_quiet: bool) -> Array:
         """Which SFTs to keep. It warns of those that are dropped."""
@@ -181,23 +186,18 @@ class RunningMedians:
             )
 
 
-@kernel
 def _fill_relative_power(strain: Array, power: Array) -> Array:
     """Fill `power` in units of each row's mean, so that float32 can hold it. Returns the units."""
-    n_sfts, n_bins = strain.shape
-    units = np.empty(n_sfts)
-    squares = np.empty(n_bins)
-    for row in range(n_sfts):
-        for k in range(n_bins):
-            squares[k] = strain[row, k].real ** 2 + strain[row, k].imag ** 2
-        units[row] = total(squares) / n_bins
-        scale = 1 / units[row] if units[row] > 0 else 0.0
-        for k in range(n_bins):
-            power[row, k] = squares[k] * scale
+    # What is not finite here is refused by the caller.
+    with np.errstate(all="ignore"):
+        squares = np.square(strain.real)
+        squares += np.square(strain.imag)
+        units = squares.mean(axis=1)
+        scales = np.where(units > 0, 1 / units, 0)
+        np.multiply(squares, scales[:, None], out=power, casting="same_kind")
     return units
 
 
-@kernel
 def _divide_by_median(
     median: Array, bias: float, used_bins: Array, relative_psd: Array, power: Array
 ) -> Array:
@@ -207,40 +207,31 @@ def _divide_by_median(
     Gaussian noise the mean is independent of every ratio of bins (Basu's theorem). So weights made
     from it, unlike those from a median, add no bias that grows with the number of SFTs.
     """
-    n_sfts, n_bins = power.shape
-    levels = np.empty(n_sfts)
-    clipped = np.empty(n_bins, dtype=np.float32)
-    highest_ratio = np.float32(_CLIPPING_LEVEL / bias)
-    n_used = used_bins.sum()
-    for row in range(n_sfts):
-        n_zero_medians = 0
-        for k in range(n_bins):
-            highest = highest_ratio * median[row, k]
-            clipped[k] = min(power[row, k], highest) * np.float32(used_bins[k])
-            n_zero_medians += median[row, k] <= 0
-        levels[row] = 0 if n_zero_medians else total(clipped) / n_used
-        scale = np.float32(1 / (bias * levels[row]))
-        for k in range(n_bins):
-            relative_psd[row, k] = median[row, k] * scale
-            power[row, k] = power[row, k] / median[row, k]
+    clipped = np.minimum(power, np.float32(_CLIPPING_LEVEL / bias) * median)
+    clipped[:, ~used_bins] = 0
+    levels = clipped.sum(axis=1, dtype=float) / used_bins.sum()
+    levels[median.min(axis=1) <= 0] = 0
+    # An SFT without noise gives NaN here, and is dropped later.
+    with np.errstate(all="ignore"):
+        np.multiply(median, (1 / (bias * levels[:, None])).astype(np.float32), out=relative_psd)
+        power /= median
     return levels
 
 
-@kernel
-def _clipped_sums(
-    ratio: Array, psd: Array, times_psd: bool, rows: Array, weights: Array, highest_ratio: float
-) -> Array:
-    """By bin, the weighted sum of the clipped `ratio` over `rows`, times `psd` if that is asked."""
-    sums = np.zeros(ratio.shape[1])
-    highest = np.float32(highest_ratio)
+@lean_kernel
+def _add_clipped_rows(
+    ratio: Array, psd: Array, rows: Array, weights: Array, highest: np.float32, sums: Array
+) -> None:
+    """`psd` may have one row for all."""
     for i in range(rows.size):
-        row_ratio = ratio[rows[i]]
-        weight = weights[i]
-        if times_psd:
-            row_psd = psd[rows[i]]
-            for k in range(sums.size):
-                sums[k] += weight * (min(row_ratio[k], highest) * row_psd[k])
-        else:
-            for k in range(sums.size):
-                sums[k] += weight * min(row_ratio[k], highest)
-    return sums
+        for k in range(0, sums.size, LANES):
+            _add_clipped(ratio, psd, rows[i], k, weights[i], highest, sums)
+
+
+@formula
+def _add_clipped(
+    ratio: Array, psd: Array, row: int, k: int, weight: float, highest: np.float32, sums: Array
+) -> None:
+    bins = lanes_from(k, sums.shape[0])
+    psd_row = np.minimum(row, psd.shape[0] - 1)
+    sums[bins] += weight * (np.minimum(ratio[row, bins], highest) * psd[psd_row, bins])

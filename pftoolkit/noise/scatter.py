@@ -10,7 +10,9 @@ import scipy
 from pftoolkit.noise.normalising import detector_rows
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from
 
 # Neighbouring bins that are pooled, since one alone measures a variance too roughly.
 _POOLED_BINS = 11
@@ -45,9 +47,10 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
     for detector, (_, rows) in enumerate(detector_rows(spectra.sfts)):
         level = spectra.level[rows]
         weights = (level.min() / level).astype(np.float32) ** 2
+        by_bin = np.zeros((3, excess.shape[1]))
+        _add_weighted_sums(np.ascontiguousarray(excess[rows]), weights, by_bin)
         weighted_squares, total_weight, squared_weights = (
-            _pooled(sums, spectra.features[detector])
-            for sums in _weighted_sums(excess, rows.start, weights)
+            _pooled(sums, spectra.features[detector]) for sums in by_bin
         )
         variance = weighted_squares / total_weight
 
@@ -69,19 +72,19 @@ def _pooled(values: Array, features: Array) -> Array:
     return np.where(features, sum_over(features), sum_over(~features)) + 1e-12
 
 
-@kernel
-def _weighted_sums(excess: Array, first_row: int, weights: Array) -> Array:
+@lean_kernel
+def _add_weighted_sums(excess: Array, weights: Array, sums: Array) -> None:
     """By bin, the sums of w excess^2, of w and of w^2, over the cells that hold data."""
-    sums = np.zeros((3, excess.shape[1]))
-    weighted_squares = sums[0]
-    total_weight = sums[1]
-    squared_weights = sums[2]
-    for i in range(weights.size):
-        row = excess[first_row + i]
-        weight = weights[i]
-        for k in range(row.size):
-            weight_if_present = weight if row[k] != 0 else np.float32(0)
-            weighted_squares[k] += weight * row[k] * row[k]
-            total_weight[k] += weight_if_present
-            squared_weights[k] += weight_if_present * weight_if_present
-    return sums
+    for row in range(weights.size):
+        for k in range(0, excess.shape[1], LANES):
+            _add_cells(excess, row, k, weights[row], sums)
+
+
+@formula
+def _add_cells(excess: Array, row: int, k: int, weight: np.float32, sums: Array) -> None:
+    bins = lanes_from(k, excess.shape[1])
+    cells = excess[row, bins]
+    weight_if_present = np.where(cells == 0, 0, weight)
+    sums[0, bins] += weight * cells * cells
+    sums[1, bins] += weight_if_present
+    sums[2, bins] += weight_if_present * weight_if_present

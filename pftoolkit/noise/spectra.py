@@ -15,7 +15,9 @@ from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.noise.normalising import RunningMedians
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.dataset import SFTs
@@ -208,14 +210,26 @@ def _standardise_in_place(medians: RunningMedians, outside_factor: Array) -> Arr
     return below_floor
 
 
-@kernel
+@lean_kernel
 def _apply_zero_points(
     by_sft: Array, by_bin: Array, gain: Array, offset: Array, relative_psd: Array, ratio: Array
 ) -> None:
     """In place: relative_psd *= by_sft * by_bin, and ratio = ratio / by_sft * gain - offset."""
-    for row in range(len(ratio)):
-        factor = by_sft[row]
-        inverse = np.float32(1) / factor
-        for k in range(by_bin.size):
-            relative_psd[row, k] *= factor * by_bin[k]
-            ratio[row, k] = ratio[row, k] * inverse * gain[k] - offset[k]
+    for row in range(by_sft.size):
+        for k in range(0, by_bin.size, LANES):
+            _apply_to_bins(by_sft[row], by_bin, gain, offset, relative_psd[row], ratio[row], k)
+
+
+@formula
+def _apply_to_bins(
+    by_sft: np.float32,
+    by_bin: Array,
+    gain: Array,
+    offset: Array,
+    relative_psd: Array,
+    ratio: Array,
+    k: int,
+) -> None:
+    bins = lanes_from(k, by_bin.shape[0])
+    relative_psd[bins] *= by_sft * by_bin[bins]
+    ratio[bins] = ratio[bins] * (1 / by_sft) * gain[bins] - offset[bins]

@@ -1,9 +1,9 @@
-"""Sums and averages for kernels."""
+"""An average for kernels."""
 
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined, reduction
+from pftoolkit.numerics.jit import inlined
 
 
 @inlined
@@ -19,11 +19,3 @@ def log_mean_exp(logs: Array, shares: Array) -> float:
             if logs[i, j] > largest - 40:  # the others are lost in rounding
                 mean += shares[i, j] * np.exp(logs[i, j] - largest)
     return largest + np.log(mean)
-
-
-@reduction
-def total(values: Array) -> float:
-    result = 0.0
-    for i in range(values.size):
-        result += values[i]
-    return result
