@@ -7,7 +7,7 @@ run together. Paths are in resolution bins, with one value for each SFT or stret
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.jit import lean_kernel
 
 # The fraction of its SNR that an echo owes to the louder template.
 ECHO_FRACTION = 0.4
@@ -37,6 +37,13 @@ class _Bucket:
         self.sketches[self.count] = sketch
         self.count += 1
 
+    def closest_to(self, sketch: Array) -> Array:
+        """The few paths that run together with this one at the most of the sketched times."""
+        distances = np.abs(self.sketches[: self.count] - sketch.astype(np.float32))
+        n_together = (distances < _TOGETHER_BINS).sum(axis=1)
+        closest = np.argsort(-n_together, kind="stable")[:_N_RIVALS]
+        return closest[n_together[closest] > 0]
+
 
 class KeptPaths:
     """The paths of the candidates so far, in buckets by frequency."""
@@ -56,14 +63,15 @@ class KeptPaths:
     def has_echo(self, path: Array, terms: Array, fraction: float = ECHO_FRACTION) -> bool:
         """Whether `path` is an echo of one that is kept. `terms` are its SNR's parts by time."""
         sketched = _sketched_times(path)
+        allowed = fraction * abs(terms.sum(dtype=float))
         nearest = self._bucket_number(path)
         for number in (nearest, nearest - 1, nearest + 1):
             bucket = self._buckets.get(number)
             if bucket is None:
                 continue
             offsets = path - number * self._bucket_width
-            sketches = bucket.sketches[: bucket.count]
-            if _is_echo(offsets, terms, fraction, sketched, sketches, bucket.paths):
+            rivals = bucket.closest_to(offsets[sketched])
+            if _owes_to_any(offsets, terms, allowed, bucket.paths, rivals):
                 return True
         return False
 
@@ -76,29 +84,14 @@ def _sketched_times(path: Array) -> Array:
     return np.arange(_SKETCH_TIMES) * (path.size - 1) // (_SKETCH_TIMES - 1)
 
 
-@kernel
-def _is_echo(
-    path: Array, terms: Array, fraction: float, sketched: Array, sketches: Array, louder: Array
-) -> bool:
-    """Whether `path` owes `fraction` of its SNR to one of the `louder` paths."""
-    # 1. Count the sketched times at which each louder path runs together with it.
-    sketch = path[sketched].astype(np.float32)
-    n_together = np.zeros(len(sketches), np.int32)
-    for i in range(len(sketches)):
-        for j in range(sketch.size):
-            n_together[i] += abs(sketches[i, j] - sketch[j]) < _TOGETHER_BINS
-
-    # 2. For the closest few, add up the SNR from all such times.
-    allowed = fraction * abs(terms.sum())
-    for _ in range(_N_RIVALS):
-        rival = n_together.argmax()
-        if not n_together[rival]:
-            break
-        n_together[rival] = 0
+@lean_kernel
+def _owes_to_any(path: Array, terms: Array, allowed: float, louder: Array, rivals: Array) -> bool:
+    """Whether over `allowed` of the `terms` come from the times that it shares with one rival."""
+    for i in range(rivals.size):
         borrowed = 0.0
         n_shared = 0
         for time in range(path.size):
-            is_shared = abs(path[time] - louder[rival, time]) < _TOGETHER_BINS
+            is_shared = abs(path[time] - louder[rivals[i], time]) < _TOGETHER_BINS
             borrowed += is_shared * terms[time]
             n_shared += is_shared
         if borrowed > allowed or n_shared == path.size:

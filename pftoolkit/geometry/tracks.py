@@ -14,7 +14,9 @@ from pftoolkit import checks
 from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
 from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
@@ -59,24 +61,27 @@ def east_and_north(ra: Values, dec: Values) -> tuple[Array, Array]:
     return unit_vectors(ra + np.pi / 2, 0.0), unit_vectors(ra, dec + np.pi / 2)
 
 
-@kernel
-def _product(left: Array, right: Array) -> Array:
-    """left @ right, without the BLAS threads that would compete with ours."""
-    out = np.zeros((left.shape[0], right.shape[1]))
+@lean_kernel
+def _product(left: Array, right: Array, out: Array) -> None:
+    """Add left @ right to `out`, without the BLAS threads that would compete with ours."""
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
-            row = out[i]
-            factor = left[i, k]
-            terms = right[k]
-            for j in range(row.size):
-                row[j] += factor * terms[j]
-    return out
+            for j in range(0, right.shape[1], LANES):
+                _add_products(left, right, i, k, j, out)
+
+
+@formula
+def _add_products(left: Array, right: Array, i: int, k: int, j: int, out: Array) -> None:
+    columns = lanes_from(j, right.shape[1])
+    out[i, columns] += left[i, k] * right[k, columns]
 
 
 def _project(sky: Array, samples: Array) -> Array:
     rows = np.ascontiguousarray(sky.reshape(-1, sky.shape[-1]))
-    # One position is not worth the wait for the compiler.
-    product = np.einsum("ik,kj->ij", rows, samples) if sky.ndim == 1 else _product(rows, samples)
+    if sky.ndim == 1:  # one position is not worth the wait for the compiler
+        return np.einsum("k,kj->j", sky, samples)
+    product = np.zeros((len(rows), samples.shape[1]))
+    _product(rows, np.ascontiguousarray(samples), product)
     return product.reshape(*sky.shape[:-1], -1)
 
 

@@ -15,7 +15,8 @@ from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.engine.protocol import PreparedSFTs
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.correlated import correlated, passing_with_first
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import smaller
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
 _N_PLACES = 6
@@ -74,7 +75,9 @@ def noise_correlations(
     """The correlation matrix of the SNRs of some templates, which lie near a `frequency` in Hz."""
     bins_apart = np.arange(_CORRELATED_BINS * _STEPS_PER_BIN + 1) / _STEPS_PER_BIN
     by_step = data.correlation(bins_apart)
-    from_tracks = _mean_correlations(near.track_offsets * _STEPS_PER_BIN, by_step)
+    tracks = near.track_offsets * _STEPS_PER_BIN
+    from_tracks = np.empty((len(tracks), len(tracks)))
+    _fill_mean_correlations(tracks, by_step, from_tracks)
 
     # Positions also differ in their weights, and in their phases within a stretch.
     templates = bank.templates(near.rows, near.columns)
@@ -95,17 +98,15 @@ def _mean_inverse_count(correlation: Array, rng: np.random.Generator) -> Array:
     return np.mean(1 / np.maximum(n_passing, 1), axis=1)
 
 
-@kernel
-def _mean_correlations(tracks: Array, by_step: Array) -> Array:
+@lean_kernel
+def _fill_mean_correlations(tracks: Array, by_step: Array, means: Array) -> None:
     """For each pair of `tracks`, the mean over time of `by_step` at their distance in steps."""
     n_tracks, n_times = tracks.shape
-    means = np.empty((n_tracks, n_tracks))
     for i in range(n_tracks):
         for j in range(i + 1):
-            total = 0.0
+            total: Values = 0.0
             for time in range(n_times):
                 steps_apart = int(abs(tracks[i, time] - tracks[j, time]) + 0.5)
-                total += by_step[min(steps_apart, by_step.size - 1)]
+                total += by_step[smaller(steps_apart, by_step.size - 1)]
             means[i, j] = total / n_times
             means[j, i] = total / n_times
-    return means

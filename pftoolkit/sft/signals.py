@@ -8,7 +8,7 @@ from pftoolkit.geometry.antenna import polarize
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.jit import lean_kernel
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import polarization_amplitudes
 
@@ -82,7 +82,6 @@ class Synthesizer:
         return 2 ** math.ceil(math.log2(needed))
 
 
-@kernel
 def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> None:
     """The coefficients of a signal that is a pure tone at `track` around each sample.
 
@@ -90,11 +89,20 @@ def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> Non
     """
     n_steps = spectrum.shape[1]
     half_steps = np.exp(-1j * np.pi * np.arange(2 * n_steps) / n_steps)
+    turns = np.exp(1j * np.pi * (track % (2 * n_steps)) / n_steps)
+    _fill_unfolded(spectrum, track, first_bin, half_steps, turns, strain)
+
+
+@lean_kernel
+def _fill_unfolded(
+    spectrum: Array, track: Array, first_bin: int, half_steps: Array, turns: Array, strain: Array
+) -> None:
+    """The sine of each angle is the imaginary part of a product that needs no new sine."""
+    n_steps = spectrum.shape[1]
     for row in range(track.size):
-        turn = np.exp(1j * np.pi * (track[row] % (2 * n_steps)) / n_steps)
         for i in range(strain.shape[1]):
             k = first_bin + i
             angle = np.pi * (track[row] - k) / n_steps
             half_step = half_steps[k & (2 * n_steps - 1)]
-            sinc = (turn * half_step).imag / angle if abs(angle) > 1e-5 else 1.0
+            sinc = (turns[row] * half_step).imag / angle if abs(angle) > 1e-5 else 1.0
             strain[row, i] = spectrum[row, k & (n_steps - 1)] * half_step * sinc
