@@ -11,21 +11,29 @@ where W holds the plus and cross tensors of the wave, and C is the covariance of
 from collections.abc import Sequence
 
 import numpy as np
-from numpy import float32, uint64
 
 from pftoolkit.banks.sky import angles
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import MEASURABLE
 from pftoolkit.followup.linearity import TOLERATED_CYCLES
-from pftoolkit.followup.neighbourhood import POINTS_AT_ONCE, Neighbourhood, as_kernel_rows, phase_at
+from pftoolkit.followup.neighbourhood import (
+    Neighbourhood,
+    as_kernel_rows,
+    in_lanes,
+    phase_at,
+    some_points,
+)
 from pftoolkit.geometry.antenna import wave_components
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
 
 _N_COMPONENTS = 6
+_N_SUMS = 2 * _N_COMPONENTS
 
 
 class FStatistic(Neighbourhood):
@@ -69,8 +77,10 @@ class FStatistic(Neighbourhood):
         """F and M, with the points along their last axis."""
         six_sums = np.tile(self._anchor_sums, (len(points), 1))
         if unrolled := (0,) * len(self.coordinates):
-            by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
-            real, imaginary = _changes(self._samples, self.basis, by_coordinate, unrolled)
+            by_coordinate = in_lanes(points)
+            changes = np.empty((_N_COMPONENTS, 2, by_coordinate.shape[1]))
+            _fill_changes(self._samples, self.basis, by_coordinate, unrolled, changes)
+            real, imaginary = changes[..., : len(points)].transpose(1, 2, 0)
             six_sums = six_sums + real + 1j * imaginary
 
         directions = np.tile(self.coordinates.direction, (len(points), 1))
@@ -112,40 +122,34 @@ def _solved(noise: Array, sums: Array) -> Array:
     return np.array([bb * f_a - ab * f_b, aa * f_b - ab * f_a]) / (aa * bb - ab**2)
 
 
-@kernel
-def _changes(samples: Array, basis: Array, points: Array, unrolled: tuple[int, ...]) -> Array:
-    """S less the anchor's S, along (real and imaginary, point, component).
+@lean_kernel
+def _fill_changes(
+    samples: Array, basis: Array, points: Array, unrolled: tuple[int, ...], changes: Array
+) -> None:
+    """S less the anchor's S, along (component, real and imaginary, point).
 
     Summing z (exp(-i phase) - 1) keeps the precision that a loud source's narrow peak needs.
-    `points` are along (coordinate, point), and the work space is laid out as in `_power`.
     """
-    n_coordinates = len(unrolled)
-    n_points = points.shape[1]
-    row = uint64(POINTS_AT_ONCE)
-    first_sum = uint64(n_coordinates) * row
-    work = np.empty(first_sum + uint64(2 * _N_COMPONENTS) * row, float32)
+    for first in range(0, points.shape[1], LANES):
+        coordinates = some_points(points, first, unrolled)
+        sums = zeros(_N_SUMS)
+        for sample in range(samples.shape[0]):
+            sums = _plus_sample(sums, samples, basis, sample, coordinates)
+        _write(sums, changes, first)
 
-    changes = np.empty((2, n_points, _N_COMPONENTS))
-    for first in range(0, n_points, POINTS_AT_ONCE):
-        count = min(POINTS_AT_ONCE, n_points - first)
-        for j in range(n_coordinates):
-            for i in range(count):
-                work[j * POINTS_AT_ONCE + i] = points[j, first + i]
-        work[first_sum:] = 0
 
-        for sample in range(len(samples)):
-            z_real, z_imaginary, d0, d1, d2, d3, d4, d5 = samples[sample]
-            tensor = (d0, d1, d2, d3, d4, d5)
-            for i in range(uint64(count)):
-                cycles = phase_at(basis, sample, work, i, unrolled)
-                cos_less_one, sin = polynomials.phasor_less_one(cycles)
-                real = z_real * cos_less_one + z_imaginary * sin
-                imaginary = z_imaginary * cos_less_one - z_real * sin
-                for k in range(_N_COMPONENTS):
-                    work[i + first_sum + uint64(2 * k) * row] += tensor[k] * real
-                    work[i + first_sum + uint64(2 * k + 1) * row] += tensor[k] * imaginary
+@formula
+def _plus_sample(
+    sums: Sequence[Lanes], samples: Array, basis: Array, sample: int, coordinates: Sequence[Lanes]
+) -> list[Lanes]:
+    """A row of `samples` holds the two parts of z, and then the components of D."""
+    z = Complex(samples[sample, 0], samples[sample, 1])
+    change = z * polynomials.phasor_less_one(phase_at(basis, sample, coordinates)).conjugate()
+    terms = [part * samples[sample, 2 + k] for k in range(_N_COMPONENTS) for part in change]
+    return [total + term for total, term in zip(sums, terms, strict=True)]
 
-        for k in range(2 * _N_COMPONENTS):
-            for i in range(count):
-                changes[k % 2, first + i, k // 2] = work[(n_coordinates + k) * POINTS_AT_ONCE + i]
-    return changes
+
+@formula
+def _write(sums: Sequence[Lanes], changes: Array, first: int) -> None:
+    for i, total in enumerate(sums):
+        changes[i // 2, i % 2, lanes_from(first)] = total

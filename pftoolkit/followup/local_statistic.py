@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy import float32, uint64
 
 from pftoolkit.followup.data import FollowUpData
-from pftoolkit.followup.neighbourhood import POINTS_AT_ONCE, Neighbourhood, as_kernel_rows, phase_at
+from pftoolkit.followup.neighbourhood import (
+    Neighbourhood,
+    in_lanes,
+    phase_at,
+    some_points,
+)
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
 from pftoolkit.observation.stretches import Stretches
 
 # A stage only has to hand a nearby template on, so it may turn an orbit beyond the linear model's
@@ -32,7 +38,8 @@ class LocalCoherentStatistic(Neighbourhood):
         self, data: FollowUpData, anchor: Template, fitted: Sequence[str], stretches: Stretches
     ) -> None:
         super().__init__(data, anchor, fitted, stretches)
-        self._samples = as_kernel_rows([self.z.real, self.z.imag, *self.by_sample(self.gains)])
+        weighted = self.by_sample(self.gains) * self.z
+        self._samples = weighted.T.astype(np.complex64, order="C").view(np.float32)
 
         gains = self.gains * np.sqrt(self.unvetoed)
         noise = data.noise_moments(gains, stretches)
@@ -40,16 +47,18 @@ class LocalCoherentStatistic(Neighbourhood):
         self.noise_deviation = np.sqrt(noise.variance) + 1e-30
 
         # A source's power goes as tr G^2. Overlapping SFTs raise the noise's M above G.
-        signal = stokes.outer_sums(gains, gains, stretches)
+        has_overlap = data.overlaps.any()
+        signal = stokes.outer_sums(gains, gains, stretches) if has_overlap else noise.covariance
         self.response = np.sum(signal**2) / self.noise_deviation
 
     def snr(self, points: Array) -> Array:
         if not len(self.coordinates):
             return np.full(len(points), self.snr_at_anchor())
-        by_coordinate = np.ascontiguousarray(points.T, dtype=float32)
+        by_coordinate = in_lanes(points)
         unrolled = (0,) * len(self.coordinates)
-        power = _power(self._samples, self.basis, self.bounds, by_coordinate, unrolled)
-        snr = (power - self.noise_mean) / self.noise_deviation
+        power = np.zeros(by_coordinate.shape[1])
+        _add_power(self._samples, self.basis, self.bounds, by_coordinate, unrolled, power)
+        snr = (power[: len(points)] - self.noise_mean) / self.noise_deviation
         is_allowed = (self.turn(points) < _MAX_TURN) & self.coordinates.is_within_bounds(points)
         return np.where(is_allowed, snr, -np.inf)
 
@@ -59,44 +68,43 @@ class LocalCoherentStatistic(Neighbourhood):
         return (np.sum(np.abs(sums) ** 2) - self.noise_mean) / self.noise_deviation
 
 
-@kernel
-def _power(
-    samples: Array, basis: Array, bounds: Array, points: Array, unrolled: tuple[int, ...]
-) -> Array:
-    """|Fa|^2 + |Fb|^2 summed over the stretches, for `points` along (coordinate, point), with
+@lean_kernel
+def _add_power(
+    samples: Array,
+    basis: Array,
+    bounds: Array,
+    points: Array,
+    unrolled: tuple[int, ...],
+    power: Array,
+) -> None:
+    """Add each stretch's |Fa|^2 + |Fb|^2 to `power`, for `points` along (coordinate, point), with
 
-        (Fa, Fb) = sum over a stretch's samples of (a, b) z exp(-2 pi i basis . point).
-
-    The vector lanes run along the points. Their coordinates and their sums are rows of one flat
-    array, so that the compiler can see that those do not overlap.
+    (Fa, Fb) = sum over a stretch's samples of (a, b) z exp(-2 pi i basis . point).
     """
-    n_coordinates = len(unrolled)
-    n_points = points.shape[1]
-    row = uint64(POINTS_AT_ONCE)
-    a_real = uint64(n_coordinates) * row
-    a_imaginary = a_real + row
-    b_real = a_imaginary + row
-    b_imaginary = b_real + row
-    work = np.empty(b_imaginary + row, float32)
-
-    power = np.zeros(n_points)
-    for first in range(0, n_points, POINTS_AT_ONCE):
-        count = min(POINTS_AT_ONCE, n_points - first)
-        for j in range(n_coordinates):
-            work[j * POINTS_AT_ONCE : j * POINTS_AT_ONCE + count] = points[j, first : first + count]
+    for first in range(0, power.size, LANES):
+        coordinates = some_points(points, first, unrolled)
         for stretch in range(bounds.size - 1):
-            work[a_real:] = 0
+            sums = zeros(4)
             for sample in range(bounds[stretch], bounds[stretch + 1]):
-                z_real, z_imaginary, a, b = samples[sample]
-                for i in range(uint64(count)):
-                    cos, sin = polynomials.phasor(phase_at(basis, sample, work, i, unrolled))
-                    real = z_real * cos + z_imaginary * sin
-                    imaginary = z_imaginary * cos - z_real * sin
-                    work[i + a_real] += a * real
-                    work[i + a_imaginary] += a * imaginary
-                    work[i + b_real] += b * real
-                    work[i + b_imaginary] += b * imaginary
-            for part in (a_real, a_imaginary, b_real, b_imaginary):
-                for i in range(uint64(count)):
-                    power[uint64(first) + i] += work[part + i] ** 2
-    return power
+                sums = _plus_sample(sums, samples, basis, sample, coordinates)
+            _add_squares(sums, power, first)
+
+
+@formula
+def _plus_sample(
+    sums: Sequence[Lanes], samples: Array, basis: Array, sample: int, coordinates: Sequence[Lanes]
+) -> list[Lanes]:
+    """Both `sums` and a row of `samples` hold the real and the imaginary part of a, then of b."""
+    cos, sin = polynomials.phasor(phase_at(basis, sample, coordinates))
+    added = []
+    for part in (0, 2):
+        real = samples[sample, part]
+        imaginary = samples[sample, part + 1]
+        added.append(sums[part] + real * cos + imaginary * sin)
+        added.append(sums[part + 1] + imaginary * cos - real * sin)
+    return added
+
+
+@formula
+def _add_squares(sums: Sequence[Lanes], power: Array, first: int) -> None:
+    power[lanes_from(first)] += Complex(*sums[:2]).power() + Complex(*sums[2:]).power()

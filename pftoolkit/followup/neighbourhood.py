@@ -6,16 +6,16 @@ difference in phase, which `coordinates.py` gives.
 
 from collections.abc import Sequence
 
-import erfa
 import numpy as np
-from numpy import float32, uint64
+from numpy import float32
 
 from pftoolkit.followup.coordinates import LocalCoordinates
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.linearity import turns_per_unit
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import inlined
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.lanes import Lanes, lanes_from, whole_lanes
 from pftoolkit.observation.stretches import Stretches
 
 # The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
@@ -27,8 +27,6 @@ _LONGEST_TRACK_STEP = 3.0
 # into parts, until a stretch has this many samples or an SFT has this many parts.
 _MIN_SAMPLES_PER_STRETCH = 8
 _MAX_PARTS = 4
-# Points whose sums are kept together. Their work space then stays in the first-level cache.
-POINTS_AT_ONCE = 256
 
 
 class Neighbourhood:
@@ -70,12 +68,14 @@ class Neighbourhood:
         self._weights = self.by_sample(np.sum(self.gains**2, axis=0) * self.unvetoed) + 1e-30
         basis, self.metric = self._phase_metric(self.bounds)
         self.basis = as_kernel_rows(basis)
-        self._unit_steps = np.linalg.inv(np.linalg.cholesky(self.metric))
+        self._metric_root = np.linalg.cholesky(self.metric)
+        self._unit_steps = np.linalg.inv(self._metric_root)
         self._inverse_metric = self._unit_steps.T @ self._unit_steps
 
     def by_sample(self, by_sft: Array) -> Array:
         """Values that have the SFTs along their last axis, with the samples there instead."""
-        return np.repeat(by_sft[..., self._order], self._n_parts, axis=-1)
+        in_time = np.take(by_sft, self._order, axis=-1)
+        return in_time if self._n_parts == 1 else np.repeat(in_time, self._n_parts, axis=-1)
 
     def by_sft(self, by_sample: Array) -> Array:
         """The mean of each SFT's samples, along the last axis."""
@@ -120,6 +120,8 @@ class Neighbourhood:
 
     def turn(self, points: Array) -> Array:
         """How far each point has changed the orbit, as a fraction of the linear model's limit."""
+        if not self.turns.size:
+            return np.zeros(len(points))
         return np.linalg.norm(points @ self.turns.T, axis=1)
 
     def mismatch(self, steps: Array) -> Array:
@@ -128,6 +130,10 @@ class Neighbourhood:
     def steps(self, normals: Array) -> Array:
         """Steps whose mismatch is the squared length of each row of `normals`."""
         return normals @ self._unit_steps
+
+    def phases(self, steps: Array) -> Array:
+        """The inverse of `steps`: their radians of phase, rms, along independent axes."""
+        return steps @ self._metric_root
 
     def tangent_steps(self) -> Array:
         """One independent step of unit mismatch for each fitted parameter, as rows."""
@@ -139,22 +145,29 @@ class Neighbourhood:
         if not self.coordinates.fits_sky:
             return points
         sky = self.coordinates.sky
-        anchor_direction = self.coordinates.direction
-        directions = anchor_direction + points[:, sky]
+        anchor_direction = self.coordinates.direction[:, None]
+        # NumPy is quickest with the points along the last axis.
+        moved = points.T.copy()
+        directions = anchor_direction + moved[sky]
 
         # The cheapest way to change the length of n is along G^-1 n. Going t of that way gives
         # |n + t way|^2 = 1, or a t^2 + 2 b t + c = 0.
-        ways = directions @ self._inverse_metric[sky]
-        a = erfa.pdp(ways[:, sky], ways[:, sky])
-        b = erfa.pdp(ways[:, sky], directions)
-        c = erfa.pdp(directions, directions) - 1
+        ways = np.einsum("ij,jp->ip", self._inverse_metric[:, sky], directions)
+        a = _dot(ways[sky], ways[sky])
+        b = _dot(ways[sky], directions)
+        c = _dot(directions, directions) - 1
         t = (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / a
-        moved = points + ways * t[:, None]
+        moved += ways * t
 
         # Where that line misses the sphere, its nearest point is scaled onto it.
-        _, unit_directions = erfa.pn(anchor_direction + moved[:, sky])
-        moved[:, sky] = unit_directions - anchor_direction
-        return moved
+        directions = anchor_direction + moved[sky]
+        moved[sky] = directions / np.sqrt(_dot(directions, directions)) - anchor_direction
+        return moved.T
+
+
+def _dot(left: Array, right: Array) -> Array:
+    """Of vectors along the first axis."""
+    return np.einsum("ip,ip->p", left, right)
 
 
 def _parts_per_sft(stretches: Stretches, t_sft: float) -> int:
@@ -185,28 +198,32 @@ def _coordinates(
     sample_elapsed = elapsed[order, None] + rate[order, None] * from_midpoint
 
     # The phase's derivative by the direction is the frequency times the detector's position.
-    position = geometry.position[:, order, None] + geometry.velocity[:, order, None] * from_midpoint
-    sky_gradient = position * (track / data.t_sft)[order, None]
+    position = np.take(geometry.position, order, axis=1)[..., None]
+    if n_parts > 1:
+        position = position + geometry.velocity[:, order, None] * from_midpoint
+    frequency = track / data.t_sft / (1 + geometry.doppler(anchor.ra, anchor.dec))
+    sky_gradient = position * frequency[order, None]
     sky_gradient = sky_gradient.reshape(len(position), -1)
     return LocalCoordinates(anchor, fitted, sample_elapsed.ravel(), sky_gradient, data.t_sft)
 
 
-@inlined
-def phase_at(
-    basis: Array, sample: int, work: Array, point: int, unrolled: tuple[int, ...]
-) -> float32:
-    """The sum of basis[sample, j] times a point's coordinate j, in pairs that run side by side.
+def in_lanes(points: Array) -> Array:
+    """Points as the kernels read them: float32 along (coordinate, point), in whole lanes."""
+    by_coordinate = np.zeros((points.shape[1], whole_lanes(len(points))), float32)
+    by_coordinate[:, : len(points)] = points.T
+    return by_coordinate
 
-    `work` begins with a row of `POINTS_AT_ONCE` for each coordinate. `unrolled` is any tuple with
-    one item for each: its length is known to the compiler, which can then unroll the loop.
+
+@formula
+def some_points(points: Array, first: int, unrolled: tuple[int, ...]) -> list[Lanes]:
+    """Each coordinate of `LANES` points, from the result of `in_lanes`.
+
+    `unrolled` is any tuple with one item for each coordinate. The compiler knows its length.
     """
-    n_coordinates = len(unrolled)
-    phase = float32(-0.0)  # adding to minus zero changes nothing, so the compiler drops that step
-    for pair in range(n_coordinates // 2):
-        first = work[point + uint64(2 * pair * POINTS_AT_ONCE)]
-        second = work[point + uint64((2 * pair + 1) * POINTS_AT_ONCE)]
-        phase += basis[sample, 2 * pair] * first + basis[sample, 2 * pair + 1] * second
-    if n_coordinates % 2:
-        last = n_coordinates - 1
-        phase += basis[sample, last] * work[point + uint64(last * POINTS_AT_ONCE)]
-    return phase
+    return [points[j, lanes_from(first)] for j in range(len(unrolled))]
+
+
+def phase_at(basis: Array, sample: int, coordinates: Sequence[Lanes]) -> Lanes:
+    """In a formula, the phase of some points at one sample, in cycles."""
+    first, *others = (basis[sample, j] * each for j, each in enumerate(coordinates))
+    return sum(others, first)
