@@ -1,4 +1,9 @@
-"""Finding the peak of one stage's SNR, by scattering templates around the loudest."""
+"""Finding the peak of one stage's SNR, by scattering templates around the loudest.
+
+In an early stage a faint source is often outdone by a peak of the noise beside it, and only longer
+stretches tell the two apart. So templates must not all gather on the highest peak. The space is cut
+into cells, and only the loudest template of each cell is carried on.
+"""
 
 from typing import NamedTuple
 
@@ -6,25 +11,27 @@ import numpy as np
 
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.lanes import LANES
 
 
 class _Round(NamedTuple):
     mismatch: float  # the scale of a step in each coordinate
     n_templates: int  # at an effort of one
+    selectivity: float  # the e-folds by which a parent's odds grow for each unit of its SNR
 
 
-# Wide steps find the peak among its sidelobes, and narrower ones then close in on it.
-_ROUNDS = (_Round(1.2, 768), _Round(0.6, 512), _Round(0.25, 256))
-# Each step is also shortened by a random factor between these, so that every scale is tried.
-_STEP_FACTORS = (0.2, 0.8)
-# Templates are tried in multiples of this many, which fill the kernel's vector lanes.
-_LANES = 32
-# The loudest templates that are carried on, to the next round or the next stage.
+# Wide steps from many parents find the peaks, and narrow ones then close in on the highest.
+_ROUNDS = (_Round(1.2, 768, 0.7), _Round(0.6, 512, 0.7), _Round(0.1, 256, 3.0))
+# Each step is also scaled by a random factor between these, so that every scale is tried.
+_STEP_FACTORS = (0.4, 1.2)
+# The cells whose loudest templates are carried on, to the next round or the next stage.
 _N_CARRIED = 192
-# The e-folds by which a template's odds of being a parent grow for each unit of SNR.
-_SELECTIVITY = 1.5
+# The side of a cell, in radians of phase, rms.
+_CELL_SIDE = 1.0
 # Above this SNR the odds go by ratios of SNRs, since a stage may miss a fixed fraction of a peak.
 _SNR_OF_FULL_SELECTIVITY = 10
+# Any large odd number will do to fold a cell's indices into one.
+_HASH_BASE = np.int64(1_000_003)
 
 
 class Loudest(NamedTuple):
@@ -33,41 +40,46 @@ class Loudest(NamedTuple):
     points: Array
     snr: Array
 
-    @property
-    def odds(self) -> Array:
-        """Each point's relative chance of being the parent of a new one."""
-        loudest = self.snr.max()
-        softening = max(1, loudest / _SNR_OF_FULL_SELECTIVITY)
-        return np.exp((self.snr - loudest) * _SELECTIVITY / softening)
+    def parents(self, count: int, selectivity: float) -> Array:
+        """So many of the points, each as often as its odds say."""
+        softening = max(1, self.snr[0] / _SNR_OF_FULL_SELECTIVITY)
+        odds = np.exp((self.snr - self.snr[0]) * selectivity / softening)
+        evenly = (np.arange(count) + 0.5) / count
+        return self.points[np.searchsorted(np.cumsum(odds) / odds.sum(), evenly)]
 
 
 def climb(
-    statistic: LocalCoherentStatistic,
-    points: Array,
-    odds: Array,
-    effort: float,
-    rng: np.random.Generator,
+    statistic: LocalCoherentStatistic, before: Loudest, effort: float, rng: np.random.Generator
 ) -> Loudest:
-    """Scatter templates around `points`, chosen by their `odds`, and then around the loudest."""
-    loudest = Loudest(points, statistic.snr(points))
+    """Scatter templates around the loudest of the stage `before`, and then around this stage's.
+
+    The points `before` must be in this statistic's coordinates.
+    """
+    loudest = Loudest(before.points, statistic.snr(before.points))
     if not len(statistic.coordinates):
         return loudest
 
     # More effort goes further afield and carries more along, with the templates as dense as before.
     n_carried = round(_N_CARRIED * max(effort, 1))
     reach = max(effort, 1) ** (1 / len(statistic.coordinates))
-    for mismatch, n_templates in _ROUNDS:
-        count = _LANES * max(round(n_templates * effort / _LANES), 1)
-        evenly = (np.arange(count) + 0.5) / count
-        parents = loudest.points[np.searchsorted(np.cumsum(odds) / odds.sum(), evenly)]
-
-        normals = rng.standard_normal(parents.shape) * reach * np.sqrt(mismatch)
-        normals *= rng.uniform(*_STEP_FACTORS, (count, 1))
+    for mismatch, n_templates, selectivity in _ROUNDS:
+        count = LANES * max(round(n_templates * effort / LANES), 2)
+        parents = before.parents(count, selectivity)
+        normals = rng.standard_normal(parents.shape)
+        normals *= reach * np.sqrt(mismatch) * rng.uniform(*_STEP_FACTORS, (count, 1))
         children = statistic.on_sphere(parents + statistic.steps(normals))
 
-        all_points = np.concatenate([loudest.points, children])
-        all_snr = np.concatenate([loudest.snr, statistic.snr(children)])
-        carried = np.argsort(-all_snr, kind="stable")[:n_carried]
-        loudest = Loudest(all_points[carried], all_snr[carried])
-        odds = loudest.odds
+        points = np.concatenate([loudest.points, children])
+        snr = np.concatenate([loudest.snr, statistic.snr(children)])
+        carried = _loudest_of_each_cell(statistic.phases(points), snr)[:n_carried]
+        loudest = before = Loudest(points[carried], snr[carried])
     return loudest
+
+
+def _loudest_of_each_cell(phases: Array, snr: Array) -> Array:
+    """Their indices, the loudest first. `phases` are along (point, axis)."""
+    order = np.argsort(-snr, kind="stable")
+    indices = np.rint(phases / _CELL_SIDE).astype(np.int64)
+    cells = indices @ _HASH_BASE ** np.arange(phases.shape[1])
+    _, firsts = np.unique(cells[order], return_index=True)
+    return order[np.sort(firsts)]

@@ -13,7 +13,7 @@ import numpy as np
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.followup.maximising import climb
+from pftoolkit.followup.maximising import Loudest, climb
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
@@ -81,14 +81,15 @@ def grow(
     expected_snr = np.full(len(stages), np.nan)
     best = start
     templates = start.moved(**{name: start.value(name)[None] for name in fitted})
-    odds = np.ones(1)
+    snr = np.zeros(1)
     stage_effort = effort
     for stage, stretches in enumerate(stages):
         statistic = LocalCoherentStatistic(data, best, fitted, stretches)
         if statistic.unvetoed.mean() < MIN_UNVETOED_FRACTION:
             return Growth(best, stage_snr, expected_snr, is_vetoed=True)
 
-        loudest = climb(statistic, statistic.coordinates.points(templates), odds, stage_effort, rng)
+        before = Loudest(statistic.coordinates.points(templates), snr)
+        loudest = climb(statistic, before, stage_effort, rng)
         templates = statistic.coordinates.templates(loudest.points)
         best = templates[0]
         stage_snr[stage] = loudest.snr[0]
@@ -101,7 +102,7 @@ def grow(
         if has_faded and not is_beyond_doubt:
             return Growth(best, stage_snr, expected_snr)
 
-        odds = loudest.odds
+        snr = loudest.snr
         is_clear = stage_snr[stage] > _CLEAR_SNR
         stage_effort = effort * (_EFFORT_WHEN_CLEAR if is_clear else 1)
     return Growth(best, stage_snr, expected_snr, is_complete=True)
