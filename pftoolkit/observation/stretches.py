@@ -80,7 +80,7 @@ class Stretches:
 
     def total(self, values: Array) -> Array:
         """The sum over each stretch."""
-        return np.add.reduceat(values[..., self.order], self.bounds[:-1], axis=-1)
+        return np.add.reduceat(np.take(values, self.order, axis=-1), self.bounds[:-1], axis=-1)
 
     def mean(self, values: Array) -> Array:
         return self.total(values) / self.counts
