@@ -39,6 +39,10 @@ PEAKS_PER_CANDIDATE = 48
 # An echo's SNR gathers in the times that it shares with the louder peak. So sharing this smaller
 # fraction of the times is enough to drop it unmeasured, where measuring is slow.
 _ECHO_FRACTION_OF_TIMES = ECHO_FRACTION / 2
+# With few terms in a sum, noise often lifts a faint source's echo above the source. So a peak that
+# noise could have given hides only those that share this fraction of its times. They are close
+# enough for its follow-up to reach.
+_SAME_TRACK_FRACTION_OF_TIMES = 0.85
 
 
 class Clustering:
@@ -59,10 +63,13 @@ class Clustering:
 
         loudest_in_noise = math.sqrt(2 * math.log(self._bank.n_templates))
         self._loud_level = max(_MIN_LOUD_SIGMAS, loudest_in_noise + _SIGMAS_ABOVE_NOISE)
+        self._noise_level = -scipy.special.ndtri(0.5 / self._bank.n_templates)
 
         bins_in_band = self._bank.n_frequencies // self._bank.columns_per_bin
         spread_in_sft_bins = len(engine.bins_read) - bins_in_band
-        self._kept = KeptPaths(spread_in_sft_bins * self._bank.sampling.n_slots)
+        spread = spread_in_sft_bins * self._bank.sampling.n_slots
+        self._kept = KeptPaths(spread)
+        self._kept_in_noise = KeptPaths(spread)
         # At most this many of the table's peaks are left over from sources that were removed.
         self._max_stale_peaks = 0
 
@@ -123,9 +130,11 @@ class Clustering:
         return peak.significance(measured) > self._loud_level
 
     def _accept(self, peak: Peak, measured: Measurement, line_snr: Array) -> Candidate:
-        self._kept.add(peak.path)
         on_line = lines.lines_explain(line_snr, measured.snr)
-        return Candidate.of(peak, measured, on_line, self.residual, self._spectra)
+        candidate = Candidate.of(peak, measured, on_line, self.residual, self._spectra)
+        may_be_an_echo = self.residual.has_few_terms and candidate.significance < self._noise_level
+        (self._kept_in_noise if may_be_an_echo else self._kept).add(peak.path)
+        return candidate
 
     def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:
         """Remove the lines that explain a peak, and its source if any is left.
@@ -175,6 +184,8 @@ class Clustering:
             if self.residual.is_slow and self._kept.has_echo(
                 peak.path, equal_terms, _ECHO_FRACTION_OF_TIMES
             ):
+                continue
+            if self._kept_in_noise.has_echo(peak.path, equal_terms, _SAME_TRACK_FRACTION_OF_TIMES):
                 continue
             measured = peak.measure()
             lost_with_loud_sources = peak.listed_snr - measured.snr

@@ -78,6 +78,10 @@ class Residual(Protocol):
         """True if measuring a peak is slow, so that the overlap of tracks is tested first."""
 
     @property
+    def has_few_terms(self) -> bool:
+        """True if an SNR adds up stretches, of which crossing tracks may share a large part."""
+
+    @property
     def excess(self) -> Array:
         """What is left of `Spectra.excess`. It is zero where bins were erased."""
 

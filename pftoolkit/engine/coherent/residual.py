@@ -35,6 +35,7 @@ class CoherentResidual:
 
     min_removed_snr = _MIN_REMOVED_SNR
     is_slow = True
+    has_few_terms = True
 
     def __init__(
         self, spectra: Spectra, data: WhitenedSFTs, stretches: Stretches, n_slots: int
@@ -127,6 +128,7 @@ class CoherentPeak:
         self._residual = residual
         self._data = residual.data
         self._latest: _Demodulated | None = None
+        self._whole_power: _Power | None = None
 
     def _demodulated(self) -> _Demodulated:
         """Demodulating is the slow step, so it is repeated only if the data have changed."""
@@ -135,10 +137,17 @@ class CoherentPeak:
             z, track = self._data.demodulated(self.template)
             gains = self._data.gains(self.template.ra, self.template.dec)
             self._latest = _Demodulated(z[:, 0], track, gains, n_changes)
+            self._whole_power = None
         return self._latest
 
-    def _power(self, is_used: Values = 1.0) -> _Power:
-        """From all the SFTs, or from those that are marked."""
+    def _power(self) -> _Power:
+        """From all the SFTs."""
+        self._demodulated()
+        self._whole_power = self._whole_power or self._power_of(is_used=1.0)
+        return self._whole_power
+
+    def _power_of(self, is_used: Values) -> _Power:
+        """From the SFTs that are marked."""
         z, track, gains, _ = self._demodulated()
         stretches = self._residual.stretches
         fraction_left = is_used * self._data.unvetoed_fraction(track)
@@ -181,7 +190,7 @@ class CoherentPeak:
         whole_deviation = self._power().deviation
 
         def snrs_and_deviations(masks: list[Array]) -> tuple[Array, Array]:
-            powers = [self._power(is_used) for is_used in masks]
+            powers = [self._power_of(is_used) for is_used in masks]
             deviations = np.array([power.deviation for power in powers])
             deviations[deviations <= MIN_UNVETOED_FRACTION * whole_deviation] = np.nan
             return np.array([power.terms.sum() for power in powers]) / deviations, deviations
@@ -210,7 +219,7 @@ class CoherentPeak:
         if not lines.lines_explain(in_power, np.sum(along_track[is_on_line])):
             return np.zeros_like(in_power)  # the source itself raised those bins
 
-        snr_off_lines = self._power(~is_on_line).terms.sum() / self._power().deviation
+        snr_off_lines = self._power_of(~is_on_line).terms.sum() / self._power().deviation
         return in_power * (measured.terms.sum() - snr_off_lines) / in_power.sum()
 
     def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:

@@ -34,6 +34,7 @@ class PowerResidual:
 
     min_removed_snr = 0.0
     is_slow = False
+    has_few_terms = False
 
     def __init__(
         self,
