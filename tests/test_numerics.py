@@ -3,8 +3,10 @@
 import numba
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy import special, stats
 
+from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
 
@@ -120,3 +122,20 @@ def test_allowance_for_a_maximum_against_independent_normals():
     sigmas = np.array([3.0, 5.0, 12.0])
     exact = stats.norm.isf(4 * stats.norm.sf(sigmas))
     assert tails.allow_for_maximum(sigmas, np.zeros(3)) == pytest.approx(exact, abs=0.005)
+
+
+def test_blas_has_one_thread_until_its_last_user_leaves():
+    def counts():
+        return [
+            x["num_threads"] for x in threadpoolctl.threadpool_info() if "numpy" in x["filepath"]
+        ]
+
+    with threadpoolctl.threadpool_limits(2):
+        before = counts()
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() == [1] * len(before)
+        second.__exit__(None, None, None)
+        assert counts() == before

@@ -13,6 +13,7 @@ import numpy as np
 
 from pftoolkit.checks.types import Client
 from pftoolkit.execution import tasks
+from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.followup import judging, verdicts
 from pftoolkit.followup.duplicates import Residual
 from pftoolkit.followup.fitting import Fit, Fitter
@@ -51,6 +52,7 @@ class _Round:
         return fit, judging.dropped(fitter, fit, self.times)
 
 
+@one_blas_thread()
 def outcomes_of(
     jobs: Sequence[Job], times: Array, client: Client | None = None, progress: bool | None = False
 ) -> list[Outcome]:

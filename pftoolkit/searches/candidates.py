@@ -13,6 +13,7 @@ from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
+from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import scatter
@@ -115,6 +116,7 @@ def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -
     return candidates
 
 
+@one_blas_thread()
 def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> xr.Dataset:
     """Sweep the bank, cluster its peaks and rank them."""
     table = search.table(store)

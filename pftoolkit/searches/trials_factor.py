@@ -13,6 +13,7 @@ import scipy
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.engine.protocol import PreparedSFTs
+from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.correlated import correlated, passing_with_first
 from pftoolkit.numerics.jit import lean_kernel
@@ -39,6 +40,7 @@ _WEIGHT_DECORRELATION = 0.25
 class TrialsFactor:
     """How many independent trials a bank amounts to, at each level of significance."""
 
+    @one_blas_thread()
     def __init__(self, bank: Bank, data: PreparedSFTs, n_templates: int | None = None) -> None:
         """`n_templates` is the size of the whole, if `bank` is only a sample of it."""
         rng = np.random.default_rng(0)
