@@ -95,14 +95,16 @@ class CoherentWeighting:
         elapsed, rate = reference.emission(data.geometry.at(chosen.sfts), exact=True)
         from_middle = elapsed - chosen.mean(elapsed)[chosen.stretch]
         offset = request.centres[chosen.stretch]
-        slopes = request.slopes[chosen.stretch].T
+        slopes = np.take(request.slopes.T, chosen.stretch, axis=1)
         frequency = reference.frequency_at(elapsed) + offset + slopes * from_middle
         tracks = frequency * rate * data.t_sft
         cycles = reference.cycles_at(elapsed) + from_middle * (offset + slopes * from_middle / 2)
 
         # 2. Turn the bins around those tracks back into time series.
-        middle_track = (tracks.min(axis=0) + tracks.max(axis=0)) / 2
-        n_bins = request.width / self.n_slots + np.ptp(tracks, axis=0).max()
+        lowest_track = tracks.min(axis=0)
+        highest_track = tracks.max(axis=0)
+        middle_track = (lowest_track + highest_track) / 2
+        n_bins = request.width / self.n_slots + np.max(highest_track - lowest_track)
         basebands, first_sample = self._basebands(chosen, middle_track, n_bins)
 
         # 3. An FFT counts upwards from its track, so lower that to the table's start.
@@ -112,7 +114,9 @@ class CoherentWeighting:
 
         # 4. Take each slope's FFTs, and square them. Under vetoes the noise is removed later.
         values = aligned((self.n_channels, n_stretches, n_slopes, PHASES, request.width))
-        placement = Placement(chosen.bounds, first_sample, self.gains[:, chosen.sfts], self.n_slots)
+        placement = Placement(
+            chosen.bounds, first_sample, np.take(self.gains, chosen.sfts, axis=1), self.n_slots
+        )
         plain_mean = self.moments.mean_power[request.chosen]
         noise_mean = np.zeros(n_stretches) if data.has_vetoes else plain_mean
         stretch_powers(basebands, placement, tracks, cycles, noise_mean, values[0])

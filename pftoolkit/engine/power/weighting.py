@@ -123,7 +123,7 @@ class PowerWeighting:
 
         # The track of each table's middle, along (slope, SFT).
         frequency = request.reference.frequency_at(elapsed) + request.centres[chosen.stretch]
-        drift = request.slopes[chosen.stretch].T * chosen.offset
+        drift = np.take(request.slopes.T, chosen.stretch, axis=1) * chosen.offset
         tracks = (frequency + drift) * rate * self.samples.t_sft
 
         sums = [

@@ -22,10 +22,11 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lanes import LANES
 
 # The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.
 _MAX_PARTIAL_SUMS = 2**20
+# They are asked for in multiples of this many stretches, so that the second level has work to share.
+_FEWEST_STRETCHES = 8
 # A table reaches this many bins beyond the farthest template, for rounding and shared shifts.
 _EDGE_BINS = 2
 # It is also wider by this factor, since a Doppler factor may stretch its bins.
@@ -130,7 +131,7 @@ class TwoLevelSum:
         # 2. Round the slopes. Listed spin-downs far apart leave most steps between them unused.
         steps = np.rint(slopes / self.plan.slope_step).astype(int)
         lowest_step = steps.min(axis=0)
-        used_steps, slope_index = np.unique(steps - lowest_step, return_inverse=True)
+        used_steps, slope_index = _distinct(steps - lowest_step)
 
         # 3. Centre each stretch's table on the offsets, and make it wide enough for all columns.
         centres = (offsets.min(axis=0) + offsets.max(axis=0)) / 2
@@ -143,7 +144,7 @@ class TwoLevelSum:
             centres=centres + BIN_MULTIPLE / 2 / self.data.resolution,
             slopes=self.plan.slope_step * (lowest_step[:, None] + used_steps),
             width=width,
-            slope_index=slope_index.reshape(steps.shape),
+            slope_index=slope_index,
             first_position=first_position - BIN_MULTIPLE / 2,
             max_block_bins=block_bins(stretches.mean(emission.rate)),
         )
@@ -154,8 +155,8 @@ class TwoLevelSum:
         """Both levels, a few stretches at a time. The result is along (channel, row, column)."""
         stretches = self.plan.stretches
         n_slopes = tables.slopes.shape[1]
-        values_per_pass = LANES * n_slopes * PHASES * tables.width
-        stretches_at_once = LANES * max(_MAX_PARTIAL_SUMS // values_per_pass, 1)
+        values_per_pass = _FEWEST_STRETCHES * n_slopes * PHASES * tables.width
+        stretches_at_once = _FEWEST_STRETCHES * max(_MAX_PARTIAL_SUMS // values_per_pass, 1)
 
         n_rows = len(tables.slope_index)
         sums = RunningSums(
@@ -179,3 +180,11 @@ class TwoLevelSum:
             for channel, table in enumerate(partial.values):
                 sums.add(table, entries, starts, partial.scales[None], unit_weights, channel)
         return sums.by_column()
+
+
+def _distinct(steps: Array) -> tuple[Array, Array]:
+    """`numpy.unique` and its inverse, for counts. Small ones need no sorting."""
+    if steps.max() > steps.size:
+        return np.unique(steps, return_inverse=True)
+    is_used = np.bincount(steps.ravel()) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[steps]
