@@ -13,6 +13,8 @@ from pftoolkit.numerics.arrays import Array
 # Peaks whose tracks and weights are found together. More would often be wasted, since a search
 # stops as soon as it has enough candidates.
 _PEAKS_AT_ONCE = 32
+# In a long run there are fewer, so that their arrays have at most this many values and stay cached.
+_VALUES_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class PeakList:
 
     def in_data(self, residual: Residual, bank: Bank) -> Iterator[Peak]:
         """Each in turn, ready to be measured."""
-        for first in range(0, len(self), _PEAKS_AT_ONCE):
-            some = self[first : first + _PEAKS_AT_ONCE]
+        count = min(max(_VALUES_AT_ONCE // bank.sampling.times.size, 1), _PEAKS_AT_ONCE)
+        for first in range(0, len(self), count):
+            some = self[first : first + count]
             yield from residual.peaks(bank.templates(some.rows, some.columns), some.snr)

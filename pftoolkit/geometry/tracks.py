@@ -62,26 +62,30 @@ def east_and_north(ra: Values, dec: Values) -> tuple[Array, Array]:
 
 
 @lean_kernel
-def _product(left: Array, right: Array, out: Array) -> None:
-    """Add left @ right to `out`, without the BLAS threads that would compete with ours."""
+def _product(left: Array, right: Array, inner: tuple[int, ...], out: Array) -> None:
+    """out = left @ right, without the BLAS threads that would compete with ours.
+
+    `inner` is any tuple with an item for each row of `right`, whose number the compiler then knows.
+    """
     for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            for j in range(0, right.shape[1], LANES):
-                _add_products(left, right, i, k, j, out)
+        for j in range(0, right.shape[1], LANES):
+            _write_products(left, right, inner, i, j, out)
 
 
 @formula
-def _add_products(left: Array, right: Array, i: int, k: int, j: int, out: Array) -> None:
+def _write_products(
+    left: Array, right: Array, inner: tuple[int, ...], i: int, j: int, out: Array
+) -> None:
     columns = lanes_from(j, right.shape[1])
-    out[i, columns] += left[i, k] * right[k, columns]
+    out[i, columns] = sum(left[i, k] * right[k, columns] for k in range(len(inner)))
 
 
 def _project(sky: Array, samples: Array) -> Array:
     rows = np.ascontiguousarray(sky.reshape(-1, sky.shape[-1]))
     if sky.ndim == 1:  # one position is not worth the wait for the compiler
         return np.einsum("k,kj->j", sky, samples)
-    product = np.zeros((len(rows), samples.shape[1]))
-    _product(rows, np.ascontiguousarray(samples), product)
+    product = np.empty((len(rows), samples.shape[1]))
+    _product(rows, np.ascontiguousarray(samples), (0,) * len(samples), product)
     return product.reshape(*sky.shape[:-1], -1)
 
 

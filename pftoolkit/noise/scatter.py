@@ -27,6 +27,8 @@ _TAIL_ALLOWANCE = 200
 _HARMLESS_VARIANCE = 1.25
 # The non-Gaussianity of a bin below any smooth floor. A quarter of a track in such bins flags it.
 _BELOW_FLOOR_SCORE = 4
+# The kernel needs contiguous rows. So few are copied at a time that the copy stays in the cache.
+_ROWS_AT_ONCE = 64
 
 
 def non_gaussianity(spectra: Spectra, excess: Array) -> Array:
@@ -48,7 +50,9 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
         level = spectra.level[rows]
         weights = (level.min() / level).astype(np.float32) ** 2
         by_bin = np.zeros((3, excess.shape[1]))
-        _add_weighted_sums(np.ascontiguousarray(excess[rows]), weights, by_bin)
+        for first in range(0, weights.size, _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            _add_weighted_sums(np.ascontiguousarray(excess[rows][some]), weights[some], by_bin)
         weighted_squares, total_weight, squared_weights = (
             _pooled(sums, spectra.features[detector]) for sums in by_bin
         )

@@ -63,9 +63,9 @@ class PowerTable:
         n_sfts = track.shape[-1]
         tracks = np.ascontiguousarray(track, dtype=float).reshape(-1, n_sfts)
         rows = np.arange(n_sfts) if sfts is None else sfts
-        samples = np.empty(tracks.shape, dtype=float32)
-        _nearest_samples(self._padded, rows, tracks, self._first_bin, samples)
-        return samples.reshape(track.shape)
+        places = np.empty(tracks.shape, dtype=np.int64)
+        _find_nearest(self._padded, np.ascontiguousarray(rows), tracks, self._first_bin, places)
+        return np.take(self._padded, places, mode="clip").reshape(track.shape)
 
     def sums(
         self, first: Array, rate: Array, weights: Array, n_columns: int, columns_per_bin: int
@@ -114,22 +114,21 @@ class PowerTable:
 
 
 @lean_kernel
-def _nearest_samples(
-    table: Array, rows: Array, tracks: Array, first_bin: int, samples: Array
-) -> None:
+def _find_nearest(table: Array, rows: Array, tracks: Array, first_bin: int, places: Array) -> None:
+    """Where in the flattened table the tracks' nearest samples lie, or else those at its edge."""
     for i in range(tracks.shape[0]):
-        for j in range(tracks.shape[1]):
-            samples[i, j] = _nearest_sample(table, rows[j], tracks[i, j], first_bin)
+        for j in range(0, tracks.shape[1], LANES):
+            _write_places(table, rows, tracks, first_bin, i, j, places)
 
 
 @formula
-def _nearest_sample(table: Array, row: int, track: Array, first_bin: int) -> Array:
+def _write_places(
+    table: Array, rows: Array, tracks: Array, first_bin: int, i: int, j: int, places: Array
+) -> None:
     _, n_phases, width = table.shape
-    sample = np.rint(track * n_phases)
-    nearest_bin = np.floor((sample + 0.5) / n_phases)
-    column = np.minimum(np.maximum(nearest_bin - first_bin, 0), width - 1)
-    phase = np.maximum(sample - nearest_bin * n_phases, 0)
-    return table[row, phase, column]
+    sfts = lanes_from(j, tracks.shape[1])
+    position = np.rint(tracks[i, sfts] * n_phases) / n_phases - first_bin
+    places[i, sfts] = flat_start(rows[sfts], position, n_phases, width, 1)
 
 
 @lean_kernel
