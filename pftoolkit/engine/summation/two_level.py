@@ -25,7 +25,7 @@ from pftoolkit.numerics.arrays import Array
 
 # The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.
 _MAX_PARTIAL_SUMS = 2**20
-# They are asked for in multiples of this many stretches, so that the second level has work to share.
+# They are asked for in multiples of this many stretches, so the second level has work to share.
 _FEWEST_STRETCHES = 8
 # A table reaches this many bins beyond the farthest template, for rounding and shared shifts.
 _EDGE_BINS = 2
