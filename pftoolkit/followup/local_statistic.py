@@ -59,6 +59,7 @@ class LocalCoherentStatistic(Neighbourhood):
         power = np.zeros(by_coordinate.shape[1])
         _add_power(self._samples, self.basis, self.bounds, by_coordinate, unrolled, power)
         snr = (power[: len(points)] - self.noise_mean) / self.noise_deviation
+        snr *= self.kept_within_samples(points)
         is_allowed = (self.turn(points) < _MAX_TURN) & self.coordinates.is_within_bounds(points)
         return np.where(is_allowed, snr, -np.inf)
 
@@ -95,7 +96,7 @@ def _plus_sample(
     sums: Sequence[Lanes], samples: Array, basis: Array, sample: int, coordinates: Sequence[Lanes]
 ) -> list[Lanes]:
     """Both `sums` and a row of `samples` hold the real and the imaginary part of a, then of b."""
-    cos, sin = polynomials.phasor(phase_at(basis, sample, coordinates))
+    cos, sin = polynomials.rough_phasor(phase_at(basis, sample, coordinates))
     added = []
     for part in (0, 2):
         real = samples[sample, part]

@@ -108,6 +108,16 @@ class Neighbourhood:
         steps = self.tangent_steps()
         return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ coherent_metric @ steps.T)))
 
+    def kept_within_samples(self, points: Array) -> Array:
+        """The fraction of the power of a source at the anchor that each point would really see.
+
+        Turning whole samples leaves out the sinc^2 of a shifted track. If the SFTs are evenly
+        spaced with gaps between them, the aliases of a source would then look as loud as it.
+        """
+        scalars = points[:, : len(self.coordinates.names)]
+        squared_shifts = scalars**2 @ (self.coordinates.bins_per_unit / self._n_parts) ** 2
+        return np.exp(-(np.pi**2) * squared_shifts / 3)
+
     def is_within_reach(self, points: Array) -> Array:
         """False where the track has left the anchor's, so that its z no longer serves.
 
