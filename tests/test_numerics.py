@@ -67,6 +67,16 @@ def test_sinc_error(reach, bound):
     assert np.abs(found - np.sinc(x.astype(float))).max() < bound + 1e-6
 
 
+@pytest.mark.parametrize(
+    "phasor, bound", [(polynomials.phasor, 1e-5), (polynomials.rough_phasor, 2e-3)]
+)
+def test_phasor_error(phasor, bound):
+    cycles = np.linspace(-3, 3, 20001, dtype=np.float32)
+    found = phasor(cycles)
+    error = np.abs(found.real + 1j * found.imag - np.exp(2j * np.pi * cycles.astype(float)))
+    assert bound / 10 < error.max() < bound
+
+
 def test_the_sine_of_many_turns_is_relatively_precise_near_its_zeros():
     near_zeros = np.arange(-20, 20)[:, None] / 2 + np.geomspace(1e-5, 0.25, 50)
     x = np.r_[near_zeros.ravel(), -near_zeros.ravel()].astype(np.float32)

@@ -191,4 +191,4 @@ def _add_small(terms: Array, first: Any, signals: Array, ratios: Array) -> None:
         for j in range(np.uint64(_FACTORS)):
             sft = first + j
             product *= polynomials.bessel(i * terms[0, sft] + q * terms[1, sft] + u * terms[2, sft])
-        ratios[k] += polynomials.log(product)
+        ratios[k] -= polynomials.minus_log(product, 0)

@@ -23,10 +23,7 @@ _NO_POWER = np.empty((0, 0), dtype=np.float32)
 
 
 def responses_of(setup: TrialSetup) -> kernels.Responses:
-    present = np.ones(setup.bin_phase.size)
-    return kernels.Responses(
-        *padded(np.vstack([setup.patterns.response, setup.bin_phase, present]))
-    )
+    return kernels.Responses(*padded(np.vstack([setup.patterns.response, setup.bin_phase])))
 
 
 class TrialBatch:
@@ -60,10 +57,9 @@ class TrialBatch:
             self._trials.start + rows.start,
             self._signals.at(rows),
             self._responses,
+            self._n_sfts,
             self._setup.leakage,
-            aligned_rows(4, kernels.TRIAL_LANES, np.uint32),
-            aligned_rows(4, kernels.TRIAL_LANES),
-            aligned_rows(4, kernels.TRIAL_LANES),
+            kernels.Scratch.empty(),
             sums,
             saved,
         )

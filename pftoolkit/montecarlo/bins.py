@@ -12,6 +12,7 @@ from pftoolkit.montecarlo.kernels import (
     N_WORDS,
     NEAREST_BIN_STREAM,
     Responses,
+    full_power,
     noise_cosine,
     noise_power,
 )
@@ -92,7 +93,7 @@ def _signal(
     """The factor that `relative_leakage` leaves out, and the frequency at which to take that."""
     r = Responses(*(values[lanes_from(sft)] for values in responses))
     signal = Signals(*(values[trial] for values in signals))
-    full = abs(signal.intensity * r.intensity + signal.q * r.q + signal.u * r.u)
+    full = full_power(signal, r)
     miss = _miss(signals, trial, r.bin_phase)
     reduced = polynomials.off_centre(miss)
     size = np.sqrt(full) * abs(polynomials.even(leakage, reduced) * (reduced + 1e-12))

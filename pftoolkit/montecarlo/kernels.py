@@ -8,6 +8,7 @@ The steps are separate short loops over buffers in the first-level cache. That i
 long loop, whose chain of dependent instructions starves the processor.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,19 @@ from numpy import float32, int32
 
 from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller, zeros
 from pftoolkit.numerics.philox import consecutive, philox
 from pftoolkit.numerics.polynomials import Series
 
 NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
-TRIAL_LANES = 256
-# One call of the generator serves this many SFTs, one from each quarter of the run.
+# The words in a block of the generator.
 N_WORDS = 4
-_BLOCKS_IN_FLOAT32 = 64
+# The blocks whose words are kept at a time. Their sums are taken in float32, and then added up.
+_BLOCKS_AT_ONCE = 64
+_N_SUMS = 4
 
 
 class Responses(NamedTuple):
@@ -36,124 +38,126 @@ class Responses(NamedTuple):
     q: Array
     u: Array
     bin_phase: Array
-    present: Array  # 1 for an SFT, 0 for padding
+
+
+class Scratch(NamedTuple):
+    words: Array  # along (word, block, trial)
+    power: Array  # along (block, trial), for one of the words
+
+    @classmethod
+    def empty(cls) -> "Scratch":
+        words = aligned((N_WORDS, _BLOCKS_AT_ONCE, LANES), np.uint32)
+        return cls(words, aligned((_BLOCKS_AT_ONCE, LANES)))
 
 
 @formula
 def noise_power(word: Lanes) -> Lanes:
-    uniform = ((word >> 1).view(int32).astype(float32) + 0.5) * 2.0**-31
-    return -polynomials.log(uniform)
+    """-ln u, for the uniform number u in the top 31 bits."""
+    return polynomials.minus_log((word >> 1).view(int32).astype(float32) + 0.5, -31)
 
 
 @formula
 def noise_cosine(word: Lanes) -> Lanes:
     """The cosine of one of 256 evenly spaced angles; its moments are exact up to order 511."""
-    return polynomials.sin_half_turns(
-        (word & 255).view(int32).astype(float32) * 2.0**-8 - 127.5 / 256
-    )
+    half_turns = (word & 255).view(int32).astype(float32) * 2.0**-8 - 127.5 / 256
+    return polynomials.sin_half_turns(half_turns)
 
 
 @lean_kernel
 def run_trials(
     key: np.uint64,
-    first: int,
+    first_trial: int,
     signals: Signals,
     responses: Responses,
+    n_sfts: int,
     leakage: Series,
-    words: Array,
-    power: Array,
-    recent: Array,
+    scratch: Scratch,
     sums: Array,
     saved: Array,
 ) -> None:
     """Add r (p - 1) and p - 1 to `sums`, and fill the power `saved` (trial, SFT) if it has rows.
 
-    The lanes run along the trials, so that a trial has no cost of its own. One call of the
-    generator serves four SFTs, which are the rows of the scratch arrays `words` and `power`.
-    `recent` holds the sums in float32 for a while.
+    The lanes run along the trials. One block of the generator serves four SFTs, which lie a quarter
+    of the padded run apart.
     """
+    words, power = scratch
     quarter = responses.q.size // N_WORDS
     n_trials = sums.shape[1]
-    has_signals = signals.intensity[0] > 0
-    for start in range(0, n_trials, TRIAL_LANES):
-        count = smaller(TRIAL_LANES, n_trials - start)
-        for block in range(quarter):
-            for i in range(0, count, LANES):
-                _draw_words(key, block, first + start + i, words, i)
-            for i in range(0, count, LANES):
-                _noise(words, i, power)
-            if has_signals:
-                for i in range(0, count, LANES):
-                    _add_signals(signals, start + i, responses, block, leakage, words, i, power)
-            for i in range(0, count, LANES):
-                _accumulate(responses, block, power, i, recent)
+    for trial in range(0, n_trials, LANES):
+        signal = _signal_at(signals, trial)
+        for first_block in range(0, quarter, _BLOCKS_AT_ONCE):
+            n_blocks = smaller(_BLOCKS_AT_ONCE, quarter - first_block)
+            for i in range(n_blocks):
+                _draw_words(key, first_block + i, first_trial + trial, words, i)
 
-            if saved.shape[0]:
-                for row in range(N_WORDS):
+            recent = zeros(_N_SUMS)
+            for row in range(N_WORDS):
+                first_sft = row * quarter + first_block
+                count = smaller(n_blocks, n_sfts - first_sft)
+                for i in range(count):
+                    _write_noise(words, row, i, power)
+                if signals.intensity[0] > 0:
                     for i in range(count):
-                        # Rounding can leave -1e-7.
-                        saved[start + i, block + row * quarter] = abs(power[row, i])
-            if block % _BLOCKS_IN_FLOAT32 == 0 or block == quarter - 1:
-                for i in range(0, count, LANES):
-                    _move_to_sums(recent, i, sums, start + i)
+                        _add_signal(signal, responses, first_sft + i, leakage, words, row, i, power)
+                for i in range(count):
+                    recent = _plus_excess(recent, responses, first_sft + i, power, i)
+
+                for lane in range(smaller(LANES, saved.shape[0] - trial)):
+                    for i in range(count):
+                        saved[trial + lane, first_sft + i] = abs(power[i, lane])  # it can be -1e-7
+            _add_to_sums(recent, sums, trial)
 
 
-def _sfts_of(block: int, responses: Responses) -> list[int]:
-    return [block + row * (responses.q.shape[0] >> 2) for row in range(N_WORDS)]
+@formula
+def _signal_at(signals: Signals, trial: int) -> Signals:
+    return Signals(*(values[lanes_from(trial, values.shape[0])] for values in signals))
 
 
 @formula
 def _draw_words(key: np.uint64, block: int, trial: int, words: Array, i: int) -> None:
     for row, word in enumerate(philox(key, block, NEAREST_BIN_STREAM, consecutive(trial))):
-        words[row, lanes_from(i)] = word
+        words[row, i] = word
 
 
 @formula
-def _noise(words: Array, i: int, power: Array) -> None:
-    for row in range(N_WORDS):
-        power[row, lanes_from(i)] = noise_power(words[row, lanes_from(i)])
+def _write_noise(words: Array, row: int, i: int, power: Array) -> None:
+    power[i] = noise_power(words[row, i])
 
 
 @formula
-def _add_signals(
-    signals: Signals,
-    trial: int,
+def _add_signal(
+    signal: Signals,
     responses: Responses,
-    block: int,
+    sft: int,
     leakage: Series,
     words: Array,
+    row: int,
     i: int,
     power: Array,
 ) -> None:
-    """Turn E into p. Padding has no response, and so no signal."""
-    signal = Signals(*(values[lanes_from(trial, values.shape[0])] for values in signals))
-    added = []
-    for row, sft in enumerate(_sfts_of(block, responses)):
-        r = Responses(*(values[sft] for values in responses))
-        full = signal.intensity * r.intensity + signal.q * r.q + signal.u * r.u
-        miss = polynomials.off_centre(r.bin_phase + signal.template_offset)
-        left = polynomials.even(leakage, miss + signal.frequency_offset)
-        kept = abs(full) * left * left
-        noise = power[row, lanes_from(i)]
-        beat = np.sqrt(kept * noise) * noise_cosine(words[row, lanes_from(i)])
-        added.append(noise + (kept + 2 * beat))
-    for row, values in enumerate(added):
-        power[row, lanes_from(i)] = values
+    """Turn E into p."""
+    miss = polynomials.off_centre(responses.bin_phase[sft] + signal.template_offset)
+    left = polynomials.even(leakage, miss + signal.frequency_offset)
+    kept = full_power(signal, Responses(*(values[sft] for values in responses))) * left * left
+    beat = np.sqrt(kept * power[i]) * noise_cosine(words[row, i])
+    power[i] += kept + 2 * beat
+
+
+def full_power(signal: Signals, r: Responses) -> Lanes:
+    """In a formula, a signal's power before it leaks. Rounding could make it negative."""
+    return abs(signal.intensity * r.intensity + signal.q * r.q + signal.u * r.u)
 
 
 @formula
-def _accumulate(responses: Responses, block: int, power: Array, i: int, recent: Array) -> None:
-    excess = [power[row, lanes_from(i)] - 1 for row in range(N_WORDS)]
-    weights = (responses.intensity, responses.q, responses.u, responses.present)
-    for number, r in enumerate(weights):
-        terms = (
-            r[sft] * each for sft, each in zip(_sfts_of(block, responses), excess, strict=True)
-        )
-        recent[number, lanes_from(i)] = sum(terms, recent[number, lanes_from(i)])
+def _plus_excess(
+    sums: Sequence[Lanes], responses: Responses, sft: int, power: Array, i: int
+) -> list[Lanes]:
+    excess = power[i] - 1
+    weighted = [r[sft] * excess for r in (responses.intensity, responses.q, responses.u)]
+    return [total + term for total, term in zip(sums, [*weighted, excess], strict=True)]
 
 
 @formula
-def _move_to_sums(recent: Array, i: int, sums: Array, trial: int) -> None:
-    for number in range(4):
-        sums[number, lanes_from(trial, sums.shape[1])] += recent[number, lanes_from(i)]
-        recent[number, lanes_from(i)] = 0
+def _add_to_sums(recent: Sequence[Lanes], sums: Array, trial: int) -> None:
+    for number, total in enumerate(recent):
+        sums[number, lanes_from(trial, sums.shape[1])] += total

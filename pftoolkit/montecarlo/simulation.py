@@ -30,6 +30,7 @@ _LOCAL_WORK = 2**25
 _DURABLE_WORK = 2**28
 _SHARED_BYTES = 2**25
 _MAX_CHUNK_TRIALS = 2**18
+_FEWEST_LOCAL_TRIALS = 32  # fewer would leave the kernels' vector lanes idle
 
 
 def simulate(
@@ -262,6 +263,7 @@ def _chunking(
     if in_place:  # a small run must still occupy every thread
         total = Chunking(counts[0], counts[1], counts[2], counts[3], 1).n_all_trials
         size = min(size, max(total / (8 * tasks.thread_count()), 2**20 / work_per_trial))
+        size = max(size, _FEWEST_LOCAL_TRIALS)
     return Chunking(counts[0], counts[1], counts[2], counts[3], max(int(size), 1))
 
 

@@ -4,6 +4,7 @@ Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bou
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from numpy import float32, int32
@@ -39,8 +40,10 @@ def _bessel_remainder(w: Array) -> Array:
 _BESSEL = _interpolant(_bessel_remainder, 0, 1, 8)
 BESSEL_REACH = 12.0
 _SMALL_BESSEL = _interpolant(lambda x: (np.i0(2 * np.sqrt(x)) - 1) / x, 0, BESSEL_REACH, 7)
-_LOG = _interpolant(lambda x: np.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 6)
+_MINUS_LOG = _interpolant(lambda x: -np.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 6)
 _SINE = _interpolant(lambda x2: np.pi * np.sinc(np.sqrt(x2)), 0, 0.25, 3)
+_ROUGH_COSINE = _interpolant(lambda x2: np.cos(2 * np.pi * np.sqrt(x2)), 0, 0.25, 3)
+_ROUGH_SINE = _interpolant(lambda x2: 2 * np.pi * np.sinc(2 * np.sqrt(x2)), 0, 0.25, 3)
 _SQRT_HALF_BITS = int(np.array(0.5**0.5, dtype=float32).view(int32))
 _LN2 = float32(np.log(2))
 
@@ -53,12 +56,12 @@ def _horner(coefficients: Series, x: Lanes) -> Lanes:
 
 
 @formula
-def log(x: Lanes) -> Lanes:
-    """Natural logarithm of a positive, normal float32."""
-    bits = x.astype(float32).view(int32)
-    exponent = (bits - _SQRT_HALF_BITS) >> 23
-    excess = (bits - (exponent << 23)).view(float32) - 1
-    return excess * _horner(_LOG, excess) + exponent.astype(float32) * _LN2
+def minus_log(x: Lanes, doublings: int) -> Lanes:
+    """-ln(x 2^doublings), for a positive, normal float32. Neither sign nor scale costs anything."""
+    shifted_bits = x.astype(float32).view(int32) - (_SQRT_HALF_BITS - (doublings << 23))
+    exponent = shifted_bits >> 23
+    excess = ((shifted_bits & (2**23 - 1)) + _SQRT_HALF_BITS).view(float32) - 1
+    return excess * _horner(_MINUS_LOG, excess) + exponent.astype(float32) * -_LN2
 
 
 @formula
@@ -96,6 +99,13 @@ def phasor(cycles: Lanes) -> Complex:
 
 
 @formula
+def rough_phasor(cycles: Lanes) -> Complex:
+    """Like `phasor` in half the time, and good to 0.002."""
+    x = off_centre(cycles).astype(float32)
+    return Complex(_horner(_ROUGH_COSINE, x * x), x * _horner(_ROUGH_SINE, x * x))
+
+
+@formula
 def phasor_less_one(cycles: Lanes) -> Complex:
     """Like `phasor`, with 1 taken from the cosine. A small angle then keeps all its digits."""
     cos, sin = _half_angle(cycles)
@@ -103,6 +113,7 @@ def phasor_less_one(cycles: Lanes) -> Complex:
     return Complex(-twice_sin * sin, twice_sin * cos)
 
 
+@lru_cache(maxsize=32)
 def even_series(function: Callable[[Array], Array], reach: float) -> Series:
     """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)
@@ -139,4 +150,4 @@ def log_bessel(x: Lanes) -> Lanes:
     root = np.sqrt(1 + x)
     w = 1 / root
     growth = 2 * (root - 1)
-    return growth - 0.5 * log(root) + x * w * w * _horner(_BESSEL, w)
+    return growth + 0.5 * minus_log(root, 0) + x * w * w * _horner(_BESSEL, w)
