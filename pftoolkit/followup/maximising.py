@@ -78,7 +78,7 @@ def climb(
 
 def _loudest_of_each_cell(phases: Array, snr: Array) -> Array:
     """Their indices, the loudest first. `phases` are along (point, axis)."""
-    order = np.argsort(-snr, kind="stable")
+    order = np.argsort(-snr)
     indices = np.rint(phases / _CELL_SIDE).astype(np.int64)
     cells = indices @ _HASH_BASE ** np.arange(phases.shape[1])
     _, firsts = np.unique(cells[order], return_index=True)

@@ -89,7 +89,7 @@ def starting_templates(candidate: xr.Dataset) -> list[Template]:
 
 def _is_given(candidate: xr.Dataset, name: str) -> bool:
     """A join leaves NaN in a column that only some of the lists had."""
-    return name in candidate.variables and bool(candidate[name].notnull())
+    return name in candidate.variables and bool(candidate.variables[name].notnull())
 
 
 def _checked(candidate: xr.Dataset, parameter: str, column: str) -> float:
