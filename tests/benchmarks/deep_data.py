@@ -6,7 +6,6 @@ be too loose, since noise candidates meet it by chance.
 """
 
 import tempfile
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -80,14 +79,9 @@ class Data:
     def recovered(self, found, score, threshold):
         return int(self.is_recovered(found, score, threshold).sum())
 
-    def candidates(self, method, keep=100, package=pf, **options):
+    def candidates(self, method, keep=100, **options):
         """Those of the job's search of the whole sky."""
-        options |= {"spindown": package.Range(*SPINDOWNS), "reference_time": self.epoch}
-        return package.find_candidates(
+        options |= {"spindown": pf.Range(*SPINDOWNS), "reference_time": self.epoch}
+        return pf.find_candidates(
             self.sfts, self.band, keep=keep, method=method, progress=False, **options
         )
-
-
-@cache
-def month(depth, seed):
-    return Data(depth, seed)

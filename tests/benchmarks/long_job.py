@@ -10,7 +10,7 @@ import oracle
 
 import pftoolkit as pf
 from benchmarks import released
-from benchmarks.timing import cpu_time
+from benchmarks.timing import cpu_time, threads
 from pftoolkit.banks.sky import displaced
 
 GPS, T = 1_238_166_018, 1800
@@ -65,25 +65,15 @@ def kept_snr(sfts, options, n=12):
 def against_the_first_release():
     for low, radius in [(100, 0.6), (1000, 0.06)]:
         sfts, options = job(180, low, radius=radius)
-        ours, theirs = (
-            warm_time(x, sfts, options) for x in (pf, released.package("first_release"))
-        )
+        # The release takes a minute, so ours is timed on both sides of it.
+        before = [warm_time(pf, sfts, options) for _ in range(3)]
+        theirs = warm_time(released.package("first_release"), sfts, options)
+        ours = np.median(before + [warm_time(pf, sfts, options) for _ in range(3)])
         mean, least = kept_snr(sfts, options)
         print(
             f"{low} Hz: {ours:.2f} CPU s against {theirs:.0f}, or 1/{theirs / ours:.0f}; "
             f"keeps {mean:.3f} of the SNR, at least {least:.3f}"
         )
-
-
-def scaling():
-    base = warm_time(pf, *job(36, 100, 0.5))
-    print(f"ten times the band: {warm_time(pf, *job(36, 100, 5)) / base:.1f} times the time")
-    sky = np.column_stack(displaced(1.0, 0.5, np.linspace(0, 0.6, 700), np.arange(700) * 2.4))
-    times = []
-    for days in (36, 360):
-        sfts, options = job(days, 100)
-        times.append(cpu_time(partial(pf.find_candidates, sfts, **options | {"sky": sky}))[0])
-    print(f"ten times the run, on one bank: {times[1] / times[0]:.1f} times the time")
 
 
 def a_year():
@@ -117,6 +107,7 @@ def matched_gain():
 
 
 if __name__ == "__main__":
-    for study in (against_the_first_release, scaling, a_year, false_alarms, matched_gain):
+    for study in (against_the_first_release, a_year, false_alarms, matched_gain):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            study()
+            with threads(1):
+                study()

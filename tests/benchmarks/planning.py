@@ -19,7 +19,7 @@ import oracle
 import scipy
 
 import pftoolkit as pf
-from benchmarks.deep_job import o3a
+from benchmarks.deep_data import o3a
 from pftoolkit.banks.band import bins_crossed
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.engine.snrs import TemplateSNRs

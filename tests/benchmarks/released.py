@@ -9,7 +9,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972", "third_release": "7a3da91"}
+COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972"}
 _SCRATCH = tempfile.TemporaryDirectory()
 
 

@@ -28,6 +28,10 @@ def threads(count):
 
 def cpu_time(function):
     """The CPU seconds of one call, in all threads and child processes; and its result."""
-    start = sum(os.times()[:4])
+
+    def clock():
+        return time.process_time() + os.times().children_user + os.times().children_system
+
+    start = clock()
     result = function()
-    return sum(os.times()[:4]) - start, result
+    return clock() - start, result
