@@ -4,8 +4,12 @@ import numpy as np
 from disturbances import GPS, T
 
 import pftoolkit as pf
+from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.clustering.peaks import PeakList
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.observation.stretches import Stretches
+from pftoolkit.searches.search import Search
 from pftoolkit.sft.source import template_of
 
 HOUR = 3600
@@ -29,3 +33,22 @@ def test_sources_of_any_loudness_and_a_line_are_each_listed_once():
     tracks = Template.of(loud.isel(candidate=~loud.on_line), GPS).track(geometry)
     assert np.abs(tracks - [template_of(x, GPS).track(geometry) for x in sources]).max() < 0.3 / T
     assert loud.consistent_snr[loud.on_line] < 5 < loud.consistent_snr[~loud.on_line].min()
+
+
+def test_a_peak_at_the_level_of_the_noise_hides_only_those_on_its_own_track():
+    """Any of them could be a faint source, so each needs a candidate that is near enough."""
+    run = pf.Observation.contiguous(["H1", "L1"], 720, start=GPS)
+    sfts = pf.simulate_sfts(run, (99.95, 100.05), seed=1)
+    options = {"sky": pf.SkyPatch(1.0, 0.5, 0.8), "spindown": pf.Range(-1e-9, 0)}
+    found = pf.find_candidates(sfts, BAND, keep=60, method=FOUR_HOURS, **options)
+    search = Search(sfts, ParameterSpace.checked(BAND, oversample=2, **options), [FOUR_HOURS])
+    peaks = PeakList.of(search.table(None), above=found.snr.min().item())
+
+    geometry = midpoint_geometry(run).averaged(Stretches(run.start, T, 4 * HOUR).mean)
+    kept = Template.of(found, GPS).track(geometry) * 4 * HOUR
+    tried = search.bank.templates(peaks.rows, peaks.columns).track(geometry) * 4 * HOUR
+    assert len(tried) > 1.5 * len(kept)
+    shared_with_kept = np.mean(np.abs(tried[:, None] - kept) < 2, axis=2)
+    assert shared_with_kept.max(axis=1).min() > 0.8
+    among_kept = np.triu(np.mean(np.abs(kept[:, None] - kept) < 2, axis=2), k=1)
+    assert 0.5 < among_kept.max() < 0.9
