@@ -112,8 +112,8 @@ class RunningSums:
         _, n_phases, width = table.shape
         by_term = map(np.ascontiguousarray, (entries, first, rate, weights))
         terms = _Terms(table.reshape(-1), n_phases, width, *by_term)
-        *_, columns_per_bin, block_size = self._values.shape
-        starts = aligned((_TEMPLATES_AT_ONCE, columns_per_bin, LANES), np.int64)
+        _, _, n_templates, columns_per_bin, block_size = self._values.shape
+        starts = aligned((min(n_templates, _TEMPLATES_AT_ONCE), columns_per_bin, LANES), np.int64)
         for number, sums in enumerate(self._values):
             first_bin = number * block_size
             n_used = min(block_size, self._n_bins - first_bin)
