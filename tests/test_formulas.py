@@ -58,6 +58,18 @@ def test_lanes_beyond_an_array_are_caught_when_bounds_are_checked():
         both_ways(np.ones(20, np.float32), np.ones(20, np.int32), 21, np.ones((2, 21), np.float32))
 
 
+def test_bounds_can_be_checked_by_numbas_own_setting(monkeypatch):
+    @formula
+    def second_lanes(x):
+        return lanes.lane_total(x[lanes_from(LANES)])
+
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", 1)
+    compiled = numba.njit(lambda x: second_lanes(x))
+    assert compiled(np.ones(2 * LANES, np.float32)) == LANES
+    with pytest.raises(IndexError):
+        compiled(np.ones(2 * LANES - 1, np.float32))
+
+
 def test_a_formula_that_branches_is_refused():
     @formula
     def size(x):

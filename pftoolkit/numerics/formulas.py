@@ -32,7 +32,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 from numba.np.numpy_support import as_dtype
 
-from pftoolkit.numerics.traced import Memory, Value, llvm_type, matched
+from pftoolkit.numerics.traced import TRIAL_RUN, Memory, Value, llvm_type, matched
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,7 +67,7 @@ def formula(function: Function) -> Function:
         """Found by a trial run, whose instructions are thrown away."""
         context = cpu_target.target_context
         signature = ir.FunctionType(ir.VoidType(), [context.get_value_type(x) for x in kinds])
-        trial = ir.Function(ir.Module(), signature, "trial")
+        trial = ir.Function(ir.Module(), signature, TRIAL_RUN)
         kind, _ = emit(context, ir.IRBuilder(trial.append_basic_block()), kinds, trial.args)
         return kind
 

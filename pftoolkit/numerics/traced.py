@@ -41,6 +41,8 @@ _FLOAT_FUNCTIONS: dict[np.ufunc, str] = {
     np.rint: "rint",
     np.sqrt: "sqrt",
 }
+# The name of the function into which a formula is traced just for its type. It can raise nothing.
+TRIAL_RUN = "trial_run"
 _INDEX = ir.IntType(32)
 
 
@@ -246,7 +248,7 @@ class Memory:
         if stop is not None:
             n_used = np.minimum(stop - places[-1], LANES)
             mask = (np.arange(LANES, dtype=np.int32) < n_used.astype(np.int32)).code
-        if self.context.enable_boundscheck:
+        if self.context.enable_boundscheck and self.builder.function.name != TRIAL_RUN:
             self._check_bounds(places, n_used)
         return pointer, is_lanes, mask
 
