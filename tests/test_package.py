@@ -230,6 +230,16 @@ print(pf.__file__, sum(_product.stats.cache_hits.values()))
         assert output.split() == [str(tmp_path / "pftoolkit/__init__.py"), hits]
 
 
+def test_a_simulation_runs_with_numbas_compiler_switched_off(week):
+    code = """
+import pftoolkit as pf
+trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0, 2, 5, 5, "circular", seed=1)
+print(trials.statistic.mean().item())
+"""
+    expected = pf.simulate(week, 0, 2, 5, 5, "circular", seed=1).statistic.mean().item()
+    assert float(python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})) == expected
+
+
 def test_every_result_is_labelled_and_round_trips(results, tmp_path):
     for kind, result in results.items():
         assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())

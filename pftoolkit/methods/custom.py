@@ -195,7 +195,7 @@ class WeightedSum(Method):
         values = self._weights
         if callable(values):
             try:
-                values = values.py_func(
+                values = getattr(values, "py_func", values)(
                     *polarize(patterns.a, patterns.b, psi), patterns.noise.copy()
                 )
             except TypeError as error:

@@ -1,13 +1,15 @@
-"""The one way this package compiles a function.
+"""The ways in which this package compiles a function.
 
-Kernels are serial and release the GIL; `execution.tasks` runs them side by side.
+Kernels are serial and release the GIL; `execution.tasks` runs them side by side. The bodies of
+their loops are mostly the formulas of `formulas.py`.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from pftoolkit.numerics.cache import PackageCache
@@ -22,9 +24,30 @@ _LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 _INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython_wrapper": True}
 
 
+@contextmanager
+def _with_compiler() -> Iterator[None]:
+    with global_compiler_lock:
+        setting = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+        numba.config.DISABLE_JIT = 0  # type: ignore[attr-defined]
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = setting  # type: ignore[attr-defined]
+
+
+def _compiled(function: Function, **options: Any) -> Any:
+    """`numba.njit`. Python cannot run vector lanes, so NUMBA_DISABLE_JIT is only for other code."""
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return numba.njit(**options)(function)
+    with _with_compiler():
+        compiled = numba.njit(**options)(function)
+    compiled.compile = _with_compiler()(compiled.compile)
+    return compiled
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the machine code on disk."""
-    compiled = numba.njit(**{"fastmath": {"contract"}, **OPTIONS, **options})(function)
+    compiled = _compiled(function, **{"fastmath": {"contract"}, **OPTIONS, **options})
     with suppress(RuntimeError, OSError):  # Numba has found no folder that it can write to
         compiled._cache = PackageCache(function)
     return compiled
@@ -43,13 +66,13 @@ def exact_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a function into the kernels that call it. It may not allocate, and Python
     cannot call it."""
-    return numba.njit(fastmath={"contract"}, **_INLINED)(function)
+    return _compiled(function, fastmath={"contract"}, **_INLINED)
 
 
 def reduction(function: Function) -> Function:
     """Like `inlined`, but sums may be reordered into vector lanes."""
     flags = {"contract", "reassoc", "nsz"}
-    return numba.njit(fastmath=flags, **_INLINED)(function)
+    return _compiled(function, fastmath=flags, **_INLINED)
 
 
 def shared(function: Function) -> Function:
