@@ -8,6 +8,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pftoolkit.engine.coherent.demodulation import first_columns
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
@@ -72,12 +73,16 @@ class FollowUpData(WhitenedSFTs):
         """
         n_bins = min(LEAKAGE_BINS, self.bins.shape[1])
         first_column = first_columns(self.bins, self.first_bin, track, n_bins)
-        columns = first_column[:, None] + np.arange(n_bins)
-        miss = (track[:, None] - self.first_bin - columns).astype(np.float32)
-        weight = np.sinc(miss) / np.sinc(miss / n_bins)  # the Dirichlet kernel
+        from_first = track - self.first_bin - first_column
+        miss = (from_first[:, None] - np.arange(n_bins)).astype(np.float32)
+        angle = np.float32(np.pi) * miss + np.float32(1e-20)
+        weight = np.sin(angle) / (n_bins * np.sin(angle / n_bins))  # the Dirichlet kernel
 
-        factor = np.take_along_axis(self._by_bin, columns, axis=1)
-        factor *= ~self.vetoed[self.detector_index[:, None], columns]
+        def bins_read(values: Array, rows: Array) -> Array:
+            return sliding_window_view(values, n_bins, axis=1)[rows, first_column]
+
+        factor = bins_read(self._by_bin, np.arange(self.n_sfts))
+        factor *= ~bins_read(self.vetoed, self.detector_index)
         by_bin = weight * self.window.leakage(miss) * factor
         return by_bin.sum(axis=1, dtype=float) * self._counts(track)
 
