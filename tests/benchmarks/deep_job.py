@@ -3,8 +3,9 @@
 The pipelines take turns on each set of data, on one thread, so a slow spell of the machine hits all
 of them. `deep_data.py` says how they are scored.
 
-python -m benchmarks.deep_job comparison    about an hour; it also draws docs/depth.png
-python -m benchmarks.deep_job power         the methods that read power, on louder sources
+python -m benchmarks.deep_job faint     at depth 52, with the follow-up; it draws docs/depth.png
+python -m benchmarks.deep_job louder    the first stages at depth 43
+python -m benchmarks.deep_job power     the methods that read power, on louder sources
 """
 
 import sys
@@ -38,7 +39,7 @@ def followed(hours, keep, data):
 FIRST_STAGES = {f"{x} h": partial(searched, pf.Coherent(x * HOUR)) for x in (4, 8, 16)}
 FOLLOWED_UP = {
     f"{hours} h, {keep} followed up": partial(followed, hours, keep)
-    for hours, keep in [(8, 100), (16, 300), (16, 1500)]
+    for hours, keep in [(8, 100), (16, 300), (16, 1100)]
 }
 
 
@@ -95,10 +96,13 @@ def draw(seconds, counts, path):
     figure.savefig(path, dpi=130)
 
 
-def comparison():
-    pipelines = {"GCT": gct.search, **FIRST_STAGES}
-    draw(*measure(pipelines | FOLLOWED_UP, FAINT, SEEDS), ROOT / "docs/depth.png")
-    measure(pipelines, 43, SEEDS)
+def faint():
+    pipelines = {"GCT": gct.search} | FIRST_STAGES | FOLLOWED_UP
+    draw(*measure(pipelines, FAINT, SEEDS), ROOT / "docs/depth.png")
+
+
+def louder():
+    measure({"GCT": gct.search} | FIRST_STAGES, 43, SEEDS)
 
 
 def power():
@@ -107,7 +111,7 @@ def power():
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (comparison, power)}
+    studies = {study.__name__: study for study in (faint, louder, power)}
     with threads(1):
         for name in sys.argv[1:] or studies:
             studies[name]()
