@@ -63,6 +63,7 @@ class Clustering:
 
         loudest_in_noise = math.sqrt(2 * math.log(self._bank.n_templates))
         self._loud_level = max(_MIN_LOUD_SIGMAS, loudest_in_noise + _SIGMAS_ABOVE_NOISE)
+        # Noise is unlikely to pass this many sigmas anywhere in the bank.
         self._noise_level = -scipy.special.ndtri(0.5 / self._bank.n_templates)
 
         bins_in_band = self._bank.n_frequencies // self._bank.columns_per_bin
@@ -133,7 +134,8 @@ class Clustering:
         on_line = lines.lines_explain(line_snr, measured.snr)
         candidate = Candidate.of(peak, measured, on_line, self.residual, self._spectra)
         may_be_an_echo = self.residual.has_few_terms and candidate.significance < self._noise_level
-        (self._kept_in_noise if may_be_an_echo else self._kept).add(peak.path)
+        kept = self._kept_in_noise if may_be_an_echo else self._kept
+        kept.add(peak.path)
         return candidate
 
     def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:

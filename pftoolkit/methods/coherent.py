@@ -17,8 +17,9 @@ from pftoolkit.methods.population import Draws
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.windows import Window
 
-# A trial's cost in passes over the SFTs, which sizes the chunks of a run. Drawing the bins takes
-# this many, and the bank of frequencies one more for each of these seconds of a stretch.
+# A bound on a trial's cost in passes over the SFTs. Drawing the bins takes this many, and the bank
+# of frequencies one more for each of these seconds of a stretch. It sizes the chunks of a run, so
+# stores that are unfinished rely on it.
 _COST_OF_BINS = 30
 _SECONDS_PER_PASS = 1000
 # A run of unknown length is costed as if it lasted this many seconds.

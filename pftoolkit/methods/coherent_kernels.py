@@ -145,8 +145,7 @@ def _recombined(
         squared_norm += weight * weight
 
     # Its sign still matters to a coherent sum.
-    is_odd = np.floor(x) - 2 * np.floor(x / 2)
-    return total * ((1 - 2 * is_odd) / np.sqrt(squared_norm))
+    return total * (polynomials.alternating(np.floor(x)) / np.sqrt(squared_norm))
 
 
 @formula

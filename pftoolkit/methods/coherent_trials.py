@@ -41,11 +41,11 @@ class FrequencyBank:
         """Lay out the bank for these stretches, and tabulate what does not depend on the data."""
         # 1. Lay the offsets over the mismatch. Each lies some steps from the centre of its group.
         offsets = self._offsets = Offsets.of(setup, stretches)
-        first, stop = offsets.group_bounds[:-1], offsets.group_bounds[1:]
-        centres = (first + stop) // 2
-        group = np.repeat(np.arange(centres.size), stop - first)
+        centres = (offsets.group_bounds[:-1] + offsets.group_bounds[1:]) // 2
+        group = np.repeat(np.arange(centres.size), np.diff(offsets.group_bounds))
         steps = np.arange(group.size) - centres[group]
-        self._places = (group, np.abs(steps), (steps < 0).astype(int))
+        is_below = steps < 0
+        self._places = (group, np.abs(steps), is_below.astype(int))  # in the kernel's result
         self._groups = np.array([offsets.recombined_at()[centres], offsets.values[centres]])
 
         # 2. SFTs that start together share their phases, which are tabulated for each step.
@@ -65,6 +65,7 @@ class FrequencyBank:
         signal = covariance * np.sqrt(held_power(DEFAULT_BINS) / 2)
         self._fit = stokes.StokesFit(signal, covariance)
 
+        # 4. The kernels read whole lanes of SFTs.
         bin_phase = padded(setup.bin_phase)
         spare = (0, bin_phase.size - time_index.size)
         self._layout = Layout(

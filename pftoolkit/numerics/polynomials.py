@@ -1,4 +1,4 @@
-"""Branch-free float32 log, sine, sinc and Bessel function, for loops that must vectorise.
+"""Branch-free float32 log, sine, sinc and Bessel function, as formulas for kernels.
 
 Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bounds every error.
 """
@@ -70,12 +70,16 @@ def sin_half_turns(x: Lanes) -> Lanes:
     return x * _horner(_SINE, x * x)
 
 
+def alternating(whole: Lanes) -> Lanes:
+    """(-1)^n for a float that holds a whole number n."""
+    return 1 - 2 * (whole - 2 * np.floor(whole / 2))
+
+
 @formula
 def sin_turns(cycles: Lanes) -> Lanes:
     """sin(2 pi cycles). It keeps its relative precision near every zero."""
     half_turns = np.rint(2 * cycles)
-    is_odd = np.rint(half_turns / 2) * 2 - half_turns
-    return sin_half_turns(2 * cycles - half_turns) * (1 - 2 * abs(is_odd))
+    return sin_half_turns(2 * cycles - half_turns) * alternating(half_turns)
 
 
 @formula

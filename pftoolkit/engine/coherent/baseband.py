@@ -117,6 +117,7 @@ def _gather(
 
 @formula
 def _delay(work: Array, k: int, cycles_per_bin: Array, first_sft: int) -> None:
+    """Turn bin k, so that each SFT's samples come its `lag` late."""
     cycles = -cycles_per_bin[lanes_from(first_sft)] * as_type(k, float32)
     fft.set_sample(work, k, fft.sample(work, k) * phasor(cycles))
 

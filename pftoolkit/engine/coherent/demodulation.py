@@ -20,17 +20,18 @@ from pftoolkit.numerics.lanes import (
     LANE_NUMBERS,
     LANES,
     Complex,
+    Lanes,
     as_type,
     lane_total,
     lanes_from,
     prefetch,
     unzipped,
 )
-from pftoolkit.numerics.polynomials import off_centre, phasor, sin_turns
+from pftoolkit.numerics.polynomials import alternating, off_centre, phasor, sin_turns
 
 # The most bins that are recombined. A signal has under 1 % of its power beyond them.
 MAX_BINS = 2 * LANES
-_ALTERNATING = (-1) ** LANE_NUMBERS
+_ALTERNATING = alternating(LANE_NUMBERS)
 # How far ahead of the sum the bins are fetched from memory.
 _SFTS_AHEAD = 8
 
@@ -78,8 +79,8 @@ def _sum_over_bins(
     sft: int,
     first_column: int,
     n_bins: int,
-    x: Array,
-    turns: Array,
+    x: Lanes,
+    turns: Lanes,
     part: int,
     z: Array,
 ) -> None:
