@@ -21,17 +21,17 @@ def golden_sequence(count: int) -> Array:
     return np.arange(count) * _GOLDEN_FRACTION % 1
 
 
-def aligned_rows(n_rows: int, length: int, dtype: type = np.float32) -> Array:
-    """Zeros of four bytes whose rows each start on a cache line, so no vector straddles two."""
-    stride = -(-length // 16) * 16
-    spare: Array = np.zeros(n_rows * stride + 16, dtype=dtype)
-    first = -spare.ctypes.data % 64 // 4
-    return spare[first : first + n_rows * stride].reshape(n_rows, stride)[:, :length]
-
-
 def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
     """Like `numpy.empty`, but it starts on a cache line, so that no vector straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     spare = np.empty(n_bytes + _CACHE_LINE, dtype=np.uint8)
     first = -spare.ctypes.data % _CACHE_LINE
     return spare[first : first + n_bytes].view(dtype).reshape(shape)
+
+
+def aligned_rows(n_rows: int, length: int) -> Array:
+    """Zeros in float32, whose rows each start on a cache line."""
+    per_line = _CACHE_LINE // 4
+    rows = aligned((n_rows, -(-length // per_line) * per_line))
+    rows[:] = 0
+    return rows[:, :length]

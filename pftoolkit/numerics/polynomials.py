@@ -82,12 +82,6 @@ def sin_turns(cycles: Lanes) -> Lanes:
     return sin_half_turns(2 * cycles - half_turns) * alternating(half_turns)
 
 
-@formula
-def cos_turns(x: Lanes) -> Lanes:
-    """cos(2 pi x) for |x| <= 1/2."""
-    return sin_half_turns(0.5 - 2 * abs(x))
-
-
 def _half_angle(cycles: Lanes) -> tuple[Lanes, Lanes]:
     """The cosine and sine of half the angle, once that has lost its whole turns."""
     x = off_centre(cycles).astype(float32)
