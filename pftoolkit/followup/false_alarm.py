@@ -31,7 +31,7 @@ _N_WAYS = 2
 _CELL_SIDE = 1.0
 # Along each fitted parameter, the first stage wanders over about this many cells around a
 # candidate, in the bank or outside it.
-_CELLS_WANDERED = 10**0.5
+_CELLS_WANDERED = 4
 # The search for the highest peak covers a cube with this side, in radians of fully coherent phase.
 _EXPLORED_SIDE = 6.0
 # The integral runs this far beyond where every peak is kept, in this many steps.
