@@ -96,8 +96,11 @@ class Spread(NamedTuple):
             errors[name] = float(np.max(np.abs(deviation) / sigmas * (sigmas < _MOST_SIGMAS)))
 
         # An error in phase of x radians lowers 2F by the fraction x^2.
-        turn = max(peak.statistic.turn(peak.points).max() for peak in peaks)
-        if is_too_bent(turn, resolved_radians=np.sqrt(depth / (peaks[0].top + 1e-30))):
+        resolved_radians = np.sqrt(depth / (peaks[0].top + 1e-30))
+        # A lesser peak may lie far from its anchor, which says nothing of its width.
+        reach = max(peak.statistic.turn(peak.points).max() for peak in peaks)
+        width = max(peak.statistic.turn(peak.points - peak.points[0]).max() for peak in peaks)
+        if is_too_bent(reach, width, resolved_radians):
             errors |= dict.fromkeys(fitted, np.inf)
 
         fits = [_circular_fit(peaks, cos_iota, two_f_per_squared_sigma) for cos_iota in (-1, 1)]

@@ -24,14 +24,15 @@ _TURN_AT_THE_LIMIT = 0.9
 _N_TIMES = 32
 
 
-def is_too_bent(turn: float, resolved_radians: float) -> bool:
-    """Whether a peak that reaches this `turn` is too wide for the linear model to measure.
+def is_too_bent(reach: float, width: float, resolved_radians: float) -> bool:
+    """Whether a peak is too wide for the linear model to measure.
 
-    That is so if the limit has stopped it, or if what the model leaves out is more than the
+    Its `reach` from the anchor and its `width` from its own top are fractions of the limit.
+    It is too wide if the limit has stopped it, or if what the model leaves out is more than the
     data resolve, as with a loud source.
     """
-    left_out_radians = 2 * np.pi * TOLERATED_CYCLES * turn**2
-    return turn > _TURN_AT_THE_LIMIT or left_out_radians > resolved_radians
+    left_out_radians = 2 * np.pi * TOLERATED_CYCLES * width**2
+    return reach > _TURN_AT_THE_LIMIT or left_out_radians > resolved_radians
 
 
 def turns_per_unit(anchor: Template, names: Sequence[str], elapsed: Array, length: float) -> Array:
