@@ -122,8 +122,8 @@ def ours():
         found = data.candidates(pf.Coherent(hours * HOUR), mismatch=mismatch)
         return found, found.significance.values
 
-    for hours, mismatch in [(4, 3), (4, 1.5), (4, None), (8, 1.5)]:
-        label = f"Coherent, {hours} hours, mismatch {mismatch or 'by default'}"
+    for hours, mismatch in [(4, 3), (4, 1.5), (8, 3), (8, 1.5)]:
+        label = f"Coherent, {hours} hours, mismatch {mismatch}"
         scored(label, partial(pipeline, hours, mismatch))
 
 
