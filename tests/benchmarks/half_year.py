@@ -122,7 +122,7 @@ def ours():
         found = data.candidates(pf.Coherent(hours * HOUR), mismatch=mismatch)
         return found, found.significance.values
 
-    for hours, mismatch in [(4, 3), (4, 1.5), (8, 3), (8, 1.5)]:
+    for hours, mismatch in [(4, 3), (4, 1.5), (8, 3)]:
         label = f"Coherent, {hours} hours, mismatch {mismatch}"
         scored(label, partial(pipeline, hours, mismatch))
 
