@@ -43,11 +43,16 @@ def block_bins(rate: Array) -> int:
     return int(np.clip(n_bins // BIN_MULTIPLE * BIN_MULTIPLE, BIN_MULTIPLE, _MAX_BLOCK_BINS))
 
 
+def rounded_up(n_bins: float) -> int:
+    """The least whole `BIN_MULTIPLE` that holds so many bins."""
+    return BIN_MULTIPLE * math.ceil(n_bins / BIN_MULTIPLE)
+
+
 def sliding_work(n_terms: int, n_columns: int, columns_per_bin: int) -> Work:
     """The work of one template's sum in one channel."""
     n_bins = math.ceil(n_columns / columns_per_bin)
     n_blocks = math.ceil(n_bins / _MAX_BLOCK_BINS)
-    block_size = BIN_MULTIPLE * math.ceil(n_bins / n_blocks / BIN_MULTIPLE)
+    block_size = rounded_up(n_bins / n_blocks)
     n_reads = n_terms * columns_per_bin * n_blocks
     return Work(placements=n_reads, additions=n_reads * block_size)
 
@@ -88,7 +93,7 @@ class RunningSums:
         self._n_bins = math.ceil(n_columns / columns_per_bin)
         # The blocks are of equal size.
         even_size = self._n_bins / math.ceil(self._n_bins / max_block_bins)
-        block_size = BIN_MULTIPLE * math.ceil(even_size / BIN_MULTIPLE)
+        block_size = rounded_up(even_size)
         n_blocks = math.ceil(self._n_bins / block_size)
         shape = (n_blocks, n_channels, n_templates, columns_per_bin, block_size)
         self._values = aligned(shape)
@@ -117,7 +122,7 @@ class RunningSums:
         for number, sums in enumerate(self._values):
             first_bin = number * block_size
             n_used = min(block_size, self._n_bins - first_bin)
-            block = _Block(first_bin, n_used, BIN_MULTIPLE * math.ceil(n_used / BIN_MULTIPLE))
+            block = _Block(first_bin, n_used, rounded_up(n_used))
             _slide(terms, block, starts, sums[first_channel:])
 
     def by_column(self) -> Array:

@@ -5,7 +5,6 @@ only by an offset and a slope. So the first level sums each stretch once for eac
 and in the second every template adds those partial sums in place of SFTs.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +16,13 @@ from pftoolkit.banks.sky import angles
 from pftoolkit.engine.protocol import Batch, MethodSNRs, PartialSumRequest, PreparedSFTs, Weighting
 from pftoolkit.engine.summation.patches import Patches
 from pftoolkit.engine.summation.plan import TwoLevelPlan
-from pftoolkit.engine.summation.sliding import BIN_MULTIPLE, PHASES, RunningSums, block_bins
+from pftoolkit.engine.summation.sliding import (
+    BIN_MULTIPLE,
+    PHASES,
+    RunningSums,
+    block_bins,
+    rounded_up,
+)
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
@@ -139,7 +144,7 @@ class TwoLevelSum:
         first_position = (offsets - centres) * self.data.resolution - half_band
         half_width = _EDGE_BINS - first_position.min() * _DOPPLER_ALLOWANCE
         # The kernel reads whole multiples of some bins, so there are that many to spare at the top.
-        width = BIN_MULTIPLE * math.ceil((2 * half_width + BIN_MULTIPLE) / BIN_MULTIPLE)
+        width = rounded_up(2 * half_width + BIN_MULTIPLE)
         return _Tables(
             centres=centres + BIN_MULTIPLE / 2 / self.data.resolution,
             slopes=self.plan.slope_step * (lowest_step[:, None] + used_steps),
