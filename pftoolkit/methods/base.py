@@ -101,7 +101,8 @@ class Batch(Protocol):
 Evaluator = Callable[[Batch], Array]
 # Gives the statistic, and those estimates named in its second argument that the method makes.
 Estimator = Callable[[Batch, Collection[str]], Mapping[str, Values]]
-LANES = 32
+# SFTs are padded to a multiple of this. Seeds rely on it, since it assigns the random words.
+_SFT_MULTIPLE = 32
 _PROBE_ANGLES = np.array([0.1, 0.47, -0.33])
 
 
@@ -126,7 +127,7 @@ def _statistic_alone(
 def padded(values: Array) -> Array:
     """float32 values by SFT, with zeros appended so that no loop has a scalar remainder."""
     n_sfts = values.shape[-1]
-    out = aligned_rows(values.size // n_sfts, -(-n_sfts // LANES) * LANES)
+    out = aligned_rows(values.size // n_sfts, -(-n_sfts // _SFT_MULTIPLE) * _SFT_MULTIPLE)
     out = out.reshape(*values.shape[:-1], -1)
     out[..., :n_sfts] = values
     return out
