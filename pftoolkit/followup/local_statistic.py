@@ -38,8 +38,8 @@ class LocalCoherentStatistic(Neighbourhood):
         self, data: FollowUpData, anchor: Template, fitted: Sequence[str], stretches: Stretches
     ) -> None:
         super().__init__(data, anchor, fitted, stretches)
-        weighted = self.by_sample(self.gains) * self.z
-        self._samples = weighted.T.astype(np.complex64, order="C").view(np.float32)
+        self._weighted = self.by_sample(self.gains) * self.z
+        self._samples = self._weighted.T.astype(np.complex64, order="C").view(np.float32)
 
         gains = self.gains * np.sqrt(self.unvetoed)
         noise = data.noise_moments(gains, stretches)
@@ -65,7 +65,7 @@ class LocalCoherentStatistic(Neighbourhood):
 
     def snr_at_anchor(self) -> float:
         """It needs no kernel, which spares the compiler if nothing is fitted."""
-        sums = np.add.reduceat(self.by_sample(self.gains) * self.z, self.bounds[:-1], axis=1)
+        sums = np.add.reduceat(self._weighted, self.bounds[:-1], axis=1)
         return (np.sum(np.abs(sums) ** 2) - self.noise_mean) / self.noise_deviation
 
 
