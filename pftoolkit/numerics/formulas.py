@@ -19,6 +19,7 @@ vector instructions. It may return lanes, or tuples of them, which the kernel ke
 hands to the next formula.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
@@ -65,6 +66,8 @@ def formula(function: Function) -> Function:
     @cache
     def result_type(kinds: tuple[Any, ...]) -> Any:
         """Found by a trial run, whose instructions are thrown away."""
+        if inspect.signature(function).return_annotation in (None, "None"):
+            return types.none  # which spares the time of that run
         context = cpu_target.target_context
         signature = ir.FunctionType(ir.VoidType(), [context.get_value_type(x) for x in kinds])
         trial = ir.Function(ir.Module(), signature, TRIAL_RUN)
