@@ -1,5 +1,6 @@
 """Formulas in kernels give what NumPy gives, and the FFT in lanes gives what NumPy's does."""
 
+import gc
 import platform
 import re
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from pftoolkit.numerics import fft, lanes
 from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
 from pftoolkit.numerics.lanes import LANES, lanes_from
 
 
@@ -77,6 +79,25 @@ def test_a_formula_that_branches_is_refused():
 
     with pytest.raises(TypeError, match="cannot branch"):
         numba.njit(lambda x: size(x))(1.0)
+
+
+@pytest.mark.parametrize("is_collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was_even_if_it_fails(is_collecting):
+    seen = []
+
+    @formula
+    def refuse(x) -> None:
+        seen.append(gc.isenabled())
+        raise ValueError("refused")
+
+    (gc.enable if is_collecting else gc.disable)()
+    try:
+        with pytest.raises(ValueError, match="refused"):
+            lean_kernel(lambda x: refuse(x))(1.0)
+        assert gc.isenabled() == is_collecting
+    finally:
+        gc.enable()
+    assert seen == [False]
 
 
 def test_shuffles_move_the_lanes_as_numpy_would():

@@ -4,6 +4,7 @@ Kernels are serial and release the GIL; `execution.tasks` runs them side by side
 their loops are mostly the formulas of `formulas.py`.
 """
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -25,7 +26,8 @@ _INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython
 
 
 @contextmanager
-def _with_compiler() -> Iterator[None]:
+def _compiler_enabled() -> Iterator[None]:
+    """Python cannot run vector lanes, so NUMBA_DISABLE_JIT is only for other code."""
     with global_compiler_lock:
         setting = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
         numba.config.DISABLE_JIT = 0  # type: ignore[attr-defined]
@@ -35,13 +37,29 @@ def _with_compiler() -> Iterator[None]:
             numba.config.DISABLE_JIT = setting  # type: ignore[attr-defined]
 
 
+@contextmanager
+def _garbage_left_for_later() -> Iterator[None]:
+    """The compiler makes so many objects that collecting them as it goes slows it by a tenth."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 def _compiled(function: Function, **options: Any) -> Any:
-    """`numba.njit`. Python cannot run vector lanes, so NUMBA_DISABLE_JIT is only for other code."""
-    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return numba.njit(**options)(function)
-    with _with_compiler():
+    """`numba.njit`, which compiles within the two settings above."""
+    with _compiler_enabled():
         compiled = numba.njit(**options)(function)
-    compiled.compile = _with_compiler()(compiled.compile)
+    numbas_compile = compiled.compile
+
+    def compile_for(signature: Any) -> Any:
+        with _compiler_enabled(), _garbage_left_for_later():
+            return numbas_compile(signature)
+
+    compiled.compile = compile_for
     return compiled
 
 
