@@ -17,7 +17,7 @@ import numpy as np
 
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.jit import step_kernel
 from pftoolkit.numerics.lanes import LANES, Complex, lanes_from, smaller, transposed
 
 # The sizes of butterfly. The first that divides what is left of a length is taken.
@@ -77,7 +77,7 @@ def long_plan(length: int) -> LongPlan | None:
     return LongPlan(short, turns)
 
 
-@lean_kernel
+@step_kernel
 def side_by_side(data: Array, how: Plan) -> None:
     """Transform each lane in place. Sample j of all the lanes begins at `LANES * j`.
 
@@ -111,7 +111,7 @@ def side_by_side(data: Array, how: Plan) -> None:
         n_parts *= radix
 
 
-@lean_kernel
+@step_kernel
 def long_transform(data: Array, how: LongPlan, out: Array) -> None:
     """Write the transform of `data`, which it overwrites, into `out` (Bailey 1990).
 

@@ -76,6 +76,14 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, **_LEAN)
 
 
+def step_kernel(function: Function) -> Function:
+    """A `lean_kernel` that is a large step of another. It is compiled only as a part of that one.
+
+    Numba would otherwise optimise it once alone, and again in each kernel above it.
+    """
+    return kernel(function, **_LEAN, inline="always")
+
+
 def exact_kernel(function: Function) -> Function:
     """A `lean_kernel` that rounds every step as NumPy does."""
     return kernel(function, **_LEAN, fastmath=False)

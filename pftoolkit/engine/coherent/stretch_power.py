@@ -18,7 +18,7 @@ from pftoolkit.engine.coherent.baseband import Basebands
 from pftoolkit.numerics import fft
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.jit import lean_kernel, step_kernel
 from pftoolkit.numerics.lanes import (
     LANE_NUMBERS,
     LANES,
@@ -140,7 +140,7 @@ def _all_steps(
             _square(spectra, length, noise_mean[stretch], tables[stretch, slope])
 
 
-@lean_kernel
+@step_kernel
 def _lay_end_to_end(terms: _Terms, stretch: int, slope: int, length: int, series: Array) -> None:
     """Step 1. Samples at negative times wrap around to the end, as an FFT expects."""
     for m in range(0, series.shape[2], LANES):
@@ -183,7 +183,7 @@ def _fold_overhang(series: Array, length: int) -> None:
         series[pattern, part, lanes_from(0)] += series[pattern, part, lanes_from(length)]
 
 
-@lean_kernel
+@step_kernel
 def _square(spectra: Array, length: int, noise_mean: Lanes, table: Array) -> None:
     """Step 3, for a `table` along (phase, bin)."""
     # A table may be wider than the spectra, which are periodic.
