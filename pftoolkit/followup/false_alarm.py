@@ -50,6 +50,7 @@ class SearchRecord(NamedTuple):
     keep: float
     snr: float = np.nan
     band_false_alarm: float = np.nan
+    on_line: bool = False
 
     @property
     def confirming_snr(self) -> float:

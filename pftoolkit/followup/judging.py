@@ -37,7 +37,12 @@ def judged(fitter: Fitter, fit: Fit, whole: FullyCoherent, times: Array) -> Outc
     if fit.has_faded or not is_steady(whole):
         return _judged_while_on(replace(fitter, data=whole.data), fit, times)
 
-    outcome = described(verdicts.judge(whole, two_f_of_lines(whole)), fit, whole, times)
+    verdict = verdicts.judge(whole, two_f_of_lines(whole))
+    # The stages may leave a faint line for a peak of the noise, where no line is then found.
+    rests_on_a_line = fit.start.search.on_line and fit.rests_on_search(whole.two_f)
+    if verdict == verdicts.SURVIVED and rests_on_a_line:
+        verdict = verdicts.UNDECIDED
+    outcome = described(verdict, fit, whole, times)
     if outcome.is_of_interest and fit.spread is not None:
         return replace(outcome, estimates=fit.spread.estimates(whole))
     return outcome

@@ -26,7 +26,13 @@ def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
     settings = search_settings(candidate)
     counts = {name: n_candidates if count == UNKNOWN else count for name, count in settings.items()}
     found = repeated_variables(candidate)
-    return SearchRecord(**counts, snr=found["snr"], band_false_alarm=found["band_false_alarm"])
+    return SearchRecord(
+        n_templates=counts["n_templates"],
+        keep=counts["keep"],
+        snr=found["snr"],
+        band_false_alarm=found["band_false_alarm"],
+        on_line=bool(found["on_line"]),
+    )
 
 
 def search_settings(candidate: xr.Dataset) -> dict[str, int]:

@@ -78,6 +78,18 @@ def test_a_source_that_looks_like_a_line_is_undecided():
 # Unsteady sources
 
 
+def test_a_faint_line_that_the_stages_leave_is_undecided():
+    best = verdict_cases.line(1126).best
+    assert best.verdict == "undecided" and best.on_line and 50 < best.two_f < 90
+
+
+def test_a_flag_for_a_line_leaves_a_significant_two_f_its_verdict(noise):
+    sfts = pf.inject(noise, SOURCE)
+    candidates = pf.find_candidates(sfts, (99.999, 100.001), [(2.1, -0.5)], 1, spindown=-2e-10)
+    candidates["on_line"][:] = True
+    assert pf.follow_up(sfts, candidates).survived.item()
+
+
 def test_a_steady_sources_two_f_grows_as_expected(noise):
     best = followed(pf.inject(noise, SOURCE)).isel(candidate=0)
     assert best.survived and best[["on_start", "on_end", "phase_break"]].to_array().isnull().all()
