@@ -13,7 +13,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32
 
 from pftoolkit.engine.work import Work
 from pftoolkit.numerics.arrays import Array, aligned
@@ -72,6 +71,7 @@ class _Terms(NamedTuple):
 class _Block(NamedTuple):
     """Bins that share their shifts."""
 
+    number: int
     first_bin: int  # counted from the first column
     n_used: int
     n_read: int  # that, rounded up to a `BIN_MULTIPLE`
@@ -95,7 +95,7 @@ class RunningSums:
         even_size = self._n_bins / math.ceil(self._n_bins / max_block_bins)
         block_size = rounded_up(even_size)
         n_blocks = math.ceil(self._n_bins / block_size)
-        shape = (n_blocks, n_channels, n_templates, columns_per_bin, block_size)
+        shape = (n_channels, n_templates, n_blocks, columns_per_bin, block_size)
         self._values = aligned(shape)
         self._values[:] = 0
 
@@ -117,23 +117,28 @@ class RunningSums:
         _, n_phases, width = table.shape
         by_term = map(np.ascontiguousarray, (entries, first, rate, weights))
         terms = _Terms(table.reshape(-1), n_phases, width, *by_term)
-        _, _, n_templates, columns_per_bin, block_size = self._values.shape
+        _, n_templates, n_blocks, columns_per_bin, block_size = self._values.shape
         starts = aligned((min(n_templates, _TEMPLATES_AT_ONCE), columns_per_bin, LANES), np.int64)
-        for number, sums in enumerate(self._values):
+        for number in range(n_blocks):
             first_bin = number * block_size
             n_used = min(block_size, self._n_bins - first_bin)
-            block = _Block(first_bin, n_used, rounded_up(n_used))
-            _slide(terms, block, starts, sums[first_channel:])
+            block = _Block(number, first_bin, n_used, rounded_up(n_used))
+            _slide(terms, block, starts, self._values[first_channel:])
 
     def by_column(self) -> Array:
-        _, n_channels, n_templates, columns_per_bin, _ = self._values.shape
+        """The finished sums. They may take over the memory, so nothing can be added after this."""
+        values = self._values
+        del self._values
+        n_channels, n_templates, _, columns_per_bin, _ = values.shape
         if columns_per_bin != 2:
-            ordered = self._values.transpose(1, 2, 0, 4, 3).reshape(n_channels, n_templates, -1)
+            ordered = values.swapaxes(3, 4).reshape(n_channels, n_templates, -1)
             return np.ascontiguousarray(ordered[..., : self._n_columns])
-        # Two columns to a bin is the default, and gets a kernel.
-        ordered = np.empty((n_channels, n_templates, self._n_columns), dtype=float32)
-        _interleave(self._values, ordered)
-        return ordered
+
+        # Two columns to a bin is the default. It gets a kernel, which needs no second large array.
+        by_row = values.reshape(n_channels * n_templates, *values.shape[2:])
+        ordered = values.reshape(-1)[: len(by_row) * self._n_columns]
+        _interleave(by_row, aligned((by_row[0].size,)), ordered.reshape(len(by_row), -1))
+        return ordered.reshape(n_channels, n_templates, -1)
 
 
 @formula
@@ -148,8 +153,8 @@ def flat_start(entry: Lanes, position: Lanes, n_phases: int, width: int, n_read:
 
 @lean_kernel
 def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
-    """The kernel of `RunningSums.add`, for `sums` along (channel, template, step, bin)."""
-    _, n_templates, n_steps, _ = sums.shape
+    """The kernel of `RunningSums.add`, for `sums` along (channel, template, block, step, bin)."""
+    _, n_templates, _, n_steps, _ = sums.shape
     n_channels, n_weight_rows, _ = terms.weights.shape
     n_terms = terms.first.shape[1]
     for first_template in range(0, n_templates, _TEMPLATES_AT_ONCE):
@@ -172,7 +177,7 @@ def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
                         weights = terms.weights[channel, row, first_term:]
                         for step in range(n_steps):
                             own = starts[template - first_template, step]
-                            total = sums[channel, template, step]
+                            total = sums[channel, template, block.number, step]
                             add_rows(terms.table, own, weights, n_rows, first, stop, total)
 
 
@@ -233,21 +238,28 @@ def _write(total: Array, first: int, sums: list[Lanes]) -> None:
 
 
 @lean_kernel
-def _interleave(sums: Array, ordered: Array) -> None:
-    """Copy `sums` along (block, channel, template, step, bin) into the order of the columns."""
-    n_blocks, n_channels, n_templates, _, block_size = sums.shape
-    for channel in range(n_channels):
-        for template in range(n_templates):
-            for block in range(n_blocks):
-                for first_bin in range(0, block_size, LANES):
-                    _zip_steps(sums, block, channel, template, first_bin, ordered)
+def _interleave(sums: Array, scratch: Array, ordered: Array) -> None:
+    """Put `sums` along (row, block, step, bin) into the order of the columns.
+
+    `ordered` may begin where they do. Its rows are no longer, so none overwrites a later one.
+    """
+    n_rows, n_blocks, _, block_size = sums.shape
+    for row in range(n_rows):
+        for block in range(n_blocks):
+            for first_bin in range(0, block_size, LANES):
+                _zip_steps(sums, row, block, first_bin, scratch)
+        for column in range(0, ordered.shape[1], LANES):
+            _copy_columns(scratch, column, ordered, row)
 
 
 @formula
-def _zip_steps(
-    sums: Array, block: int, channel: int, template: int, first_bin: int, ordered: Array
-) -> None:
-    steps = [sums[block, channel, template, step, lanes_from(first_bin)] for step in range(2)]
-    first_column = 2 * (block * sums.shape[4] + first_bin)
-    for i, columns in enumerate(zipped(*steps)):
-        ordered[channel, template, lanes_from(first_column + LANES * i, ordered.shape[2])] = columns
+def _zip_steps(sums: Array, row: int, block: int, first_bin: int, columns: Array) -> None:
+    steps = [sums[row, block, step, lanes_from(first_bin)] for step in range(2)]
+    first_column = 2 * (block * sums.shape[3] + first_bin)
+    for i, in_order in enumerate(zipped(*steps)):
+        columns[lanes_from(first_column + LANES * i)] = in_order
+
+
+@formula
+def _copy_columns(columns: Array, first: int, ordered: Array, row: int) -> None:
+    ordered[row, lanes_from(first, ordered.shape[1])] = columns[lanes_from(first)]
