@@ -63,6 +63,8 @@ def snr_from_lines(
     track never leaves, the two cannot be told apart and the line counts in full.
     """
     snr = np.zeros(is_line.shape)
+    if not is_line.any():
+        return snr
     columns = spectra.nearest_columns(track)
     if not is_line[spectra.detector_index, columns].any():
         return snr

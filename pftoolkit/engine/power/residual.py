@@ -143,9 +143,10 @@ class PowerPeak:
         return self.weighting.significance(snrs).item()
 
     def by_detector(self, measured: Measurement) -> DetectorSNRs:
-        detector_index = self.residual.spectra.detector_index
-        sums = np.bincount(detector_index, measured.terms)
-        variances = np.bincount(detector_index, measured.weights**2)
+        spectra = self.residual.spectra
+        firsts = np.searchsorted(spectra.detector_index, np.arange(spectra.n_detectors))
+        sums = np.add.reduceat(measured.terms, firsts, dtype=float)
+        variances = np.add.reduceat(measured.weights**2, firsts, dtype=float)
         alone = sums / np.sqrt(np.where(variances > 0, variances, np.nan))
 
         # A real source's SNR divides among the detectors as the variance does.
