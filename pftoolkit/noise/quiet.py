@@ -33,6 +33,8 @@ def implausibly_quiet(level: Array) -> Array:
     least_drop = np.log(_QUIETER_THAN_QUARTILE)
     fence = max(least_drop, _OUTLIER_FENCE * (median - quartile))
     is_outlier_in_run = log_level < quartile - fence
+    if not is_outlier_in_run.any():  # which spares the filter's time
+        return is_absurd
 
     # The filter runs in two dimensions, since SciPy 1.15 corrupts memory in its filter for one.
     size = (1, min(_N_NEIGHBOURS, level.size))
