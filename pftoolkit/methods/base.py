@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,10 +14,14 @@ from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
 from pftoolkit.numerics.arrays import Array, Values, aligned_rows
-from pftoolkit.numerics.lazy import lazy
-from pftoolkit.numerics.polynomials import even_series, off_centre
+from pftoolkit.numerics.polynomials import Series, even_series, off_centre
 from pftoolkit.observation.observation import Observation, relative_noise
 from pftoolkit.sft.windows import RECTANGULAR, Window
+
+
+@lru_cache(maxsize=32)
+def _leakage_series(window: Window, reach: float) -> Series:
+    return even_series(window.leakage, reach)
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,10 @@ class TrialSetup:
     start: Array
     t_sft: float
 
-    @lazy
-    def leakage(self) -> tuple[Any, ...]:
+    @property
+    def leakage(self) -> Series:
         """The series for the leakage, as far as a signal can lie from the bin that is read."""
-        return even_series(self.window.leakage, 0.5 + self.population.frequency_mismatch)
+        return _leakage_series(self.window, 0.5 + self.population.frequency_mismatch)
 
     @classmethod
     def at(

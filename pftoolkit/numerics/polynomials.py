@@ -4,7 +4,6 @@ Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bou
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from numpy import float32, int32
@@ -111,7 +110,6 @@ def phasor_less_one(cycles: Lanes) -> Complex:
     return Complex(-twice_sin * sin, twice_sin * cos)
 
 
-@lru_cache(maxsize=32)
 def even_series(function: Callable[[Array], Array], reach: float) -> Series:
     """The coefficients with which `even` gives a function like sinc for |x| <= reach <= 2.5."""
     reach, degree = (1.0, 5) if reach <= 1 else (2.5, 9)
