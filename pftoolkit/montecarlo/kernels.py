@@ -4,8 +4,9 @@ Each bin takes one random 32-bit word. Its top 31 bits give the noise power, whi
 exponential, and its low 8 bits the angle between noise and signal. A signal of power L in noise
 of power E at angle theta gives p = L + E + 2 sqrt(L E) cos(theta).
 
-The steps are separate short loops over buffers in the first-level cache. That is faster than one
-long loop, whose chain of dependent instructions starves the processor.
+The steps are separate short loops over buffers in the first-level cache: the words, then E and L,
+then p and its sums. That is faster than one long loop, whose chain of dependent instructions
+starves the processor.
 """
 
 from collections.abc import Sequence
@@ -42,12 +43,14 @@ class Responses(NamedTuple):
 
 class Scratch(NamedTuple):
     words: Array  # along (word, block, trial)
-    power: Array  # along (block, trial), for one of the words
+    # Along (block, trial), for one of the words:
+    power: Array  # first E, and then p
+    signal_power: Array  # L
 
     @classmethod
     def empty(cls) -> "Scratch":
         words = aligned((N_WORDS, _BLOCKS_AT_ONCE, LANES), np.uint32)
-        return cls(words, aligned((_BLOCKS_AT_ONCE, LANES)))
+        return cls(words, *aligned((2, _BLOCKS_AT_ONCE, LANES)))
 
 
 @formula
@@ -80,7 +83,7 @@ def run_trials(
     The lanes run along the trials. One block of the generator serves four SFTs, which lie a quarter
     of the padded run apart.
     """
-    words, power = scratch
+    words, power, signal_power = scratch
     quarter = responses.q.size // N_WORDS
     n_trials = sums.shape[1]
     for trial in range(0, n_trials, LANES):
@@ -94,13 +97,18 @@ def run_trials(
             for row in range(N_WORDS):
                 first_sft = row * quarter + first_block
                 count = smaller(n_blocks, n_sfts - first_sft)
-                for i in range(count):
-                    _write_noise(words, row, i, power)
                 if signals.intensity[0] > 0:
                     for i in range(count):
-                        _add_signal(signal, responses, first_sft + i, leakage, words, row, i, power)
-                for i in range(count):
-                    recent = _plus_excess(recent, responses, first_sft + i, power, i)
+                        _write_noise(words, row, i, power)
+                        _write_signal(signal, responses, first_sft + i, leakage, i, signal_power)
+                    for i in range(count):
+                        _add_signal(signal_power, words, row, i, power)
+                        recent = _plus_excess(recent, responses, first_sft + i, power, i)
+                else:
+                    for i in range(count):
+                        _write_noise(words, row, i, power)
+                    for i in range(count):
+                        recent = _plus_excess(recent, responses, first_sft + i, power, i)
 
                 for lane in range(smaller(LANES, saved.shape[0] - trial)):
                     for i in range(count):
@@ -125,22 +133,21 @@ def _write_noise(words: Array, row: int, i: int, power: Array) -> None:
 
 
 @formula
-def _add_signal(
-    signal: Signals,
-    responses: Responses,
-    sft: int,
-    leakage: Series,
-    words: Array,
-    row: int,
-    i: int,
-    power: Array,
+def _write_signal(
+    signal: Signals, responses: Responses, sft: int, leakage: Series, i: int, signal_power: Array
 ) -> None:
-    """Turn E into p."""
+    """L is the power that the signal leaves in the bin that is read."""
     miss = polynomials.off_centre(responses.bin_phase[sft] + signal.template_offset)
     left = polynomials.even(leakage, miss + signal.frequency_offset)
-    kept = full_power(signal, Responses(*(values[sft] for values in responses))) * left * left
-    beat = np.sqrt(kept * power[i]) * noise_cosine(words[row, i])
-    power[i] += kept + 2 * beat
+    full = full_power(signal, Responses(*(values[sft] for values in responses)))
+    signal_power[i] = full * left * left
+
+
+@formula
+def _add_signal(signal_power: Array, words: Array, row: int, i: int, power: Array) -> None:
+    """Turn E into p."""
+    beat = np.sqrt(signal_power[i] * power[i]) * noise_cosine(words[row, i])
+    power[i] += signal_power[i] + 2 * beat
 
 
 def full_power(signal: Signals, r: Responses) -> Lanes:
