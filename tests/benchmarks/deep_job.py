@@ -88,9 +88,16 @@ def draw(seconds, counts, path):
         error = np.sqrt(share * (1 - share) / n_sources)
         style = {"GCT": "sC3"}.get(name, "oC0" if name in FIRST_STAGES else "DC2")
         panel.errorbar(seconds[name], 100 * share, 100 * error, fmt=style)
-        place = (seconds[name], 100 * (share + error))
-        label = name.replace(", ", ",\n")
-        panel.annotate(label, place, xytext=(0, 3), textcoords="offset points", ha="center")
+        # The labels of the lower points hang below them, clear of those that are followed up.
+        side = 1 if name in FOLLOWED_UP else -1
+        panel.annotate(
+            name.replace(", ", ",\n"),
+            (seconds[name], 100 * (share + side * error)),
+            xytext=(0, 3 * side),
+            textcoords="offset points",
+            ha="center",
+            va="bottom" if side > 0 else "top",
+        )
     panel.set(xscale="log", xlabel="CPU seconds", ylabel=f"Sources recovered at depth {FAINT} (%)")
     panel.margins(0.15)
     figure.savefig(path, dpi=130)
