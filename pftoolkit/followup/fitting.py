@@ -9,7 +9,7 @@ from pftoolkit.followup import peaks
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
 from pftoolkit.followup.f_statistic import FStatistic
-from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, NoisePeaks, Threshold
+from pftoolkit.followup.false_alarm import NoisePeaks, Threshold
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.outcome import Start
@@ -59,11 +59,6 @@ class Fit:
         """The candidate's false alarm, if it has this 2F."""
         from_two_f = 1.0 if self.noise is None else self.noise.false_alarm(two_f)
         return min(self.search_false_alarm, from_two_f)
-
-    def rests_on_search(self, two_f: float) -> bool:
-        """True if this 2F is not significant by itself, and the search gives the false alarm."""
-        by_itself = replace(self, search_false_alarm=1.0).false_alarm(two_f)
-        return by_itself > max(DEFAULT_FALSE_ALARM, self.search_false_alarm)
 
     def passes(self, threshold: Threshold, two_f: float) -> bool:
         return threshold.is_passed(two_f, self.false_alarm(two_f))

@@ -10,7 +10,7 @@ from pftoolkit.followup.fitting import Fit, Fitter
 from pftoolkit.followup.full_coherence import TWO_F_IN_NOISE, FullyCoherent
 from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.steadiness import is_steady
-from pftoolkit.followup.tones import two_f_of_lines
+from pftoolkit.followup.tones import MIN_FRACTION_EXPLAINED, two_f_of_lines
 from pftoolkit.followup.unsteady import loudest_part, when_on
 from pftoolkit.numerics.arrays import Array
 
@@ -38,14 +38,23 @@ def judged(fitter: Fitter, fit: Fit, whole: FullyCoherent, times: Array) -> Outc
         return _judged_while_on(replace(fitter, data=whole.data), fit, times)
 
     verdict = verdicts.judge(whole, two_f_of_lines(whole))
-    # The stages may leave a faint line for a peak of the noise, where no line is then found.
-    rests_on_a_line = fit.start.search.on_line and fit.rests_on_search(whole.two_f)
-    if verdict == verdicts.SURVIVED and rests_on_a_line:
+    if verdict == verdicts.SURVIVED and _may_rest_on_a_line(fitter, fit, whole.two_f):
         verdict = verdicts.UNDECIDED
     outcome = described(verdict, fit, whole, times)
     if outcome.is_of_interest and fit.spread is not None:
         return replace(outcome, estimates=fit.spread.estimates(whole))
     return outcome
+
+
+def _may_rest_on_a_line(fitter: Fitter, fit: Fit, two_f: float) -> bool:
+    """True if it was found on a line, and is not significant without what that line may give.
+
+    The stages can leave a faint line for a peak of the noise, at which no line is then found. So
+    the search's SNR is no evidence, and nor is the part of 2F that a line can give unnoticed.
+    """
+    without_search = replace(fit, search_false_alarm=1.0)
+    own_two_f = (1 - MIN_FRACTION_EXPLAINED) * two_f
+    return fit.start.search.on_line and not without_search.passes(fitter.threshold, own_two_f)
 
 
 def _judged_while_on(fitter: Fitter, fit: Fit, times: Array) -> Outcome:

@@ -17,7 +17,7 @@ from pftoolkit.numerics.arrays import Array
 
 # A line counts if it would give the candidate this fraction of its 2F in that detector. Otherwise
 # it is a peak of the noise, or a line that has nothing to do with the candidate.
-_MIN_FRACTION_EXPLAINED = 0.25
+MIN_FRACTION_EXPLAINED = 0.25
 # What a line's amplitude, phase, frequency and drift take from the noise. Each line after the first
 # is charged this, since a source gains nothing of the kind from another detector.
 _TWO_F_FROM_FITTING = 4
@@ -70,7 +70,7 @@ def _two_f_of_lines_along(coherent: FullyCoherent) -> float:
         if not own_two_f > 0:
             continue
         tone = _loudest_tone(coherent, coherent.data.detector_index == detector)
-        if _two_f_along(coherent, detector, tone) > _MIN_FRACTION_EXPLAINED * own_two_f:
+        if _two_f_along(coherent, detector, tone) > MIN_FRACTION_EXPLAINED * own_two_f:
             by_line.append(tone.two_f)
     return sum(by_line) - _TWO_F_FROM_FITTING * max(len(by_line) - 1, 0)
 

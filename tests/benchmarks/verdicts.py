@@ -1,6 +1,6 @@
 """The follow-up's verdicts, errors and false alarms, over the random cases of `random_cases.py`.
 
-Give the names of some studies to run only those. The follow-up was tuned on seeds below 2000.
+Give the names of some studies to run only those. The follow-up was tuned on seeds below 3000.
 """
 
 import multiprocessing
@@ -13,7 +13,7 @@ import numpy as np
 import verdict_cases as cases
 from random_cases import DAY, PARAMETERS, pulls
 
-FIRST_SEED = 2000
+FIRST_SEED = 3000
 
 
 def trials(make, count):

@@ -78,8 +78,11 @@ def test_a_source_that_looks_like_a_line_is_undecided():
 # Unsteady sources
 
 
-def test_a_faint_line_that_the_stages_leave_is_undecided():
-    best = verdict_cases.line(1126).best
+@pytest.mark.parametrize("seed", [1126, 2036])
+def test_a_faint_line_that_the_stages_leave_is_undecided(seed):
+    followed = verdict_cases.line(seed).followed
+    assert not followed.survived.any()
+    best = followed.isel(candidate=followed.two_f.argmax("candidate"))
     assert best.verdict == "undecided" and best.on_line and 50 < best.two_f < 90
 
 
