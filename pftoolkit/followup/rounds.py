@@ -1,8 +1,9 @@
 """The order in which candidates are followed up, so that loud sources do not mislead the others.
 
-A source that is loud in single SFTs would draw every nearby candidate onto its sidelobes. So each
-of those has a round of its own, and is taken out of the data before the next. All the others share
-the last round: they are fitted side by side, and then judged from the loudest down.
+A source that is loud in single SFTs, or far above the noise in its search, would draw every nearby
+candidate onto its sidelobes. So each of those has a round of its own, and is taken out of the data
+before the next. All the others share the last round: they are fitted side by side, and then judged
+from the loudest down.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ from pftoolkit.numerics.arrays import Array
 # A candidate that keeps less than this fraction of its 2F without the louder ones owes them its
 # SNR in the search, too.
 _MIN_FRACTION_OF_OWN_TWO_F = 0.5
+# Above this SNR in its search, a source has sidelobes that are significant and slow to fit.
+_SNR_FOR_OWN_ROUND = 30
 
 
 class Job(NamedTuple):
@@ -35,6 +38,10 @@ class Job(NamedTuple):
     fitter: Fitter
     start: Start
     loudness: float = 0.0
+
+    @property
+    def has_own_round(self) -> bool:
+        return self.loudness > 0 or self.start.search.snr > _SNR_FOR_OWN_ROUND
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +102,9 @@ def outcomes_of(
 
 def _rounds(jobs: Sequence[Job]) -> list[list[int]]:
     """The numbers of each round's jobs."""
-    loud = [number for number, job in enumerate(jobs) if job.loudness > 0]
-    loud.sort(key=lambda number: -jobs[number].loudness)
-    others = [number for number, job in enumerate(jobs) if not job.loudness > 0]
+    loud = [number for number, job in enumerate(jobs) if job.has_own_round]
+    loud.sort(key=lambda i: (-jobs[i].loudness, -np.nan_to_num(jobs[i].start.search.snr)))
+    others = [number for number, job in enumerate(jobs) if not job.has_own_round]
     return [[number] for number in loud] + ([others] if others else [])
 
 

@@ -22,6 +22,7 @@ from pftoolkit.sft.source import template_of
 
 METHOD = pf.Coherent(4 * 3600)
 SOURCE = pf.Source(100.0, 2.1, -0.5, 1.2e-24, 0.4, 0.3, -2e-10, GPS)
+DIRECTED = {"spindown": SOURCE.spindown, "reference_time": GPS, "method": METHOD}
 # Cases that take a fraction of a second.
 SMALL = {"days": (1, 8), "frequency": (25, 300)}
 
@@ -88,7 +89,7 @@ def test_a_faint_line_that_the_stages_leave_is_undecided(seed):
 
 def test_a_flag_for_a_line_leaves_a_significant_two_f_its_verdict(noise):
     sfts = pf.inject(noise, SOURCE)
-    candidates = pf.find_candidates(sfts, (99.999, 100.001), [(2.1, -0.5)], 1, spindown=-2e-10)
+    candidates = pf.find_candidates(sfts, (99.999, 100.001), [(2.1, -0.5)], 1, **DIRECTED)
     candidates["on_line"][:] = True
     assert pf.follow_up(sfts, candidates).survived.item()
 
@@ -206,6 +207,16 @@ def test_a_very_loud_source_has_its_amplitude_and_hides_no_other(noise):
     louder = followed(pf.inject(noise, replace(SOURCE, h0=1.2e-22))).isel(candidate=0)
     assert louder.two_f / result.two_f[0] == pytest.approx(9, rel=0.04) and louder.two_f > 1e7
     assert louder.h0 / 1.2e-22 == pytest.approx(1, abs=0.005)
+
+
+def test_a_source_that_is_loud_only_in_its_search_is_taken_out_before_its_echoes_are_fitted():
+    source = replace(SOURCE, h0=7e-25)
+    sfts = pf.simulate_sfts(run(20), (99.93, 100.07), source, seed=1)
+    found = pf.find_candidates(sfts, (99.999, 100.001), [(2.1, -0.5)], 1, **DIRECTED)
+    assert 30 < found.snr.item() < 100
+    echo = found.assign(frequency=found.frequency + 2e-5, snr=found.snr / 4)
+    first, second = pf.follow_up(sfts, xr.concat([found, echo], "candidate")).two_f.values
+    assert 1000 < first < 3000 and not second > 70
 
 
 @pytest.mark.parametrize("window", ["rectangular", "hann"])
