@@ -188,7 +188,7 @@ class TwoLevelSum:
 
 
 def _distinct(steps: Array) -> tuple[Array, Array]:
-    """`numpy.unique` and its inverse, for counts. Small ones need no sorting."""
+    """`numpy.unique` and its inverse, for counts. Small ones need no sort, which is far slower."""
     if steps.max() > steps.size:
         return np.unique(steps, return_inverse=True)
     is_used = np.bincount(steps.ravel()) > 0
