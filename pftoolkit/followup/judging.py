@@ -38,7 +38,7 @@ def judged(fitter: Fitter, fit: Fit, whole: FullyCoherent, times: Array) -> Outc
         return _judged_while_on(replace(fitter, data=whole.data), fit, times)
 
     verdict = verdicts.judge(whole, two_f_of_lines(whole))
-    if verdict == verdicts.SURVIVED and _may_rest_on_a_line(fitter, fit, whole.two_f):
+    if verdict == verdicts.SURVIVED and not _is_significant_by_two_f(fitter, fit, whole.two_f):
         verdict = verdicts.UNDECIDED
     outcome = described(verdict, fit, whole, times)
     if outcome.is_of_interest and fit.spread is not None:
@@ -46,15 +46,15 @@ def judged(fitter: Fitter, fit: Fit, whole: FullyCoherent, times: Array) -> Outc
     return outcome
 
 
-def _may_rest_on_a_line(fitter: Fitter, fit: Fit, two_f: float) -> bool:
-    """True if it was found on a line, and is not significant without what that line may give.
+def _is_significant_by_two_f(fitter: Fitter, fit: Fit, two_f: float) -> bool:
+    """Whether a candidate passes without its search's SNR, which a line may have given.
 
-    The stages can leave a faint line for a peak of the noise, at which no line is then found. So
-    the search's SNR is no evidence, and nor is the part of 2F that a line can give unnoticed.
+    The stages can leave a faint line for a peak of the noise, at which no line is then found. If
+    the search saw a line, the part of 2F that one can give unnoticed does not count either.
     """
-    without_search = replace(fit, search_false_alarm=1.0)
-    own_two_f = (1 - MIN_FRACTION_EXPLAINED) * two_f
-    return fit.start.search.on_line and not without_search.passes(fitter.threshold, own_two_f)
+    if fit.start.search.on_line:
+        two_f *= 1 - MIN_FRACTION_EXPLAINED
+    return replace(fit, search_false_alarm=1.0).passes(fitter.threshold, two_f)
 
 
 def _judged_while_on(fitter: Fitter, fit: Fit, times: Array) -> Outcome:

@@ -14,13 +14,16 @@ import verdict_cases as cases
 from random_cases import DAY, PARAMETERS, pulls
 
 FIRST_SEED = 3000
+# Lines from the seeds below this shaped the rule that a survivor needs a significant 2F.
+FIRST_SEED_OF_LINES = 4000
 
 
 def trials(make, count):
     """One process for each core, with one thread each."""
+    first = FIRST_SEED_OF_LINES if make is cases.line else FIRST_SEED
     os.environ |= {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with multiprocessing.get_context("spawn").Pool(None, warnings.simplefilter, ["ignore"]) as pool:
-        results = pool.map(make, range(FIRST_SEED, FIRST_SEED + count), chunksize=1)
+        results = pool.map(make, range(first, first + count), chunksize=1)
         pool.close()
         pool.join()
     return results
@@ -87,6 +90,7 @@ def glitches():
 
 def loud_sources():
     clear = clear_ones("loud sources", cases.loud_source, 80)
+    list_others(clear, "survived")
     for label, counts in [
         ("the search", [(x.candidates.band_false_alarm < 1e-3).sum().item() for x in clear]),
         ("the follow-up", [(x.followed.false_alarm < 0.01).sum().item() for x in clear]),

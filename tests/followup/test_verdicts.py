@@ -79,12 +79,11 @@ def test_a_source_that_looks_like_a_line_is_undecided():
 # Unsteady sources
 
 
-@pytest.mark.parametrize("seed", [1126, 2036])
+@pytest.mark.parametrize("seed", [1126, 2036, 3163])
 def test_a_faint_line_that_the_stages_leave_is_undecided(seed):
     followed = verdict_cases.line(seed).followed
     assert not followed.survived.any()
-    best = followed.isel(candidate=followed.two_f.argmax("candidate"))
-    assert best.verdict == "undecided" and best.on_line and 50 < best.two_f < 90
+    assert 20 < followed.two_f[followed.verdict == "undecided"].item() < 90
 
 
 def test_a_flag_for_a_line_leaves_a_significant_two_f_its_verdict(noise):
