@@ -94,7 +94,9 @@ def scaling():
 
     def search(method, days=18, width=0.25, keep=50):
         sfts, options = long_job.job(days, 100, width)
-        options |= {"sky": sky, "spindown": np.linspace(-1e-9, 0, 10), "keep": keep}
+        # Power needs more rows, or its time would be mostly overhead.
+        n_spindowns = 300 if method == "circular" else 10
+        options |= {"sky": sky, "spindown": np.linspace(-1e-9, 0, n_spindowns), "keep": keep}
         if method != "circular" and keep != 50:
             return lambda: pf.follow_up(sfts, pf.find_candidates(sfts, method=method, **options))
         return partial(pf.find_candidates, sfts, method=method, **options)
