@@ -26,4 +26,13 @@ def folder(name):
 
 def package(name):
     sys.path.insert(0, str(folder(name)))
-    return importlib.import_module(name)
+    release = importlib.import_module(name)
+    rename_tuples(name)
+    return release
+
+
+def rename_tuples(name):
+    """Numba tells named tuples apart by name. One that we have too would slow each call."""
+    for kind in tuple.__subclasses__():
+        if kind.__module__.startswith(f"{name}."):
+            kind.__name__ = f"{name}_{kind.__qualname__}"
