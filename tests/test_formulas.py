@@ -55,6 +55,26 @@ def test_a_formula_gives_numpys_values_and_writes_nothing_beyond_its_stop(seed, 
     assert np.isnan(out[:, stop:]).all()
 
 
+def test_a_formula_may_use_several_registers_at_once_but_not_mix_widths():
+    @formula
+    def wide(x, n, out):
+        span = lanes_from(1, x.shape[0], n_lanes=4 * LANES)
+        out[span] = arithmetic(x[span], n[span])
+
+    @formula
+    def mixed(x):
+        return x[lanes_from(0)] + x[lanes_from(0, n_lanes=2 * LANES)]
+
+    x = np.linspace(-4, 4, 60, dtype=np.float32)
+    n = np.arange(-30, 30, dtype=np.int32)
+    out = np.zeros(70, np.float32)
+    numba.njit(lambda x, n, out: wide(x, n, out))(x, n, out)
+    np.testing.assert_allclose(out[1:60], arithmetic(x, n)[1:], rtol=1e-6, atol=1e-5)
+    assert out[0] == 0 and not out[60:].any()
+    with pytest.raises(TypeError, match="16 lanes in place of 32"):
+        numba.njit(lambda x: mixed(x))(x)
+
+
 def test_lanes_beyond_an_array_are_caught_when_bounds_are_checked():
     with pytest.raises(IndexError):
         both_ways(np.ones(20, np.float32), np.ones(20, np.int32), 21, np.ones((2, 21), np.float32))

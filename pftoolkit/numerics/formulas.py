@@ -41,15 +41,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class _LanesType(types.Type):
     """What Numba knows of the lanes that a kernel carries from one formula to the next."""
 
-    def __init__(self, dtype: np.dtype) -> None:
+    def __init__(self, dtype: np.dtype, n_lanes: int) -> None:
         self.element = dtype
-        super().__init__(f"lanes({dtype})")
+        self.n_lanes = n_lanes
+        super().__init__(f"lanes({dtype}, {n_lanes})")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _LanesType) -> None:
-        super().__init__(manager, lanes, llvm_type(lanes.element, is_lanes=True))
+        super().__init__(manager, lanes, llvm_type(lanes.element, lanes.n_lanes))
 
 
 def formula(function: Function) -> Function:
@@ -122,4 +123,6 @@ def _for_numba(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
         )
         return kind, context.make_tuple(builder, kind, codes)
     (value,) = matched(builder, [result])
-    return _LanesType(value.dtype) if value.is_lanes else from_dtype(value.dtype), value.code
+    if value.n_lanes:
+        return _LanesType(value.dtype, value.n_lanes), value.code
+    return from_dtype(value.dtype), value.code

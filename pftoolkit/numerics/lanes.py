@@ -12,7 +12,8 @@ from pftoolkit.numerics.traced import Span
 # In a formula, `LANES` numbers or a single one. The type checker cannot follow them into kernels.
 Lanes = Any
 # An index along an array's last axis: `row[lanes_from(i)]` is `row[i : i + LANES]`. In
-# `row[lanes_from(i, stop)]`, the places from `stop` on read as zero and are not written.
+# `row[lanes_from(i, stop)]`, the places from `stop` on read as zero and are not written. With
+# `n_lanes=`, a formula works on several registers at once, which hides the wait for each result.
 lanes_from = Span
 
 LANE_NUMBERS = np.arange(LANES, dtype=np.float32)

@@ -18,7 +18,6 @@ _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 _LOW = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
-_LANE_COUNTS = np.arange(LANES, dtype=np.uint64)
 
 
 def derive_key(*labels: int | float | str) -> np.uint64:
@@ -49,9 +48,9 @@ def philox(key: Lanes, block: Lanes, stream: Lanes, trial: Lanes) -> list[Lanes]
     return [word.astype(np.uint32) for word in (c0, c1, c2, c3)]
 
 
-def consecutive(first: Lanes) -> Lanes:
+def consecutive(first: Lanes, n_lanes: int = LANES) -> Lanes:
     """In a formula, the lanes `first`, `first` + 1 and so on, as a part of a counter."""
-    return as_type(first, np.uint64) + _LANE_COUNTS
+    return as_type(first, np.uint64) + np.arange(n_lanes, dtype=np.uint64)
 
 
 @lean_kernel

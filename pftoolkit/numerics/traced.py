@@ -46,18 +46,18 @@ TRIAL_RUN = "trial_run"
 _INDEX = ir.IntType(32)
 
 
-def llvm_type(dtype: np.dtype, is_lanes: bool = False) -> Any:
+def llvm_type(dtype: np.dtype, n_lanes: int = 0) -> Any:
     if dtype.kind == "f":
         element = ir.FloatType() if dtype.itemsize == 4 else ir.DoubleType()
     else:
         element = ir.IntType(1 if dtype.kind == "b" else 8 * dtype.itemsize)
-    return ir.VectorType(element, LANES) if is_lanes else element
+    return ir.VectorType(element, n_lanes) if n_lanes else element
 
 
-def _suffix(dtype: np.dtype, is_lanes: bool) -> str:
+def _suffix(dtype: np.dtype, n_lanes: int) -> str:
     """How LLVM spells a type in the names of its functions."""
     element = f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-    return f"v{LANES}{element}" if is_lanes else element
+    return f"v{n_lanes}{element}" if n_lanes else element
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -67,13 +67,17 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 
 class Value(NDArrayOperatorsMixin):
-    """One number, or `LANES` of them. It follows NumPy's rules for types and broadcasting."""
+    """One number, or lanes of them. It follows NumPy's rules for types and broadcasting.
+
+    Attributes:
+        n_lanes: usually `LANES`, and 0 for a single number.
+    """
 
     def __init__(self, builder: Any, code: Any, dtype: Any) -> None:
         self.builder = builder
         self.code = code
         self.dtype = np.dtype(dtype)
-        self.is_lanes = isinstance(code.type, ir.VectorType)
+        self.n_lanes = code.type.count if isinstance(code.type, ir.VectorType) else 0
 
     def __bool__(self) -> bool:
         raise TypeError("a formula cannot branch on a kernel's numbers; use numpy.where")
@@ -94,7 +98,7 @@ class Value(NDArrayOperatorsMixin):
         if function is np.negative:
             return Value(builder, builder.fneg(*codes), dtype) if kind == 0 else 0 - self
         if function in _FLOAT_FUNCTIONS and kind == 0:
-            name = f"{_FLOAT_FUNCTIONS[function]}.{_suffix(dtype, self.is_lanes)}"
+            name = f"{_FLOAT_FUNCTIONS[function]}.{_suffix(dtype, self.n_lanes)}"
             return Value(builder, _call(builder, name, codes[0].type, *codes), dtype)
         if function in _ARITHMETIC and (instruction := _ARITHMETIC[function][min(kind, 2)]):
             # With "contract", a product and a sum may be fused into one instruction.
@@ -106,7 +110,7 @@ class Value(NDArrayOperatorsMixin):
         if function is not np.where:
             raise TypeError(f"a formula cannot call numpy.{function.__name__}")
         condition, *choices = given
-        if_true, if_false = matched(self.builder, choices, condition.is_lanes)
+        if_true, if_false = matched(self.builder, choices, condition.n_lanes)
         chosen = self.builder.select(condition.code, if_true.code, if_false.code)
         return Value(self.builder, chosen, if_true.dtype)
 
@@ -123,26 +127,28 @@ class Value(NDArrayOperatorsMixin):
             convert = "trunc"
         else:
             convert = "sext" if old.kind == "i" else "zext"
-        code = getattr(self.builder, convert)(self.code, llvm_type(new, self.is_lanes))
+        code = getattr(self.builder, convert)(self.code, llvm_type(new, self.n_lanes))
         return Value(self.builder, code, new)
 
     def view(self, dtype: Any) -> "Value":
         """The same bits as another type of the same size."""
-        code = self.builder.bitcast(self.code, llvm_type(np.dtype(dtype), self.is_lanes))
+        code = self.builder.bitcast(self.code, llvm_type(np.dtype(dtype), self.n_lanes))
         return Value(self.builder, code, dtype)
 
-    def in_every_lane(self) -> "Value":
-        if self.is_lanes:
+    def broadcast(self, n_lanes: int) -> "Value":
+        if self.n_lanes == n_lanes:
             return self
-        empty = ir.Constant(llvm_type(self.dtype, is_lanes=True), None)
+        if self.n_lanes:
+            raise TypeError(f"a formula cannot use {self.n_lanes} lanes in place of {n_lanes}")
+        empty = ir.Constant(llvm_type(self.dtype, n_lanes), None)
         first = Value(
             self.builder, self.builder.insert_element(empty, self.code, _INDEX(0)), self.dtype
         )
-        return first.shuffled_with(first, [0] * LANES)
+        return first.shuffled_with(first, [0] * n_lanes)
 
     def shuffled_with(self, other: "Value", places: Sequence[int]) -> "Value":
         """`numpy.concatenate([self, other])[places]`."""
-        mask = ir.Constant(ir.VectorType(_INDEX, LANES), [int(place) for place in places])
+        mask = ir.Constant(ir.VectorType(_INDEX, len(places)), [int(place) for place in places])
         code = self.builder.shuffle_vector(self.code, other.code, mask)
         return Value(self.builder, code, self.dtype)
 
@@ -153,11 +159,11 @@ class Value(NDArrayOperatorsMixin):
 def constant(builder: Any, number: Any, dtype: Any) -> Value:
     """A number, or an array with one for each lane."""
     array = np.asarray(number).astype(dtype)
-    code = ir.Constant(llvm_type(array.dtype, is_lanes=array.ndim > 0), array.tolist())
+    code = ir.Constant(llvm_type(array.dtype, array.size if array.ndim else 0), array.tolist())
     return Value(builder, code, dtype)
 
 
-def matched(builder: Any, inputs: Sequence[Any], as_lanes: bool = False) -> list[Value]:
+def matched(builder: Any, inputs: Sequence[Any], n_lanes: int = 0) -> list[Value]:
     """The inputs in one type, and in lanes if any is. Python's numbers take the others' type."""
     typed = [each.dtype for each in inputs if not isinstance(each, int | float)]
     dtype = np.result_type(*(typed or inputs))
@@ -167,16 +173,16 @@ def matched(builder: Any, inputs: Sequence[Any], as_lanes: bool = False) -> list
         each.astype(dtype) if isinstance(each, Value) else constant(builder, each, dtype)
         for each in inputs
     ]
-    if as_lanes or any(value.is_lanes for value in values):
-        return [value.in_every_lane() for value in values]
-    return values
+    n_lanes = max(n_lanes, *(value.n_lanes for value in values))
+    return [value.broadcast(n_lanes) for value in values]
 
 
 class Span(NamedTuple):
-    """`LANES` places along an array's last axis. Those from `stop` on are not touched."""
+    """`n_lanes` places along an array's last axis. Those from `stop` on are not touched."""
 
     start: Any
     stop: Any = None
+    n_lanes: int = LANES
 
 
 @dataclass(frozen=True)
@@ -194,25 +200,25 @@ class Memory:
 
     def __getitem__(self, index: Any) -> Value:
         builder = self.builder
-        pointer, is_lanes, mask = self._locate(index)
+        pointer, n_lanes, mask = self._locate(index)
         if mask is None:
             code = builder.load(pointer, align=self.dtype.itemsize)
         else:
-            zeros = ir.Constant(llvm_type(self.dtype, is_lanes), None)
-            name = f"masked.load.{_suffix(self.dtype, is_lanes)}.p0"
+            zeros = ir.Constant(llvm_type(self.dtype, n_lanes), None)
+            name = f"masked.load.{_suffix(self.dtype, n_lanes)}.p0"
             code = _call(builder, name, zeros.type, pointer, _INDEX(1), mask, zeros)
         return Value(builder, code, self.dtype)
 
     def __setitem__(self, index: Any, given: Any) -> None:
         builder = self.builder
-        pointer, is_lanes, mask = self._locate(index)
+        pointer, n_lanes, mask = self._locate(index)
         value = given if isinstance(given, Value) else constant(builder, given, self.dtype)
         value = value.astype(self.dtype)
-        code = (value.in_every_lane() if is_lanes else value).code
+        code = value.broadcast(n_lanes).code
         if mask is None:
             builder.store(code, pointer, align=self.dtype.itemsize)
         else:
-            name = f"masked.store.{_suffix(self.dtype, is_lanes)}.p0"
+            name = f"masked.store.{_suffix(self.dtype, n_lanes)}.p0"
             _call(builder, name, ir.VoidType(), code, pointer, _INDEX(1), mask)
 
     def prefetch(self, *index: Any) -> None:
@@ -230,27 +236,27 @@ class Memory:
             offset = offset * extent + place
         return self.builder.gep(self.data, [offset.code])
 
-    def _locate(self, index: Any) -> tuple[Any, bool, Any]:
-        """The address of an index, whether it is of lanes, and which of those count if not all."""
+    def _locate(self, index: Any) -> tuple[Any, int, Any]:
+        """The address of an index, its number of lanes, and which of those count if not all."""
         builder = self.builder
         indices = list(index) if type(index) is tuple else [index]
         if len(indices) == len(self.shape) - 1:
             indices.append(Span(0))
-        is_lanes = isinstance(indices[-1], Span)
-        start, stop = indices[-1] if is_lanes else Span(indices[-1])
+        last = indices[-1]
+        start, stop, n_lanes = last if isinstance(last, Span) else Span(last, n_lanes=0)
         indices[-1] = start
         places = self._places(indices)
-        pointer_type = llvm_type(self.dtype, is_lanes).as_pointer()
+        pointer_type = llvm_type(self.dtype, n_lanes).as_pointer()
         pointer = builder.bitcast(self._address(places), pointer_type)
 
-        n_used = LANES if is_lanes else 1
+        n_used: Any = max(n_lanes, 1)
         mask = None
         if stop is not None:
-            n_used = np.minimum(stop - places[-1], LANES)
-            mask = (np.arange(LANES, dtype=np.int32) < n_used.astype(np.int32)).code
+            n_used = np.minimum(stop - places[-1], n_lanes)
+            mask = (np.arange(n_lanes, dtype=np.int32) < n_used.astype(np.int32)).code
         if self.context.enable_boundscheck and self.builder.function.name != TRIAL_RUN:
             self._check_bounds(places, n_used)
-        return pointer, is_lanes, mask
+        return pointer, n_lanes, mask
 
     def _check_bounds(self, places: list[Any], n_used: Any) -> None:
         """With NUMBA_BOUNDSCHECK=1, an index outside the array raises an IndexError."""
