@@ -17,7 +17,6 @@ from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.sft.source import polarization_amplitudes
 
 _BLOCK_FLOATS = 2**18
-_FEWEST_LANES = 64
 _PHASE_STREAM = 2**16  # beyond those of the bins
 _NO_POWER = np.empty((0, 0), dtype=np.float32)
 
@@ -114,7 +113,7 @@ class TrialBatch:
         return np.concatenate(values)
 
     def map_power(self, statistic: BlockStatistic) -> Array:
-        return self._map(statistic, (self._n_lanes,), self._run, fewest=_FEWEST_LANES)
+        return self._map(statistic, (self._n_lanes,), self._run, fewest=kernels.TRIALS_AT_ONCE)
 
     def map_bins(self, statistic: BlockStatistic, n_bins: int) -> Array:
         return self._map(statistic, (2, n_bins, self._n_lanes), self._fill_bins)

@@ -4,9 +4,9 @@ Each bin takes one random 32-bit word. Its top 31 bits give the noise power, whi
 exponential, and its low 8 bits the angle between noise and signal. A signal of power L in noise
 of power E at angle theta gives p = L + E + 2 sqrt(L E) cos(theta).
 
-The steps are separate short loops over buffers in the first-level cache: the words, then E and L,
-then p and its sums. That is faster than one long loop, whose chain of dependent instructions
-starves the processor.
+The steps are separate short loops over buffers in the first-level cache: the words, E, L, p and the
+sums. Each works on several registers of trials. Both choices keep the processor from waiting on a
+long chain of dependent instructions.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller, zeros
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller
 from pftoolkit.numerics.philox import consecutive, philox
 from pftoolkit.numerics.polynomials import Series
 
@@ -28,7 +28,9 @@ NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the
 # The words in a block of the generator.
 N_WORDS = 4
 # The blocks whose words are kept at a time. Their sums are taken in float32, and then added up.
-_BLOCKS_AT_ONCE = 64
+_BLOCKS_AT_ONCE = 16
+TRIALS_AT_ONCE = 4 * LANES
+_TRIALS = lanes_from(0, n_lanes=TRIALS_AT_ONCE)
 _N_SUMS = 4
 
 
@@ -49,8 +51,8 @@ class Scratch(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Scratch":
-        words = aligned((N_WORDS, _BLOCKS_AT_ONCE, LANES), np.uint32)
-        return cls(words, *aligned((2, _BLOCKS_AT_ONCE, LANES)))
+        words = aligned((N_WORDS, _BLOCKS_AT_ONCE, TRIALS_AT_ONCE), np.uint32)
+        return cls(words, *aligned((2, _BLOCKS_AT_ONCE, TRIALS_AT_ONCE)))
 
 
 @formula
@@ -86,31 +88,28 @@ def run_trials(
     words, power, signal_power = scratch
     quarter = responses.q.size // N_WORDS
     n_trials = sums.shape[1]
-    for trial in range(0, n_trials, LANES):
+    for trial in range(0, n_trials, TRIALS_AT_ONCE):
         signal = _signal_at(signals, trial)
         for first_block in range(0, quarter, _BLOCKS_AT_ONCE):
             n_blocks = smaller(_BLOCKS_AT_ONCE, quarter - first_block)
             for i in range(n_blocks):
                 _draw_words(key, first_block + i, first_trial + trial, words, i)
 
-            recent = zeros(_N_SUMS)
+            recent = _empty_sums()
             for row in range(N_WORDS):
                 first_sft = row * quarter + first_block
                 count = smaller(n_blocks, n_sfts - first_sft)
+                for i in range(count):
+                    _write_noise(words, row, i, power)
                 if signals.intensity[0] > 0:
                     for i in range(count):
-                        _write_noise(words, row, i, power)
                         _write_signal(signal, responses, first_sft + i, leakage, i, signal_power)
                     for i in range(count):
                         _add_signal(signal_power, words, row, i, power)
-                        recent = _plus_excess(recent, responses, first_sft + i, power, i)
-                else:
-                    for i in range(count):
-                        _write_noise(words, row, i, power)
-                    for i in range(count):
-                        recent = _plus_excess(recent, responses, first_sft + i, power, i)
+                for i in range(count):
+                    recent = _plus_excess(recent, responses, first_sft + i, power, i)
 
-                for lane in range(smaller(LANES, saved.shape[0] - trial)):
+                for lane in range(smaller(TRIALS_AT_ONCE, saved.shape[0] - trial)):
                     for i in range(count):
                         saved[trial + lane, first_sft + i] = abs(power[i, lane])  # it can be -1e-7
             _add_to_sums(recent, sums, trial)
@@ -118,18 +117,25 @@ def run_trials(
 
 @formula
 def _signal_at(signals: Signals, trial: int) -> Signals:
-    return Signals(*(values[lanes_from(trial, values.shape[0])] for values in signals))
+    trials = lanes_from(trial, signals.intensity.shape[0], TRIALS_AT_ONCE)
+    return Signals(*(values[trials] for values in signals))
+
+
+@formula
+def _empty_sums() -> list[Lanes]:
+    return [np.zeros(TRIALS_AT_ONCE, float32)] * _N_SUMS
 
 
 @formula
 def _draw_words(key: np.uint64, block: int, trial: int, words: Array, i: int) -> None:
-    for row, word in enumerate(philox(key, block, NEAREST_BIN_STREAM, consecutive(trial))):
-        words[row, i] = word
+    trials = consecutive(trial, TRIALS_AT_ONCE)
+    for row, word in enumerate(philox(key, block, NEAREST_BIN_STREAM, trials)):
+        words[row, i, _TRIALS] = word
 
 
 @formula
 def _write_noise(words: Array, row: int, i: int, power: Array) -> None:
-    power[i] = noise_power(words[row, i])
+    power[i, _TRIALS] = noise_power(words[row, i, _TRIALS])
 
 
 @formula
@@ -140,14 +146,15 @@ def _write_signal(
     miss = polynomials.off_centre(responses.bin_phase[sft] + signal.template_offset)
     left = polynomials.even(leakage, miss + signal.frequency_offset)
     full = full_power(signal, Responses(*(values[sft] for values in responses)))
-    signal_power[i] = full * left * left
+    signal_power[i, _TRIALS] = full * left * left
 
 
 @formula
 def _add_signal(signal_power: Array, words: Array, row: int, i: int, power: Array) -> None:
     """Turn E into p."""
-    beat = np.sqrt(signal_power[i] * power[i]) * noise_cosine(words[row, i])
-    power[i] += signal_power[i] + 2 * beat
+    signal = signal_power[i, _TRIALS]
+    beat = np.sqrt(signal * power[i, _TRIALS]) * noise_cosine(words[row, i, _TRIALS])
+    power[i, _TRIALS] += signal + 2 * beat
 
 
 def full_power(signal: Signals, r: Responses) -> Lanes:
@@ -159,7 +166,7 @@ def full_power(signal: Signals, r: Responses) -> Lanes:
 def _plus_excess(
     sums: Sequence[Lanes], responses: Responses, sft: int, power: Array, i: int
 ) -> list[Lanes]:
-    excess = power[i] - 1
+    excess = power[i, _TRIALS] - 1
     weighted = [r[sft] * excess for r in (responses.intensity, responses.q, responses.u)]
     return [total + term for total, term in zip(sums, [*weighted, excess], strict=True)]
 
@@ -167,4 +174,4 @@ def _plus_excess(
 @formula
 def _add_to_sums(recent: Sequence[Lanes], sums: Array, trial: int) -> None:
     for number, total in enumerate(recent):
-        sums[number, lanes_from(trial, sums.shape[1])] += total
+        sums[number, lanes_from(trial, sums.shape[1], TRIALS_AT_ONCE)] += total
