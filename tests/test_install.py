@@ -16,7 +16,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and 
 KERNEL = """
 import numpy as np, pftoolkit
 from pftoolkit.montecarlo import draws
-truth, _ = draws.draw(np.uint64(1), range(4), 2.0, draws.Population.checked(1.0), compiled=True)
+truth, _ = draws.draw(np.uint64(1), range(4), 2.0, draws.Population.checked(1.0))
 hits = sum(draws._derive_all.stats.cache_hits.values())
 print(pftoolkit.__file__, truth["injected_a_plus_squared"][0], hits)
 """

@@ -14,9 +14,11 @@ import xarray as xr
 from scipy import stats
 
 import pftoolkit as pf
+from pftoolkit.methods import fits
 from pftoolkit.methods.base import TrialSetup
+from pftoolkit.methods.fitting import fit_trials
 from pftoolkit.methods.population import Population
-from pftoolkit.montecarlo import job
+from pftoolkit.methods.sums import Patterns, polarization_axis
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
 
 LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
@@ -156,10 +158,16 @@ def test_results_ignore_threads_and_the_rest_of_the_grid(week):
     xr.testing.assert_equal(part, cut.isel(trial=slice(77), noise_trial=slice(131)))
 
 
-def test_compiled_and_plain_fits_give_the_same_bits(network, monkeypatch):
-    plain = pf.simulate(network, 0.4, [0, 3], 500, 500, seed=1)
-    monkeypatch.setattr(job, "_WORTH_COMPILING", 0)
-    xr.testing.assert_identical(pf.simulate(network, 0.4, [0, 3], 500, 500, seed=1), plain)
+@pytest.mark.parametrize("kind", list(fits.FitKind))
+def test_the_kernels_fits_are_those_of_numpy(kind):
+    rng = np.random.default_rng(1)
+    patterns = Patterns(*rng.standard_normal((2, 30)), noise=np.ones(30))
+    y = rng.standard_normal((3, 37))
+    axis = polarization_axis(rng.uniform(-1, 1, 37))
+    fit, *amplitudes = fit_trials(kind, patterns, y, axis)
+    plain = fits.solve(kind, y, patterns.normal, axis)
+    expected = np.broadcast_arrays(*plain, *fits.squared_amplitudes(kind, plain, axis))
+    np.testing.assert_allclose([*fit, *amplitudes], expected, atol=1e-13)
 
 
 def test_seeds_keep_the_first_releases_results():

@@ -73,7 +73,6 @@ class Batch(Protocol):
     """Consecutive trials. Arrays over SFTs are padded to a whole number of vector lanes."""
 
     template_psi: Array
-    compiled: bool  # whether the run is large enough to wait for optional kernels
 
     @property
     def excess(self) -> Array:

@@ -1,7 +1,7 @@
 """The paper's four least-squares fits, each a few lines of algebra on y and N (see `sums`).
 
 Every fit is linear in y. `axis` is the template's psi. The same functions run on arrays under
-NumPy and on one trial inside a kernel.
+NumPy and on lanes of trials inside a kernel.
 """
 
 from enum import IntEnum
@@ -11,7 +11,6 @@ import numpy as np
 
 from pftoolkit.methods.sums import Axis, Matrix, Vector, dot, polarization_axis
 from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import shared
 
 # Beyond a condition number of 1e10, rounding in the float32 sums nears 1 % of the noise.
 _SINGULAR = 1e-10
@@ -38,20 +37,17 @@ class Fit(NamedTuple):
     u: Values
 
 
-@shared
 def _along(axis: Axis, vector: Vector) -> Values:
     """The polarized part of a vector along the template's axis."""
     return axis[0] * vector[1] + axis[1] * vector[2]
 
 
-@shared
 def _polarized_normal(normal: Matrix, axis: Axis) -> tuple[Values, Values]:
     """N between the axis and intensity, and between the axis and itself."""
     itself = axis[0] * _along(axis, normal[1]) + axis[1] * _along(axis, normal[2])
     return _along(axis, normal[0]), itself
 
 
-@shared
 def _solve_pair(
     n00: Values, n01: Values, n11: Values, y0: Values, y1: Values
 ) -> tuple[Values, Values]:
@@ -59,13 +55,11 @@ def _solve_pair(
     return (n11 * y0 - n01 * y1) * scale, (n00 * y1 - n01 * y0) * scale
 
 
-@shared
 def circular(y: Vector, normal: Matrix) -> Fit:
     """A+^2 = Ax^2."""
     return Fit(y[0] / normal[0][0], 0.0, 0.0)
 
 
-@shared
 def linear(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     """Ax^2 = 0 at the template's psi: the paper's equation 6."""
     mixed, polarized = _polarized_normal(normal, axis)
@@ -73,7 +67,6 @@ def linear(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     return Fit(intensity, intensity * axis[0], intensity * axis[1])
 
 
-@shared
 def generalized_1(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     """A+^2 and Ax^2 at the template's psi: equations 10 to 12."""
     mixed, polarized = _polarized_normal(normal, axis)
@@ -81,7 +74,6 @@ def generalized_1(y: Vector, normal: Matrix, axis: Axis) -> Fit:
     return Fit(intensity, difference * axis[0], difference * axis[1])
 
 
-@shared
 def generalized_2(y: Vector, normal: Matrix) -> Fit:
     """A+^2, Ax^2 and psi: equations 20 to 22, solved by eliminating the intensity."""
     per_q = normal[0][1] / normal[0][0]
@@ -106,13 +98,11 @@ def solve(kind: FitKind, y: Vector, normal: Matrix, axis: Axis) -> Fit:
     return generalized_2(y, normal)
 
 
-@shared
 def likelihood_statistic(fit: Fit, y: Vector) -> Values:
     """The paper's G, equation 25: 2 s.y - s.N.s, which at a minimum of g equals s.y."""
     return dot(fit, y)
 
 
-@shared
 def squared_amplitudes(kind: FitKind, fit: Fit, axis: Axis) -> tuple[Values, Values]:
     """A+^2 and Ax^2. Generalized II chooses its own axis, along which A+^2 >= Ax^2."""
     if kind == FitKind.LINEAR:

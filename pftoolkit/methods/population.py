@@ -7,7 +7,6 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import shared
 from pftoolkit.storage.labels import digest
 
 N_UNIFORMS = 5  # random numbers in a trial's signal and template
@@ -24,7 +23,6 @@ def draw_orientation(u0: Array, u1: Array) -> tuple[Array, Array]:
     return 2 * u0 - 1, np.pi / 2 * (u1 - 0.5)
 
 
-@shared
 def draw_mismatch(uniforms: Any, limits: tuple[float, float, float]) -> tuple[Any, Any, Any]:
     """Offsets within `Population.mismatches`, from three numbers in (0, 1)."""
     return (

@@ -117,7 +117,7 @@ class LeastSquares(Method):
             fit = physical.constrain(kind, y, patterns.normal, axis)
             plus, cross = physical.squared_amplitudes(kind, fit, axis)
         else:
-            fit, plus, cross = fit_trials(kind, patterns, y, axis, batch.compiled)
+            fit, plus, cross = fit_trials(kind, patterns, y, axis)
         found = {"statistic": self.statistic(fit, y)}
         if loss is not None:
             options: Any = {"constrained": self.constrained, "loss": loss, "errors": "h0" in wanted}

@@ -37,7 +37,6 @@ def psi_grid(n_psi: int) -> Array:
     return np.pi / 2 * np.arange(1, n_psi + 1) / n_psi - np.pi / 4
 
 
-@shared
 def stokes(a_plus_squared: Values, a_cross_squared: Values, axis: Axis) -> Vector:
     polarized = a_plus_squared - a_cross_squared
     return a_plus_squared + a_cross_squared, polarized * axis[0], polarized * axis[1]

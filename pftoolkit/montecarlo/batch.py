@@ -35,17 +35,15 @@ class TrialBatch:
         key: np.uint64,
         amplitude: float,
         trials: range,
-        compiled: bool = False,
     ) -> None:
         """Draw the signals of these `trials`. Their data are made when a method asks for them."""
         self._setup = setup
         self._responses = responses
         self._key = key
         self._trials = trials
-        self.compiled = compiled
         self._n_sfts = setup.bin_phase.size
         self._n_lanes = responses.q.size
-        self.truth, self._signals = draws.draw(key, trials, amplitude, setup.population, compiled)
+        self.truth, self._signals = draws.draw(key, trials, amplitude, setup.population)
         self.template_psi = self.truth["template_psi"]
 
     def _run(self, rows: slice, saved: Array = _NO_POWER) -> Array:

@@ -1,13 +1,15 @@
 """Each trial's signal and template."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
 from pftoolkit.methods.sums import Axis, stokes
 from pftoolkit.numerics.arrays import Array, aligned_rows
-from pftoolkit.numerics.jit import exact_kernel, shared
+from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import LANES, lanes_from
 from pftoolkit.numerics.philox import uniforms
 from pftoolkit.sft.source import polarization_amplitudes
 
@@ -48,64 +50,59 @@ def polarization_axis(psi: Array) -> Axis:
     return axis[0], axis[1]
 
 
-@shared
-def _derived(
-    amplitude: float, limits: Any, cos_iota: Any, psi: Any, axis: Axis, numbers: Any
-) -> Any:
-    """A+^2, Ax^2, the template's psi and the frequency offset; then the fields of `Signals`."""
-    turn, offset, template_offset = draw_mismatch(numbers, limits)
-    plus, cross = polarization_amplitudes(amplitude, cos_iota)
-    i, q, u = stokes(plus * plus, cross * cross, axis)
-    return (plus * plus, cross * cross, psi + turn, offset), (i, q, u, template_offset, offset)
+class _Drawn(NamedTuple):
+    """What the rest of a trial follows from. Its arrays are along the trials."""
 
-
-@exact_kernel
-def _derive_all(
-    amplitude: float,
-    limits: Any,
-    cos_iota: Array,
-    psi: Array,
-    axis: tuple[Array, Array],
-    numbers: Array,
-    truth: Array,
-    signals: Signals,
-) -> None:
-    """Apply `_derived` to every trial, and write its results into `truth` and `signals`."""
-    for i in range(np.uint64(psi.size)):
-        own = (axis[0][i], axis[1][i]), (numbers[0, i], numbers[1, i], numbers[2, i])
-        known, signal = _derived(amplitude, limits, cos_iota[i], psi[i], own[0], own[1])
-        truth[0, i], truth[1, i], truth[2, i], truth[3, i] = known
-        signals.intensity[i], signals.q[i], signals.u[i] = signal[:3]
-        signals.template_offset[i], signals.frequency_offset[i] = signal[3:]
+    amplitude: float
+    limits: tuple[float, float, float]  # `Population.mismatches`
+    cos_iota: Array
+    psi: Array
+    axis: tuple[Array, Array]
+    for_mismatch: Array  # three uniform numbers, along the first axis
 
 
 def draw(
-    key: np.uint64, trials: range, amplitude: float, population: Population, compiled: bool
+    key: np.uint64, trials: range, amplitude: float, population: Population
 ) -> tuple[dict[str, Array], Signals]:
-    """The variables named in `TRUTH`, and the same trials for the kernels. See `fitting` for
-    `compiled`."""
+    """The variables named in `TRUTH`, and the same trials for the kernels."""
     numbers = uniforms(key, _PARAMETER_STREAM, trials, N_UNIFORMS)
 
     def supplied(given: Array | None, drawn: Array) -> Array:
         if given is None:
             return drawn
-        return (
-            given[trials.start : trials.stop] if given.size > 1 else np.resize(given, len(trials))
-        )
+        own = given[trials.start : trials.stop] if given.size > 1 else given
+        return np.full(len(trials), own, dtype=float)
 
     cos_iota, psi = map(
         supplied, (population.cos_iota, population.psi), draw_orientation(*numbers[:2])
     )
-    given: Any = amplitude, population.mismatches, cos_iota, psi, _cos_and_sin(psi), numbers[2:]
+    drawn = _Drawn(amplitude, population.mismatches, cos_iota, psi, _cos_and_sin(psi), numbers[2:])
+    truth = np.empty((4, len(trials)))
     signals = Signals(*aligned_rows(len(Signals._fields), len(trials)))
-    if compiled:
-        truth = np.empty((4, len(trials)))
-        _derive_all(*given, truth, signals)  # type: ignore[call-arg]
-    else:
-        truth, columns = _derived(*given)
-        for column, values in zip(signals, columns, strict=True):
-            column[:] = values
+    _derive_all(drawn, truth, signals)
+
     plus, cross, template_psi, offset = truth
-    return dict(
-        zip(TRUTH, (plus, cross, cos_iota, psi, template_psi, offset), strict=True)
-    ), signals
+    variables = (plus, cross, cos_iota, psi, template_psi, offset)
+    return dict(zip(TRUTH, variables, strict=True)), signals
+
+
+@lean_kernel
+def _derive_all(drawn: _Drawn, truth: Array, signals: Signals) -> None:
+    """The rows of `truth` get A+^2, Ax^2, the template's psi and the frequency offset."""
+    for first in range(0, truth.shape[1], LANES):
+        _derive(drawn, first, truth, signals)
+
+
+@formula
+def _derive(drawn: _Drawn, first: int, truth: Array, signals: Signals) -> None:
+    trials = lanes_from(first, truth.shape[1])
+    numbers = [drawn.for_mismatch[row, trials] for row in range(3)]
+    turn, offset, template_offset = draw_mismatch(numbers, drawn.limits)
+    plus, cross = polarization_amplitudes(drawn.amplitude, drawn.cos_iota[trials])
+    cos, sin = (values[trials] for values in drawn.axis)
+    i, q, u = stokes(plus * plus, cross * cross, (cos, sin))
+
+    for row, values in enumerate([plus * plus, cross * cross, drawn.psi[trials] + turn, offset]):
+        truth[row, trials] = values
+    for column, values in zip(signals, [i, q, u, template_offset, offset], strict=True):
+        column[trials] = values

@@ -15,7 +15,6 @@ from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.philox import derive_key
 
 _BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
-_WORTH_COMPILING = 200_000  # trials
 
 
 def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
@@ -134,7 +133,6 @@ class Job:
         self.estimate_kind = estimate_kind
         self.seed = seed
         self.chunking = chunking
-        self.compiled = chunking.n_all_trials > _WORTH_COMPILING
         for setup in self.setups:
             for method in methods:
                 method.check(setup.patterns)
@@ -187,9 +185,7 @@ class Job:
             count = part["template_psi"].size
             first = chunk.trials.start + start
             trials = range(first, first + count)
-            batch = TrialBatch(
-                self.setups[sky], self.responses[sky], key, amplitude or 0.0, trials, self.compiled
-            )
+            batch = TrialBatch(self.setups[sky], self.responses[sky], key, amplitude or 0.0, trials)
             _assign({name: part.pop(name) for name in draws.TRUTH if name in part}, batch.truth)
             for row, estimate in enumerate(self.estimators[sky]):
                 _assign({name: x[row] for name, x in part.items()}, estimate(batch, part))

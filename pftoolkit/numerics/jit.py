@@ -84,11 +84,6 @@ def step_kernel(function: Function) -> Function:
     return kernel(function, **_LEAN, inline="always")
 
 
-def exact_kernel(function: Function) -> Function:
-    """A `lean_kernel` that rounds every step as NumPy does."""
-    return kernel(function, **_LEAN, fastmath=False)
-
-
 def inlined(function: Function) -> Function:
     """Compile a function into the kernels that call it. It may not allocate, and Python
     cannot call it."""

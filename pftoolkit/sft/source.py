@@ -21,7 +21,6 @@ from pftoolkit.geometry.parameters import (
 )
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Values
-from pftoolkit.numerics.jit import shared
 from pftoolkit.storage import carried
 
 # For the fields of a `Source` that are not a template's parameters.
@@ -37,7 +36,6 @@ _MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion")
 _FIRST_HIGHER_ORDER = 3
 
 
-@shared
 def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
     """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota."""
     return h0 * (1 + cos_iota * cos_iota) / 2, h0 * cos_iota
