@@ -14,7 +14,7 @@ from pftoolkit.montecarlo.batch import TrialBatch, responses_of
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.philox import derive_key
 
-_BATCH_TRIALS = 2**14  # a batch's scratch arrays stay in cache
+_BATCH_TRIALS = 2**13  # a batch's scratch arrays stay in cache
 
 
 def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
