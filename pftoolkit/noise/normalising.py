@@ -194,7 +194,8 @@ def _fill_relative_power(strain: Array, power: Array) -> Array:
         squares += np.square(strain.imag)
         units = squares.mean(axis=1)
         scales = np.where(units > 0, 1 / units, 0)
-        np.multiply(squares, scales[:, None], out=power, casting="same_kind")
+        squares *= scales[:, None]
+        power[:] = squares
     return units
 
 
