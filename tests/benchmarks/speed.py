@@ -75,7 +75,7 @@ def first_calls():
             )
 
     for method in ('"circular"', "pf.Coherent(14400)"):
-        side_by_side(f"First calls with an empty cache, {method}", partial(job, method), 3)
+        side_by_side(f"First calls with an empty cache, {method}", partial(job, method), 7)
 
 
 def cost_of(function):
