@@ -183,6 +183,8 @@ class Clustering:
         equal_terms = np.ones(self._bank.sampling.times.size)
 
         for peak in peaks[:n_tried].in_data(self.residual, self._bank):
+            if self._kept.has_sure_echo(peak.path):
+                continue
             if self.residual.is_slow and self._kept.has_echo(
                 peak.path, equal_terms, _ECHO_FRACTION_OF_TIMES
             ):

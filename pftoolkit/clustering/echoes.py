@@ -4,6 +4,8 @@ A template is an echo of a louder one if it owes much of its SNR to the times at
 run together. Paths are in resolution bins, with one value for each SFT or stretch.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pftoolkit.numerics.arrays import Array
@@ -19,6 +21,8 @@ _TOGETHER_BINS = 2.0
 _SKETCH_TIMES = 32
 # Only this many, those that are closest in the sketch, are then compared at all times.
 _N_RIVALS = 8
+# A path that runs with another at this many of the sketched times is surely its echo.
+_TIMES_FOR_SURE_ECHO = 29
 
 
 class _Bucket:
@@ -39,10 +43,14 @@ class _Bucket:
         self.sketches[self.count] = sketch
         self.count += 1
 
+    def times_together(self, sketch: Array) -> Array:
+        """For each path, the number of sketched times at which it runs together with this one."""
+        distances = np.abs(self.sketches[: self.count] - sketch.astype(np.float32))
+        return (distances < _TOGETHER_BINS).sum(axis=1)
+
     def closest_to(self, sketch: Array) -> Array:
         """The few paths that run together with this one at the most of the sketched times."""
-        distances = np.abs(self.sketches[: self.count] - sketch.astype(np.float32))
-        n_together = (distances < _TOGETHER_BINS).sum(axis=1)
+        n_together = self.times_together(sketch)
         closest = np.argsort(-n_together, kind="stable")[:_N_RIVALS]
         return closest[n_together[closest] > 0]
 
@@ -62,20 +70,32 @@ class KeptPaths:
         bucket = self._buckets.setdefault(number, _Bucket(path.size))
         bucket.add(offsets, offsets[_sketched_times(path)])
 
+    def has_sure_echo(self, path: Array) -> bool:
+        """Whether `path` stays so near one that is kept that it need not be measured."""
+        sketch = path[_sketched_times(path)]
+        return any(
+            bucket.times_together(sketch - origin).max() >= _TIMES_FOR_SURE_ECHO
+            for bucket, origin in self._buckets_in_reach(path)
+        )
+
     def has_echo(self, path: Array, terms: Array, fraction: float = ECHO_FRACTION) -> bool:
         """Whether `path` is an echo of one that is kept. `terms` are its SNR's parts by time."""
-        sketched = _sketched_times(path)
+        sketch = path[_sketched_times(path)]
         allowed = fraction * abs(terms.sum(dtype=float))
-        nearest = self._bucket_number(path)
-        for number in (nearest, nearest - 1, nearest + 1):
-            bucket = self._buckets.get(number)
-            if bucket is None:
-                continue
-            offsets = path - number * self._bucket_width
-            rivals = bucket.closest_to(offsets[sketched])
-            if _owes_to_any(offsets, terms, allowed, bucket.paths, rivals):
+        for bucket, origin in self._buckets_in_reach(path):
+            rivals = bucket.closest_to(sketch - origin)
+            if rivals.size and _owes_to_any(path - origin, terms, allowed, bucket.paths, rivals):
                 return True
         return False
+
+    def _buckets_in_reach(self, path: Array) -> Iterator[tuple[_Bucket, float]]:
+        """Each with its origin, the nearest first."""
+        if not self._buckets:
+            return
+        nearest = self._bucket_number(path)
+        for number in (nearest, nearest - 1, nearest + 1):
+            if number in self._buckets:
+                yield self._buckets[number], number * self._bucket_width
 
     def _bucket_number(self, path: Array) -> int:
         mean = path[_sketched_times(path)].sum() / _SKETCH_TIMES

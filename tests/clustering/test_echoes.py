@@ -21,3 +21,13 @@ def test_an_echo_owes_much_of_its_snr_to_the_times_that_it_shares(seed, n_times,
         is_shared = np.abs(louder - path) < 2
         owes_much = is_shared @ terms > ECHO_FRACTION * abs(terms.sum())
         assert kept.has_echo(path, terms) == np.any(owes_much | is_shared.all(axis=1))
+
+
+def test_only_a_path_that_hardly_leaves_a_louder_one_is_an_echo_unmeasured():
+    louder = 1e5 + 10 * np.sin(np.linspace(0, 3, 5000))
+    kept = KeptPaths(spread=20)
+    assert not kept.has_sure_echo(louder)
+    kept.add(louder)
+    time = np.linspace(0, 1, louder.size)
+    assert kept.has_sure_echo(louder + 2 * time / 0.95)
+    assert not kept.has_sure_echo(louder + 2 * time / 0.85)

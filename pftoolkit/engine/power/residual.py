@@ -1,8 +1,9 @@
 """Measuring single templates in power, and subtracting the sources that they find."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -60,10 +61,14 @@ class PowerResidual:
 
     def peaks(self, templates: Template, listed_snr: Array) -> Iterator["PowerPeak"]:
         tracks = templates.track(self.samples.geometry) * self.samples.t_sft
-        patterns = self.samples.patterns(templates.ra, templates.dec)
-        weighting = PowerWeighting.of(self.samples, self._method.filters(patterns, self._psi))
+
+        @cache
+        def weighting() -> PowerWeighting:
+            patterns = self.samples.patterns(templates.ra, templates.dec)
+            return PowerWeighting.of(self.samples, self._method.filters(patterns, self._psi))
+
         for i, snr in enumerate(listed_snr):
-            yield PowerPeak(self, templates[i], snr, tracks[i], weighting.at(i))
+            yield PowerPeak(self, templates[i], snr, tracks[i], weighting, i)
 
     def erase(self, detector: int, columns: Array) -> None:
         in_detector = np.flatnonzero(self.spectra.detector_index == detector)
@@ -111,7 +116,12 @@ class PowerPeak:
     template: Template
     listed_snr: float
     path: Array
-    weighting: PowerWeighting
+    weighting_of_list: Callable[[], PowerWeighting]  # not needed if no peak of it is measured
+    place_in_list: int
+
+    @lazy
+    def weighting(self) -> PowerWeighting:
+        return self.weighting_of_list().at(self.place_in_list)
 
     def measure(self) -> Measurement:
         """Add the power along the exact track, with the filter that gives the largest SNR."""
