@@ -159,7 +159,8 @@ def _too_few_left(left_out: Array) -> bool:
 def _median(values: Array, width: int, left_out: Array) -> Array:
     """A running median over `width` bins, or over as many as remain."""
     width = min(width, largest_odd(np.sum(~left_out)))
-    return masked_median(values[None], width, left_out)[0]
+    # In float32 it shares its compiled kernel with the SFTs' own medians.
+    return masked_median(values[None].astype(np.float32), width, left_out)[0].astype(float)
 
 
 def _flexible_floor(values: Array, used: Array) -> Array:
