@@ -1,6 +1,7 @@
 """A source's Fourier coefficients, with its antenna patterns and frequency varying in each SFT."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from pftoolkit.geometry.antenna import polarize
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.numerics.arrays import Array
+from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.lanes import Complex
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import polarization_amplitudes
 
@@ -90,19 +93,42 @@ def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> Non
     n_steps = spectrum.shape[1]
     half_steps = np.exp(-1j * np.pi * np.arange(2 * n_steps) / n_steps)
     turns = np.exp(1j * np.pi * (track % (2 * n_steps)) / n_steps)
-    _fill_unfolded(spectrum, track, first_bin, half_steps, turns, strain)
+    tones = _Tones(_as_pairs(spectrum), track, _as_pairs(turns), _as_pairs(half_steps))
+    _fill_unfolded(tones, first_bin, _as_pairs(strain))
+
+
+def _as_pairs(values: Array) -> Array:
+    """A view with the real and imaginary parts along a new last axis, which compiles sooner."""
+    return values[..., None].view(float)
+
+
+class _Tones(NamedTuple):
+    """What `_unfold` knows of each SFT, and the phase of each half step."""
+
+    spectrum: Array
+    track: Array
+    turns: Array
+    half_steps: Array
 
 
 @lean_kernel
-def _fill_unfolded(
-    spectrum: Array, track: Array, first_bin: int, half_steps: Array, turns: Array, strain: Array
-) -> None:
+def _fill_unfolded(tones: _Tones, first_bin: int, strain: Array) -> None:
+    for row in range(strain.shape[0]):
+        for column in range(strain.shape[1]):
+            _write_bin(tones, row, first_bin + column, column, strain)
+
+
+@formula
+def _write_bin(tones: _Tones, row: int, k: int, column: int, strain: Array) -> None:
     """The sine of each angle is the imaginary part of a product that needs no new sine."""
-    n_steps = spectrum.shape[1]
-    for row in range(track.size):
-        for i in range(strain.shape[1]):
-            k = first_bin + i
-            angle = np.pi * (track[row] - k) / n_steps
-            half_step = half_steps[k & (2 * n_steps - 1)]
-            sinc = (turns[row] * half_step).imag / angle if abs(angle) > 1e-5 else 1.0
-            strain[row, i] = spectrum[row, k & (n_steps - 1)] * half_step * sinc
+
+    def complex_at(pairs: Array, *index: int) -> Complex:
+        return Complex(pairs[*index, 0], pairs[*index, 1])
+
+    n_steps = tones.spectrum.shape[1]
+    angle = np.pi * (tones.track[row] - k) / n_steps
+    half_step = complex_at(tones.half_steps, k & (2 * n_steps - 1))
+    sine = (complex_at(tones.turns, row) * half_step).imag
+    sinc = np.where(abs(angle) > 1e-5, sine / angle, 1.0)
+    value = complex_at(tones.spectrum, row, k & (n_steps - 1)) * half_step * sinc
+    strain[row, column, 0], strain[row, column, 1] = value
