@@ -217,9 +217,15 @@ class Memory:
         code = value.broadcast(n_lanes).code
         if mask is None:
             builder.store(code, pointer, align=self.dtype.itemsize)
-        else:
-            name = f"masked.store.{_suffix(self.dtype, n_lanes)}.p0"
-            _call(builder, name, ir.VoidType(), code, pointer, _INDEX(1), mask)
+            return
+        # Without AVX-512 a store through a mask is slow, and only the end of a row needs one.
+        is_whole = builder.extract_element(mask, _INDEX(n_lanes - 1))
+        with builder.if_else(is_whole, likely=True) as (whole, in_part):
+            with whole:
+                builder.store(code, pointer, align=self.dtype.itemsize)
+            with in_part:
+                name = f"masked.store.{_suffix(self.dtype, n_lanes)}.p0"
+                _call(builder, name, ir.VoidType(), code, pointer, _INDEX(1), mask)
 
     def prefetch(self, *index: Any) -> None:
         """Start to fetch this place into the cache. It may lie outside the array."""
