@@ -20,16 +20,20 @@ from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller
+from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, smaller, zeros
 from pftoolkit.numerics.philox import consecutive, philox
 from pftoolkit.numerics.polynomials import Series
+from pftoolkit.numerics.processor import to_fit_registers
 
 NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
 # The words in a block of the generator.
 N_WORDS = 4
 # The blocks whose words are kept at a time. Their sums are taken in float32, and then added up.
 _BLOCKS_AT_ONCE = 16
-TRIALS_AT_ONCE = 4 * LANES
+# Four registers of trials go through each step together. The generator's state is eight times as
+# large, so it may have to take them in parts.
+TRIALS_AT_ONCE = to_fit_registers(wide=4 * LANES, narrow=2 * LANES)
+_TRIALS_IN_GENERATOR = to_fit_registers(wide=4 * LANES, narrow=LANES)
 _TRIALS = lanes_from(0, n_lanes=TRIALS_AT_ONCE)
 _N_SUMS = 4
 
@@ -92,10 +96,11 @@ def run_trials(
         signal = _signal_at(signals, trial)
         for first_block in range(0, quarter, _BLOCKS_AT_ONCE):
             n_blocks = smaller(_BLOCKS_AT_ONCE, quarter - first_block)
-            for i in range(n_blocks):
-                _draw_words(key, first_block + i, first_trial + trial, words, i)
+            for lane in range(0, TRIALS_AT_ONCE, _TRIALS_IN_GENERATOR):
+                for i in range(n_blocks):
+                    _draw_words(key, first_block + i, first_trial + trial + lane, words, i, lane)
 
-            recent = _empty_sums()
+            recent = zeros(_N_SUMS, TRIALS_AT_ONCE)
             for row in range(N_WORDS):
                 first_sft = row * quarter + first_block
                 count = smaller(n_blocks, n_sfts - first_sft)
@@ -122,15 +127,10 @@ def _signal_at(signals: Signals, trial: int) -> Signals:
 
 
 @formula
-def _empty_sums() -> list[Lanes]:
-    return [np.zeros(TRIALS_AT_ONCE, float32)] * _N_SUMS
-
-
-@formula
-def _draw_words(key: np.uint64, block: int, trial: int, words: Array, i: int) -> None:
-    trials = consecutive(trial, TRIALS_AT_ONCE)
+def _draw_words(key: np.uint64, block: int, trial: int, words: Array, i: int, lane: int) -> None:
+    trials = consecutive(trial, _TRIALS_IN_GENERATOR)
     for row, word in enumerate(philox(key, block, NEAREST_BIN_STREAM, trials)):
-        words[row, i, _TRIALS] = word
+        words[row, i, lanes_from(lane, n_lanes=_TRIALS_IN_GENERATOR)] = word
 
 
 @formula

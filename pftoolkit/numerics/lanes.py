@@ -55,9 +55,9 @@ def whole_lanes(count: int) -> int:
 
 
 @formula
-def zeros(count: int) -> list[Lanes]:
+def zeros(count: int, n_lanes: int = LANES) -> list[Lanes]:
     """So many float32 lanes of zero, with which a kernel can start its sums."""
-    return [np.zeros(LANES, np.float32)] * count
+    return [np.zeros(n_lanes, np.float32)] * count
 
 
 @formula
