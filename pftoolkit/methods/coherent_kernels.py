@@ -22,11 +22,13 @@ from pftoolkit.methods.matched import DEFAULT_BINS
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.jit import lean_kernel, step_kernel
 from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, smaller, transposed, zeros
+from pftoolkit.numerics.processor import to_fit_registers
 
-# The values of k in one pass over the terms. Their sums just fit in the registers.
-STEPS_AT_ONCE = 2
+# The values of k and the trials in one pass over the terms. Their sums fill half of the registers.
+STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)
+_TRIALS_AT_ONCE = to_fit_registers(wide=LANES, narrow=LANES // 2)
 # A term has a real and an imaginary part for a, and then for b.
 _N_PARTS = 4
 _N_SUMS = 2 * _N_PARTS * STEPS_AT_ONCE
@@ -71,12 +73,8 @@ def add_bank_power(
             z_at = groups[0, group : group + 1]
             centre = groups[1, group : group + 1]
             _fill_terms(bins, template_offsets, first, z_at, centre, layout, scratch)
-            for number in range(phasors.shape[0]):
-                for stretch in range(layout.bounds.size - 1):
-                    sums = zeros(_N_SUMS)
-                    for time in range(layout.bounds[stretch], layout.bounds[stretch + 1]):
-                        sums = _plus_turned_term(sums, scratch.terms, phasors, number, time)
-                    _add_powers(sums, power, group, number, first)
+            for lane in range(0, LANES, _TRIALS_AT_ONCE):
+                _add_steps(scratch.terms, lane, layout.bounds, phasors, power[group], first + lane)
 
 
 @lean_kernel
@@ -120,6 +118,19 @@ def _fill_terms(
             z = _recombined(bins, trial, first_sft, template_offsets[trial], z_at[own], layout)
             _keep_turned(z, centre[own], layout.times, first_sft, lane, scratch.z)
         _add_to_terms(scratch, layout, first_sft)
+
+
+@step_kernel
+def _add_steps(
+    terms: Array, lane: int, bounds: Array, phasors: Array, power: Array, first_trial: int
+) -> None:
+    """The second step, for the trials whose `terms` begin at this `lane`."""
+    for number in range(phasors.shape[0]):
+        for stretch in range(bounds.size - 1):
+            sums = zeros(_N_SUMS, _TRIALS_AT_ONCE)
+            for time in range(bounds[stretch], bounds[stretch + 1]):
+                sums = _plus_turned_term(sums, terms, lane, phasors, number, time)
+            _add_powers(sums, power, number, first_trial)
 
 
 @formula
@@ -168,25 +179,27 @@ def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
 
 @formula
 def _plus_turned_term(
-    sums: Sequence[Lanes], terms: Array, phasors: Array, number: int, time: int
+    sums: Sequence[Lanes], terms: Array, lane: int, phasors: Array, number: int, time: int
 ) -> list[Lanes]:
     """`sums` run over (k within the pass, C and S, part)."""
+    trials = lanes_from(lane, n_lanes=_TRIALS_AT_ONCE)
     places = np.ndindex(STEPS_AT_ONCE, 2, _N_PARTS)
     return [
-        total + phasors[number, time, k, wave] * terms[time, part]
+        total + phasors[number, time, k, wave] * terms[time, part, trials]
         for total, (k, wave, part) in zip(sums, places, strict=True)
     ]
 
 
 @formula
-def _add_powers(sums: Sequence[Lanes], power: Array, group: int, number: int, first: int) -> None:
+def _add_powers(sums: Sequence[Lanes], power: Array, number: int, first_trial: int) -> None:
+    trials = lanes_from(first_trial, n_lanes=_TRIALS_AT_ONCE)
     as_complex = list(map(Complex, sums[::2], sums[1::2]))
     for k in range(STEPS_AT_ONCE):
         c_a, c_b, s_a, s_b = as_complex[4 * k : 4 * k + 4]
         above = (c_a - s_a.times_i()).power() + (c_b - s_b.times_i()).power()
         below = (c_a + s_a.times_i()).power() + (c_b + s_b.times_i()).power()
-        power[group, number * STEPS_AT_ONCE + k, 0, lanes_from(first)] += above
-        power[group, number * STEPS_AT_ONCE + k, 1, lanes_from(first)] += below
+        power[number * STEPS_AT_ONCE + k, 0, trials] += above
+        power[number * STEPS_AT_ONCE + k, 1, trials] += below
 
 
 @formula
