@@ -45,12 +45,13 @@ class Layout(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    z: Array  # along (real and imaginary, trial, SFT), for `LANES` of each
+    z: Array  # along (real and imaginary, trial, SFT), for `LANES` trials
     terms: Array  # w, along (time, part, trial)
 
     @classmethod
     def of(cls, layout: Layout) -> "Scratch":
-        return cls(aligned((2, LANES, LANES)), aligned((layout.bounds[-1], _N_PARTS, LANES)))
+        z = aligned((2, LANES, layout.bin_phase.size))
+        return cls(z, aligned((layout.bounds[-1], _N_PARTS, LANES)))
 
 
 @lean_kernel
@@ -110,13 +111,15 @@ def _fill_terms(
     """The first step. `z_at` and `centre` hold an offset for each trial, or one for all."""
     for time in range(scratch.terms.shape[0]):
         _clear(scratch.terms, time)
-    for first_sft in range(0, layout.bin_phase.size, LANES):
-        for lane in range(LANES):
-            # The last trial is repeated in any lanes that are left.
-            trial = smaller(first_trial + lane, bins.shape[0] - 1)
-            own = smaller(trial, z_at.size - 1)
+    # One trial is finished before the next, so that its bins are read in the order of the memory.
+    for lane in range(LANES):
+        # The last trial is repeated in any lanes that are left.
+        trial = smaller(first_trial + lane, bins.shape[0] - 1)
+        own = smaller(trial, z_at.size - 1)
+        for first_sft in range(0, layout.bin_phase.size, LANES):
             z = _recombined(bins, trial, first_sft, template_offsets[trial], z_at[own], layout)
             _keep_turned(z, centre[own], layout.times, first_sft, lane, scratch.z)
+    for first_sft in range(0, layout.bin_phase.size, LANES):
         _add_to_terms(scratch, layout, first_sft)
 
 
@@ -163,14 +166,15 @@ def _recombined(
 def _keep_turned(
     z: Complex, centre: Lanes, times: Array, first_sft: int, lane: int, out: Array
 ) -> None:
-    out[0, lane], out[1, lane] = z * polynomials.phasor(-centre * times[lanes_from(first_sft)])
+    sfts = lanes_from(first_sft)
+    out[0, lane, sfts], out[1, lane, sfts] = z * polynomials.phasor(-centre * times[sfts])
 
 
 @formula
 def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
     """A transpose takes the lanes from the SFTs to the trials."""
     for part in range(2):
-        by_sft = transposed([scratch.z[part, trial] for trial in range(LANES)])
+        by_sft = transposed([scratch.z[part, trial, lanes_from(first_sft)] for trial in range(LANES)])
         for i, z in enumerate(by_sft):
             time = layout.time_index[first_sft + i]
             for pattern in range(2):
