@@ -19,6 +19,7 @@ from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import inlined, lean_kernel
 from pftoolkit.numerics.lanes import LANES, Lanes, as_type, lanes_from, smaller, zipped
+from pftoolkit.numerics.processor import to_fit_registers
 
 # Samples to a bin in a table that lies between the bins too. A track is then at most 1/16 bin off,
 # which costs 0.3 % of the SNR on average.
@@ -28,7 +29,7 @@ BIN_MULTIPLE = 2 * LANES
 # The kernel works on this many templates and bins at a time, and on `LANES` terms. The sums of one
 # template then fit in the registers, and the part of the table that they read fits in the cache.
 _TEMPLATES_AT_ONCE = 64
-_TILE_BINS = 8 * LANES
+_TILE_BINS = to_fit_registers(wide=8 * LANES, narrow=4 * LANES)
 # The most by which a shared shift may be wrong, in bins.
 _SHARED_SHIFT_ERROR = 0.027
 # The bins that can share a shift under the Earth's Doppler factor, and the most that ever do.
