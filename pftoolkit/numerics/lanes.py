@@ -93,10 +93,22 @@ def zipped(even: Lanes, odd: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def transposed(rows: Sequence[Lanes]) -> Sequence[Lanes]:
-    """The columns of a square of `LANES` rows. Each riffle moves one bit of row into column."""
-    half = LANES // 2
-    for _ in range(half.bit_length()):
-        rows = [row for i in range(half) for row in zipped(rows[i], rows[half + i])]
+    """The columns of a square of `LANES` rows.
+
+    In every square of two blocks by two, the upper right block changes places with the lower left.
+    The blocks double in size until they are half of the whole.
+    """
+    rows = list(rows)
+    size = 1
+    while size < LANES:
+        is_right = _PLACES & size > 0
+        new_upper = np.where(is_right, LANES + _PLACES - size, _PLACES)
+        for i in np.flatnonzero(~is_right):
+            upper = rows[i]
+            lower = rows[i + size]
+            rows[i] = upper.shuffled_with(lower, new_upper)
+            rows[i + size] = upper.shuffled_with(lower, new_upper + size)
+        size *= 2
     return rows
 
 
