@@ -23,12 +23,20 @@ from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel, step_kernel
-from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, smaller, transposed, zeros
-from pftoolkit.numerics.processor import to_fit_registers
+from pftoolkit.numerics.lanes import (
+    LANES,
+    Complex,
+    Lanes,
+    lanes_from,
+    register_from,
+    smaller,
+    transposed,
+    zeros,
+)
+from pftoolkit.numerics.processor import REGISTER_LANES, to_fit_registers
 
-# The values of k and the trials in one pass over the terms. Their sums fill half of the registers.
+# The values of k in one pass over the terms. Their sums fill half of the registers.
 STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)
-_TRIALS_AT_ONCE = to_fit_registers(wide=LANES, narrow=LANES // 2)
 # A term has a real and an imaginary part for a, and then for b.
 _N_PARTS = 4
 _N_SUMS = 2 * _N_PARTS * STEPS_AT_ONCE
@@ -74,7 +82,7 @@ def add_bank_power(
             z_at = groups[0, group : group + 1]
             centre = groups[1, group : group + 1]
             _fill_terms(bins, template_offsets, first, z_at, centre, layout, scratch)
-            for lane in range(0, LANES, _TRIALS_AT_ONCE):
+            for lane in range(0, LANES, REGISTER_LANES):
                 _add_steps(scratch.terms, lane, layout.bounds, phasors, power[group], first + lane)
 
 
@@ -130,7 +138,7 @@ def _add_steps(
     """The second step, for the trials whose `terms` begin at this `lane`."""
     for number in range(phasors.shape[0]):
         for stretch in range(bounds.size - 1):
-            sums = zeros(_N_SUMS, _TRIALS_AT_ONCE)
+            sums = zeros(_N_SUMS, REGISTER_LANES)
             for time in range(bounds[stretch], bounds[stretch + 1]):
                 sums = _plus_turned_term(sums, terms, lane, phasors, number, time)
             _add_powers(sums, power, number, first_trial)
@@ -174,7 +182,9 @@ def _keep_turned(
 def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
     """A transpose takes the lanes from the SFTs to the trials."""
     for part in range(2):
-        by_sft = transposed([scratch.z[part, trial, lanes_from(first_sft)] for trial in range(LANES)])
+        by_sft = transposed(
+            [scratch.z[part, trial, lanes_from(first_sft)] for trial in range(LANES)]
+        )
         for i, z in enumerate(by_sft):
             time = layout.time_index[first_sft + i]
             for pattern in range(2):
@@ -186,7 +196,7 @@ def _plus_turned_term(
     sums: Sequence[Lanes], terms: Array, lane: int, phasors: Array, number: int, time: int
 ) -> list[Lanes]:
     """`sums` run over (k within the pass, C and S, part)."""
-    trials = lanes_from(lane, n_lanes=_TRIALS_AT_ONCE)
+    trials = register_from(lane)
     places = np.ndindex(STEPS_AT_ONCE, 2, _N_PARTS)
     return [
         total + phasors[number, time, k, wave] * terms[time, part, trials]
@@ -196,7 +206,7 @@ def _plus_turned_term(
 
 @formula
 def _add_powers(sums: Sequence[Lanes], power: Array, number: int, first_trial: int) -> None:
-    trials = lanes_from(first_trial, n_lanes=_TRIALS_AT_ONCE)
+    trials = register_from(first_trial)
     as_complex = list(map(Complex, sums[::2], sums[1::2]))
     for k in range(STEPS_AT_ONCE):
         c_a, c_b, s_a, s_b = as_complex[4 * k : 4 * k + 4]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pftoolkit.numerics.formulas import formula
+from pftoolkit.numerics.processor import REGISTER_LANES
 from pftoolkit.numerics.traced import LANES as LANES
 from pftoolkit.numerics.traced import Span
 
@@ -47,6 +48,11 @@ class Complex(NamedTuple):
 
     def power(self) -> Lanes:
         return self.real * self.real + self.imag * self.imag
+
+
+def register_from(first: Lanes) -> Span:
+    """Like `lanes_from`, for as many lanes as one of this processor's registers holds."""
+    return lanes_from(first, n_lanes=REGISTER_LANES)
 
 
 def whole_lanes(count: int) -> int:

@@ -20,3 +20,7 @@ HAS_WIDE_REGISTERS = _has_wide_registers()
 def to_fit_registers(*, wide: int, narrow: int) -> int:
     """The size that was measured to be best with AVX-512, or else the one for AVX2."""
     return wide if HAS_WIDE_REGISTERS else narrow
+
+
+# The float32 values in one register. A formula with many live values takes only so many lanes.
+REGISTER_LANES = to_fit_registers(wide=16, narrow=8)
