@@ -181,10 +181,9 @@ def _keep_turned(
 @formula
 def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
     """A transpose takes the lanes from the SFTs to the trials."""
+    sfts = lanes_from(first_sft)
     for part in range(2):
-        by_sft = transposed(
-            [scratch.z[part, trial, lanes_from(first_sft)] for trial in range(LANES)]
-        )
+        by_sft = transposed([scratch.z[part, trial, sfts] for trial in range(LANES)])
         for i, z in enumerate(by_sft):
             time = layout.time_index[first_sft + i]
             for pattern in range(2):
