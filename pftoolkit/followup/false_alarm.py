@@ -126,4 +126,4 @@ class NoisePeaks:
         in_cells = n_cells * chance_kept * np.prod(1 + sides * peaks_per_radian, axis=0)
         explored = n_kept * (1 + _EXPLORED_SIDE * peaks_per_radian) ** self.refinements.size
         density = x / 4 * np.exp(-x / 2)
-        return scipy.integrate.trapezoid(density * (in_cells + explored), x)
+        return float(np.trapezoid(density * (in_cells + explored), x))
