@@ -22,8 +22,13 @@ from pftoolkit.engine.summation.sliding import (
 )
 from pftoolkit.numerics.arrays import Array, aligned
 from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
+from pftoolkit.numerics.jit import lean_kernel, step_kernel
 from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
+
+# So many slopes share one reading of the table from main memory. They take so many bins at a time,
+# which for a stretch of a few days stay in the second-level cache.
+_SLOPES_AT_ONCE = 8
+_BINS_AT_ONCE = 4 * LANES
 
 
 class Terms(NamedTuple):
@@ -40,7 +45,7 @@ class Terms(NamedTuple):
 
 
 class _Lists(NamedTuple):
-    """Scratch for `PHASES` lists of rows to add, each along its first axis."""
+    """Scratch for lists of rows to add, along the first axis: `PHASES` for each of some slopes."""
 
     starts: Array
     factors: Array
@@ -48,85 +53,108 @@ class _Lists(NamedTuple):
     totals: Array
 
 
+class _Part(NamedTuple):
+    """What is summed from one set of lists: a block of bins, for some slopes of one stretch."""
+
+    channel: int
+    stretch: int
+    first_slope: int
+    n_slopes: int
+    first_bin: int
+    n_used: int
+    n_read: int
+
+
 def stretch_sums(terms: Terms, width: int) -> Array:
     """The sums along (channel, stretch and slope, phase, bin)."""
-    n_entries = (terms.bounds.size - 1) * len(terms.positions)
-    sums = aligned((len(terms.weights), n_entries, PHASES, width))
+    n_slopes = len(terms.positions)
+    sums = aligned((len(terms.weights), terms.bounds.size - 1, n_slopes, PHASES, width))
     block_size = block_bins(terms.rate)
+    n_lists = min(n_slopes, _SLOPES_AT_ONCE) * PHASES
     longest = np.diff(terms.bounds).max()
     lists = _Lists(
-        starts=np.empty((PHASES, longest), np.int64),
-        factors=np.empty((PHASES, longest), float32),
-        counts=np.empty(PHASES, np.int64),
-        totals=aligned((PHASES, block_size + BIN_MULTIPLE)),
+        starts=np.empty((n_lists, longest), np.int64),
+        factors=np.empty((n_lists, longest), float32),
+        counts=np.empty(n_lists, np.int64),
+        totals=aligned((n_lists, block_size + BIN_MULTIPLE)),
     )
     _sum_stretches(terms, block_size, lists, sums)
-    return sums
+    return sums.reshape(len(sums), -1, PHASES, width)
 
 
 @lean_kernel
 def _sum_stretches(terms: Terms, block_size: int, lists: _Lists, sums: Array) -> None:
-    """`sums` is along (channel, stretch and slope, phase, bin)."""
-    n_channels, n_entries, _, width = sums.shape
-    n_slopes = terms.positions.shape[0]
-    has_whole_bins = terms.n_phases == 1
-    for entry in range(n_entries):
-        stretch = entry // n_slopes
-        slope = entry - stretch * n_slopes
-        for first in range(0, width, block_size):
-            n_used = smaller(block_size, width - first)
-            # Combining the classes reads one bin further.
-            n_read = n_used + BIN_MULTIPLE * has_whole_bins
-            middle = (n_used - 1) / 2
+    """`sums` is along (channel, stretch, slope, phase, bin)."""
+    n_channels, n_stretches, n_slopes, _, width = sums.shape
+    for stretch in range(n_stretches):
+        for first_bin in range(0, width, block_size):
+            n_used = smaller(block_size, width - first_bin)
+            # Combining the classes of whole bins reads one bin further.
+            n_read = n_used + BIN_MULTIPLE * (terms.n_phases == 1)
             for channel in range(n_channels):
-                # 1. List the rows, with the shift that is exact at the middle of the block.
-                for group in range(PHASES):
-                    lists.counts[group] = 0
-                for i in range(terms.bounds[stretch], terms.bounds[stretch + 1]):
-                    from_centre = terms.rate[i] * (first + middle - width // 2)
-                    position = terms.positions[slope, i] + from_centre - middle
-                    if has_whole_bins:
-                        group = int((position + 0.5) * PHASES) % PHASES
-                        _append(lists, group, terms, channel, i, position, n_read)
-                    else:
-                        for group in range(PHASES):
-                            shifted = position + group / PHASES
-                            _append(lists, group, terms, channel, i, shifted, n_read)
+                for slope in range(0, n_slopes, _SLOPES_AT_ONCE):
+                    count = smaller(_SLOPES_AT_ONCE, n_slopes - slope)
+                    part = _Part(channel, stretch, slope, count, first_bin, n_used, n_read)
+                    _fill_lists(terms, part, width, lists)
+                    _add_lists(terms.table, part, lists)
+                    _write_out(lists.totals, part, terms.n_phases, sums[channel, stretch])
 
-                # 2. Add each list.
-                for group in range(PHASES):
-                    total = lists.totals[group]
-                    for k in range(0, n_read, LANES):
-                        _clear(total, k)
-                    starts = lists.starts[group]
-                    factors = lists.factors[group]
-                    add_rows(terms.table, starts, factors, lists.counts[group], 0, n_read, total)
 
-                # 3. Write the block out.
-                for k in range(0, n_used, LANES):
-                    if has_whole_bins:
-                        _combine_classes(lists.totals, k, sums[channel, entry], first + k)
-                    else:
-                        _copy_phases(lists.totals, k, sums[channel, entry], first + k)
+@step_kernel
+def _fill_lists(terms: Terms, part: _Part, width: int, lists: _Lists) -> None:
+    """List the rows, with the shift that is exact at the middle of the block."""
+    middle = (part.n_used - 1) / 2
+    for number in range(part.n_slopes * PHASES):
+        lists.counts[number] = 0
+    for i in range(terms.bounds[part.stretch], terms.bounds[part.stretch + 1]):
+        from_centre = terms.rate[i] * (part.first_bin + middle - width // 2)
+        for slope in range(part.n_slopes):
+            position = terms.positions[part.first_slope + slope, i] + from_centre - middle
+            if terms.n_phases == 1:
+                group = int((position + 0.5) * PHASES) % PHASES
+                _append(lists, slope * PHASES + group, terms, part, i, position)
+            else:
+                for group in range(PHASES):
+                    shifted = position + group / PHASES
+                    _append(lists, slope * PHASES + group, terms, part, i, shifted)
+
+
+@step_kernel
+def _add_lists(table: Array, part: _Part, lists: _Lists) -> None:
+    """Every slope reads nearly the same bins, so all take a few of those before the next few."""
+    for first in range(0, part.n_read, _BINS_AT_ONCE):
+        stop = smaller(first + _BINS_AT_ONCE, part.n_read)
+        for number in range(part.n_slopes * PHASES):
+            total = lists.totals[number]
+            for k in range(first, stop, LANES):
+                _clear(total, k)
+            starts = lists.starts[number]
+            factors = lists.factors[number]
+            add_rows(table, starts, factors, lists.counts[number], first, stop, total)
+
+
+@step_kernel
+def _write_out(totals: Array, part: _Part, n_phases: int, sums: Array) -> None:
+    """`sums` is along (slope, phase, bin)."""
+    for slope in range(part.n_slopes):
+        own_totals = totals[slope * PHASES :]
+        own_sums = sums[part.first_slope + slope]
+        for k in range(0, part.n_used, LANES):
+            if n_phases == 1:
+                _combine_classes(own_totals, k, own_sums, part.first_bin + k)
+            else:
+                _copy_phases(own_totals, k, own_sums, part.first_bin + k)
 
 
 @formula
-def _append(
-    lists: _Lists,
-    group: int,
-    terms: Terms,
-    channel: int,
-    i: int,
-    position: float,
-    n_read: int,
-) -> None:
+def _append(lists: _Lists, number: int, terms: Terms, part: _Part, i: int, position: float) -> None:
     """Put SFT i, read from `position` on, at the end of one list."""
-    count = lists.counts[group]
-    lists.starts[group, count] = flat_start(
-        terms.sfts[i], position, terms.n_phases, terms.table_width, n_read
+    count = lists.counts[number]
+    lists.starts[number, count] = flat_start(
+        terms.sfts[i], position, terms.n_phases, terms.table_width, part.n_read
     )
-    lists.factors[group, count] = terms.weights[channel, i]
-    lists.counts[group] = count + 1
+    lists.factors[number, count] = terms.weights[part.channel, i]
+    lists.counts[number] = count + 1
 
 
 @formula
