@@ -39,7 +39,7 @@ def followed(hours, keep, data):
 FIRST_STAGES = {f"{x} h": partial(searched, pf.Coherent(x * HOUR)) for x in (4, 8, 16)}
 FOLLOWED_UP = {
     f"{hours} h, {keep} followed up": partial(followed, hours, keep)
-    for hours, keep in [(8, 100), (16, 300), (16, 1100)]
+    for hours, keep in [(8, 100), (16, 300), (16, 800)]
 }
 
 
