@@ -14,7 +14,7 @@ from pftoolkit.numerics.arrays import Array
 # stops as soon as it has enough candidates.
 _PEAKS_AT_ONCE = 32
 # In a long run there are fewer, so that their arrays have at most this many values and stay cached.
-_VALUES_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)

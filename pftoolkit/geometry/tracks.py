@@ -16,13 +16,15 @@ from pftoolkit.geometry import antenna, earth
 from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
+from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
 from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
 
 _SHAPIRO = 9.852e-6  # seconds: 2 G M / c^3 for the Sun
 _SOLAR_RADIUS = 2.32  # light seconds
+# The geometry of so many times stays in the first-level cache, while every position reads it.
+_TIMES_AT_ONCE = 32 * LANES
 
 
 def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> np.ndarray:
@@ -67,9 +69,11 @@ def _product(left: Array, right: Array, inner: tuple[int, ...], out: Array) -> N
 
     `inner` is any tuple with an item for each row of `right`, whose number the compiler then knows.
     """
-    for i in range(left.shape[0]):
-        for j in range(0, right.shape[1], LANES):
-            _write_products(left, right, inner, i, j, out)
+    for first in range(0, right.shape[1], _TIMES_AT_ONCE):
+        stop = smaller(first + _TIMES_AT_ONCE, right.shape[1])
+        for i in range(left.shape[0]):
+            for j in range(first, stop, LANES):
+                _write_products(left, right, inner, i, j, out)
 
 
 @formula
