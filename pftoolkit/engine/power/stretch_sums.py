@@ -25,10 +25,10 @@ from pftoolkit.numerics.formulas import formula
 from pftoolkit.numerics.jit import lean_kernel, step_kernel
 from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
 
-# So many slopes share one reading of the table from main memory. They take so many bins at a time,
-# which for a stretch of a few days stay in the second-level cache.
+# So many slopes share one reading of the table from main memory.
 _SLOPES_AT_ONCE = 8
-_BINS_AT_ONCE = 4 * LANES
+# So many bins of a few days' SFTs stay in the second-level cache, and fill the widest tile.
+_BINS_AT_ONCE = 8 * LANES
 
 
 class Terms(NamedTuple):
