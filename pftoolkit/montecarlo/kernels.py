@@ -30,8 +30,8 @@ NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the
 N_WORDS = 4
 # The blocks whose words are kept at a time. Their sums are taken in float32, and then added up.
 _BLOCKS_AT_ONCE = 16
-# Four registers of trials go through each step together. The generator's state is eight times as
-# large, so it may have to take them in parts.
+# Four registers of trials go through each step together. The generator has eight times as much
+# to hold for each trial, so it may have to take them in parts.
 TRIALS_AT_ONCE = to_fit_registers(wide=4 * LANES, narrow=2 * LANES)
 _TRIALS_IN_GENERATOR = to_fit_registers(wide=4 * LANES, narrow=LANES)
 _TRIALS = lanes_from(0, n_lanes=TRIALS_AT_ONCE)

@@ -107,7 +107,7 @@ def transposed(rows: Sequence[Lanes]) -> Sequence[Lanes]:
     rows = list(rows)
     size = 1
     while size < LANES:
-        is_right = _PLACES & size > 0
+        is_right = (_PLACES & size) > 0
         new_upper = np.where(is_right, LANES + _PLACES - size, _PLACES)
         for i in np.flatnonzero(~is_right):
             upper = rows[i]

@@ -1,8 +1,8 @@
 """The CPU time of a search that has not been run: its steps are counted, and each has a price.
 
-The prices were fitted to random searches on the machine of docs/validation.md, and a short probe
-scales them to this one. `python -m benchmarks.planning prices` fits them again, which a change to
-the speed of a search calls for.
+The prices were fitted to random searches on the AVX-512 machine of docs/validation.md, and a short
+probe scales them to this one. `python -m benchmarks.planning prices` fits them again, which a
+change to the speed of a search calls for.
 """
 
 import math
