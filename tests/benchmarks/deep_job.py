@@ -20,7 +20,7 @@ from benchmarks import gct
 from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, ROOT, Data
 from benchmarks.timing import cpu_time, threads
 
-# Nothing was tuned on these. The follow-up and the choices of `keep` were tuned on 100 to 109.
+# Nothing was tuned on these. The follow-up, `keep` and `effort` were tuned on 100 to 109.
 SEEDS = range(200, 209)
 FAINT = 52
 
@@ -30,16 +30,16 @@ def searched(method, data):
     return found, found.significance.values
 
 
-def followed(hours, keep, data):
+def followed(hours, keep, effort, data):
     candidates = data.candidates(pf.Coherent(hours * HOUR), keep)
-    found = pf.follow_up(data.sfts, candidates, progress=False)
+    found = pf.follow_up(data.sfts, candidates, effort=effort, progress=False)
     return found, np.nan_to_num(found.two_f.values)
 
 
 FIRST_STAGES = {f"{x} h": partial(searched, pf.Coherent(x * HOUR)) for x in (4, 8, 16)}
 FOLLOWED_UP = {
-    f"{hours} h, {keep} followed up": partial(followed, hours, keep)
-    for hours, keep in [(8, 100), (16, 300), (16, 800)]
+    f"{hours} h, {keep} followed up": partial(followed, hours, keep, effort)
+    for hours, keep, effort in [(8, 100, 1), (16, 300, 1), (16, 900, 0.5)]
 }
 
 
