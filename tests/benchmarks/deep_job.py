@@ -95,7 +95,7 @@ def draw(seconds, counts, path):
             (seconds[name], 100 * (share + side * error)),
             xytext=(0, 3 * side),
             textcoords="offset points",
-            ha="center",
+            ha="right" if side > 0 else "center",
             va="bottom" if side > 0 else "top",
         )
     panel.set(xscale="log", xlabel="CPU seconds", ylabel=f"Sources recovered at depth {FAINT} (%)")
