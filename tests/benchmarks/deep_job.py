@@ -20,8 +20,8 @@ from benchmarks import gct
 from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, ROOT, Data
 from benchmarks.timing import cpu_time, threads
 
-# The follow-up was tuned on 100 to 109. Only the largest `keep` and its `effort` were set with these
-# seeds in view, so that their time fits within GCT's.
+# The follow-up was tuned on 100 to 109. Only the largest `keep` and its `effort` were set with
+# these seeds in view, so that their time fits within GCT's.
 SEEDS = range(200, 209)
 FAINT = 52
 
