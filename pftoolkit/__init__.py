@@ -9,13 +9,13 @@ from pftoolkit.analysis.combining import pool, sweep
 from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
-from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.campaigns.campaign import injection_campaign
 from pftoolkit.ephemerides.reading import read_par
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.geometry.antenna import antenna_pattern
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.ranges import Range
+from pftoolkit.geometry.sky import SkyPatch
 from pftoolkit.geometry.tracks import doppler
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.custom import Statistic, WeightedSum

@@ -16,7 +16,7 @@ import xarray as xr
 from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
-from pftoolkit.banks.sky import displaced
+from pftoolkit.geometry.sky import displaced
 from pftoolkit.sft.dataset import SFTs
 
 DAY = 86400

@@ -13,9 +13,9 @@ from pftoolkit import checks
 from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.layout import Layout, check_sky_grid, lay_out
 from pftoolkit.banks.sampling import Sampling
-from pftoolkit.banks.sky import angles
 from pftoolkit.banks.space import Axis, ParameterSpace, every_combination
 from pftoolkit.geometry.parameters import parameters_among
+from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, Values

@@ -6,7 +6,7 @@ import numpy as np
 
 from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.banks.sky import SkyPatch
+from pftoolkit.geometry.sky import SkyPatch
 from pftoolkit.geometry.tracks import unit_vectors
 from pftoolkit.numerics.arrays import Array, golden_sequence
 

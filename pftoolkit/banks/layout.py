@@ -13,9 +13,9 @@ from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric, enclosing_metric
 from pftoolkit.banks.grids import Grid, check_sizes, lay_grids
 from pftoolkit.banks.sampling import Sampling
-from pftoolkit.banks.sky import SkyPatch
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.geometry.ranges import Range
+from pftoolkit.geometry.sky import SkyPatch
 from pftoolkit.numerics.arrays import Array
 
 # The radius of the largest cell, in radians. Beyond it the antenna patterns change too much.

@@ -7,8 +7,8 @@ import scipy
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.deviations import Deviation
-from pftoolkit.banks.sky import displaced
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.geometry.sky import displaced
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 

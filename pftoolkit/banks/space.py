@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from pftoolkit import checks
-from pftoolkit.banks.positions import listed_positions
-from pftoolkit.banks.sky import SkyPatch, as_patch
 from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.geometry.parameters import (
@@ -22,7 +20,9 @@ from pftoolkit.geometry.parameters import (
     parameter_named,
     parameters_among,
 )
+from pftoolkit.geometry.positions import listed_positions
 from pftoolkit.geometry.ranges import Range
+from pftoolkit.geometry.sky import SkyPatch, as_patch
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.source import Source, template_of

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.campaigns.following import TrialFollowUp
 from pftoolkit.campaigns.injections import TRIALS_PER_TASK, Injections
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.execution import tasks
 from pftoolkit.followup.freedom import FitNames, checked_fit, describe_fit
+from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.banks.sky import mirrored
 from pftoolkit.engine.residual import Measurement, Peak, Residual
+from pftoolkit.geometry.sky import mirrored
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.numerics.arrays import Array

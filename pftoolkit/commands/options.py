@@ -5,11 +5,11 @@ from argparse import ArgumentTypeError, Namespace
 import xarray as xr
 
 from pftoolkit.banks.band import band_to_load
-from pftoolkit.banks.sky import Sky, SkyPatch
 from pftoolkit.banks.space import ParameterSpace, Spindowns
 from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.ranges import Range
+from pftoolkit.geometry.sky import Sky, SkyPatch
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.registry import resolve_method

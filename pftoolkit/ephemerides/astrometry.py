@@ -3,10 +3,10 @@
 import erfa
 import numpy as np
 
-from pftoolkit.banks.positions import sexagesimal
-from pftoolkit.banks.sky import angles
 from pftoolkit.ephemerides.parfile import ParFile
 from pftoolkit.ephemerides.timescales import YEAR
+from pftoolkit.geometry.positions import sexagesimal
+from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.tracks import east_and_north, unit_vectors
 from pftoolkit.numerics.arrays import Array
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.banks.sky import angles
 from pftoolkit.geometry.parameters import SKY_PARAMETERS, parameter_named, spin_orders
+from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics.arrays import Array
 

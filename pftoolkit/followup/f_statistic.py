@@ -12,7 +12,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pftoolkit.banks.sky import angles
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import MEASURABLE
@@ -25,6 +24,7 @@ from pftoolkit.followup.neighbourhood import (
     some_points,
 )
 from pftoolkit.geometry.antenna import wave_components
+from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.numerics import polynomials
 from pftoolkit.numerics.arrays import Array

@@ -10,11 +10,11 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS
+from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes

@@ -16,9 +16,9 @@ import scipy
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import neighbours
-from pftoolkit.banks.sky import angles
 from pftoolkit.banks.sources import Sources
 from pftoolkit.engine.snrs import TemplateSNRs
+from pftoolkit.geometry.sky import angles
 from pftoolkit.numerics.arrays import Array
 from pftoolkit.numerics.correlated import correlated
 from pftoolkit.planning.prospect import Prospect

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.execution.blas import one_blas_thread
+from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import scatter

@@ -9,11 +9,11 @@ import xarray as xr
 
 from pftoolkit import checks
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.execution import tasks
+from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.vetoes import Vetoes

@@ -16,11 +16,11 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit import checks
-from pftoolkit.banks.sky import Sky
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.sweep import LoudestTable
+from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import lines, scatter

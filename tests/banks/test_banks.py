@@ -13,10 +13,10 @@ import pftoolkit as pf
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.lattice import SkyLattice
-from pftoolkit.banks.sky import displaced
 from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.engine.power.nearest_bin import NearestBinPower
+from pftoolkit.geometry.sky import displaced
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs
 

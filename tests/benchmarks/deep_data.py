@@ -12,7 +12,7 @@ import numpy as np
 import oracle
 
 import pftoolkit as pf
-from pftoolkit.banks.sky import WHOLE_SKY, displaced
+from pftoolkit.geometry.sky import WHOLE_SKY, displaced
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
-from pftoolkit.banks.positions import listed_positions
+from pftoolkit.geometry.positions import listed_positions
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.sft.dataset import SFTs
 

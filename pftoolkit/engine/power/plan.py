@@ -9,9 +9,9 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.banks.sky import WHOLE_SKY
 from pftoolkit.engine.summation.direct import direct_cost
 from pftoolkit.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
+from pftoolkit.geometry.sky import WHOLE_SKY
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.observation.stretches import Stretches
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from pftoolkit.banks.sky import displaced, mirrored
+from pftoolkit.geometry.sky import displaced, mirrored
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns

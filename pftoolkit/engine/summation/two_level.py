@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.sky import angles
 from pftoolkit.engine.protocol import Batch, MethodSNRs, PartialSumRequest, PreparedSFTs, Weighting
 from pftoolkit.engine.summation.patches import Patches
 from pftoolkit.engine.summation.plan import TwoLevelPlan
@@ -23,6 +22,7 @@ from pftoolkit.engine.summation.sliding import (
     block_bins,
     rounded_up,
 )
+from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
