@@ -39,8 +39,8 @@ from pftoolkit.sft.source import Source
 from pftoolkit.sft.strain import sfts_from_strain
 from pftoolkit.sft.synthesis import inject, simulate_sfts
 from pftoolkit.sft.writing import write_sfts
-from pftoolkit.storage import guards as _guards
-from pftoolkit.storage.files import load, save
+from pftoolkit.support.storage import guards as _guards
+from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__
 
 _guards.install()

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pftoolkit.numerics import fft, lanes
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics import fft, lanes
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 
 def arithmetic(x, n):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from test_package import python
 
 import pftoolkit as pf
-from pftoolkit.checks import resources
+from pftoolkit.support.checks import resources
 
 u = pytest.importorskip("astropy.units")
 coordinates, table, time = (

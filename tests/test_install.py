@@ -11,7 +11,7 @@ import pytest
 from test_package import python
 
 import pftoolkit as pf
-from pftoolkit.numerics import processor
+from pftoolkit.support.numerics import processor
 
 ROOT = Path(__file__).parents[1]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
@@ -130,7 +130,7 @@ def test_a_failed_or_damaged_cache_only_costs_time(tmp_path):
 def test_forked_workers_survive_and_the_thread_count_can_be_set():
     code = """
 import multiprocessing, concurrent.futures as futures, numba, pftoolkit as pf
-from pftoolkit.execution.tasks import thread_count
+from pftoolkit.support.execution.tasks import thread_count
 def work(seed):
     week = pf.Observation.contiguous("H1", 336)
     return float(pf.simulate(week, 0, 1, methods="circular", seed=seed).statistic.sum())

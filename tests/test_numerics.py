@@ -6,9 +6,9 @@ import pytest
 import threadpoolctl
 from scipy import special, stats
 
-from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.montecarlo import draws, kernels
-from pftoolkit.numerics import philox, polynomials, saddlepoint, tails
+from pftoolkit.support.execution.blas import one_blas_thread
+from pftoolkit.support.numerics import philox, polynomials, saddlepoint, tails
 
 
 def apply(function, values):

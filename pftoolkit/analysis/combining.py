@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit.storage import carried, labels
+from pftoolkit.support.storage import carried, labels
 
 _TRIAL_DIMS = "trial", "noise_trial"
 # Attributes that pooled runs may differ in, or that a selection leaves stale.

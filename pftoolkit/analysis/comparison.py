@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.analysis import layout
 from pftoolkit.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
-from pftoolkit.checks.types import Numbers
 from pftoolkit.methods.base import Method
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import carried, labels
 
 
 def compare(

@@ -9,14 +9,14 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.analysis import layout
 from pftoolkit.analysis.layout import BOUNDS
 from pftoolkit.analysis.noise_level import Noise
 from pftoolkit.analysis.thresholds import Trials, checked_rates, z_score
-from pftoolkit.checks.types import Numbers
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import carried, labels
 
 # An injection must raise the SNR by this much to be found. Otherwise any source, however weak, is
 # found if it lies beside the loudest noise.

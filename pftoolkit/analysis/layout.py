@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.analysis.noise_level import Noise
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import carried, labels
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import carried, labels
 
 CURVE_DIMS = ("method", "declination", "amplitude")
 BOUNDS = ("", "_lower", "_upper")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.storage import carried
+from pftoolkit.support import checks
+from pftoolkit.support.storage import carried
 
 
 class Noise(NamedTuple):

@@ -12,20 +12,20 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.analysis import layout
 from pftoolkit.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.analysis.weighted_sums import GroupedSum
-from pftoolkit.checks.types import Number, Numbers
-from pftoolkit.execution import tasks
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.montecarlo.amplitudes import Amplitudes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
 from pftoolkit.sft.windows import Window, WindowName
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number, Numbers
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 # The quasi-random signals and templates that an efficiency is averaged over.
 _N_SAMPLES = 4096

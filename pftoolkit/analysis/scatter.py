@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 _PLUS = "a_plus_squared"
 _CROSS = "a_cross_squared"

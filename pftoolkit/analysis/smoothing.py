@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 _N_COEFFICIENTS = 14
 _STIFFNESSES = np.geomspace(1e5, 1e-2, 22)

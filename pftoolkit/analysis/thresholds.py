@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.analysis.layout import CURVE_DIMS
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 THRESHOLD_RULES = ("pooled", "per_template")
 _FEWEST_FALSE_ALARMS = 10

@@ -14,10 +14,10 @@ from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Draws
 from pftoolkit.methods.registry import PAPER_METHODS
 from pftoolkit.methods.sums import polarization_axis, stokes
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.polynomials import off_centre
-from pftoolkit.numerics.saddlepoint import mean_tail
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.polynomials import off_centre
+from pftoolkit.support.numerics.saddlepoint import mean_tail
 
 # The template angles at which the weights are tabulated.
 _N_ANGLES = 48

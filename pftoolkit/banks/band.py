@@ -8,9 +8,9 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.sft.reading import Survey
+from pftoolkit.support.numerics.arrays import Array
 
 # The largest v / c of a detector, from the Earth's orbit and its rotation together.
 _MAX_DETECTOR_SPEED = 1.04e-4

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.layout import Layout, check_sky_grid, lay_out
 from pftoolkit.banks.sampling import Sampling
@@ -18,10 +17,11 @@ from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import unit_vectors
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.drift import warn_of_drift
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.lazy import lazy
 
 # The memory that a search needs for each frequency, mostly in its table of the loudest templates.
 _BYTES_PER_FREQUENCY = 2000

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pftoolkit.geometry.sky import SkyPatch
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The shapes of ellipsoid that `enclosing_metric` tries, as factors on the shortest axis first.
 _ELLIPSOID_SHAPES = ([1, 1, 1], [2, 1, 1], [4, 1, 1], [2, 2, 1], [4, 2, 1], [4, 4, 1])

@@ -18,7 +18,7 @@ import numpy as np
 
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # A bend of one cycle rms counts as a shift of this many bins. A track that drifts by a bin across
 # the measurement then counts as a third of a bin.

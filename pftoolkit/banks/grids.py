@@ -24,7 +24,7 @@ from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, parameter_named
 from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The measurements that are tried. They find the periapsis of an orbit with an eccentricity of 0.9.
 _N_TIMES = 512

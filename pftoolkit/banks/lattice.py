@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.geometry.sky import SkyPatch
 from pftoolkit.geometry.tracks import unit_vectors
-from pftoolkit.numerics.arrays import Array, golden_sequence
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The distance between neighbouring cells, in cell radii. A square lattice on a plane may take
 # sqrt(2), and the sphere's curvature needs a little less.

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.banks.covering import SkyMetric, enclosing_metric
 from pftoolkit.banks.grids import Grid, check_sizes, lay_grids
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.sky import SkyPatch
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 # The radius of the largest cell, in radians. Beyond it the antenna patterns change too much.
 _LARGEST_CELL = 0.15

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array, Values, golden_sequence
+from pftoolkit.support.numerics.arrays import Array, Values, golden_sequence
 
 
 @dataclass(frozen=True)

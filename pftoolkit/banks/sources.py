@@ -10,7 +10,7 @@ from pftoolkit.banks.deviations import Deviation
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.geometry.sky import displaced
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The measurements over which a source's track is compared with its template's.
 _N_TIMES = 64

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.geometry.parameters import (
     BASIC_PARAMETERS,
@@ -24,10 +22,12 @@ from pftoolkit.geometry.positions import listed_positions
 from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.sky import SkyPatch, as_patch
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.source import Source, template_of
-from pftoolkit.storage import carried
-from pftoolkit.storage.labels import digest
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import carried
+from pftoolkit.support.storage.labels import digest
 
 # Templates to a bin. Far fewer already lose nothing, so more must be a slip.
 _MAX_OVERSAMPLE = 10_000

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.campaigns.following import TrialFollowUp
 from pftoolkit.campaigns.injections import TRIALS_PER_TASK, Injections
-from pftoolkit.checks.types import Band, Client, Numbers, Time
-from pftoolkit.execution import tasks
 from pftoolkit.followup.freedom import FitNames, checked_fit, describe_fit
 from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.search import Search
-from pftoolkit.storage import labels, stores
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Client, Numbers, Time
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage.atomic import PathLike
 
 # The memory that drawing one source takes, with its random numbers and its nearest template.
 _BYTES_PER_SOURCE = 400

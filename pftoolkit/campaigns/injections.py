@@ -12,11 +12,11 @@ from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.protocol import Batch
 from pftoolkit.methods.population import draw_orientation
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics import philox
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.signals import Synthesizer
+from pftoolkit.support.numerics import philox
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # The trials in one task, which is also one chunk of a store.
 TRIALS_PER_TASK = 4

@@ -8,7 +8,7 @@ from pftoolkit.engine.residual import Measurement, Peak, Residual
 from pftoolkit.geometry.sky import mirrored
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The mirror position is ruled out if its SNR is lower by both of these. The first is for noise,
 # and the second for the mismatch that the grid may have given either position.

@@ -19,7 +19,7 @@ from pftoolkit.engine.residual import Measurement, Peak
 from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # A peak is loud if it is above this many sigmas, and also this far above the loudest that noise is
 # expected to give in the bank. Subtracting a peak of the noise would bias what is left.

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lane_total, lanes_from, zeros
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Lanes, lane_total, lanes_from, zeros
 
 # The fraction of its SNR that an echo owes to the louder template.
 ECHO_FRACTION = 0.4

@@ -8,7 +8,7 @@ import numpy as np
 from pftoolkit.banks.bank import Bank
 from pftoolkit.engine.residual import Peak, Residual
 from pftoolkit.engine.sweep import LoudestTable
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # Peaks whose tracks and weights are found together. More would often be wasted, since a search
 # stops as soon as it has enough candidates.

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from pftoolkit.storage import atomic, carried, files, tables
-from pftoolkit.storage.folders import replacing_together
+from pftoolkit.support.storage import atomic, carried, files, tables
+from pftoolkit.support.storage.folders import replacing_together
 
 # Whatever a run can report.
 _RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.commands.options import method_of, sfts_and_vetoes, space_of
 from pftoolkit.commands.report import report, result_folder
 from pftoolkit.followup.candidates import follow_up
@@ -19,6 +18,7 @@ from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.source import Source, source_on
+from pftoolkit.support import checks
 
 # The default of `upper_limit`, for which the command has no option.
 _CONFIDENCE = 0.95

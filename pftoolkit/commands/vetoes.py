@@ -5,7 +5,7 @@ import re
 import xarray as xr
 
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.tables.cells import is_number, read_number
+from pftoolkit.support.tables.cells import is_number, read_number
 
 _DETECTOR_NAME = re.compile(r"[A-Z]\d")
 

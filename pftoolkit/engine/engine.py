@@ -7,7 +7,7 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.engine.protocol import Batch, PreparedSFTs, Summation
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

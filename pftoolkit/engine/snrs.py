@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # A template has no SNR if vetoes leave less than this fraction of its variance. So little would
 # rest on a few SFTs, and be far from normal.

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Client
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.protocol import N_STRIPS
 from pftoolkit.engine.summation.direct import ROW_OVERHEAD
-from pftoolkit.execution import tasks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from
-from pftoolkit.storage import labels, stores
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Client
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from
+from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage.atomic import PathLike
 
 # The table's name in a store.
 _STORED_TABLE = "loudest_snr"

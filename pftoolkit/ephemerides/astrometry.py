@@ -8,7 +8,7 @@ from pftoolkit.ephemerides.timescales import YEAR
 from pftoolkit.geometry.positions import sexagesimal
 from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.tracks import east_and_north, unit_vectors
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 MAS_PER_YEAR = erfa.DMAS2R / YEAR  # in rad/s
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from pftoolkit.tables.decoding import read_lines
+from pftoolkit.support.tables.decoding import read_lines
 
 # The other spellings of keys, and the one that this package uses for each.
 _ALIASES = {

@@ -7,7 +7,6 @@ import os
 from fractions import Fraction
 from pathlib import Path
 
-from pftoolkit import checks
 from pftoolkit.ephemerides.astrometry import position_and_motion
 from pftoolkit.ephemerides.binary import orbital_elements
 from pftoolkit.ephemerides.parfile import ParFile
@@ -16,7 +15,8 @@ from pftoolkit.ephemerides.unmodelled import warn_of_unmodelled_terms
 from pftoolkit.geometry.parameters import spin_term_name
 from pftoolkit.geometry.template import Template
 from pftoolkit.sft.source import Source, source_on
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.storage.atomic import PathLike
 
 # The wave's cycles in one turn of a star that spins about a principal axis.
 _HARMONIC = 2

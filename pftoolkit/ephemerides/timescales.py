@@ -10,9 +10,9 @@ so a duration shrinks by the factor 1 - L_B, and each power of time in a unit go
 from dataclasses import dataclass
 from fractions import Fraction
 
-from pftoolkit import checks
-from pftoolkit.checks.dates import GPS_EPOCH_MJD, TT_MINUS_GPS
 from pftoolkit.ephemerides.parfile import ParFile
+from pftoolkit.support import checks
+from pftoolkit.support.checks.dates import GPS_EPOCH_MJD, TT_MINUS_GPS
 
 DAY = 86400
 YEAR = 365.25 * DAY

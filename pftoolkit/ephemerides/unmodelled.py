@@ -8,10 +8,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple
 
-from pftoolkit import checks
 from pftoolkit.ephemerides.parfile import ParFile
 from pftoolkit.ephemerides.timescales import DAY, YEAR
 from pftoolkit.sft.source import Source
+from pftoolkit.support import checks
 
 # A term that moves the wave's phase by less than this many radians loses under 0.3 % of 2F.
 _NEGLIGIBLE_PHASE = 0.05

@@ -8,9 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Client, Number
-from pftoolkit.execution import tasks
 from pftoolkit.followup import records
 from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.followup.fitting import Fitter
@@ -36,6 +33,9 @@ from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.drift import warn_of_drift
 from pftoolkit.sft.source import Source
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Client, Number
+from pftoolkit.support.execution import tasks
 
 # The times at which `cumulative_two_f` is given, from the start of the run to its end.
 _N_TIMES = 65

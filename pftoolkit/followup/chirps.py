@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # SFTs are placed on a grid of this many steps to an SFT's length, and their FFT is padded by this
 # factor. A tone within half a bin then loses under a quarter of its power before it is refined.

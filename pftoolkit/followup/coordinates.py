@@ -19,7 +19,7 @@ import numpy as np
 from pftoolkit.geometry.parameters import SKY_PARAMETERS, parameter_named, spin_orders
 from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # What is left of a derivative below this fraction of it is rounding.
 _ROUNDING = 1e-12

@@ -15,8 +15,8 @@ from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
 from pftoolkit.geometry.tracks import Geometry, sample_geometry
 from pftoolkit.noise.erasing import subtract_track
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # The times in an SFT at which its window is sampled, to find how long it effectively lasts.
 _N_WINDOW_SAMPLES = 64

@@ -14,9 +14,9 @@ from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.steadiness import MISFIT_ALLOWED
 from pftoolkit.followup.verdicts import UNSTEADY
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.signals import Synthesizer
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # What a subtraction leaves of a source can reach tracks within this many bins of its own.
 _REMNANT_BINS = 2

@@ -20,7 +20,7 @@ from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
 from pftoolkit.followup.linearity import is_too_bent
 from pftoolkit.followup.peaks import Peak
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
 # With fewer SFTs than this, the cycles between them cannot be counted, and no errors are given.

@@ -26,11 +26,11 @@ from pftoolkit.followup.neighbourhood import (
 from pftoolkit.geometry.antenna import wave_components
 from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
+from pftoolkit.support.numerics import polynomials
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
 
 _N_COMPONENTS = 6
 _N_SUMS = 2 * _N_COMPONENTS

@@ -23,7 +23,7 @@ import scipy
 
 from pftoolkit.followup.full_coherence import TWO_F_IN_NOISE
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 DEFAULT_FALSE_ALARM = 0.01
 _N_WAYS = 2

@@ -19,8 +19,8 @@ from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import is_plainly_a_line
 from pftoolkit.geometry.template import Template
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
 # the effort, and the fraction of the expected SNR below which it is made.

@@ -7,8 +7,8 @@ import numpy as np
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.lazy import lazy
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.lazy import lazy
 
 # A direction of M that is weaker than this fraction of the other is not measured, and adds no 2F.
 MEASURABLE = 1e-9

@@ -12,7 +12,7 @@ from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import MIN_FRACTION_EXPLAINED, two_f_of_lines
 from pftoolkit.followup.unsteady import loudest_part, when_on
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 
 def dropped(fitter: Fitter, fit: Fit, times: Array) -> Outcome:

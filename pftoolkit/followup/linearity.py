@@ -12,7 +12,7 @@ import numpy as np
 
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, parameter_named
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array, golden_sequence
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The cycles that the linear model may leave out within a stretch.
 TOLERATED_CYCLES = 0.02

@@ -13,12 +13,12 @@ from pftoolkit.followup.neighbourhood import (
 )
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
-from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics import polynomials
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
 
 # A stage only has to hand a nearby template on, so it may turn an orbit beyond the linear model's
 # limit, by this factor.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lanes import LANES
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lanes import LANES
 
 
 class _Round(NamedTuple):

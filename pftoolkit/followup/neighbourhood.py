@@ -13,10 +13,10 @@ from pftoolkit.followup.coordinates import LocalCoordinates
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.linearity import turns_per_unit
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.lanes import Lanes, lanes_from, whole_lanes
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.lanes import Lanes, lanes_from, whole_lanes
 
 # The longest step on the sky at unit mismatch, in radians. Beyond it the anchor's antenna patterns
 # no longer serve.

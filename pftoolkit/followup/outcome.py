@@ -10,8 +10,8 @@ from pftoolkit.followup.false_alarm import SearchRecord
 from pftoolkit.followup.stages import Growth
 from pftoolkit.followup.verdicts import OF_INTEREST, SURVIVED
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Values
 from pftoolkit.searches.lost_phase import TELLING_SNR
+from pftoolkit.support.numerics.arrays import Values
 
 
 class Start(NamedTuple):

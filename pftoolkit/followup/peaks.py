@@ -14,7 +14,7 @@ from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.f_statistic import FStatistic
 from pftoolkit.followup.scatter import scatter_widely
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The loudest of the scattered templates, which each climb by themselves, and the children that each
 # tries in a round.

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.followup.false_alarm import SearchRecord
 from pftoolkit.followup.outcome import Outcome, Start
 from pftoolkit.followup.treatment import recorded
 from pftoolkit.followup.verdicts import FADED
 from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.searches.lost_phase import warn_of_lost_phase
-from pftoolkit.storage.carried import UNKNOWN
+from pftoolkit.support import checks
+from pftoolkit.support.storage.carried import UNKNOWN
 
 # The candidates' variables that the result repeats, and the value of one that a candidate lacks.
 _REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}

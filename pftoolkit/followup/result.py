@@ -10,8 +10,8 @@ from pftoolkit.followup.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.treatment import BETWEEN_TEXTS
 from pftoolkit.geometry.parameters import BASIC_PARAMETERS, parameters_among
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import carried, labels
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import carried, labels
 
 # The times that are reported of an unsteady source.
 _UNSTEADY_TIMES = ("on_start", "on_end", "phase_break")

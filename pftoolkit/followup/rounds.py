@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.checks.types import Client
-from pftoolkit.execution import tasks
-from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.followup import judging, verdicts
 from pftoolkit.followup.duplicates import Residual
 from pftoolkit.followup.fitting import Fit, Fitter
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.outcome import Outcome, Start
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.checks.types import Client
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.execution.blas import one_blas_thread
+from pftoolkit.support.numerics.arrays import Array
 
 # A candidate that keeps less than this fraction of its 2F without the louder ones owes them its
 # SNR in the search, too.

@@ -9,7 +9,7 @@ for a frequency that is off by a few cycles per day.
 import numpy as np
 
 from pftoolkit.followup.neighbourhood import Neighbourhood
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 _SIDEREAL_DAY = 86164.09  # seconds
 # The templates that are scattered at an effort of one. No peak is then missed by much.

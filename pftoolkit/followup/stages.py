@@ -15,8 +15,8 @@ from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.maximising import Loudest, climb
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # A candidate has faded if a stage has less than this fraction of the SNR that the first predicts.
 # It is low because noise has raised the first SNR of a candidate that was chosen for it.

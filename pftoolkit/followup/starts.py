@@ -10,7 +10,6 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.parameters import (
@@ -23,7 +22,8 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.sft.dataset import SFTs, describe_bins
 from pftoolkit.sft.source import Source, template_of
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.storage import carried, labels
 
 # SFT bins that are kept on each side of the tracks: the basebands' own margin, and as much again
 # for the tracks to move.

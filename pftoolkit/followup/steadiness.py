@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from pftoolkit.followup.full_coherence import FullyCoherent
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The numbers of equal parts that are compared, since a change may be slow or brief.
 _N_PARTS = (2, 4, 8, 16, 32)

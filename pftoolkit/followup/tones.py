@@ -13,7 +13,7 @@ from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.steadiness import loudest_window
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # A line counts if it would give the candidate this fraction of its 2F in that detector. Otherwise
 # it is a peak of the noise, or a line that has nothing to do with the candidate.

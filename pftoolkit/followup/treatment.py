@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Number
 from pftoolkit.followup.freedom import Fitted, describe_fit
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.noise.vetoes import Veto
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage import carried
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number
+from pftoolkit.support.storage import carried
 
 # In the attribute of a follow-up whose candidates differ in a setting's text, this separates them.
 BETWEEN_TEXTS = " or "

@@ -10,7 +10,7 @@ from pftoolkit.followup.chirps import loudest_chirp
 from pftoolkit.followup.fitting import Fit, Fitter
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.steadiness import is_steady, loudest_window
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The window and the template are fitted in turn, at most this many times.
 _MAX_WINDOW_FITS = 3

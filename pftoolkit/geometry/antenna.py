@@ -5,12 +5,12 @@ from __future__ import annotations
 import erfa
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import earth
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import shared
 from pftoolkit.observation.detectors import Detector, resolve_detector, response_tensor
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers, Times
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.jit import shared
 
 _ROWS, _COLUMNS = np.triu_indices(3)
 _MULTIPLICITY = np.where(_ROWS == _COLUMNS, 1.0, 2.0)

@@ -3,8 +3,8 @@
 import erfa
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 _DAY = 86400.0
 _GPS_EPOCH_JD = 2444244.5

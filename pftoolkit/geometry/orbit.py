@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS
 from pftoolkit.geometry.ranges import Range
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 # The highest speed, over that of light. Beyond it the relativistic terms that we leave out matter.
 _MAX_SPEED = 0.01

@@ -15,10 +15,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.values import Check
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.values import Check
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 # In rad/s. It is 65 arcseconds a year, and Barnard's star has 10.
 _FASTEST_PROPER_MOTION = 1e-11

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.tables import cells
-from pftoolkit.tables.headings import Vocabulary
-from pftoolkit.tables.reading import read_table
-from pftoolkit.tables.table import Table
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.tables import cells
+from pftoolkit.support.tables.headings import Vocabulary
+from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.table import Table
 
 # Pulsar catalogues write RAJ and DECJ in sexagesimal, and RAJD and DECJD in degrees.
 SPELLINGS = {

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from pftoolkit import checks
 from pftoolkit.geometry.parameters import parameter_named
+from pftoolkit.support import checks
 
 # A range does not know its parameter, so an end that has a unit takes the first of these that fits.
 _UNITS = ("Hz", "Hz/s", "Hz/s^2", "s", checks.units.LIGHT_SECONDS, checks.units.EPOCH, "rad", "")

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import erfa
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Numbers, SkyCoord, Table
 from pftoolkit.geometry.tracks import unit_vectors
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers, SkyCoord, Table
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.storage.atomic import PathLike
 
 
 @dataclass(frozen=True)

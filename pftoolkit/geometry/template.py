@@ -31,7 +31,7 @@ from pftoolkit.geometry.parameters import (
     spin_term_name,
 )
 from pftoolkit.geometry.tracks import Geometry, east_and_north, unit_vectors
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # The most that a detector's velocity changes, in v/c per second. The Earth's rotation gives
 # 1.1e-10 of it, and its orbit 2e-11.

@@ -10,16 +10,16 @@ from typing import Any
 import erfa
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Numbers, Times
 from pftoolkit.geometry import antenna, earth
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import Detector, resolve_detector, site
 from pftoolkit.observation.observation import Observation
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers, Times
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from, smaller
+from pftoolkit.support.numerics.lazy import lazy
 
 _SHAPIRO = 9.852e-6  # seconds: 2 G M / c^3 for the Sun
 _SOLAR_RADIUS = 2.32  # light seconds

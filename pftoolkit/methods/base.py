@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
-from pftoolkit.numerics.arrays import Array, Values, aligned_rows
-from pftoolkit.numerics.polynomials import Series, even_series, off_centre
 from pftoolkit.observation.observation import Observation, relative_noise
 from pftoolkit.sft.windows import RECTANGULAR, Window
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array, Values, aligned_rows
+from pftoolkit.support.numerics.polynomials import Series, even_series, off_centre
 
 
 @lru_cache(maxsize=32)

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import math
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Number
 from pftoolkit.methods.base import Estimator, Evaluator, Method, Predictor, TrialSetup, check_name
 from pftoolkit.methods.coherent_prediction import CoherentPredictor
 from pftoolkit.methods.coherent_trials import FrequencyBank
 from pftoolkit.methods.population import Draws
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.windows import Window
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number
 
 # A bound on a trial's cost in passes over the SFTs. Drawing the bins takes this many, and the bank
 # of frequencies one more for each of these seconds of a stretch. It sizes the chunks of a run, so

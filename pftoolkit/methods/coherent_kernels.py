@@ -19,11 +19,11 @@ import numpy as np
 from numpy import float32
 
 from pftoolkit.methods.matched import DEFAULT_BINS
-from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array, aligned
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel, step_kernel
-from pftoolkit.numerics.lanes import (
+from pftoolkit.support.numerics import polynomials
+from pftoolkit.support.numerics.arrays import Array, aligned
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
+from pftoolkit.support.numerics.lanes import (
     LANES,
     Complex,
     Lanes,
@@ -33,7 +33,7 @@ from pftoolkit.numerics.lanes import (
     transposed,
     zeros,
 )
-from pftoolkit.numerics.processor import REGISTER_LANES, to_fit_registers
+from pftoolkit.support.numerics.processor import REGISTER_LANES, to_fit_registers
 
 # The values of k in one pass over the terms. Their sums fill half of the registers.
 STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)

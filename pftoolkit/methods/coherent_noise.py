@@ -15,14 +15,14 @@ import math
 import numpy as np
 import scipy
 
-from pftoolkit import checks
 from pftoolkit.methods import stokes
 from pftoolkit.methods.coherent_offsets import Offsets
-from pftoolkit.numerics.arrays import Array, golden_sequence
-from pftoolkit.numerics.correlated import as_correlation, correlated, passing_with_first
-from pftoolkit.numerics.lazy import lazy
-from pftoolkit.numerics.saddlepoint import mean_tail
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
+from pftoolkit.support.numerics.correlated import as_correlation, correlated, passing_with_first
+from pftoolkit.support.numerics.lazy import lazy
+from pftoolkit.support.numerics.saddlepoint import mean_tail
 
 # The offsets that are counted around one, the most correlated first. They hold its own peak, and
 # the sidelobes that the Earth's rotation and any gaps give it.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.methods.base import TrialSetup
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # Offsets to one of a stretch's bins. A signal between two loses at most 5 % of its power.
 _OVERSAMPLE = 4

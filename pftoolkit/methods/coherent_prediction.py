@@ -14,18 +14,18 @@ import math
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.coherent_noise import CoherentNoise
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.methods.population import Draws
-from pftoolkit.numerics import tails
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.correlated import correlated
 from pftoolkit.observation.stretches import Stretches
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support import checks
+from pftoolkit.support.numerics import tails
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.correlated import correlated
 
 # An efficiency is averaged over this many quasi-random signals, each with this many seeded draws
 # of the normal variables. That gives it to about 0.003.

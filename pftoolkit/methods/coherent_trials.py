@@ -16,15 +16,15 @@ from functools import partial
 import numpy as np
 from numpy import float32
 
-from pftoolkit import checks
 from pftoolkit.methods import coherent_kernels, stokes
 from pftoolkit.methods.base import Batch, TrialSetup, padded
 from pftoolkit.methods.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lanes import whole_lanes
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lanes import whole_lanes
 
 # The offsets around the loudest at which the four sums are taken. Three find the peak. The fit of
 # the inclination needs more, since each inclination peaks at another frequency.

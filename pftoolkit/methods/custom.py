@@ -12,8 +12,6 @@ import numpy as np
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Numbers
 from pftoolkit.geometry.antenna import polarize
 from pftoolkit.methods.base import (
     Evaluator,
@@ -28,10 +26,12 @@ from pftoolkit.methods.base import (
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sft_weights import SFTWeights
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import OPTIONS, kernel
-from pftoolkit.numerics.polynomials import off_centre
-from pftoolkit.storage.labels import digest
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Numbers
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.jit import OPTIONS, kernel
+from pftoolkit.support.numerics.polynomials import off_centre
+from pftoolkit.support.storage.labels import digest
 
 
 def _compiled(name: str, function: Any) -> Any:

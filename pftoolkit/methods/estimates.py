@@ -8,8 +8,8 @@ from pftoolkit.methods import fits, physical
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Patterns, Vector, dot, polarization_axis
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.polynomials import off_centre
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.polynomials import off_centre
 
 RAW = ("a_plus_squared", "a_cross_squared", "psi")
 _DERIVED = (*RAW, "h0", "abs_cos_iota")

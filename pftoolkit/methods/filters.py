@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 
 class Filters(NamedTuple):

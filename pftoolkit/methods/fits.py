@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.methods.sums import Axis, Matrix, Vector, dot, polarization_axis
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # Beyond a condition number of 1e10, rounding in the float32 sums nears 1 % of the noise.
 _SINGULAR = 1e-10

@@ -5,10 +5,10 @@ import numpy as np
 from pftoolkit.methods import fits
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Axis, Matrix, Patterns
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # A formula can branch only on a plain whole number that the kernel names.
 _LINEAR = FitKind.LINEAR.value

@@ -10,7 +10,6 @@ import numpy as np
 import scipy
 from numpy import float32
 
-from pftoolkit import checks
 from pftoolkit.methods.base import (
     Evaluator,
     Method,
@@ -22,11 +21,12 @@ from pftoolkit.methods.base import (
 )
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
-from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.averages import log_mean_exp
-from pftoolkit.numerics.jit import inlined, kernel, reduction
 from pftoolkit.sft.windows import Window
+from pftoolkit.support import checks
+from pftoolkit.support.numerics import polynomials
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.averages import log_mean_exp
+from pftoolkit.support.numerics.jit import inlined, kernel, reduction
 
 DEFAULT_BINS = 11
 # The filters are tuned to the signals that decide sensitivity: nearly edge-on, and at threshold.

@@ -10,7 +10,7 @@ import numpy as np
 from pftoolkit.methods import fits
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.sums import Axis, Vector
-from pftoolkit.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.arrays import Array, Values
 
 _BISECTIONS = 60
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage.labels import digest
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage.labels import digest
 
 N_UNIFORMS = 5  # random numbers in a trial's signal and template
 

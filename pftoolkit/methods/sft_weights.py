@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.methods.base import SFTLabels
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 # A detector's name and a GPS start time.
 _Key = tuple[str, float]

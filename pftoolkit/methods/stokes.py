@@ -13,9 +13,9 @@ from numpy.polynomial import polynomial
 
 from pftoolkit.methods.estimates import angle_error
 from pftoolkit.methods.sums import Patterns, full_stokes
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # The matrices that go with I, Q, U and V.
 PAULI = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])

@@ -18,10 +18,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.jit import shared
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.jit import shared
+from pftoolkit.support.numerics.lazy import lazy
 
 Vector = Sequence[Values] | Array  # three numbers or arrays
 Matrix = Sequence[Vector] | Array  # three of those

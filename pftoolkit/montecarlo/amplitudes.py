@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from pftoolkit import checks
-from pftoolkit.checks.values import LOWEST_LIKELY_AMPLITUDE
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.values import LOWEST_LIKELY_AMPLITUDE
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 # The largest h0 sqrt(T / S) that can be simulated, since its fourth power must fit in float32.
 MAX_AMPLITUDE = 1e6

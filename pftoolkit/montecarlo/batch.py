@@ -9,12 +9,12 @@ from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.montecarlo.bins import fill_bins, restore_phase
-from pftoolkit.numerics.arrays import Array, aligned, aligned_rows
-from pftoolkit.numerics.lanes import LANES
-from pftoolkit.numerics.lazy import lazy
-from pftoolkit.numerics.philox import uniforms
-from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support.numerics.arrays import Array, aligned, aligned_rows
+from pftoolkit.support.numerics.lanes import LANES
+from pftoolkit.support.numerics.lazy import lazy
+from pftoolkit.support.numerics.philox import uniforms
+from pftoolkit.support.numerics.polynomials import off_centre
 
 _BLOCK_FLOATS = 2**18
 _PHASE_STREAM = 2**16  # beyond those of the bins

@@ -16,13 +16,13 @@ from pftoolkit.montecarlo.kernels import (
     noise_cosine,
     noise_power,
 )
-from pftoolkit.numerics import polynomials
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Complex, Lanes, as_type, lanes_from
-from pftoolkit.numerics.philox import consecutive, philox
-from pftoolkit.numerics.polynomials import Series
+from pftoolkit.support.numerics import polynomials
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Complex, Lanes, as_type, lanes_from
+from pftoolkit.support.numerics.philox import consecutive, philox
+from pftoolkit.support.numerics.polynomials import Series
 
 
 @lean_kernel

@@ -6,12 +6,12 @@ import numpy as np
 
 from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
 from pftoolkit.methods.sums import Axis, stokes
-from pftoolkit.numerics.arrays import Array, aligned_rows
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
-from pftoolkit.numerics.philox import uniforms
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support.numerics.arrays import Array, aligned_rows
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics.philox import uniforms
 
 TRUTH = (
     "injected_a_plus_squared",

@@ -11,8 +11,8 @@ from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.montecarlo import draws
 from pftoolkit.montecarlo.amplitudes import Amplitudes
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.philox import derive_key
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.philox import derive_key
 
 _BATCH_TRIALS = 2**13  # a batch's scratch arrays stay in cache
 

@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Client, Number, Numbers
-from pftoolkit.execution import tasks
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
@@ -20,8 +17,11 @@ from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
 from pftoolkit.observation.observation import Observation, check_observation, observation_settings
 from pftoolkit.sft.windows import Window, WindowName
-from pftoolkit.storage import labels, stores
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Client, Number, Numbers
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage.atomic import PathLike
 
 _PSI_NODES = 128
 _PROBE_TRIALS = 32

@@ -12,8 +12,8 @@ import numpy as np
 import scipy
 
 from pftoolkit.noise.median import running_median
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.windows import Window
+from pftoolkit.support.numerics.arrays import Array
 
 # Points in the Gaussian quadrature over the distribution of the median.
 _QUADRATURE_POINTS = 64

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support.numerics.arrays import Array
 
 # The distance between the tones, in bins.
 _TONE_SPACING = 0.35

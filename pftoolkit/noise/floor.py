@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, MIN_MEDIAN_BINS, largest_odd, masked_median
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The threshold for a feature, in Gaussian sigmas. Noise passes it once in three million tests.
 _FEATURE_SIGMAS = 5.0

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.noise.normalising import detector_rows
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics import tails
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.numerics import tails
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 # The threshold for a line, in Gaussian sigmas. Noise passes it once in three million bins.
 LINE_SIGNIFICANCE = 5.0

@@ -13,8 +13,8 @@ import numpy as np
 from pftoolkit.noise.erasing import subtract_track
 from pftoolkit.noise.normalising import RunningMedians
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support.numerics.arrays import Array
 
 # A source raises the estimate by up to 2 % for each noise's worth of power in its nearest bin. It
 # is loud if it has more than this there, on average, and if that is this many sigmas in all.

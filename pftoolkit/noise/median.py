@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array, aligned
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, Lanes, lanes_from, whole_lanes
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array, aligned
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from, whole_lanes
 
 # Bins. A wider median scatters less, but follows the spectrum less closely.
 DEFAULT_MEDIAN_BINS = 101

@@ -7,18 +7,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.execution import tasks
 from pftoolkit.noise.calibration import Calibration, calibration
 from pftoolkit.noise.floor import MeanScatter, find_features
 from pftoolkit.noise.median import MIN_MEDIAN_BINS, largest_odd, masked_median
 from pftoolkit.noise.quiet import implausibly_quiet
 from pftoolkit.noise.vetoes import Veto
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support import checks
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Power is clipped at this many noise means before it is averaged, so that one line or glitch
 # cannot rule the average. Gaussian noise passes it once in 22000 bins.

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.noise.median import median_width
 from pftoolkit.noise.normalising import RunningMedians
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.storage import labels
 
 
 def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:

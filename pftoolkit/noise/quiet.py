@@ -6,7 +6,7 @@ An SFT's weight goes as the inverse square of its noise, so a few such SFTs woul
 import numpy as np
 import scipy
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The factor in PSD by which a suspect lies below the lower quartile, both of the run and of its
 # neighbours. A detector's own noise seldom drops so far for a moment.

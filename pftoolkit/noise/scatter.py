@@ -9,10 +9,10 @@ import scipy
 
 from pftoolkit.noise.normalising import detector_rows
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Neighbouring bins that are pooled, since one alone measures a variance too roughly.
 _POOLED_BINS = 11

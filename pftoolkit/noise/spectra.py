@@ -14,13 +14,13 @@ from pftoolkit.noise.calibration import Calibration, calibration
 from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.noise.normalising import RunningMedians
 from pftoolkit.noise.vetoes import Veto
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics.lazy import lazy
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Band, Table
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.observation.linelists import VOCABULARY, LineList
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage.atomic import PathLike
-from pftoolkit.storage.labels import digest
-from pftoolkit.tables.reading import read_table
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Table
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.storage.labels import digest
+from pftoolkit.support.tables.reading import read_table
 
 Bands = PathLike | Band | Table | Sequence[Band | PathLike | Table]
 Vetoes = Bands | Mapping[str | Detector, Bands]

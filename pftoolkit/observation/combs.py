@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.tables.table import Table
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.tables.table import Table
 
 ROLES = ("frequency", "type", "offset", "first", "last", "left", "right")
 _LINE = 0

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 import erfa
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 _WGS84 = 1
 _NULL_STREAM = "E0"  # the sum of the Einstein Telescope's three, which holds no signal

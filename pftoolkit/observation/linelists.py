@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks import dates, types
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation import combs
-from pftoolkit.storage.atomic import PathLike
-from pftoolkit.tables import cells
-from pftoolkit.tables.headings import Heading, Vocabulary
-from pftoolkit.tables.reading import read_table
-from pftoolkit.tables.table import Column, Table
-from pftoolkit.tables.textfile import TITLE_WORD
+from pftoolkit.support import checks
+from pftoolkit.support.checks import dates, types
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.tables import cells
+from pftoolkit.support.tables.headings import Heading, Vocabulary
+from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.table import Column, Table
+from pftoolkit.support.tables.textfile import TITLE_WORD
 
 VOCABULARY = Vocabulary(
     {

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks import units
-from pftoolkit.checks.types import Numbers
-from pftoolkit.checks.types import Table as AnyTable
-from pftoolkit.checks.values import LOWEST_LIKELY_ASD
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.storage.atomic import PathLike
-from pftoolkit.storage.labels import digest
-from pftoolkit.tables.headings import Vocabulary
-from pftoolkit.tables.reading import read_table
-from pftoolkit.tables.table import Table
+from pftoolkit.support import checks
+from pftoolkit.support.checks import units
+from pftoolkit.support.checks.types import Numbers
+from pftoolkit.support.checks.types import Table as AnyTable
+from pftoolkit.support.checks.values import LOWEST_LIKELY_ASD
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.storage.labels import digest
+from pftoolkit.support.tables.headings import Vocabulary
+from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.table import Table
 
 _VOCABULARY = Vocabulary(
     {

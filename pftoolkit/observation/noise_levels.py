@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.noise_curves import NoiseCurve
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 
 def within_range(name: str, asd: Any) -> Array:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Duration, Flag, Number, Numbers, Table, Time, Times
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.observation.noise_curves import NoiseCurve
 from pftoolkit.observation.noise_levels import levels_and_curves, within_range
 from pftoolkit.observation.times import TIME_TOLERANCE, segments_in, timestamps_in
-from pftoolkit.storage.atomic import PathLike
-from pftoolkit.storage.labels import digest
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Duration, Flag, Number, Numbers, Table, Time, Times
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.storage.labels import digest
 
 S4_START = 793154935
 _BYTES_PER_SFT = 500  # with the geometry that every use of an observation computes

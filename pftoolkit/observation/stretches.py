@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # Seconds by which an SFT may overrun its stretch, so that rounding in its start does not matter.
 _TIME_TOLERANCE = 1e-3

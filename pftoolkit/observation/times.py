@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.checks.units import GPS
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.tables.headings import OTHER, Vocabulary
-from pftoolkit.tables.reading import read_table
-from pftoolkit.tables.table import Table
+from pftoolkit.support import checks
+from pftoolkit.support.checks.units import GPS
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.tables.headings import OTHER, Vocabulary
+from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.table import Table
 
 TIME_TOLERANCE = 1e-6  # GPS times in float64 are good to 2e-7 s
 _EARLIEST_PLAUSIBLE_GPS = 1e8  # 1983: tells a time from an index or a duration

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.analysis.scatter import amplitude_scatters
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.polynomials import off_centre
 from pftoolkit.paper.runs import PANELS, Replica
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.polynomials import off_centre
 
 SIGMAS = 3.0
 NEGLIGIBLE = 0.01  # in efficiency; the paper quotes its own to 0.03

@@ -6,12 +6,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pftoolkit import checks, plot
+from pftoolkit import plot
 from pftoolkit.paper import claims
 from pftoolkit.paper.choices import choice_table
 from pftoolkit.paper.runs import Replica
-from pftoolkit.storage import atomic, tables
-from pftoolkit.storage.folders import replacing_together
+from pftoolkit.support import checks
+from pftoolkit.support.storage import atomic, tables
+from pftoolkit.support.storage.folders import replacing_together
 
 _N_REPLICAS = 10
 _FILES = (

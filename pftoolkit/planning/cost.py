@@ -8,10 +8,8 @@ import time
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
-from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.sweep import Sweep
 from pftoolkit.geometry.parameters import ORBIT_PARAMETERS
 from pftoolkit.geometry.sky import Sky
@@ -25,6 +23,8 @@ from pftoolkit.planning.prospect import Prospect
 from pftoolkit.searches.arguments import documents_shared_arguments, space_arguments
 from pftoolkit.searches.candidates import MAX_KEEP
 from pftoolkit.searches.search import Search
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Numbers, Time
 
 # Tasks are timed until they have taken this many seconds, so that the answer comes quickly.
 _ENOUGH_SECONDS = 1.0

@@ -19,8 +19,6 @@ from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sources import Sources
 from pftoolkit.engine.snrs import TemplateSNRs
 from pftoolkit.geometry.sky import angles
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.correlated import correlated
 from pftoolkit.planning.prospect import Prospect
 from pftoolkit.searches.excluded import (
     Region,
@@ -30,6 +28,8 @@ from pftoolkit.searches.excluded import (
     sampled_sources,
 )
 from pftoolkit.searches.trials_factor import TrialsFactor, noise_correlations
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.correlated import correlated
 
 # The quasi-random sources that the efficiency is averaged over. Each is tried at many orientations,
 # and each of those with this many seeded draws of the noise. That gives the depth to about 2 %.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
 from pftoolkit.banks.band import bins_crossed
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
@@ -18,11 +17,12 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation, check_observation, psd_by_frequency
 from pftoolkit.planning.thinning import Thinning
 from pftoolkit.searches.search import Search, checked_psi
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 # The memory that a stand-in takes for each bin of each SFT, with the largest table of power.
 _BYTES_PER_BIN = 80

@@ -10,8 +10,8 @@ import numpy as np
 
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.engine.snrs import Responses
-from pftoolkit.numerics.arrays import Array, golden_sequence
 from pftoolkit.observation.observation import Observation
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The SFTs in the sample. They give the depth to about 2 %.
 _N_SFTS = 2560

@@ -10,7 +10,7 @@ import xarray as xr
 from pftoolkit.followup.verdicts import OF_INTEREST
 from pftoolkit.plot import style
 from pftoolkit.plot.stages import VERDICT_COLOURS
-from pftoolkit.storage import labels
+from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.analysis.curves import monotone_curve
 from pftoolkit.analysis.smoothing import fitted_curve
 from pftoolkit.analysis.thresholds import z_score
-from pftoolkit.checks.types import Number
 from pftoolkit.plot import facets, style
 from pftoolkit.plot.facets import Facets
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number
+from pftoolkit.support.storage import carried, labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pftoolkit.geometry.parameters import PARAMETERS
 from pftoolkit.plot import facets, style
-from pftoolkit.storage import carried, labels
+from pftoolkit.support.storage import carried, labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

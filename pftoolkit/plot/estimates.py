@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.analysis.scatter import amplitude_scatters, is_corrected
-from pftoolkit.checks.types import Number
 from pftoolkit.plot import facets, style
-from pftoolkit.storage import labels
+from pftoolkit.support.checks.types import Number
+from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

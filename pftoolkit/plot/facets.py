@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.plot import style
-from pftoolkit.storage import carried
+from pftoolkit.support.storage import carried
 
 _MOST_PANELS = 24
 _OWN_DIMS = "method", "declination", "amplitude"

@@ -13,7 +13,7 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.plot import style
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import Source, template_of
-from pftoolkit.storage import labels
+from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.followup.verdicts import OF_INTEREST, SURVIVED
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.plot import style
-from pftoolkit.storage import labels
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:
     from pftoolkit.plot.style import Figure, Panels

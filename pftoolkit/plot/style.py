@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.plot.display import show_once
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

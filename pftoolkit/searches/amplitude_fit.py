@@ -14,8 +14,8 @@ from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.observation import relative_noise
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # By the names in `estimates.CORRECTED`, one value for each kind of fit. Squared amplitudes are in
 # units of S / T.

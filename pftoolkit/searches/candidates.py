@@ -7,23 +7,23 @@ from operator import attrgetter
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.space import Orbits, Spindowns
-from pftoolkit.checks.types import Band, Client, Numbers, Time
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
-from pftoolkit.execution.blas import one_blas_thread
 from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import scatter
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
-from pftoolkit.storage import labels, stores
-from pftoolkit.storage.atomic import PathLike
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Client, Numbers, Time
+from pftoolkit.support.execution.blas import one_blas_thread
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage.atomic import PathLike
 
 # What `rank=` may be, and the field of a `Candidate` that each orders by.
 _RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Number, Time
 from pftoolkit.geometry.orbit import Orbit
 from pftoolkit.geometry.ranges import Range
 from pftoolkit.geometry.tracks import midpoint_geometry
@@ -23,7 +21,9 @@ from pftoolkit.searches.amplitude_fit import AmplitudeFit, Estimates
 from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.search import Search, check_psi_is_used
 from pftoolkit.sft.source import Source
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number, Time
+from pftoolkit.support.storage import carried, labels
 
 # The arguments that a `Source` stands in for.
 _UNUSED_WITH_A_SOURCE = ("ra", "dec", "spindown", "reference_time", "second_spindown", "orbit")

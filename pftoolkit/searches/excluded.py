@@ -21,7 +21,7 @@ from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.sums import full_stokes, psi_grid
-from pftoolkit.numerics.arrays import Array, golden_sequence
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The sources over which a limit is averaged. Each is tried at every inclination.
 _N_SOURCES = 256

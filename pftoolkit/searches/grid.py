@@ -7,20 +7,20 @@ import math
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import Orbits, Spindowns
-from pftoolkit.checks.types import Band, Numbers, Time
 from pftoolkit.engine.engine import Engine
-from pftoolkit.execution import tasks
 from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Numbers, Time
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 
 @documents_shared_arguments

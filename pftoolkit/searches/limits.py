@@ -15,9 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.space import Orbits, Spindowns
-from pftoolkit.checks.types import Band, Number, Numbers, Time
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.sweep import LoudestTable
 from pftoolkit.geometry.sky import Sky
@@ -26,14 +24,16 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.noise import lines, scatter
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import without_noise
 from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.excluded import Region, excluded_amplitudes
 from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
 from pftoolkit.searches.search import Search
 from pftoolkit.sft.source import Source
-from pftoolkit.storage import labels
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Number, Numbers, Time
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
 
 # The arguments that a `Source` stands in for, or leaves without a use.
 _UNUSED_WITH_A_SOURCE = (

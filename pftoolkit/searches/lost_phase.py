@@ -3,7 +3,7 @@
 A coherent result would then say that the source is far weaker than its power shows it to be.
 """
 
-from pftoolkit import checks
+from pftoolkit.support import checks
 
 # The power along one known track is beyond doubt above this SNR.
 TELLING_SNR = 6

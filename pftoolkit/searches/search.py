@@ -11,16 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.checks.types import Client, Numbers
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.engine.sweep import LoudestTable, Sweep
-from pftoolkit.execution import tasks
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import describe_methods
@@ -28,13 +25,16 @@ from pftoolkit.methods.sums import psi_grid
 from pftoolkit.noise import loud_sources
 from pftoolkit.noise.spectra import Spectra
 from pftoolkit.noise.vetoes import Veto, Vetoes
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import observation_settings, without_noise
 from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import Source
-from pftoolkit.storage import labels, stores
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Client, Numbers
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
+from pftoolkit.support.storage import labels, stores
 
 # The angles that a method with a template psi tries by default. They leave at most pi/32, which is
 # half of the paper's mismatch.

@@ -13,11 +13,11 @@ import scipy
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.engine.protocol import PreparedSFTs
-from pftoolkit.execution.blas import one_blas_thread
-from pftoolkit.numerics.arrays import Array, Values
-from pftoolkit.numerics.correlated import correlated, passing_with_first
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import smaller
+from pftoolkit.support.execution.blas import one_blas_thread
+from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.correlated import correlated, passing_with_first
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import smaller
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
 _N_PLACES = 6

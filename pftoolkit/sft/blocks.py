@@ -8,9 +8,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft import fileformat
 from pftoolkit.sft.fileformat import HEADER_BYTES, Header
+from pftoolkit.support.numerics.arrays import Array
 
 _BUFFER_BYTES = 2**18
 _CONSTANT_IN_A_FILE = {

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.detectors import KNOWN_DETECTORS, Detector, resolve_detector
 from pftoolkit.observation.observation import Observation, of_data
 from pftoolkit.sft.windows import RECTANGULAR, Window
-from pftoolkit.storage import carried, labels
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
+from pftoolkit.support.storage import carried, labels
 
 _BIN_TOLERANCE = 1e-6
 

@@ -2,9 +2,9 @@
 
 import math
 
-from pftoolkit import checks
 from pftoolkit.geometry.template import Template
 from pftoolkit.sft.dataset import SFTs
+from pftoolkit.support import checks
 
 # A drift of this many bins within an SFT loses 5 % of the power, and the loss grows as its square.
 _MAX_DRIFT_BINS = 1

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.jit import kernel
-from pftoolkit.storage.formats import format_name
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.jit import kernel
+from pftoolkit.support.storage.formats import format_name
 
 _LAYOUTS = {order: struct.Struct(f"{order}diidiiQ2sHi") for order in "<>"}
 HEADER_BYTES = 48

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from pftoolkit.storage.atomic import PathLike
-from pftoolkit.tables.decoding import read_lines
+from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.tables.decoding import read_lines
 
 Paths = PathLike | Iterable[PathLike]
 

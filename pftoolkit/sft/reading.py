@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Band
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft.blocks import Run, read_run, refusal, scan
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
 from pftoolkit.sft.paths import Paths, find_files
 from pftoolkit.sft.windows import Window, WindowName
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band
 
 
 def read_sfts(

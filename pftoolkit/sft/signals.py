@@ -8,12 +8,12 @@ import numpy as np
 from pftoolkit.geometry.antenna import polarize
 from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import Complex
 from pftoolkit.sft.dataset import SFTs
 from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import Complex
 
 # The samples in time that are held at once, to bound the memory.
 _BLOCK_SAMPLES = 2**16

@@ -8,8 +8,6 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from pftoolkit import checks
-from pftoolkit.checks.values import Check
 from pftoolkit.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.geometry.parameters import (
     ORBIT_PARAMETERS,
@@ -20,8 +18,10 @@ from pftoolkit.geometry.parameters import (
     spin_term_name,
 )
 from pftoolkit.geometry.template import Template
-from pftoolkit.numerics.arrays import Values
-from pftoolkit.storage import carried
+from pftoolkit.support import checks
+from pftoolkit.support.checks.values import Check
+from pftoolkit.support.numerics.arrays import Values
+from pftoolkit.support.storage import carried
 
 # For the fields of a `Source` that are not a template's parameters.
 _OTHER_CHECKS: dict[str, Check] = {

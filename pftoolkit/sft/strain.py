@@ -8,13 +8,13 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Band, Duration, Number, Numbers, Time
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.detectors import Detector, resolve_detector
 from pftoolkit.sft import timeseries
 from pftoolkit.sft.dataset import SFTs, covering_bins
 from pftoolkit.sft.windows import Window, WindowName
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band, Duration, Number, Numbers, Time
+from pftoolkit.support.numerics.arrays import Array
 
 _FILTER_ORDER = 8
 _PASSBAND = 1.5  # from this multiple of the cutoff up, the filter takes under 0.4 % of the power

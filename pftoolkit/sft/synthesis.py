@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
-from pftoolkit.checks.types import Band
-from pftoolkit.numerics import philox
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation, asd_by_frequency, check_observation
 from pftoolkit.sft.dataset import SFTs, covering_bins, describe_bins
 from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.sft.source import Source, template_of
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band
+from pftoolkit.support.numerics import philox
+from pftoolkit.support.numerics.arrays import Array
 
 
 def simulate_sfts(

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 _SHORTEST_GATE = 8  # samples; fewer zeros in a row are chance, in quantised data
 _UNEVEN = 0.01  # of a sample

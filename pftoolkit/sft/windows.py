@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit import checks
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 
 WindowName = str | tuple[str, float]
 _NAMES = ("unknown", "rectangular", "hann", "tukey")

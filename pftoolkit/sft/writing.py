@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from pftoolkit import checks
 from pftoolkit.observation.detectors import KNOWN_DETECTORS
 from pftoolkit.sft import fileformat
 from pftoolkit.sft.dataset import SFTs
-from pftoolkit.storage.atomic import PathLike, replacing
+from pftoolkit.support import checks
+from pftoolkit.support.storage.atomic import PathLike, replacing
 
 _LALSUITE_DETECTORS = {*KNOWN_DETECTORS, "A1", "B1", "C1", "N1", "O1", "T1", "U1", "V0", "X1"}
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pftoolkit as pf
-from pftoolkit.storage import stores
+from pftoolkit.support.storage import stores
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.0, 0.39)
 PLACE = [(1.0, 0.4)]

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pftoolkit as pf
 from pftoolkit.noise.quiet import implausibly_quiet
-from pftoolkit.numerics import tails
+from pftoolkit.support.numerics import tails
 
 BAND = (99.99, 100.01)
 SKY = [(1.0, 0.4)]

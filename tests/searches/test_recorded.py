@@ -12,7 +12,7 @@ import xarray as xr
 import pftoolkit as pf
 from pftoolkit.noise import loud_sources
 from pftoolkit.searches import estimation
-from pftoolkit.storage.migration import migrated
+from pftoolkit.support.storage.migration import migrated
 
 # Other processors round float32 sums differently, and a subtracted source magnifies that.
 RELATIVE_TOLERANCE = 1e-3

@@ -11,11 +11,11 @@ import pytest
 
 import pftoolkit as pf
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.execution import progress
 from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.searches.candidates import candidates_of
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
+from pftoolkit.support.execution import progress
 
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 

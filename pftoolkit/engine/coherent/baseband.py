@@ -11,11 +11,11 @@ import scipy
 from numpy import float32
 
 from pftoolkit.engine.coherent.demodulation import first_columns
-from pftoolkit.numerics import fft
-from pftoolkit.numerics.arrays import Array, aligned
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import (
+from pftoolkit.support.numerics import fft
+from pftoolkit.support.numerics.arrays import Array, aligned
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import (
     LANES,
     Complex,
     as_type,
@@ -24,7 +24,7 @@ from pftoolkit.numerics.lanes import (
     transposed,
     whole_lanes,
 )
-from pftoolkit.numerics.polynomials import phasor
+from pftoolkit.support.numerics.polynomials import phasor
 
 # A lag below this fraction of a sample is rounding.
 _NEGLIGIBLE_LAG = 1e-6

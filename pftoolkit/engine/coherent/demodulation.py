@@ -13,10 +13,10 @@ of the part, in SFT lengths.
 import numpy as np
 from numpy import float32
 
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import (
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import (
     LANE_NUMBERS,
     LANES,
     Complex,
@@ -27,7 +27,7 @@ from pftoolkit.numerics.lanes import (
     prefetch,
     unzipped,
 )
-from pftoolkit.numerics.polynomials import alternating, off_centre, phasor, sin_turns
+from pftoolkit.support.numerics.polynomials import alternating, off_centre, phasor, sin_turns
 
 # The most bins that are recombined. A signal has under 1 % of its power beyond them.
 MAX_BINS = 2 * LANES

@@ -20,9 +20,9 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

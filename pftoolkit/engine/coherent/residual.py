@@ -14,8 +14,8 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.noise import lines
 from pftoolkit.noise.erasing import subtract_track
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # Two tracks cross in few stretches, so a source below this SNR hides little. It stays in the data,
 # and the test for echoes deals with it.

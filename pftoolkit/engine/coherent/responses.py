@@ -14,8 +14,8 @@ from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # The most pairs of a source and an SFT that are held at once, to bound the memory.
 _VALUES_AT_ONCE = 2**17

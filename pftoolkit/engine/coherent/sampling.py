@@ -7,9 +7,9 @@ import scipy
 
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. It is wider than that of power, since longer stretches buy
 # more depth for the same time than a finer grid does.

@@ -15,11 +15,11 @@ import scipy
 from numpy import float32
 
 from pftoolkit.engine.coherent.baseband import Basebands
-from pftoolkit.numerics import fft
-from pftoolkit.numerics.arrays import Array, aligned
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel, step_kernel
-from pftoolkit.numerics.lanes import (
+from pftoolkit.support.numerics import fft
+from pftoolkit.support.numerics.arrays import Array, aligned
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
+from pftoolkit.support.numerics.lanes import (
     LANE_NUMBERS,
     LANES,
     Complex,
@@ -29,7 +29,7 @@ from pftoolkit.numerics.lanes import (
     unzipped,
     whole_lanes,
 )
-from pftoolkit.numerics.polynomials import off_centre, phasor
+from pftoolkit.support.numerics.polynomials import off_centre, phasor
 
 # Samples of the power to a resolution bin. The FFT gives two, and the others are interpolated.
 PHASES = 4

@@ -17,9 +17,9 @@ from pftoolkit.engine.coherent.stretch_power import GUARD_BINS, PHASES, Placemen
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS, VETO_STEPS, NoiseMoments, WhitenedSFTs
 from pftoolkit.engine.protocol import PartialSumRequest, PartialSums
 from pftoolkit.engine.snrs import TemplateSNRs
-from pftoolkit.numerics import tails
-from pftoolkit.numerics.arrays import Array, Values, aligned
 from pftoolkit.observation.stretches import Stretches, StretchPart
+from pftoolkit.support.numerics import tails
+from pftoolkit.support.numerics.arrays import Array, Values, aligned
 
 # The fewest samples in an SFT's baseband. Fewer would place its start too roughly.
 _MIN_SAMPLES = 64

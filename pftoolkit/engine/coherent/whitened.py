@@ -19,9 +19,9 @@ from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.observation import relative_noise
 from pftoolkit.observation.stretches import Stretches
+from pftoolkit.support.numerics.arrays import Array, Values
 
 # SFT bins that a baseband keeps on each side of its tracks. A signal there loses under 1 %.
 MARGIN_BINS = 8

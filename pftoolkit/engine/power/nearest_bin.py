@@ -8,8 +8,8 @@ from pftoolkit.engine.power.prepared import PowerKind
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.windows import Window
+from pftoolkit.support.numerics.arrays import Array
 
 # Bins this far apart are uncorrelated, even under a Hann window.
 _UNCORRELATED_BINS = 3

@@ -25,9 +25,9 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.observation.observation import Observation
 from pftoolkit.sft.windows import Window
+from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. A track then stays in the bin that a template reads, or
 # in the next.

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pftoolkit import checks
 from pftoolkit.engine.power.prepared import PowerKind
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.engine.summation.sliding import PHASES
-from pftoolkit.execution import tasks
 from pftoolkit.methods.matched import held_power, recombined_power
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
 from pftoolkit.sft.windows import Window
+from pftoolkit.support import checks
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
 
 # The values of the table that one task fills, which keeps its arrays to a few megabytes.
 _VALUES_PER_TASK = 2**19

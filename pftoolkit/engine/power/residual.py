@@ -16,8 +16,8 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise import lines
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # Leakage beyond d bins from a track gives 0.07 / d^2 of its SNR. A source is subtracted out to
 # 1 + sqrt(SNR / this) bins, which leaves an SNR of under 0.35.

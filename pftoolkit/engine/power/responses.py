@@ -16,7 +16,7 @@ from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.numerics.arrays import Array, golden_sequence
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The sums are estimated from at most this many SFTs, so that their time does not grow with the run.
 _MAX_SAMPLED_SFTS = 1024

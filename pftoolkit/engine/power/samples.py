@@ -6,8 +6,8 @@ from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array, Values
 from pftoolkit.observation.observation import relative_noise
+from pftoolkit.support.numerics.arrays import Array, Values
 
 
 class PowerSamples:

@@ -20,10 +20,10 @@ from pftoolkit.engine.summation.sliding import (
     block_bins,
     flat_start,
 )
-from pftoolkit.numerics.arrays import Array, aligned
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel, step_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from, smaller
+from pftoolkit.support.numerics.arrays import Array, aligned
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from, smaller
 
 # So many slopes share one reading of the table from main memory.
 _SLOPES_AT_ONCE = 8

@@ -10,10 +10,10 @@ from pftoolkit.engine.summation.sliding import (
     block_bins,
     flat_start,
 )
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.formulas import formula
-from pftoolkit.numerics.jit import lean_kernel
-from pftoolkit.numerics.lanes import LANES, lanes_from
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Empty bins on each side of the table, which take the reads past the last track. Those of a
 # partial sum go furthest: by its spare bins, by its rounding up, and by the rows' own.

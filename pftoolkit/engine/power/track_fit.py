@@ -18,9 +18,9 @@ from pftoolkit.geometry.template import Template
 from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
 from pftoolkit.observation.observation import relative_noise
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # The bins that are fitted, counted from the track. They hold over 90 % of a signal's power.
 _FITTED_BINS = np.arange(-2, 3)

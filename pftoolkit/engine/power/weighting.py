@@ -18,9 +18,9 @@ from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.engine.protocol import PartialSumRequest, PartialSums
 from pftoolkit.engine.snrs import TemplateSNRs
 from pftoolkit.methods.filters import Filters
-from pftoolkit.numerics import tails
-from pftoolkit.numerics.arrays import Array
-from pftoolkit.numerics.lazy import lazy
+from pftoolkit.support.numerics import tails
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 
 @dataclass(frozen=True)

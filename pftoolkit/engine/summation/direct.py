@@ -12,7 +12,7 @@ from pftoolkit.engine.protocol import N_STRIPS, Batch, MethodSNRs, PreparedSFTs
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # Starting a row, with its track and weights, costs as much as this many columns.
 ROW_OVERHEAD = 400

@@ -16,7 +16,7 @@ from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.engine.summation.plan import TwoLevelPlan
 from pftoolkit.geometry.sky import WHOLE_SKY
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The most sums in one task, which then holds 16 MB in each channel.
 _MAX_SUMS_PER_TASK = 2**22

@@ -26,7 +26,7 @@ from pftoolkit.geometry.sky import angles
 from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.noise.spectra import Spectra
-from pftoolkit.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array
 
 # The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.
 _MAX_PARTIAL_SUMS = 2**20

@@ -1,0 +1,1 @@
+"""What knows nothing of gravitational waves: numerics, checks, execution, storage and tables."""

@@ -1,0 +1,89 @@
+"""Running tasks on a Dask cluster. Each task uses one worker thread, and starts no others."""
+
+import ctypes
+import itertools
+import os
+import platform
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+from pftoolkit.support.execution.workers import on_same_code, refuse_other_code
+
+_QUEUED_PER_THREAD = 3
+# The numbers of two of mallopt's settings, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+
+
+@cache
+def _keep_scratch_memory() -> None:
+    """Let a worker reuse up to 64 MB of freed memory, as glibc does by default.
+
+    Dask sets 64 kB, so that every scratch array comes fresh from the system. That halves the
+    speed of a search.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**26)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
+
+
+def _call(job: Callable[[int], Any], task: int) -> Any:
+    _keep_scratch_memory()
+    return job(task)
+
+
+class _Shipped:
+    """A job that Dask treats as one opaque value."""
+
+    def __init__(self, compute: Callable[[int], Any]) -> None:
+        self.compute = compute
+
+    def __call__(self) -> Callable[[int], Any]:
+        return self.compute
+
+
+def on_cluster(
+    compute: Callable[[int], Any],
+    tasks: Iterator[int],
+    collect: Callable[[int, Any], None],
+    client: Any,
+    advance: Callable[[int], object],
+) -> None:
+    """Send `compute` to the workers once, keep a few tasks queued for each, and `collect` here."""
+    from distributed import as_completed
+
+    refuse_other_code(client)
+    call = on_same_code(_call)
+    name = f"pftoolkit-{uuid.uuid4().hex}"
+    # A task, unlike scattered data, is rebuilt if the worker that held it dies.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        job = client.submit(on_same_code(_Shipped(compute)), key=f"job-{name}")
+    running: dict[Any, int] = {}
+    completed = as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        # Asked each time, because batch-queue workers join late.
+        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
+        for task in itertools.islice(tasks, max(room, 0)):
+            future = client.submit(call, job, task, key=(name, task))
+            running[future] = task
+            completed.add(future)
+
+    try:
+        top_up()
+        for future in completed:
+            task = running.pop(future)
+            top_up()
+            collect(task, future.result())
+            advance(1)
+    except Exception:
+        # A worker that joined late may have failed even to unpickle the job. Name that cause.
+        refuse_other_code(client)
+        raise
+    finally:
+        client.cancel([job, *running])

@@ -1,0 +1,105 @@
+"""Run a job's numbered tasks, in this process or on a Dask cluster."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any
+
+import numba
+
+from pftoolkit.support import checks
+from pftoolkit.support.execution.cluster import on_cluster
+from pftoolkit.support.execution.progress import progress_bar
+
+
+def thread_count() -> int:
+    """The threads a local run uses: `numba.set_num_threads` and NUMBA_NUM_THREADS both set it."""
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # Asking Numba now would start GNU OpenMP, which kills any process forked afterwards.
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()
+
+
+def check_options(client: Any, progress: bool | None) -> None:
+    checks.choice("progress", progress, (None, True, False))
+    if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
+        raise ValueError(f"client must be a dask.distributed.Client or None, got {client!r}")
+
+
+def run_tasks(
+    compute: Callable[[int], Any],
+    tasks: Iterable[int],
+    collect: Callable[[int, Any], None],
+    *,
+    n_tasks: int,
+    label: str,
+    n_done: int = 0,
+    client: Any = None,
+    progress: bool | None = None,
+) -> None:
+    """Call `collect(task, compute(task))` for each task, in any order.
+
+    `collect` runs in this process, possibly on several threads at once. Few tasks are
+    in flight at a time, which bounds memory and the wait after Ctrl-C.
+    """
+    with progress_bar(n_tasks, n_done, label, progress) as bar:
+        if client is None:
+            _on_threads(lambda task: collect(task, compute(task)), iter(tasks), bar.update)
+        else:
+            on_cluster(compute, iter(tasks), collect, client, bar.update)
+
+
+def for_each_block(
+    work: Callable[[slice], None], total: int, size: int, label: str, progress: bool | None = None
+) -> None:
+    """Call `work`, which writes its own results, on slices of `size` out of `total` rows."""
+    n_tasks = -(-total // size)
+
+    def block(task: int) -> None:
+        work(slice(task * size, min((task + 1) * size, total)))
+
+    if n_tasks == 1 and not progress:
+        return block(0)
+    run_tasks(
+        block, range(n_tasks), lambda *_: None, n_tasks=n_tasks, label=label, progress=progress
+    )
+
+
+def _on_threads(
+    run: Callable[[int], None], tasks: Iterator[int], advance: Callable[[int], object]
+) -> None:
+    """The calling thread works too, and it alone draws the progress bar."""
+    lock = threading.Lock()
+    stop = threading.Event()
+    finished = SimpleQueue[int]()
+
+    def report() -> None:
+        while not finished.empty():
+            advance(finished.get())
+
+    def work(after_each: Callable[[], None]) -> None:
+        try:
+            while not stop.is_set():
+                with lock:
+                    task = next(tasks, None)
+                if task is None:
+                    return
+                run(task)
+                finished.put(1)
+                after_each()
+        finally:
+            stop.set()  # the tasks ran out, one failed, or Ctrl-C came
+
+    n_helpers = thread_count() - 1
+    with ThreadPoolExecutor(max(n_helpers, 1), thread_name_prefix="pftoolkit") as pool:
+        try:
+            helpers = [pool.submit(work, lambda: None) for _ in range(n_helpers)]
+            work(report)
+        finally:
+            stop.set()
+    for helper in helpers:
+        helper.result()
+    report()

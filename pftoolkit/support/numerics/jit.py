@@ -1,0 +1,101 @@
+"""The ways in which this package compiles a function.
+
+Kernels are serial and release the GIL; `execution.tasks` runs them side by side. The bodies of
+their loops are mostly the formulas of `formulas.py`.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
+
+from pftoolkit.support.numerics.cache import PackageCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# NumPy's error model drops the zero-division branch that would stop a loop from vectorising.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+# Without Numba's runtime a function cannot allocate. It then skips the atomic reference counts on
+# arrays that threads share, and compiles sooner, as it does without wrappers that nothing calls.
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+_INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython_wrapper": True}
+
+
+@contextmanager
+def _compiler_enabled() -> Iterator[None]:
+    """Python cannot run vector lanes, so NUMBA_DISABLE_JIT is only for other code."""
+    with global_compiler_lock:
+        setting = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+        numba.config.DISABLE_JIT = 0  # type: ignore[attr-defined]
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = setting  # type: ignore[attr-defined]
+
+
+@contextmanager
+def _garbage_left_for_later() -> Iterator[None]:
+    """The compiler makes so many objects that collecting them as it goes slows it by a tenth."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+def _compiled(function: Function, **options: Any) -> Any:
+    """`numba.njit`, which compiles within the two settings above."""
+    with _compiler_enabled():
+        compiled = numba.njit(**options)(function)
+    numbas_compile = compiled.compile
+
+    def compile_for(signature: Any) -> Any:
+        with _compiler_enabled(), _garbage_left_for_later():
+            return numbas_compile(signature)
+
+    compiled.compile = compile_for
+    return compiled
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile on first use, and keep the machine code on disk."""
+    compiled = _compiled(function, **{"fastmath": {"contract"}, **OPTIONS, **options})
+    with suppress(RuntimeError, OSError):  # Numba has found no folder that it can write to
+        compiled._cache = PackageCache(function)
+    return compiled
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that does not allocate."""
+    return kernel(function, **_LEAN)
+
+
+def step_kernel(function: Function) -> Function:
+    """A `lean_kernel` that is a large step of another. It is compiled only as a part of that one.
+
+    Numba would otherwise optimise it once alone, and again in each kernel above it.
+    """
+    return kernel(function, **_LEAN, inline="always")
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function into the kernels that call it. It may not allocate, and Python
+    cannot call it."""
+    return _compiled(function, fastmath={"contract"}, **_INLINED)
+
+
+def reduction(function: Function) -> Function:
+    """Like `inlined`, but sums may be reordered into vector lanes."""
+    flags = {"contract", "reassoc", "nsz"}
+    return _compiled(function, fastmath=flags, **_INLINED)
+
+
+def shared(function: Function) -> Function:
+    """Leave a formula plain Python for arrays, and let kernels call it on scalars."""
+    return register_jitable(forceinline=True, error_model="numpy", fastmath=False)(function)

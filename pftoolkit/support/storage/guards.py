@@ -1,0 +1,146 @@
+"""Guards on xarray, for the few traps that no layout of a result can avoid.
+
+Results are plain xarray objects, and `carried.py` says why most habits are safe with them. What is
+left cannot go into a subclass, because `where`, `numpy.log` and many more return plain objects. So
+`install` wraps xarray's own functions. Each wrapper passes on any object that is not our result.
+"""
+
+import functools
+import importlib
+import importlib.util
+import inspect
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.support import checks
+from pftoolkit.support.storage import carried, joining
+
+_INEXACT_MATCHES = (None, "nearest", "pad", "ffill", "backfill", "bfill")
+_TIDY_TRIALS = 'trials.drop_dims(["noise_trial", "psi_node"]).to_dataframe()'
+
+Original = Callable[..., Any]
+
+
+def install() -> None:
+    """Called once, when the package is imported."""
+    _wrap(xr.Dataset, "sel", _sel)
+    _wrap(xr.DataArray, "sel", _sel)
+    _wrap(xr.Dataset, "to_dataframe", _to_dataframe)
+    _wrap(xr.DataArray, "to_dataframe", _to_dataframe)
+    _wrap(xr.Dataset, "to_netcdf", _to_netcdf)
+    # Every way to join or merge goes through these two, which are not public.
+    try:
+        _wrap(importlib.import_module("xarray.structure.concat"), "_dataset_concat", _concat)
+        _wrap(importlib.import_module("xarray.structure.merge"), "merge_collected", _merge)
+    except (ImportError, AttributeError):
+        checks.warn(
+            f"pftoolkit cannot guard the joins of xarray {xr.__version__}, which may keep only the "
+            "first result's noise and band; give concat coords='different' and compat='equals'"
+        )
+
+
+def _wrap(owner: Any, name: str, guard: Callable[..., Any]) -> None:
+    original = getattr(owner, name)
+
+    @functools.wraps(original)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        return guard(original, *arguments, **options)
+
+    setattr(owner, name, guarded)
+
+
+def _is_result(value: Any) -> bool:
+    """Any one mark will do, since some operation drops each of them."""
+    if not isinstance(value, xr.Dataset | xr.DataArray):
+        return False
+    method = value.coords.variables.get("method")
+    return (
+        "pftoolkit_version" in value.attrs
+        or not carried.NAMES.isdisjoint(value.coords)
+        or (method is not None and method.attrs == {"long_name": "method", "units": "1"})
+    )
+
+
+def _sel(
+    original: Original,
+    result: Any,
+    /,
+    indexers: Any = None,
+    method: Any = None,
+    tolerance: Any = None,
+    drop: bool = False,
+    **labels: Any,
+) -> Any:
+    """xarray takes `method=` for an option of `sel`, and so would return all of our methods."""
+    is_option = isinstance(method, str | None) and method in _INEXACT_MATCHES
+    if not is_option and _is_result(result):
+        if "method" not in result.coords:
+            raise ValueError(
+                f"this result has no methods to select {method!r} from; leave method= out"
+            )
+        spelling = method if isinstance(method, slice) else json.dumps(np.asarray(method).tolist())
+        checks.warn(
+            "method= is also an option of xarray's sel, which would select nothing here; "
+            f'write .sel({{"method": {spelling}}}), which works on any xarray object'
+        )
+        along = result if "method" in result.dims else result.expand_dims("method")
+        result = original(along, {"method": method}, drop=drop)
+        method = None
+    return original(result, indexers, method, tolerance, drop, **labels)
+
+
+def _to_dataframe(original: Original, result: Any, /, *arguments: Any, **options: Any) -> Any:
+    """xarray makes a column of every coordinate, and crosses every dimension with every other.
+
+    The first would bury picked variables among settings. The second can fill the memory.
+    """
+    if not _is_result(result):
+        return original(result, *arguments, **options)
+    if isinstance(result, xr.Dataset) and {"trial", "noise_trial"} <= set(result.dims):
+        n_bytes = 8 * len(result.variables) * math.prod(result.sizes.values())
+        checks.fits_in_memory("a table of every pair of trials", n_bytes, f"use {_TIDY_TRIALS}")
+    return original(result.drop_vars(carried.unasked_for(result)), *arguments, **options)
+
+
+def _to_netcdf(original: Original, result: xr.Dataset, /, *arguments: Any, **options: Any) -> Any:
+    """The netCDF4 engine refuses complex numbers. SciPy's, which older xarrays use without it,
+    cannot hold a seed."""
+    is_chosen = len(arguments) > 2 or any(map(options.get, ("engine", "format", "auto_complex")))
+    if not is_chosen and _is_result(result):
+        is_complex = any(variable.dtype.kind == "c" for variable in result.variables.values())
+        if is_complex or importlib.util.find_spec("netCDF4") is None:
+            options["engine"] = "h5netcdf"
+    return original(result, *arguments, **options)
+
+
+def _concat(original: Original, datasets: Iterable[Any], /, *arguments: Any, **options: Any) -> Any:
+    """Under its coming defaults, `concat` gives every result the first one's coordinates."""
+    datasets = list(datasets)
+    if not any(map(_is_result, datasets)) or not all(isinstance(x, xr.Dataset) for x in datasets):
+        return original(datasets, *arguments, **options)
+
+    datasets = joining.with_the_same_scalars(datasets)
+    # Versions of xarray differ in whether they pass `coords` by name or by place.
+    call = inspect.signature(original).bind(datasets, *arguments, **options)
+    asked = call.arguments["coords"]
+    if not (isinstance(asked, str) and asked in ("all", "different")):
+        listed = asked if isinstance(asked, list | tuple | set) else []
+        call.arguments["coords"] = [*listed, *joining.differing_coordinates(datasets)]
+    return joining.without_stale_attributes(original(*call.args, **call.kwargs))
+
+
+def _merge(
+    original: Original, grouped: Mapping[Any, Any], /, *arguments: Any, **options: Any
+) -> Any:
+    """Two runs' variables can share a Dataset. xarray would refuse their settings, or keep one."""
+    settled = {
+        name: [(joining.agreed([variable for variable, _ in grouped[name]]), None)]
+        for name in carried.NAMES.intersection(grouped)
+        if len(grouped[name]) > 1 and all(index is None for _, index in grouped[name])
+    }
+    return original({**grouped, **settled}, *arguments, **options)
