@@ -10,35 +10,35 @@ from pftoolkit.analysis.comparison import compare
 from pftoolkit.analysis.curves import efficiency, sensitivity
 from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.campaigns.campaign import injection_campaign
-from pftoolkit.ephemerides.reading import read_par
+from pftoolkit.data.ephemerides.reading import read_par
+from pftoolkit.data.geometry.antenna import antenna_pattern
+from pftoolkit.data.geometry.orbit import Orbit
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.sky import SkyPatch
+from pftoolkit.data.geometry.tracks import doppler
+from pftoolkit.data.noise.lines import find_lines
+from pftoolkit.data.noise.psd import noise_psd, observation_from_sfts
+from pftoolkit.data.observation.detectors import Detector
+from pftoolkit.data.observation.linelists import read_line_list
+from pftoolkit.data.observation.noise_curves import read_noise_curve
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.sft.reading import read_sfts
+from pftoolkit.data.sft.source import Source
+from pftoolkit.data.sft.strain import sfts_from_strain
+from pftoolkit.data.sft.synthesis import inject, simulate_sfts
+from pftoolkit.data.sft.writing import write_sfts
 from pftoolkit.followup.candidates import follow_up
-from pftoolkit.geometry.antenna import antenna_pattern
-from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.sky import SkyPatch
-from pftoolkit.geometry.tracks import doppler
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.simulation import simulate
-from pftoolkit.noise.lines import find_lines
-from pftoolkit.noise.psd import noise_psd, observation_from_sfts
-from pftoolkit.observation.detectors import Detector
-from pftoolkit.observation.linelists import read_line_list
-from pftoolkit.observation.noise_curves import read_noise_curve
-from pftoolkit.observation.observation import Observation
 from pftoolkit.planning.cost import search_cost
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
-from pftoolkit.sft.reading import read_sfts
-from pftoolkit.sft.source import Source
-from pftoolkit.sft.strain import sfts_from_strain
-from pftoolkit.sft.synthesis import inject, simulate_sfts
-from pftoolkit.sft.writing import write_sfts
 from pftoolkit.support.storage import guards as _guards
 from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__

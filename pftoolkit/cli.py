@@ -12,8 +12,8 @@ import pftoolkit as pf
 from pftoolkit.commands.options import number_or_range
 from pftoolkit.commands.search import run_search
 from pftoolkit.commands.targeted import run_targeted
+from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.paper.reproduction import reproduce
-from pftoolkit.sft.windows import WindowName
 
 
 class _StoreOnce(argparse.Action):

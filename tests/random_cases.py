@@ -16,8 +16,8 @@ import xarray as xr
 from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
-from pftoolkit.geometry.sky import displaced
-from pftoolkit.sft.dataset import SFTs
+from pftoolkit.data.geometry.sky import displaced
+from pftoolkit.data.sft.dataset import SFTs
 
 DAY = 86400
 PARAMETERS = ("frequency", "ra", "dec", "spindown", "h0", "cos_iota", "psi")

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import TrialSetup, padded
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.coherent_trials import FrequencyBank
 from pftoolkit.methods.population import Population
-from pftoolkit.observation.stretches import Stretches
 
 
 def test_the_four_sums_give_back_a_noise_free_signal():

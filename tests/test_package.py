@@ -220,7 +220,7 @@ def test_code_is_cached_and_an_unwritable_install_works(tmp_path):
     (tmp_path / "blocked").touch()
     code = """
 import pftoolkit as pf
-from pftoolkit.geometry.tracks import _product, midpoint_geometry
+from pftoolkit.data.geometry.tracks import _product, midpoint_geometry
 midpoint_geometry(pf.Observation.contiguous("H1", 2)).doppler([0], [0])
 print(pf.__file__, sum(_product.stats.cache_hits.values()))
 """

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
-from pftoolkit.geometry.parameters import PROPER_MOTION, SKY_PARAMETERS
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.sft.source import source_on, template_of
+from pftoolkit.data.geometry.parameters import PROPER_MOTION, SKY_PARAMETERS
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.source import source_on, template_of
 
 GPS = 1_238_166_018
 ORBIT = pf.Orbit(4e5, 2.0, GPS - 777, 0.3, 1.0)

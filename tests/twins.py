@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 import pftoolkit as pf
-from pftoolkit.observation.stretches import Stretches
+from pftoolkit.data.observation.stretches import Stretches
 
 
 def geometry(observation, ra, dec):

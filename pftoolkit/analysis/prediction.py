@@ -15,12 +15,16 @@ import xarray as xr
 from pftoolkit.analysis import layout
 from pftoolkit.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.analysis.weighted_sums import GroupedSum
+from pftoolkit.data.observation.observation import (
+    Observation,
+    check_observation,
+    observation_settings,
+)
+from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.montecarlo.amplitudes import Amplitudes
-from pftoolkit.observation.observation import Observation, check_observation, observation_settings
-from pftoolkit.sft.windows import Window, WindowName
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number, Numbers
 from pftoolkit.support.execution import tasks

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Draws
 from pftoolkit.methods.registry import PAPER_METHODS
 from pftoolkit.methods.sums import polarization_axis, stokes
-from pftoolkit.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.polynomials import off_centre
 from pftoolkit.support.numerics.saddlepoint import mean_tail

@@ -6,10 +6,10 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
-from pftoolkit.sft.dataset import SFTs, describe_bins
-from pftoolkit.sft.reading import Survey
+from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
+from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
+from pftoolkit.data.sft.dataset import SFTs, describe_bins
+from pftoolkit.data.sft.reading import Survey
 from pftoolkit.support.numerics.arrays import Array
 
 # The largest v / c of a detector, from the Earth's orbit and its rotation together.

@@ -13,12 +13,12 @@ from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.layout import Layout, check_sky_grid, lay_out
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.space import Axis, ParameterSpace, every_combination
-from pftoolkit.geometry.parameters import parameters_among
-from pftoolkit.geometry.sky import angles
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import unit_vectors
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.drift import warn_of_drift
+from pftoolkit.data.geometry.parameters import parameters_among
+from pftoolkit.data.geometry.sky import angles
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import unit_vectors
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.drift import warn_of_drift
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.lazy import lazy

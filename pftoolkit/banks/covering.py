@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.geometry.sky import SkyPatch
+from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.support.numerics.arrays import Array
 
 # The shapes of ellipsoid that `enclosing_metric` tries, as factors on the shortest axis first.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.banks.sampling import Sampling
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # A bend of one cycle rms counts as a shift of this many bins. A track that drifts by a bin across

@@ -21,9 +21,9 @@ import scipy
 from pftoolkit.banks.deviations import Deviation
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, parameter_named
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, parameter_named
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # The measurements that are tried. They find the periapsis of an orbit with an eccentricity of 0.9.

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.geometry.sky import SkyPatch
-from pftoolkit.geometry.tracks import unit_vectors
+from pftoolkit.data.geometry.sky import SkyPatch
+from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 

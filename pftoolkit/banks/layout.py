@@ -13,8 +13,8 @@ from pftoolkit.banks.covering import SkyMetric, enclosing_metric
 from pftoolkit.banks.grids import Grid, check_sizes, lay_grids
 from pftoolkit.banks.sampling import Sampling
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.sky import SkyPatch
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 

@@ -7,9 +7,9 @@ import scipy
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.deviations import Deviation
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
-from pftoolkit.geometry.sky import displaced
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.data.geometry.sky import displaced
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # The measurements over which a source's track is compared with its template's.

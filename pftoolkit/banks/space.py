@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pftoolkit.geometry.orbit import Orbit, ranged_elements
-from pftoolkit.geometry.parameters import (
+from pftoolkit.data.geometry.orbit import Orbit, ranged_elements
+from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
     ORBIT_PARAMETERS,
     PARAMETERS,
@@ -18,11 +18,11 @@ from pftoolkit.geometry.parameters import (
     parameter_named,
     parameters_among,
 )
-from pftoolkit.geometry.positions import listed_positions
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.sky import SkyPatch, as_patch
-from pftoolkit.geometry.template import Template
-from pftoolkit.sft.source import Source, template_of
+from pftoolkit.data.geometry.positions import listed_positions
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.sky import SkyPatch, as_patch
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
 from pftoolkit.support.numerics.arrays import Array

@@ -11,11 +11,11 @@ import xarray as xr
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.campaigns.following import TrialFollowUp
 from pftoolkit.campaigns.injections import TRIALS_PER_TASK, Injections
+from pftoolkit.data.geometry.sky import Sky
+from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.followup.freedom import FitNames, checked_fit, describe_fit
-from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.search import Search

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.false_alarm import SearchRecord, Threshold
 from pftoolkit.followup.fitting import Fitter
@@ -12,8 +14,6 @@ from pftoolkit.followup.freedom import Fitted, check_can_be_fitted, usual_fit
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.outcome import Start
 from pftoolkit.followup.rounds import Job, outcomes_of
-from pftoolkit.geometry.template import Template
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 

@@ -8,12 +8,12 @@ import numpy as np
 from pftoolkit.banks.neighbours import Neighbours, neighbours
 from pftoolkit.banks.sources import Sources, n_uniforms, spread_sources
 from pftoolkit.campaigns.following import Found, TrialFollowUp
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.signals import Synthesizer
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.protocol import Batch
 from pftoolkit.methods.population import draw_orientation
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.support.numerics import philox
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pftoolkit.data.geometry.sky import mirrored
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.residual import Measurement, Peak, Residual
-from pftoolkit.geometry.sky import mirrored
-from pftoolkit.geometry.template import Template
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 
 # The mirror position is ruled out if its SNR is lower by both of these. The first is for noise,

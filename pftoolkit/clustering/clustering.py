@@ -15,10 +15,10 @@ import scipy
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.echoes import ECHO_FRACTION, KeptPaths
 from pftoolkit.clustering.peaks import PeakList
+from pftoolkit.data.noise import lines
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.residual import Measurement, Peak
 from pftoolkit.engine.sweep import LoudestTable, Sweep
-from pftoolkit.noise import lines
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 
 # A peak is loud if it is above this many sigmas, and also this far above the loudest that noise is

@@ -7,16 +7,16 @@ import xarray as xr
 from pftoolkit.banks.band import band_to_load
 from pftoolkit.banks.space import ParameterSpace, Spindowns
 from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
-from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.sky import Sky, SkyPatch
+from pftoolkit.data.geometry.orbit import Orbit
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.sky import Sky, SkyPatch
+from pftoolkit.data.noise.vetoes import Vetoes
+from pftoolkit.data.sft.reading import Survey
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.arguments import space_arguments
 from pftoolkit.searches.limits import band_edges
-from pftoolkit.sft.reading import Survey
 
 # The default of `find_candidates`, for which the command has no option.
 _OVERSAMPLE = 2

@@ -7,17 +7,17 @@ import xarray as xr
 
 from pftoolkit.commands.options import method_of, sfts_and_vetoes, space_of
 from pftoolkit.commands.report import report, result_folder
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.vetoes import Vetoes
+from pftoolkit.data.sft.source import Source, source_on
 from pftoolkit.followup.candidates import follow_up
 from pftoolkit.followup.freedom import check_can_be_fitted, checked_fit
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
-from pftoolkit.geometry.template import Template
-from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.planning.cost import cost_of
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.source import Source, source_on
 from pftoolkit.support import checks
 
 # The default of `upper_limit`, for which the command has no option.

@@ -4,7 +4,7 @@ import re
 
 import xarray as xr
 
-from pftoolkit.noise.vetoes import Vetoes
+from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.support.tables.cells import is_number, read_number
 
 _DETECTOR_NAME = re.compile(r"[A-Z]\d")

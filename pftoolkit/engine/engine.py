@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.protocol import Batch, PreparedSFTs, Summation
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 
 

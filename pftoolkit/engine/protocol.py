@@ -13,15 +13,15 @@ from typing import NamedTuple, Protocol, Self
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sampling import Sampling
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.residual import Residual
 from pftoolkit.engine.snrs import Responses, TemplateSNRs
 from pftoolkit.engine.work import Work
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import Observation
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # What `summation=` may be. With "auto", each kind of data chooses for itself.

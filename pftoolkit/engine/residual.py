@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 

@@ -8,6 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise import loud_sources
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto, Vetoes
+from pftoolkit.data.observation.observation import observation_settings
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.drift import warn_of_drift
+from pftoolkit.data.sft.source import Source
 from pftoolkit.followup import records
 from pftoolkit.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.followup.fitting import Fitter
@@ -24,15 +32,7 @@ from pftoolkit.followup.starts import (
     starting_templates,
 )
 from pftoolkit.followup.treatment import Treatment
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.noise import loud_sources
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.noise.vetoes import Veto, Vetoes
-from pftoolkit.observation.observation import observation_settings
 from pftoolkit.searches.arguments import documents_shared_arguments
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.drift import warn_of_drift
-from pftoolkit.sft.source import Source
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Number
 from pftoolkit.support.execution import tasks

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.geometry.parameters import SKY_PARAMETERS, parameter_named, spin_orders
-from pftoolkit.geometry.sky import angles
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.parameters import SKY_PARAMETERS, parameter_named, spin_orders
+from pftoolkit.data.geometry.sky import angles
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # What is left of a derivative below this fraction of it is rounding.

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pftoolkit.data.geometry.tracks import Geometry, sample_geometry
+from pftoolkit.data.noise.erasing import subtract_track
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.demodulation import first_columns
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
-from pftoolkit.geometry.tracks import Geometry, sample_geometry
-from pftoolkit.noise.erasing import subtract_track
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # The times in an SFT at which its window is sampled, to find how long it effectively lasts.

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.sft.signals import Synthesizer
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
 from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.steadiness import MISFIT_ALLOWED
 from pftoolkit.followup.verdicts import UNSTEADY
-from pftoolkit.geometry.template import Template
-from pftoolkit.sft.signals import Synthesizer
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

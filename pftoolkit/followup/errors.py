@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
 from pftoolkit.followup.linearity import is_too_bent
 from pftoolkit.followup.peaks import Peak
-from pftoolkit.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")

@@ -12,6 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pftoolkit.data.geometry.antenna import wave_components
+from pftoolkit.data.geometry.sky import angles
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import MEASURABLE
@@ -23,9 +26,6 @@ from pftoolkit.followup.neighbourhood import (
     phase_at,
     some_points,
 )
-from pftoolkit.geometry.antenna import wave_components
-from pftoolkit.geometry.sky import angles
-from pftoolkit.geometry.template import Template
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula

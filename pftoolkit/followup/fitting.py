@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.followup import peaks
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
@@ -17,9 +20,6 @@ from pftoolkit.followup.peaks import Peak
 from pftoolkit.followup.stages import Growth, grow, stage_lengths
 from pftoolkit.followup.steadiness import is_steady
 from pftoolkit.followup.tones import is_plainly_a_line
-from pftoolkit.geometry.template import Template
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise import lines, loud_sources, scatter
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.noise import lines, loud_sources, scatter
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import relative_noise
 
 # A source's own power is left out of the scatter within this many bins of its track.
 _OWN_BINS = 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from pftoolkit.geometry.parameters import (
+from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
     ORBIT_PARAMETERS,
     PARAMETERS,
@@ -11,7 +11,7 @@ from pftoolkit.geometry.parameters import (
     is_parameter,
     parameters_among,
 )
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.template import Template
 
 # What users may give as `fit=`: one parameter's name, or several.
 FitNames = str | Sequence[str]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.followup.data import FollowUpData
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.lazy import lazy

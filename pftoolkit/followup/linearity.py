@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pftoolkit.geometry.parameters import ORBIT_PARAMETERS, parameter_named
-from pftoolkit.geometry.template import Template
+from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, parameter_named
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The cycles that the linear model may leave out within a stretch.

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.neighbourhood import (
     Neighbourhood,
@@ -11,9 +13,7 @@ from pftoolkit.followup.neighbourhood import (
     phase_at,
     some_points,
 )
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula

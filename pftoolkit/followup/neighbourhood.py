@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import float32
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.followup.coordinates import LocalCoordinates
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.linearity import turns_per_unit
-from pftoolkit.geometry.template import Template
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.lanes import Lanes, lanes_from, whole_lanes

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.followup.false_alarm import SearchRecord
 from pftoolkit.followup.stages import Growth
 from pftoolkit.followup.verdicts import OF_INTEREST, SURVIVED
-from pftoolkit.geometry.template import Template
 from pftoolkit.searches.lost_phase import TELLING_SNR
 from pftoolkit.support.numerics.arrays import Values
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.f_statistic import FStatistic
 from pftoolkit.followup.scatter import scatter_widely
-from pftoolkit.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # The loudest of the scattered templates, which each climb by themselves, and the children that each

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.parameters import parameters_among
 from pftoolkit.followup.false_alarm import SearchRecord
 from pftoolkit.followup.outcome import Outcome, Start
 from pftoolkit.followup.treatment import recorded
 from pftoolkit.followup.verdicts import FADED
-from pftoolkit.geometry.parameters import parameters_among
 from pftoolkit.searches.lost_phase import warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.storage.carried import UNKNOWN

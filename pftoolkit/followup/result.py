@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.followup.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.followup.outcome import Outcome
 from pftoolkit.followup.treatment import BETWEEN_TEXTS
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 

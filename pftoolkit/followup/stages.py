@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.maximising import Loudest, climb
-from pftoolkit.geometry.template import Template
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # A candidate has faded if a stage has less than this fraction of the SNR that the first predicts.

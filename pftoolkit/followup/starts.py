@@ -10,18 +10,18 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from pftoolkit.engine.coherent.whitened import MARGIN_BINS
-from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.parameters import (
+from pftoolkit.data.geometry.orbit import Orbit
+from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
     ORBIT_PARAMETERS,
     parameter_named,
     parameters_among,
 )
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.sft.dataset import SFTs, describe_bins
-from pftoolkit.sft.source import Source, template_of
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.dataset import SFTs, describe_bins
+from pftoolkit.data.sft.source import Source, template_of
+from pftoolkit.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.support import checks
 from pftoolkit.support.storage import carried, labels
 

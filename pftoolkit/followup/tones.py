@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.followup.chirps import Chirp, loudest_chirp
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.full_coherence import FullyCoherent
 from pftoolkit.followup.steadiness import loudest_window
-from pftoolkit.geometry.template import Template
 from pftoolkit.support.numerics.arrays import Array
 
 # A line counts if it would give the candidate this fraction of its 2F in that detector. Otherwise

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, median_width
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.followup.freedom import Fitted, describe_fit
-from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS, median_width
-from pftoolkit.noise.vetoes import Veto
-from pftoolkit.sft.dataset import SFTs
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number
 from pftoolkit.support.storage import carried

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.observation.observation import Observation, relative_noise
+from pftoolkit.data.sft.windows import RECTANGULAR, Window
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
-from pftoolkit.observation.observation import Observation, relative_noise
-from pftoolkit.sft.windows import RECTANGULAR, Window
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values, aligned_rows
 from pftoolkit.support.numerics.polynomials import Series, even_series, off_centre

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 
+from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import Estimator, Evaluator, Method, Predictor, TrialSetup, check_name
 from pftoolkit.methods.coherent_prediction import CoherentPredictor
 from pftoolkit.methods.coherent_trials import FrequencyBank
 from pftoolkit.methods.population import Draws
-from pftoolkit.observation.stretches import Stretches
-from pftoolkit.sft.windows import Window
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import TrialSetup
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # Offsets to one of a stretch's bins. A signal between two loses at most 5 % of its power.

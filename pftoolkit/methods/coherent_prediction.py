@@ -14,14 +14,14 @@ import math
 
 import numpy as np
 
+from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods import stokes
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.coherent_noise import CoherentNoise
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.methods.population import Draws
-from pftoolkit.observation.stretches import Stretches
-from pftoolkit.sft.source import polarization_amplitudes
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array

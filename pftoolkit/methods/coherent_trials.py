@@ -16,12 +16,12 @@ from functools import partial
 import numpy as np
 from numpy import float32
 
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods import coherent_kernels, stokes
 from pftoolkit.methods.base import Batch, TrialSetup, padded
 from pftoolkit.methods.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
 from pftoolkit.methods.coherent_offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lanes import whole_lanes

@@ -12,7 +12,7 @@ import numpy as np
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
-from pftoolkit.geometry.antenna import polarize
+from pftoolkit.data.geometry.antenna import polarize
 from pftoolkit.methods.base import (
     Evaluator,
     Method,

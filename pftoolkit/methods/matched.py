@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from numpy import float32
 
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import (
     Evaluator,
     Method,
@@ -21,7 +22,6 @@ from pftoolkit.methods.base import (
 )
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
-from pftoolkit.sft.windows import Window
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods import estimates, fits, physical
 from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
 from pftoolkit.methods.estimates import BinLoss
@@ -16,7 +17,6 @@ from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.fitting import fit_trials
 from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid
-from pftoolkit.sft.windows import Window
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values
 

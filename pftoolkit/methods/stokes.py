@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import polynomial
 
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.estimates import angle_error
 from pftoolkit.methods.sums import Patterns, full_stokes
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

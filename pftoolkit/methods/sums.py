@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pftoolkit.sft.source import polarization_amplitudes
+from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.jit import shared
 from pftoolkit.support.numerics.lazy import lazy

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from pftoolkit.observation.observation import Observation
+from pftoolkit.data.observation.observation import Observation
 from pftoolkit.support import checks
 from pftoolkit.support.checks.values import LOWEST_LIKELY_AMPLITUDE
 from pftoolkit.support.numerics.arrays import Array

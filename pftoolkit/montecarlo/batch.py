@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.montecarlo.bins import fill_bins, restore_phase
-from pftoolkit.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array, aligned, aligned_rows
 from pftoolkit.support.numerics.lanes import LANES
 from pftoolkit.support.numerics.lazy import lazy

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
 from pftoolkit.methods.sums import Axis, stokes
-from pftoolkit.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array, aligned_rows
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel

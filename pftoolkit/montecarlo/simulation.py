@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.observation.observation import (
+    Observation,
+    check_observation,
+    observation_settings,
+)
+from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
-from pftoolkit.observation.observation import Observation, check_observation, observation_settings
-from pftoolkit.sft.windows import Window, WindowName
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Number, Numbers
 from pftoolkit.support.execution import tasks

@@ -10,13 +10,13 @@ import xarray as xr
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS
+from pftoolkit.data.geometry.sky import Sky
+from pftoolkit.data.noise.vetoes import Vetoes
+from pftoolkit.data.observation.observation import Observation
 from pftoolkit.engine.sweep import Sweep
-from pftoolkit.geometry.parameters import ORBIT_PARAMETERS
-from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.observation.observation import Observation
 from pftoolkit.planning import timing
 from pftoolkit.planning.depth import reach_of
 from pftoolkit.planning.prospect import Prospect

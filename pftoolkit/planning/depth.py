@@ -17,8 +17,8 @@ import scipy
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sources import Sources
+from pftoolkit.data.geometry.sky import angles
 from pftoolkit.engine.snrs import TemplateSNRs
-from pftoolkit.geometry.sky import angles
 from pftoolkit.planning.prospect import Prospect
 from pftoolkit.searches.excluded import (
     Region,

@@ -9,18 +9,18 @@ import numpy as np
 from pftoolkit.banks.band import bins_crossed
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.observation.observation import Observation, check_observation, psd_by_frequency
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.engine.protocol import SUMMATIONS, PreparedSFTs
 from pftoolkit.engine.snrs import Responses
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.noise.vetoes import Veto
-from pftoolkit.observation.observation import Observation, check_observation, psd_by_frequency
 from pftoolkit.planning.thinning import Thinning
 from pftoolkit.searches.search import Search, checked_psi
-from pftoolkit.sft.dataset import SFTs
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 

@@ -9,8 +9,8 @@ A source of strain h0 then adds to the SNR
 import numpy as np
 
 from pftoolkit.banks.sampling import Sampling
+from pftoolkit.data.observation.observation import Observation
 from pftoolkit.engine.snrs import Responses
-from pftoolkit.observation.observation import Observation
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The SFTs in the sample. They give the depth to about 2 %.

@@ -13,9 +13,9 @@ import numpy as np
 import scipy
 
 from pftoolkit.clustering.clustering import PEAKS_PER_CANDIDATE
+from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.engine.protocol import N_STRIPS
 from pftoolkit.engine.work import Work
-from pftoolkit.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.planning.prospect import Prospect
 
 # Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.

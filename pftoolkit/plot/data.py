@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.data.geometry.parameters import PARAMETERS
 from pftoolkit.plot import facets, style
 from pftoolkit.support.storage import carried, labels
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.followup.starts import starting_templates
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.plot import style
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import Source, template_of
 from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:

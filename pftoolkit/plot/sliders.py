@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pftoolkit.analysis.prediction import predict_efficiency
+from pftoolkit.data.observation.detectors import Detector
+from pftoolkit.data.observation.observation import Observation
 from pftoolkit.methods.registry import Methods
-from pftoolkit.observation.detectors import Detector
-from pftoolkit.observation.observation import Observation
 from pftoolkit.plot.curves import efficiency
 
 if TYPE_CHECKING:

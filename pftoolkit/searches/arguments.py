@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
-from pftoolkit.geometry.parameters import PARAMETERS
+from pftoolkit.data.geometry.parameters import PARAMETERS
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

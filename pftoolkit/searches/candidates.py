@@ -10,11 +10,11 @@ import xarray as xr
 from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.clustering.candidate import Candidate
 from pftoolkit.clustering.clustering import Clustering
-from pftoolkit.geometry.sky import Sky
+from pftoolkit.data.geometry.sky import Sky
+from pftoolkit.data.noise import scatter
+from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.noise import scatter
-from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.geometry.orbit import Orbit
-from pftoolkit.geometry.ranges import Range
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.orbit import Orbit
+from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.loud_sources import with_noise_unraised
+from pftoolkit.data.noise.vetoes import Vetoes
+from pftoolkit.data.observation.observation import Observation, observation_settings
+from pftoolkit.data.sft.source import Source
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.registry import FIT_KINDS, Methods, resolve_method, resolve_methods
-from pftoolkit.noise.loud_sources import with_noise_unraised
-from pftoolkit.noise.vetoes import Vetoes
-from pftoolkit.observation.observation import Observation, observation_settings
 from pftoolkit.searches.amplitude_fit import AmplitudeFit, Estimates
 from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
 from pftoolkit.searches.search import Search, check_psi_is_used
-from pftoolkit.sft.source import Source
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number, Time
 from pftoolkit.support.storage import carried, labels

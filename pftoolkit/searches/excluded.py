@@ -17,9 +17,9 @@ import scipy
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 

@@ -9,11 +9,11 @@ import xarray as xr
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import Orbits, Spindowns
+from pftoolkit.data.geometry.sky import Sky
+from pftoolkit.data.noise import lines, scatter
+from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.engine.engine import Engine
-from pftoolkit.geometry.sky import Sky
 from pftoolkit.methods.registry import Methods, resolve_methods
-from pftoolkit.noise import lines, scatter
-from pftoolkit.noise.vetoes import Vetoes
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks

@@ -14,21 +14,21 @@ import xarray as xr
 from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise import loud_sources
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto, Vetoes
+from pftoolkit.data.observation.observation import observation_settings, without_noise
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import Source
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.engine.sweep import LoudestTable, Sweep
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
-from pftoolkit.noise import loud_sources
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.noise.vetoes import Veto, Vetoes
-from pftoolkit.observation.observation import observation_settings, without_noise
 from pftoolkit.searches.arguments import option_arguments, space_arguments
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import Source
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Numbers
 from pftoolkit.support.execution import tasks

@@ -15,10 +15,10 @@ from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.lattice import SkyLattice
 from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.data.geometry.sky import displaced
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.engine.power.nearest_bin import NearestBinPower
-from pftoolkit.geometry.sky import displaced
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.sft.dataset import SFTs
 
 
 @given(st.floats(0.01, 3.14), st.floats(-1.57, 1.57), st.integers(0, 999))

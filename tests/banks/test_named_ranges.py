@@ -13,10 +13,10 @@ from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.neighbours import neighbours
 from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.engine.kinds import kind_read_by
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.sft.dataset import SFTs
 
 BAND = (99.995, 100.005)
 PLACE = (1.0, 0.5)

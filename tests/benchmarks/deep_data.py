@@ -12,9 +12,9 @@ import numpy as np
 import oracle
 
 import pftoolkit as pf
-from pftoolkit.geometry.sky import WHOLE_SKY, displaced
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.sky import WHOLE_SKY, displaced
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 GPS, T, ASD, HOUR = 1_238_166_018, 1800, 1e-23, 3600
 ROOT = Path(__file__).parents[2]

@@ -16,7 +16,7 @@ from benchmarks import gct
 from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, SPINDOWNS, Data, o3a
 from benchmarks.timing import cpu_time, threads
 from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.geometry.tracks import unit_vectors
+from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.searches.search import Search
 
 WIDTH = 0.01  # Hz

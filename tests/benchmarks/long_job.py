@@ -11,7 +11,7 @@ import oracle
 import pftoolkit as pf
 from benchmarks import released
 from benchmarks.timing import cpu_time, threads
-from pftoolkit.geometry.sky import displaced
+from pftoolkit.data.geometry.sky import displaced
 
 GPS, T = 1_238_166_018, 1800
 SPINDOWNS = np.linspace(-5e-9, 0, 71)

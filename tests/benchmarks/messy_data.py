@@ -8,9 +8,9 @@ import numpy as np
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.sft.source import template_of
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.source import template_of
 
 BAND, SKY, T = (99.99, 100.01), (1.0, 0.4), d.T
 CASES = {

@@ -11,7 +11,7 @@ from fasttracks.tracks import f_of_t_isolated
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 BAND = 100.0, 101.0
 rng = np.random.default_rng(1)

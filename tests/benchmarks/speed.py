@@ -13,7 +13,7 @@ import pftoolkit as pf
 from benchmarks import long_job, released
 from benchmarks.deep_data import HOUR
 from benchmarks.timing import cpu_time, threads
-from pftoolkit.geometry.sky import displaced
+from pftoolkit.data.geometry.sky import displaced
 
 RELEASE = "second_release"
 FIRST_CALLS = """

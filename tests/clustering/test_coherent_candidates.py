@@ -6,11 +6,11 @@ from disturbances import GPS, T
 import pftoolkit as pf
 from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.clustering.peaks import PeakList
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.observation.stretches import Stretches
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.source import template_of
 
 HOUR = 3600
 BAND = (99.995, 100.005)

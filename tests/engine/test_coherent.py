@@ -8,8 +8,8 @@ from disturbances import GPS, T
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 
 @pytest.fixture(scope="module")

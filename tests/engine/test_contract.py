@@ -17,15 +17,15 @@ import pftoolkit as pf
 from pftoolkit.banks.band import bins_read
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.space import ParameterSpace
+from pftoolkit.data.noise.lines import line_bins
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import template_of
 from pftoolkit.engine.engine import Engine
 from pftoolkit.engine.kinds import KINDS, kind_read_by
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.methods.sums import full_stokes, psi_grid
-from pftoolkit.noise.lines import line_bins
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.noise.vetoes import Veto
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import template_of
 
 METHODS = {
     "nearest_bin_power": "circular",

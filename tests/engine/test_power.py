@@ -6,9 +6,9 @@ import twins
 from scipy import stats
 
 import pftoolkit as pf
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.engine.power.table import PowerTable
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.sft.dataset import SFTs
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`

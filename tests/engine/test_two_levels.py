@@ -5,7 +5,7 @@ import pytest
 from disturbances import GPS, T
 
 import pftoolkit as pf
-from pftoolkit.geometry.sky import displaced
+from pftoolkit.data.geometry.sky import displaced
 
 PATCH = pf.SkyPatch(1.0, 0.5, 0.25)
 

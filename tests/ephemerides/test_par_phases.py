@@ -8,8 +8,8 @@ import par_files
 import pytest
 
 import pftoolkit as pf
-from pftoolkit.geometry.tracks import midpoint_geometry
-from pftoolkit.sft.source import template_of
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.sft.source import template_of
 
 GPS = 1_238_166_018
 YEAR = midpoint_geometry(pf.Observation.from_timestamps({"H1": GPS + 105_173 * np.arange(300)}))

@@ -7,14 +7,14 @@ from disturbances import ASD, GPS, T
 from scipy import stats
 
 import pftoolkit as pf
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import template_of
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.local_statistic import LocalCoherentStatistic
 from pftoolkit.followup.maximising import Loudest, climb
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.stretches import Stretches
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import template_of
 
 N_SOURCES = 16
 LENGTH = 8 * 3600

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import template_of
 from pftoolkit.followup.chirps import Chirp, loudest_chirp
 from pftoolkit.followup.data import FollowUpData
 from pftoolkit.followup.f_statistic import FStatistic
 from pftoolkit.followup.full_coherence import FullyCoherent, Orientation
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import template_of
 
 SOURCE = pf.Source(30.0, 1.0, -0.5, 5e-24, -0.3, 0.3, -4e-10, GPS, phase=0.7)
 TRUTH = template_of(SOURCE, GPS)

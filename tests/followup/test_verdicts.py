@@ -12,13 +12,13 @@ from disturbances import ASD, GPS, T
 from random_cases import DAY, as_candidate, pulls, with_modulated, with_tone
 
 import pftoolkit as pf
+from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.source import template_of
 from pftoolkit.followup.false_alarm import Threshold
 from pftoolkit.followup.fitting import Fitter
 from pftoolkit.followup.stages import grow
-from pftoolkit.geometry.parameters import BASIC_PARAMETERS
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.sft.dataset import SFTs
-from pftoolkit.sft.source import template_of
 
 METHOD = pf.Coherent(4 * 3600)
 SOURCE = pf.Source(100.0, 2.1, -0.5, 1.2e-24, 0.4, 0.3, -2e-10, GPS)

@@ -5,9 +5,9 @@ import pytest
 from disturbances import ASD, GPS
 
 import pftoolkit as pf
+from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.search import Search
-from pftoolkit.sft.dataset import SFTs
 
 
 def test_a_binarys_snr_is_what_the_true_noise_gives():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import pftoolkit as pf
-from pftoolkit.noise.median import running_median
+from pftoolkit.data.noise.median import running_median
 
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 

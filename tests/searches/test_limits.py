@@ -5,7 +5,7 @@ import pytest
 import twins
 
 import pftoolkit as pf
-from pftoolkit.geometry.sky import displaced
+from pftoolkit.data.geometry.sky import displaced
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
 PLACE = [(SOURCE.ra, SOURCE.dec)]

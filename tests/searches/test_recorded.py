@@ -10,7 +10,7 @@ import recorded_searches
 import xarray as xr
 
 import pftoolkit as pf
-from pftoolkit.noise import loud_sources
+from pftoolkit.data.noise import loud_sources
 from pftoolkit.searches import estimation
 from pftoolkit.support.storage.migration import migrated
 

@@ -6,8 +6,8 @@ import pytest
 from disturbances import GPS
 
 import pftoolkit as pf
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 
 @pytest.mark.parametrize("place", [(1.0, 0.5), (0.2, 0.1), (4.7, 1.16), (3.0, -1.2)])

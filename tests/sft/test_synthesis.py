@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import signal, stats
 
 import pftoolkit as pf
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.matched import recombined_power
-from pftoolkit.sft.windows import Window
 
 STARTS = 1_238_166_018 + 5400 * np.arange(40)
 

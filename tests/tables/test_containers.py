@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
-from pftoolkit.geometry.positions import listed_positions
-from pftoolkit.noise.vetoes import Veto
-from pftoolkit.sft.dataset import SFTs
+from pftoolkit.data.geometry.positions import listed_positions
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.sft.dataset import SFTs
 
 u = pytest.importorskip("astropy.units")
 coordinates, table, time = (

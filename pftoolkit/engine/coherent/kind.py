@@ -6,6 +6,11 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sampling import Sampling
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.plan import plan_for_phase
 from pftoolkit.engine.coherent.residual import CoherentResidual
 from pftoolkit.engine.coherent.responses import coherent_responses
@@ -16,12 +21,7 @@ from pftoolkit.engine.snrs import Responses
 from pftoolkit.engine.summation.two_level import TwoLevelSum
 from pftoolkit.engine.summation.typical_task import TypicalTask
 from pftoolkit.engine.work import Work
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import Observation
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 

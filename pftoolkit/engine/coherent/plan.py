@@ -7,10 +7,10 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
+from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.sampling import delay_residuals
 from pftoolkit.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
-from pftoolkit.geometry.tracks import Geometry
-from pftoolkit.observation.stretches import Stretches
 
 # The error budget with patches, for which limits allow a loss of 20 % of the SNR.
 _PHASE_ERROR = 0.55  # radians rms within a stretch, at the edge of a patch

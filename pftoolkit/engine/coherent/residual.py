@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise import lines
+from pftoolkit.data.noise.erasing import subtract_track
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.weighting import CoherentWeighting
 from pftoolkit.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
 from pftoolkit.engine.residual import DetectorSNRs, Measurement
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, TemplateSNRs
-from pftoolkit.geometry.template import Template
-from pftoolkit.noise import lines
-from pftoolkit.noise.erasing import subtract_track
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # Two tracks cross in few stretches, so a source below this SNR hides little. It stays in the data,

@@ -10,11 +10,11 @@ and each is linear in the Stokes parameters, as in `methods/stokes.py`.
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods import stokes
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # The most pairs of a source and an SFT that are held at once, to bound the memory.

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from pftoolkit.banks.sampling import Sampling
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
-from pftoolkit.observation.observation import Observation
-from pftoolkit.observation.stretches import Stretches
+from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. It is wider than that of power, since longer stretches buy

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from pftoolkit.data.observation.stretches import Stretches, StretchPart
 from pftoolkit.engine.coherent.baseband import Basebands
 from pftoolkit.engine.coherent.stretch_power import GUARD_BINS, PHASES, Placement, stretch_powers
 from pftoolkit.engine.coherent.whitened import MARGIN_BINS, VETO_STEPS, NoiseMoments, WhitenedSFTs
 from pftoolkit.engine.protocol import PartialSumRequest, PartialSums
 from pftoolkit.engine.snrs import TemplateSNRs
-from pftoolkit.observation.stretches import Stretches, StretchPart
 from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array, Values, aligned
 

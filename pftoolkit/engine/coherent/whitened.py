@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import relative_noise
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.coherent.demodulation import MAX_BINS, recombined
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods import stokes
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import relative_noise
-from pftoolkit.observation.stretches import Stretches
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # SFT bins that a baseband keeps on each side of its tracks. A signal there loses under 1 %.

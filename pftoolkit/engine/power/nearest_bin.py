@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.engine.power.prepared import PowerKind
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.table import PowerTable
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.sft.windows import Window
 from pftoolkit.support.numerics.arrays import Array
 
 # Bins this far apart are uncorrelated, even under a Hann window.

@@ -9,11 +9,11 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
+from pftoolkit.data.geometry.sky import WHOLE_SKY
+from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.engine.summation.direct import direct_cost
 from pftoolkit.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
-from pftoolkit.geometry.sky import WHOLE_SKY
-from pftoolkit.geometry.tracks import Geometry
-from pftoolkit.observation.stretches import Stretches
 
 # The error budget. Together with the shared weights, it loses under 3 % of the SNR on average.
 _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch

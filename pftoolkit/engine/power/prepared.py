@@ -9,6 +9,11 @@ import numpy as np
 
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.sampling import Sampling
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.engine.power.plan import plan_for_power
 from pftoolkit.engine.power.residual import PowerResidual
 from pftoolkit.engine.power.responses import power_responses
@@ -21,12 +26,7 @@ from pftoolkit.engine.summation.sliding import sliding_work
 from pftoolkit.engine.summation.two_level import TwoLevelSum
 from pftoolkit.engine.summation.typical_task import TypicalTask
 from pftoolkit.engine.work import Work
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import Observation
-from pftoolkit.sft.windows import Window
 from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. A track then stays in the bin that a template reads, or

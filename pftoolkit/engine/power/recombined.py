@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.engine.power.prepared import PowerKind
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.table import PowerTable
 from pftoolkit.engine.summation.sliding import PHASES
 from pftoolkit.methods.matched import held_power, recombined_power
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.sft.windows import Window
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array

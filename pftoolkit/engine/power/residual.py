@@ -7,15 +7,15 @@ from functools import cache
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise import lines
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.track_fit import fit_tracks
 from pftoolkit.engine.power.weighting import PowerWeighting
 from pftoolkit.engine.residual import DetectorSNRs, Measurement
 from pftoolkit.engine.snrs import TemplateSNRs
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
-from pftoolkit.noise import lines
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

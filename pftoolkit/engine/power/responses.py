@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.engine.power.samples import PowerSamples
 from pftoolkit.engine.power.weighting import PowerWeighting
 from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.support.numerics.arrays import Array, golden_sequence

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.engine.power.table import PowerTable
-from pftoolkit.geometry.tracks import midpoint_geometry
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import relative_noise
 from pftoolkit.support.numerics.arrays import Array, Values
 
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from pftoolkit.geometry.sky import displaced, mirrored
-from pftoolkit.geometry.template import Template
-from pftoolkit.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.sky import displaced, mirrored
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.noise.spectra import Spectra
-from pftoolkit.observation.observation import relative_noise
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

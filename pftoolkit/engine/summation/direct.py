@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.protocol import N_STRIPS, Batch, MethodSNRs, PreparedSFTs
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 
 # Starting a row, with its track and weights, costs as much as this many columns.

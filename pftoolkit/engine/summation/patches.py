@@ -14,8 +14,8 @@ import scipy
 from pftoolkit.banks.bank import Bank
 from pftoolkit.banks.covering import SkyMetric
 from pftoolkit.banks.lattice import SkyLattice
+from pftoolkit.data.geometry.sky import WHOLE_SKY
 from pftoolkit.engine.summation.plan import TwoLevelPlan
-from pftoolkit.geometry.sky import WHOLE_SKY
 from pftoolkit.support.numerics.arrays import Array
 
 # The most sums in one task, which then holds 16 MB in each channel.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.observation.stretches import Stretches
+from pftoolkit.data.observation.stretches import Stretches
 
 # The radius of the largest patch, in radians. Sharing the weights of its centre loses under 1 %.
 LARGEST_PATCH = 0.18

@@ -12,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.data.geometry.sky import angles
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.engine.protocol import Batch, MethodSNRs, PartialSumRequest, PreparedSFTs, Weighting
 from pftoolkit.engine.summation.patches import Patches
 from pftoolkit.engine.summation.plan import TwoLevelPlan
@@ -22,10 +25,7 @@ from pftoolkit.engine.summation.sliding import (
     block_bins,
     rounded_up,
 )
-from pftoolkit.geometry.sky import angles
-from pftoolkit.geometry.template import Template
 from pftoolkit.methods.base import Method
-from pftoolkit.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
 
 # The most partial sums that are asked for at once. At 4 MB they stay in the cache until used.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.banks.bank import Bank
+from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.engine.summation.patches import count_patches, task_limits
 from pftoolkit.engine.summation.plan import TwoLevelPlan
 from pftoolkit.engine.summation.sliding import BIN_MULTIPLE, sliding_work
 from pftoolkit.engine.work import Work
-from pftoolkit.geometry.tracks import Geometry
 
 # A table has spare bins at its top, and is rounded up.
 _SPARE_BINS = 1.5 * BIN_MULTIPLE

@@ -1,0 +1,1 @@
+"""What both halves start from: detectors, geometry, sources, SFTs and their noise."""

@@ -1,0 +1,175 @@
+"""Reading SFT files: every header first, then only the band that was asked for."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.data.observation.detectors import Detector, resolve_detector
+from pftoolkit.data.sft.blocks import Run, read_run, refusal, scan
+from pftoolkit.data.sft.dataset import SFTs, covering_bins, describe_bins
+from pftoolkit.data.sft.paths import Paths, find_files
+from pftoolkit.data.sft.windows import Window, WindowName
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Band
+
+
+def read_sfts(
+    paths: Paths,
+    band: Band | None = None,
+    *,
+    verify: bool = True,
+    window: WindowName | None = None,
+    detectors: Sequence[Detector] = (),
+) -> xr.Dataset:
+    """Read SFT files of version 2 or 3, and sort the SFTs by detector and time.
+
+    Args:
+        paths: a file, a glob pattern, a folder whose .sft files are all read, or a list of those.
+            LALPulsar's "a;b" and "list:FILE" work too.
+        band: the frequencies (low, high) in Hz to keep in memory. By default all are kept.
+        verify: if True, which is the default, check each SFT's checksum. That means reading all of
+            its bins.
+        window: the window of files that do not record theirs: "rectangular", "hann" or ("tukey",
+            beta). By default it stays unknown, and whatever depends on it warns.
+        detectors: a `Detector` for each name in the files that is not built in. By default there
+            are none.
+
+    Returns:
+        A Dataset of SFTs.
+
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
+          them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
+          and its detector, and each bin's frequency in Hz.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> pf.read_sfts(pf.write_sfts(sfts, "sfts"), band=(100, 100.01))["strain"].shape
+        (48, 19)
+    """
+    checks.choice("verify", verify, (True, False))
+    definitions = [resolve_detector(detector) for detector in detectors]
+    return _read(_scan_all(paths), band, verify, window, definitions)
+
+
+def _read(
+    runs: list[Run], band: Any, verify: bool, window: Any, definitions: list[Detector]
+) -> xr.Dataset:
+    """Read the bins of `band` from the blocks in `runs`. Each file is opened once."""
+    t_sft = runs[0].header.t_sft
+    present = range(min(b.bins.start for b in runs), max(b.bins.stop for b in runs))
+    bins = present if band is None else covering_bins(band, t_sft)
+    if bins.stop == present.stop + 1 and len(bins) > 1:
+        bins = bins[:-1]  # LALSuite leaves out the bin at a band's upper edge
+    runs = [b for b in runs if b.bins.start < bins.stop and bins.start < b.bins.stop]
+    if not runs:
+        raise ValueError(
+            f"band {band} is not in the files, which span {describe_bins(present, t_sft)}; "
+            "choose a band within that"
+        )
+    rows = _assign_rows(runs, bins)
+    shared_window = _shared_window(runs, window)
+    checks.fits_in_memory("these SFTs", 24 * len(rows) * len(bins), "read a narrower band=")
+
+    strain = np.empty((len(rows), len(bins)), dtype=np.complex64)
+    for path, group in itertools.groupby(runs, key=lambda run: str(run.path)):
+        with open(path, "rb", buffering=0) as file:
+            for run in group:
+                low = max(bins.start, run.bins.start)
+                high = min(bins.stop, run.bins.stop)
+                own = [rows[run.detector, start] for start in run.starts]
+                target = strain[:, low - bins.start : high - bins.start]
+                if own[-1] - own[0] == len(own) - 1:
+                    read_run(file, run, range(low, high), verify, target[own[0] : own[-1] + 1])
+                else:  # another file's times fall among these
+                    part = target[own]
+                    read_run(file, run, range(low, high), verify, part)
+                    target[own] = part
+    names, starts = (np.array(column) for column in zip(*rows, strict=True))
+    if unused := [site.name for site in definitions if site.name not in names]:
+        raise ValueError(
+            f"detectors defines {unused[0]!r}, which is in none of the files; "
+            "check its name, or leave it out"
+        )
+    return SFTs(strain, starts, names, bins.start, t_sft, shared_window, definitions).to_dataset()
+
+
+class Survey:
+    """What files hold, from their headers: the `band` that every SFT spans, and the `times`."""
+
+    def __init__(self, paths: Paths) -> None:
+        self._runs = _scan_all(paths)
+        pieces = _by_sft(self._runs)
+        self.t_sft = self._runs[0].header.t_sft
+        low = max(own[0].bins[0] for own in pieces.values()) / self.t_sft
+        high = min(own[-1].bins[-1] for own in pieces.values()) / self.t_sft
+        starts = [start for _, start in pieces]
+        self.band = (low, high)
+        self.times = (min(starts), max(starts))
+
+    def read(self, band: Band, window: WindowName | None) -> xr.Dataset:
+        return _read(self._runs, band, True, window, [])
+
+
+def _scan_all(paths: Any) -> list[Run]:
+    runs = [run for path in find_files(paths) for run in scan(path)]
+    t_sft = runs[0].header.t_sft
+    if odd := next((run for run in runs if run.header.t_sft != t_sft), None):
+        raise ValueError(
+            f"mixed T_SFT: {runs[0].path} has {t_sft:g} s and {odd.path} has "
+            f"{odd.header.t_sft:g} s; read them separately"
+        )
+    return runs
+
+
+def _by_sft(runs: list[Run]) -> dict[tuple[str, float], list[Run]]:
+    """The runs that hold part of each detector and time, in order of frequency."""
+    pieces: dict[tuple[str, float], list[Run]] = {}
+    for run in sorted(runs, key=lambda run: run.header.first_bin):
+        for key in itertools.product([run.detector], run.starts):
+            pieces.setdefault(key, []).append(run)
+    return pieces
+
+
+def _assign_rows(runs: list[Run], bins: range) -> dict[tuple[str, float], int]:
+    """A row for each detector and time. Its bins may come from neighbouring narrow-band files."""
+    rows: dict[tuple[str, float], int] = {}
+    for key, pieces in sorted(_by_sft(runs).items()):
+        has_hole = pieces[0].bins.start > bins.start or pieces[-1].bins.stop < bins.stop
+        for lower, upper in itertools.pairwise(pieces):
+            if upper.bins.start < lower.bins.stop:
+                raise ValueError(
+                    f"duplicate SFT: {key[0]} at GPS {key[1]:.12g} is in both {lower.path} and "
+                    f"{upper.path}; leave one out"
+                )
+            has_hole |= upper.bins.start > lower.bins.stop
+        if has_hole:
+            t_sft = pieces[0].header.t_sft
+            raise ValueError(
+                f"{pieces[0].path} holds {describe_bins(pieces[0].bins, t_sft)}, not the whole "
+                f"band {describe_bins(bins, t_sft)}; pass a band= that every SFT covers"
+            )
+        rows[key] = len(rows)
+    return rows
+
+
+def _shared_window(runs: list[Run], stated: Any) -> Window:
+    origins: dict[Window, object] = {} if stated is None else {Window.parse(stated): "window="}
+    for code, run in {run.window_code: run for run in runs}.items():
+        try:
+            window = Window.from_code(code)
+        except ValueError as cause:
+            raise refusal(run.path, run.number, cause) from None
+        if code or stated is None:
+            origins.setdefault(window, run.path)
+    if len(origins) > 1:
+        listing = " and ".join(f"{window} ({origin})" for window, origin in origins.items())
+        raise ValueError(
+            f"mixed windows: {listing}; read them separately, or state unknown ones with window="
+        )
+    return next(iter(origins))

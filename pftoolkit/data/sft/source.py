@@ -1,0 +1,151 @@
+"""Sources of continuous waves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+from pftoolkit.data.geometry.orbit import Orbit, ranged_elements
+from pftoolkit.data.geometry.parameters import (
+    ORBIT_PARAMETERS,
+    PARAMETERS,
+    PROPER_MOTION,
+    parameter_named,
+    spin_orders,
+    spin_term_name,
+)
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.support import checks
+from pftoolkit.support.checks.values import Check
+from pftoolkit.support.numerics.arrays import Values
+from pftoolkit.support.storage import carried
+
+# For the fields of a `Source` that are not a template's parameters.
+_OTHER_CHECKS: dict[str, Check] = {
+    "h0": checks.non_negative,
+    "cos_iota": checks.cosine,
+    "psi": checks.angle,
+    "phase": partial(checks.finite, unit="rad"),
+    "reference_time": checks.epoch,
+}
+_MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion")
+# The order of the first derivative in `higher_spindowns`.
+_FIRST_HIGHER_ORDER = 3
+
+
+def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
+    """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota."""
+    return h0 * (1 + cos_iota * cos_iota) / 2, h0 * cos_iota
+
+
+@dataclass(frozen=True)
+class Source:
+    """A spinning neutron star: h(t) = A+ F+ cos Phi + Ax Fx sin Phi.
+
+    Args:
+        frequency: the wave's frequency in Hz, at the solar-system barycentre at `reference_time`.
+        ra: the right ascension in radians.
+        dec: the declination in radians.
+        h0: the strain amplitude.
+        cos_iota: the cosine of the inclination. The default is 1, which is circular polarization.
+        psi: the polarization angle in radians, by default 0.
+        spindown: the frequency's derivative in Hz/s, by default 0.
+        reference_time: the time at which the frequency, its derivatives and the phase hold, in GPS
+            seconds. By default it is that of the result that `frequency` was picked from, or else
+            the start of the first SFT.
+        phase: Phi at `reference_time` in radians, by default 0.
+        second_spindown: the frequency's second derivative in Hz/s^2, by default 0.
+        orbit: its `Orbit`, if it is in a binary. By default it is isolated.
+        higher_spindowns: the frequency's third derivative in Hz/s^3, its fourth, and so on. By
+            default there are none.
+        proper_motion: the rates of ra times cos(dec) and of dec, in rad/s. The position is then
+            that at `reference_time`. By default the source does not move.
+
+    Example:
+        >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota
+        1.0
+    """
+
+    frequency: float
+    ra: float
+    dec: float
+    h0: float
+    cos_iota: float = 1.0
+    psi: float = 0.0
+    spindown: float = 0.0
+    reference_time: float | None = None
+    phase: float = 0.0
+    second_spindown: float = 0.0
+    orbit: Orbit | None = None
+    higher_spindowns: Sequence[float] | None = None
+    proper_motion: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.orbit, Orbit | None):
+            raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
+        if self.orbit is not None and (ranged := ranged_elements(self.orbit)):
+            raise ValueError(f"a Source has one {min(ranged)}; a Range is for a search's orbit=")
+        if self.reference_time is None:
+            epoch = carried.epoch_of(self.frequency, self.spindown, self.second_spindown)
+            object.__setattr__(self, "reference_time", epoch)
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, _checked_field(name, value))
+
+
+def _checked_field(name: str, value: Any) -> Any:
+    if name in PARAMETERS:
+        return checks.scalar(name, value, PARAMETERS[name].check)
+    if name == "orbit" or (value is None and name in _MAY_BE_NONE):
+        return value
+    if name in _OTHER_CHECKS:
+        return checks.scalar(name, value, _OTHER_CHECKS[name])
+
+    # The rest hold several parameters, each with a unit of its own.
+    if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) != 1:
+        raise ValueError(f"{name} must be a list of numbers, got {value!r}")
+    names = _names_in(name, len(value))
+    if len(names) != len(value):
+        raise ValueError(f"{name} must be the two numbers ({', '.join(names)}), got {value!r}")
+    checked = (
+        checks.scalar(part, number, parameter_named(part).check)
+        for part, number in zip(names, value, strict=True)
+    )
+    return tuple(checked) or None
+
+
+def _names_in(field: str, length: int) -> Sequence[str]:
+    """The parameters that `proper_motion` or `higher_spindowns` holds."""
+    if field == "proper_motion":
+        return PROPER_MOTION
+    return [spin_term_name(_FIRST_HIGHER_ORDER + place) for place in range(length)]
+
+
+def template_of(source: Source, first_start: float) -> Template:
+    """The source's template, in a run whose first SFT starts at the GPS time `first_start`."""
+    values = dict(vars(source))
+    if source.orbit is not None:
+        values |= asdict(source.orbit)
+    for field in ("higher_spindowns", "proper_motion"):
+        if numbers := values[field]:
+            values |= zip(_names_in(field, len(numbers)), numbers, strict=True)
+    epoch = first_start if source.reference_time is None else source.reference_time
+    return Template.of(values, epoch)
+
+
+def source_on(template: Template, **amplitudes: float) -> Source:
+    """The inverse of `template_of`, for one template. Without `amplitudes`, h0 is zero."""
+    fields: dict[str, Any] = {name: float(value) for name, value in template.parameters.items()}
+
+    elements = {name: fields.pop(name) for name in ORBIT_PARAMETERS if name in fields}
+    # A list of orbits marks an isolated star by an infinite period.
+    if math.isfinite(elements.get("period", math.inf)):
+        fields["orbit"] = Orbit(**elements)
+    if any(name in fields for name in PROPER_MOTION):
+        fields["proper_motion"] = tuple(fields.pop(name, 0.0) for name in PROPER_MOTION)
+    orders = range(_FIRST_HIGHER_ORDER, max(spin_orders(template.parameters).values()) + 1)
+    fields["higher_spindowns"] = [fields.pop(spin_term_name(order), 0.0) for order in orders]
+    fields |= {"h0": 0.0, **amplitudes}
+    return Source(reference_time=template.reference_time, **fields)
