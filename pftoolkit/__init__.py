@@ -5,10 +5,6 @@ subpackages are internal.
 """
 
 from pftoolkit import plot
-from pftoolkit.analysis.combining import pool, sweep
-from pftoolkit.analysis.comparison import compare
-from pftoolkit.analysis.curves import efficiency, sensitivity
-from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.campaigns.campaign import injection_campaign
 from pftoolkit.data.ephemerides.reading import read_par
 from pftoolkit.data.geometry.antenna import antenna_pattern
@@ -33,6 +29,10 @@ from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
+from pftoolkit.montecarlo.analysis.combining import pool, sweep
+from pftoolkit.montecarlo.analysis.comparison import compare
+from pftoolkit.montecarlo.analysis.curves import efficiency, sensitivity
+from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.planning.cost import search_cost
 from pftoolkit.searches.candidates import find_candidates

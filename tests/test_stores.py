@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pftoolkit as pf
-from pftoolkit.analysis import thresholds
+from pftoolkit.montecarlo.analysis import thresholds
 from pftoolkit.support.storage import stores
 
 distributed = pytest.importorskip("distributed")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.analysis.curves import monotone_curve
-from pftoolkit.analysis.smoothing import fitted_curve
-from pftoolkit.analysis.thresholds import z_score
+from pftoolkit.montecarlo.analysis.curves import monotone_curve
+from pftoolkit.montecarlo.analysis.smoothing import fitted_curve
+from pftoolkit.montecarlo.analysis.thresholds import z_score
 from pftoolkit.plot import facets, style
 from pftoolkit.plot.facets import Facets
 from pftoolkit.support import checks

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pftoolkit.analysis.prediction import predict_efficiency
 from pftoolkit.data.observation.detectors import Detector
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.methods.registry import Methods
+from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.plot.curves import efficiency
 
 if TYPE_CHECKING:

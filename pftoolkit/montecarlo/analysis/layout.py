@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.analysis.noise_level import Noise
+from pftoolkit.montecarlo.analysis.noise_level import Noise
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 

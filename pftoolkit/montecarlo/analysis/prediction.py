@@ -12,9 +12,6 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit.analysis import layout
-from pftoolkit.analysis.thresholds import THRESHOLD_RULES, checked_rates
-from pftoolkit.analysis.weighted_sums import GroupedSum
 from pftoolkit.data.observation.observation import (
     Observation,
     check_observation,
@@ -25,6 +22,9 @@ from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.montecarlo.amplitudes import Amplitudes
+from pftoolkit.montecarlo.analysis import layout
+from pftoolkit.montecarlo.analysis.thresholds import THRESHOLD_RULES, checked_rates
+from pftoolkit.montecarlo.analysis.weighted_sums import GroupedSum
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number, Numbers
 from pftoolkit.support.execution import tasks

@@ -9,10 +9,10 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit.analysis import layout
-from pftoolkit.analysis.layout import BOUNDS
-from pftoolkit.analysis.noise_level import Noise
-from pftoolkit.analysis.thresholds import Trials, checked_rates, z_score
+from pftoolkit.montecarlo.analysis import layout
+from pftoolkit.montecarlo.analysis.layout import BOUNDS
+from pftoolkit.montecarlo.analysis.noise_level import Noise
+from pftoolkit.montecarlo.analysis.thresholds import Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
 from pftoolkit.support.numerics.arrays import Array

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from pftoolkit.analysis import layout
-from pftoolkit.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.methods.base import Method
+from pftoolkit.montecarlo.analysis import layout
+from pftoolkit.montecarlo.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
 from pftoolkit.support.numerics.arrays import Array
