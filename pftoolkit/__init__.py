@@ -5,7 +5,6 @@ subpackages are internal.
 """
 
 from pftoolkit import plot
-from pftoolkit.campaigns.campaign import injection_campaign
 from pftoolkit.data.ephemerides.reading import read_par
 from pftoolkit.data.geometry.antenna import antenna_pattern
 from pftoolkit.data.geometry.orbit import Orbit
@@ -23,7 +22,6 @@ from pftoolkit.data.sft.source import Source
 from pftoolkit.data.sft.strain import sfts_from_strain
 from pftoolkit.data.sft.synthesis import inject, simulate_sfts
 from pftoolkit.data.sft.writing import write_sfts
-from pftoolkit.followup.candidates import follow_up
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
@@ -34,11 +32,13 @@ from pftoolkit.montecarlo.analysis.comparison import compare
 from pftoolkit.montecarlo.analysis.curves import efficiency, sensitivity
 from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.montecarlo.simulation import simulate
-from pftoolkit.planning.cost import search_cost
+from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
+from pftoolkit.searches.followup.candidates import follow_up
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
+from pftoolkit.searches.planning.cost import search_cost
 from pftoolkit.support.storage import guards as _guards
 from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__

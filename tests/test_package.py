@@ -138,7 +138,7 @@ def test_imports_within_the_engine_point_one_way():
     for path in (PACKAGE / "engine").rglob("*.py"):
         own = path.relative_to(PACKAGE / "engine").parts[0].removesuffix(".py")
         for module in imported_modules(path):
-            if module.startswith("pftoolkit.engine."):
+            if module.startswith("pftoolkit.searches.engine."):
                 other = module.split(".")[2]
                 assert other == own or layer(other) < layer(own), (path, module)
 

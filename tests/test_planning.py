@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pftoolkit as pf
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.planning import thinning, timing
-from pftoolkit.planning.depth import reach_of
-from pftoolkit.planning.prospect import Prospect
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.planning import thinning, timing
+from pftoolkit.searches.planning.depth import reach_of
+from pftoolkit.searches.planning.prospect import Prospect
 from pftoolkit.searches.search import Search
 
 GPS, HOUR, ASD = 1_238_166_018, 3600, 1e-23

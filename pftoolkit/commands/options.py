@@ -4,8 +4,6 @@ from argparse import ArgumentTypeError, Namespace
 
 import xarray as xr
 
-from pftoolkit.banks.band import band_to_load
-from pftoolkit.banks.space import ParameterSpace, Spindowns
 from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
 from pftoolkit.data.geometry.orbit import Orbit
 from pftoolkit.data.geometry.ranges import Range
@@ -16,6 +14,8 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import Coherent
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import space_arguments
+from pftoolkit.searches.banks.band import band_to_load
+from pftoolkit.searches.banks.space import ParameterSpace, Spindowns
 from pftoolkit.searches.limits import band_edges
 
 # The default of `find_candidates`, for which the command has no option.

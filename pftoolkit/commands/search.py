@@ -11,12 +11,12 @@ from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.source import Source, source_on
-from pftoolkit.followup.candidates import follow_up
-from pftoolkit.followup.freedom import check_can_be_fitted, checked_fit
-from pftoolkit.planning.cost import cost_of
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
+from pftoolkit.searches.followup.candidates import follow_up
+from pftoolkit.searches.followup.freedom import check_can_be_fitted, checked_fit
 from pftoolkit.searches.limits import limits_of
+from pftoolkit.searches.planning.cost import cost_of
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.followup.verdicts import OF_INTEREST
 from pftoolkit.plot import style
 from pftoolkit.plot.stages import VERDICT_COLOURS
+from pftoolkit.searches.followup.verdicts import OF_INTEREST
 from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:

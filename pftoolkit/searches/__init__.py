@@ -1,1 +1,1 @@
-"""One search object, and the public functions over it. Start with `search.py`."""
+"""The other half: from real SFTs to candidates, limits and verdicts. Start with `search.py`."""

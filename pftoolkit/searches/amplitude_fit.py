@@ -10,11 +10,11 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
-from pftoolkit.engine.power.track_fit import fit_tracks
-from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.methods import estimates, fits
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.searches.engine.power.track_fit import fit_tracks
+from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # By the names in `estimates.CORRECTED`, one value for each kind of fit. Squared amplitudes are in

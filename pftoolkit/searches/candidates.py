@@ -7,15 +7,15 @@ from operator import attrgetter
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.space import Orbits, Spindowns
-from pftoolkit.clustering.candidate import Candidate
-from pftoolkit.clustering.clustering import Clustering
 from pftoolkit.data.geometry.sky import Sky
 from pftoolkit.data.noise import scatter
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.searches.banks.space import Orbits, Spindowns
+from pftoolkit.searches.candidate import Candidate
+from pftoolkit.searches.clustering import Clustering
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support import checks

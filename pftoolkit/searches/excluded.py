@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.methods.sums import full_stokes, psi_grid
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The sources over which a limit is averaged. Each is tried at every inclination.

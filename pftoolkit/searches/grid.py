@@ -7,14 +7,14 @@ import math
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.data.geometry.sky import Sky
 from pftoolkit.data.noise import lines, scatter
 from pftoolkit.data.noise.vetoes import Vetoes
-from pftoolkit.engine.engine import Engine
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.searches.arguments import documents_shared_arguments
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.space import Orbits, Spindowns
+from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Numbers, Time

@@ -15,18 +15,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.space import Orbits, Spindowns
 from pftoolkit.data.geometry.sky import Sky
 from pftoolkit.data.noise import lines, scatter
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.observation.observation import without_noise
 from pftoolkit.data.sft.source import Source
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.sweep import LoudestTable
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
+from pftoolkit.searches.banks.space import Orbits, Spindowns
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.sweep import LoudestTable
 from pftoolkit.searches.excluded import Region, excluded_amplitudes
 from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
 from pftoolkit.searches.search import Search

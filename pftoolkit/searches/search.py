@@ -11,9 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.banks.band import bins_read
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise import loud_sources
 from pftoolkit.data.noise.spectra import Spectra
@@ -21,14 +18,17 @@ from pftoolkit.data.noise.vetoes import Veto, Vetoes
 from pftoolkit.data.observation.observation import observation_settings, without_noise
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import Source
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.kinds import kind_read_by
-from pftoolkit.engine.protocol import SUMMATIONS, DataKind
-from pftoolkit.engine.sweep import LoudestTable, Sweep
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.searches.arguments import option_arguments, space_arguments
+from pftoolkit.searches.banks.band import bins_read
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.kinds import kind_read_by
+from pftoolkit.searches.engine.protocol import SUMMATIONS, DataKind
+from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Numbers
 from pftoolkit.support.execution import tasks

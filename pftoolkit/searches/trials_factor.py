@@ -10,9 +10,9 @@ from a Gaussian with the correlations of their tracks. Peaks further apart count
 import numpy as np
 import scipy
 
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.neighbours import Neighbours, neighbours
-from pftoolkit.engine.protocol import PreparedSFTs
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.neighbours import Neighbours, neighbours
+from pftoolkit.searches.engine.protocol import PreparedSFTs
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.correlated import correlated, passing_with_first

@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 from scipy import spatial
 
 import pftoolkit as pf
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.covering import SkyMetric
-from pftoolkit.banks.lattice import SkyLattice
-from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.engine.power.nearest_bin import NearestBinPower
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.covering import SkyMetric
+from pftoolkit.searches.banks.lattice import SkyLattice
+from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower
 
 
 @given(st.floats(0.01, 3.14), st.floats(-1.57, 1.57), st.integers(0, 999))

@@ -9,14 +9,14 @@ from astropy.time import Time
 from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.neighbours import neighbours
-from pftoolkit.banks.sources import n_uniforms, nearest_templates, spread_sources
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.engine.kinds import kind_read_by
 from pftoolkit.methods.registry import resolve_method
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.neighbours import neighbours
+from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.kinds import kind_read_by
 
 BAND = (99.995, 100.005)
 PLACE = (1.0, 0.5)

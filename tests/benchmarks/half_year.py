@@ -15,8 +15,8 @@ import pftoolkit as pf
 from benchmarks import gct
 from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, SPINDOWNS, Data, o3a
 from benchmarks.timing import cpu_time, threads
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.geometry.tracks import unit_vectors
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.search import Search
 
 WIDTH = 0.01  # Hz

@@ -23,11 +23,11 @@ from fasttracks.tracks import f_of_t_circular_binary
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.detectors import resolve_detector, site
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.methods.registry import resolve_method
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.search import Search
 
 SHARED_FILES = Path(__file__).parents[3] / "shared/data/par"

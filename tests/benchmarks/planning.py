@@ -20,14 +20,14 @@ import scipy
 
 import pftoolkit as pf
 from benchmarks.deep_data import o3a
-from pftoolkit.banks.band import bins_crossed
-from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.engine.snrs import TemplateSNRs
-from pftoolkit.engine.work import Work
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.planning import timing
-from pftoolkit.planning.cost import timed_sweep
-from pftoolkit.planning.prospect import Prospect
+from pftoolkit.searches.banks.band import bins_crossed
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.snrs import TemplateSNRs
+from pftoolkit.searches.engine.work import Work
+from pftoolkit.searches.planning import timing
+from pftoolkit.searches.planning.cost import timed_sweep
+from pftoolkit.searches.planning.prospect import Prospect
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 

@@ -4,12 +4,12 @@ import numpy as np
 from disturbances import GPS, T
 
 import pftoolkit as pf
-from pftoolkit.banks.space import ParameterSpace
-from pftoolkit.clustering.peaks import PeakList
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.source import template_of
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.peaks import PeakList
 from pftoolkit.searches.search import Search
 
 HOUR = 3600

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pftoolkit.clustering.echoes import ECHO_FRACTION, KeptPaths
+from pftoolkit.searches.echoes import ECHO_FRACTION, KeptPaths
 
 
 @given(st.integers(0, 1000), st.integers(1, 32), st.integers(1, 8))

@@ -5,10 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pftoolkit.engine.coherent.baseband import Basebands
-from pftoolkit.engine.coherent.demodulation import MAX_BINS, first_columns, recombined
-from pftoolkit.engine.coherent.stretch_power import GUARD_BINS, PHASES, Placement, stretch_powers
-from pftoolkit.engine.summation.sliding import RunningSums
+from pftoolkit.searches.engine.coherent.baseband import Basebands
+from pftoolkit.searches.engine.coherent.demodulation import MAX_BINS, first_columns, recombined
+from pftoolkit.searches.engine.coherent.stretch_power import (
+    GUARD_BINS,
+    PHASES,
+    Placement,
+    stretch_powers,
+)
+from pftoolkit.searches.engine.summation.sliding import RunningSums
 
 ORIGIN = 180_001
 

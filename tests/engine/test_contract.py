@@ -14,18 +14,18 @@ from disturbances import ASD, GPS, T
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.banks.band import bins_read
-from pftoolkit.banks.bank import Bank
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.data.noise.lines import line_bins
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
-from pftoolkit.engine.engine import Engine
-from pftoolkit.engine.kinds import KINDS, kind_read_by
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.methods.sums import full_stokes, psi_grid
+from pftoolkit.searches.banks.band import bins_read
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.kinds import KINDS, kind_read_by
 
 METHODS = {
     "nearest_bin_power": "circular",

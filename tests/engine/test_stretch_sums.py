@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pftoolkit.engine.power.table import PowerTable
-from pftoolkit.engine.summation.sliding import BIN_MULTIPLE, PHASES
+from pftoolkit.searches.engine.power.table import PowerTable
+from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, PHASES
 
 FIRST_BIN = 1000
 N_SFTS = 30

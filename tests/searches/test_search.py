@@ -10,8 +10,8 @@ import oracle
 import pytest
 
 import pftoolkit as pf
-from pftoolkit.banks.space import ParameterSpace
 from pftoolkit.searches.arguments import option_arguments, space_arguments
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import candidates_of
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search

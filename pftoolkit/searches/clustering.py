@@ -1,0 +1,199 @@
+"""One candidate for each source or line, out of the many templates that each excites.
+
+A loud source is subtracted from the data, and the templates that it excited are searched again, so
+a weaker one beneath them comes to light. Peaks at the level of the noise are only thinned out. See
+"Candidates" in docs/searches.md.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from pftoolkit.data.noise import lines
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.searches.candidate import Candidate
+from pftoolkit.searches.echoes import ECHO_FRACTION, KeptPaths
+from pftoolkit.searches.engine.residual import Measurement, Peak
+from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
+from pftoolkit.searches.peaks import PeakList
+from pftoolkit.support.numerics.arrays import Array
+
+# A peak is loud if it is above this many sigmas, and also this far above the loudest that noise is
+# expected to give in the bank. Subtracting a peak of the noise would bias what is left.
+_MIN_LOUD_SIGMAS = 6.0
+_SIGMAS_ABOVE_NOISE = 0.5
+# A peak within reach of a source that was just removed may be its echo, and the best template there
+# may now be another. It is taken at once only if it has kept this fraction of its listed SNR, and
+# has this fraction of that source's. Otherwise it waits until the table has been searched again.
+_MIN_FRACTION_OF_LISTED_SNR = 0.9
+_MIN_FRACTION_OF_REMOVED_SNR = 0.5
+# Loud peaks that are measured before the rest of the list is pruned by that rule again.
+_PEAKS_BETWEEN_PRUNINGS = 16
+# A line is erased if it gives this fraction of the SNR that a peak owes to all lines.
+_MIN_FRACTION_FROM_LINE = 0.05
+# Faint peaks that are tried for each candidate wanted. In a full band, nearly all are echoes.
+PEAKS_PER_CANDIDATE = 48
+# An echo's SNR gathers in the times that it shares with the louder peak. So sharing this smaller
+# fraction of the times is enough to drop it unmeasured, where measuring is slow.
+_ECHO_FRACTION_OF_TIMES = ECHO_FRACTION / 2
+# With few terms in a sum, noise often lifts a faint source's echo above the source. So a peak that
+# noise could have given hides only those that share this fraction of its times. They are close
+# enough for its follow-up to reach.
+_SAME_TRACK_FRACTION_OF_TIMES = 0.85
+
+
+class Clustering:
+    """Turns a sweep's table into candidates: first the `loud_ones`, and then the `faint_ones`.
+
+    It subtracts sources from the data of the sweep's engine. The table is left as it was.
+    """
+
+    def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
+        """`table` is the result of `sweep`, and `spectra` are what its data were prepared from."""
+        engine = sweep.engine
+        self.residual = engine.data.residual(spectra, engine.method, engine.psi)
+        self._sweep = sweep
+        self._bank = engine.bank
+        self._table = table.copy()
+        self._spectra = spectra
+        self._is_line = lines.line_bins(spectra)
+
+        loudest_in_noise = math.sqrt(2 * math.log(self._bank.n_templates))
+        self._loud_level = max(_MIN_LOUD_SIGMAS, loudest_in_noise + _SIGMAS_ABOVE_NOISE)
+        # Noise is unlikely to pass this many sigmas anywhere in the bank.
+        self._noise_level = -scipy.special.ndtri(0.5 / self._bank.n_templates)
+
+        bins_in_band = self._bank.n_frequencies // self._bank.columns_per_bin
+        spread_in_sft_bins = len(engine.bins_read) - bins_in_band
+        spread = spread_in_sft_bins * self._bank.sampling.n_slots
+        self._kept = KeptPaths(spread)
+        self._kept_in_noise = KeptPaths(spread)
+        # At most this many of the table's peaks are left over from sources that were removed.
+        self._max_stale_peaks = 0
+
+    def loud_ones(self, keep: int | None) -> list[Candidate]:
+        """All that stand clear of the noise, or at least the `keep` loudest of them.
+
+        Each round removes the peaks that it can be sure of, and then searches again around them.
+        """
+        found: list[Candidate] = []
+        level = self._loud_level
+        while True:
+            removed_snr = np.zeros(self._bank.n_frequencies)
+            new = list(itertools.islice(self._remove_loud_peaks(level, removed_snr), keep))
+            if not new:
+                return found
+            found += new
+            if keep is not None and len(found) >= keep:
+                # Only a peak that would displace one of the loudest is still of interest.
+                level = max(level, sorted(candidate.snr for candidate in found)[-keep])
+
+            is_changed = removed_snr > 0
+            n_strips = len(self._table.snr)
+            self._max_stale_peaks += n_strips * int(is_changed.sum())
+            self._sweep.repeat(self._table, is_stale=(self._table.snr > level) & is_changed)
+
+    def _remove_loud_peaks(self, level: float, removed_snr: Array) -> Iterator[Candidate]:
+        """One round over the peaks above `level`.
+
+        It keeps `removed_snr` up to date: for each column, the loudest removed source that its
+        tracks can cross.
+        """
+        waiting = PeakList.of(self._table, above=max(level, self.residual.min_removed_snr))
+        while waiting:
+            batch = waiting[:_PEAKS_BETWEEN_PRUNINGS]
+            peaks = batch.in_data(self.residual, self._bank)
+            for column, peak in zip(batch.columns, peaks, strict=True):
+                measured = peak.measure()
+                if not self._is_surely_loud(peak, measured, removed_snr[column]):
+                    continue
+                line_snr = peak.snr_from_lines(measured, self._is_line)
+                candidate = self._accept(peak, measured, line_snr)
+                changed_bins = self._remove(peak, measured, line_snr)
+                crossing = self._sweep.engine.columns_crossing(changed_bins)
+                removed_snr[crossing] = np.maximum(removed_snr[crossing], measured.snr)
+                yield candidate
+
+            waiting = waiting[_PEAKS_BETWEEN_PRUNINGS:]
+            least_snr = _MIN_FRACTION_OF_REMOVED_SNR * removed_snr[waiting.columns]
+            waiting = waiting[waiting.snr > least_snr]
+
+    def _is_surely_loud(self, peak: Peak, measured: Measurement, removed_snr: float) -> bool:
+        """`removed_snr` is that of the loudest source just removed within the peak's reach."""
+        if removed_snr:
+            has_kept_its_snr = measured.snr > _MIN_FRACTION_OF_LISTED_SNR * peak.listed_snr
+            rivals_the_source = measured.snr > _MIN_FRACTION_OF_REMOVED_SNR * removed_snr
+            if not (has_kept_its_snr and rivals_the_source):
+                return False
+        return peak.significance(measured) > self._loud_level
+
+    def _accept(self, peak: Peak, measured: Measurement, line_snr: Array) -> Candidate:
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        candidate = Candidate.of(peak, measured, on_line, self.residual, self._spectra)
+        may_be_an_echo = self.residual.has_few_terms and candidate.significance < self._noise_level
+        kept = self._kept_in_noise if may_be_an_echo else self._kept
+        kept.add(peak.path)
+        return candidate
+
+    def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:
+        """Remove the lines that explain a peak, and its source if any is left.
+
+        Returns the SFT bins that this changes.
+        """
+        changed = [measured.track]
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        if on_line:
+            changed.append(self._erase_lines(peak, measured, line_snr))
+        if not on_line or self._may_outlast_its_lines(peak):
+            changed.append(peak.subtract(measured, self._loud_level))
+        bins = np.concatenate(changed)
+        return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
+
+    def _may_outlast_its_lines(self, peak: Peak) -> bool:
+        """True if it is still loud, or if too little of its track is left to tell."""
+        snr = peak.measure().snr
+        return snr > self._loud_level or snr == -np.inf
+
+    def _erase_lines(self, peak: Peak, measured: Measurement, line_snr: Array) -> Array:
+        """Erase the whole of each line that adds much to `line_snr`, and return those SFT bins."""
+        erased = []
+        for detector, snr_by_bin in enumerate(line_snr):
+            line_number, _ = scipy.ndimage.label(self._is_line[detector])
+            snr_by_line = np.bincount(line_number, snr_by_bin)
+            is_guilty = snr_by_line > _MIN_FRACTION_FROM_LINE * line_snr.sum()
+            columns = np.flatnonzero(is_guilty[line_number])
+            if columns.size:
+                peak.subtract_leakage(measured, detector, columns)
+                self.residual.erase(detector, columns)
+            erased.append(columns)
+        return np.concatenate(erased) + self._spectra.sfts.first_bin
+
+    def faint_ones(self, keep: int) -> list[Candidate]:
+        """Up to `keep` further peaks, none of which is an echo of a louder one."""
+        return list(itertools.islice(self._faint_peaks(keep), keep))
+
+    def _faint_peaks(self, keep: int) -> Iterator[Candidate]:
+        """The peaks that are neither echoes nor left over from removed sources, in order."""
+        peaks = PeakList.of(self._table)
+        n_loud = np.count_nonzero(peaks.snr > self._loud_level)
+        n_tried = self._max_stale_peaks + n_loud + PEAKS_PER_CANDIDATE * keep
+        equal_terms = np.ones(self._bank.sampling.times.size)
+
+        for peak in peaks[:n_tried].in_data(self.residual, self._bank):
+            if self._kept.has_sure_echo(peak.path):
+                continue
+            if self.residual.is_slow and self._kept.has_echo(
+                peak.path, equal_terms, _ECHO_FRACTION_OF_TIMES
+            ):
+                continue
+            if self._kept_in_noise.has_echo(peak.path, equal_terms, _SAME_TRACK_FRACTION_OF_TIMES):
+                continue
+            measured = peak.measure()
+            lost_with_loud_sources = peak.listed_snr - measured.snr
+            if lost_with_loud_sources > ECHO_FRACTION * abs(peak.listed_snr):
+                continue
+            if not self._kept.has_echo(peak.path, measured.terms):
+                yield self._accept(peak, measured, peak.snr_from_lines(measured, self._is_line))

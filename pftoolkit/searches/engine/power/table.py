@@ -1,0 +1,95 @@
+"""A table of each SFT's power, and its sums along tracks and over stretches."""
+
+import numpy as np
+from numpy import float32
+
+from pftoolkit.searches.engine.power.stretch_sums import Terms, stretch_sums
+from pftoolkit.searches.engine.summation.sliding import (
+    BIN_MULTIPLE,
+    RunningSums,
+    block_bins,
+    flat_start,
+)
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, lanes_from
+
+# Empty bins on each side of the table, which take the reads past the last track. Those of a
+# partial sum go furthest: by its spare bins, by its rounding up, and by the rows' own.
+_BORDER = 3 * BIN_MULTIPLE
+
+
+class PowerTable:
+    """Power for each SFT, sampled `n_phases` times in each of `bins`. It starts as zeros."""
+
+    def __init__(self, n_sfts: int, n_phases: int, bins: range) -> None:
+        self._padded = np.zeros((n_sfts, n_phases, len(bins) + 2 * _BORDER), dtype=float32)
+        self._first_bin = bins.start - _BORDER
+        self.n_phases = n_phases
+
+    @property
+    def values(self) -> Array:
+        """A view along (SFT, phase, bin), at the frequency bin + phase / n_phases."""
+        return self._padded[..., _BORDER:-_BORDER]
+
+    def along(self, track: Array, sfts: Array | None = None) -> Array:
+        """The samples nearest to tracks in bins, whose last axis is over all SFTs or `sfts`."""
+        n_sfts = track.shape[-1]
+        tracks = np.ascontiguousarray(track, dtype=float).reshape(-1, n_sfts)
+        rows = np.arange(n_sfts) if sfts is None else sfts
+        places = np.empty(tracks.shape, dtype=np.int64)
+        _find_nearest(self._padded, np.ascontiguousarray(rows), tracks, self._first_bin, places)
+        return np.take(self._padded, places, mode="clip").reshape(track.shape)
+
+    def sums(
+        self, first: Array, rate: Array, weights: Array, n_columns: int, columns_per_bin: int
+    ) -> Array:
+        """Sums of power times `weights` (channel, template, SFT), for each template's columns.
+
+        Column k of a template lies at `first + rate * k / columns_per_bin` bins in each SFT. The
+        result is along (channel, template, column).
+        """
+        n_channels, n_templates, n_sfts = weights.shape
+        sums = RunningSums(n_channels, n_templates, n_columns, columns_per_bin, block_bins(rate))
+        entries = np.arange(n_sfts)[None]
+        sums.add(self._padded, entries, first - self._first_bin, rate, weights.astype(float32))
+        return sums.by_column()
+
+    def partial_sums(
+        self, sfts: Array, bounds: Array, tracks: Array, rate: Array, weights: Array, width: int
+    ) -> Array:
+        """Sums over each stretch for `width` bins about each track, `PHASES` times to a bin.
+
+        The stretches begin at the `bounds` among `sfts`. `tracks` is in bins along (slope, SFT),
+        and `weights` is along (channel, SFT). The result is along (channel, stretch and slope,
+        phase, bin).
+        """
+        terms = Terms(
+            self._padded.reshape(-1),
+            *self._padded.shape[1:],
+            sfts=sfts,
+            bounds=bounds,
+            positions=np.ascontiguousarray(tracks - self._first_bin),
+            rate=rate,
+            weights=np.ascontiguousarray(weights, dtype=float32),
+        )
+        return stretch_sums(terms, width)
+
+
+@lean_kernel
+def _find_nearest(table: Array, rows: Array, tracks: Array, first_bin: int, places: Array) -> None:
+    """Where in the flattened table the tracks' nearest samples lie, or else those at its edge."""
+    for i in range(tracks.shape[0]):
+        for j in range(0, tracks.shape[1], LANES):
+            _write_places(table, rows, tracks, first_bin, i, j, places)
+
+
+@formula
+def _write_places(
+    table: Array, rows: Array, tracks: Array, first_bin: int, i: int, j: int, places: Array
+) -> None:
+    _, n_phases, width = table.shape
+    sfts = lanes_from(j, tracks.shape[1])
+    position = np.rint(tracks[i, sfts] * n_phases) / n_phases - first_bin
+    places[i, sfts] = flat_start(rows[sfts], position, n_phases, width, 1)

@@ -1,0 +1,195 @@
+"""Power with a method's weights: its sums, its SNRs and their significance.
+
+With the standardised power p and a filter's weights w, a template's SNR is
+
+    sum w p / sqrt(variance),        variance = sum w^2 + 2 sum w[i] w[i + 1] rho[i],
+
+where rho is the correlation of overlapping SFTs. A method has one filter or several, and takes the
+largest SNR. Each filter is a mix of a few basis weights, and only those are summed.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from pftoolkit.methods.filters import Filters
+from pftoolkit.searches.engine.power.samples import PowerSamples
+from pftoolkit.searches.engine.power.table import PowerTable
+from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums
+from pftoolkit.searches.engine.snrs import TemplateSNRs
+from pftoolkit.support.numerics import tails
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
+
+
+@dataclass(frozen=True)
+class PowerWeighting:
+    """A `Weighting` at one position, or at one for each row of its sums.
+
+    Attributes:
+        filters: scaled so that each one's sum has unit variance in noise.
+        to_unit_length: along (filter, position), the factor that makes the squared weights add up
+            to one. It differs from one only if SFTs overlap.
+    """
+
+    samples: PowerSamples
+    filters: Filters
+    to_unit_length: Array
+
+    @classmethod
+    def of(cls, samples: PowerSamples, filters: Filters) -> "PowerWeighting":
+        """From a method's filters, whose scale is free."""
+        basis, mixes, psi = filters
+
+        def sum_of_products(left: Array, right: Array) -> Array:
+            """Over the SFTs, for each filter and position, from two arrays like `basis`."""
+            by_basis = np.einsum("srn,trn->str", left, right)
+            return np.einsum("fsr,str,ftr->fr", mixes, by_basis, mixes)
+
+        squares = sum_of_products(basis, basis)
+        if not np.all(squares > 0):
+            raise ValueError(
+                "these detectors see nothing from a searched position, or the weights are all 0; "
+                "check the weights, add a detector, or leave that position out"
+            )
+        variance = squares
+        if samples.neighbour_correlation.any():
+            correlated = basis[..., :-1] * samples.neighbour_correlation
+            variance = squares + 2 * sum_of_products(correlated, basis[..., 1:])
+
+        unit_mixes = mixes / np.sqrt(variance)[:, None]
+        if len(basis) == 1:
+            # With the scale in the weights, the one sum is the SNR and needs no further pass.
+            basis = basis * unit_mixes[0, :, :, None]
+            unit_mixes = np.ones_like(mixes)
+        return cls(samples, Filters(basis, unit_mixes, psi), np.sqrt(variance / squares))
+
+    def at(self, position: int) -> "PowerWeighting":
+        """The weighting at one of its positions."""
+        one = slice(position, position + 1)
+        basis, mixes, psi = self.filters
+        filters = Filters(basis[:, one], mixes[..., one], psi)
+        return PowerWeighting(self.samples, filters, self.to_unit_length[:, one])
+
+    @lazy
+    def weights(self) -> Array:
+        """Along (filter, position, SFT)."""
+        return self.filters.weights
+
+    # The sums
+
+    @lazy
+    def _variance_pairs(self) -> list[tuple[int, int]]:
+        """The pairs of basis weights whose products give the variances that vetoes leave."""
+        if self.samples.unvetoed is None:
+            return []
+        is_used = np.any(self.filters.mixes != 0, axis=2).astype(int)
+        used_together = np.triu(is_used.T @ is_used)
+        return list(zip(*np.nonzero(used_together), strict=True))
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.filters.basis) + len(self._variance_pairs)
+
+    @property
+    def n_filters(self) -> int:
+        return len(self.filters.mixes)
+
+    def _tables_and_weights(self) -> list[tuple[PowerTable, Array]]:
+        """The channels: the power with each basis weight, then the unvetoed bins with each pair."""
+        basis = self.filters.basis
+        channels = [(self.samples.table, basis)]
+        if self.samples.unvetoed is not None:
+            products = np.array([basis[i] * basis[j] for i, j in self._variance_pairs])
+            channels.append((self.samples.unvetoed, products))
+        return channels
+
+    def direct_sums(self, first: Array, rate: Array, n_columns: int, columns_per_bin: int) -> Array:
+        """The sums along (channel, row, column), with one position to a row.
+
+        `first` is the track of the first column in bins, and `rate` is the Doppler factor.
+        """
+        sums = [
+            table.sums(first, rate, weights, n_columns, columns_per_bin)
+            for table, weights in self._tables_and_weights()
+        ]
+        return _joined(sums)
+
+    def partial_sums(self, request: PartialSumRequest) -> PartialSums:
+        """Each stretch's weighted power along the reference's track, at each offset and slope."""
+        chosen = request.stretches.part(request.chosen)
+        elapsed, rate = request.reference.emission(self.samples.geometry.at(chosen.sfts))
+
+        # The track of each table's middle, along (slope, SFT).
+        frequency = request.reference.frequency_at(elapsed) + request.centres[chosen.stretch]
+        drift = np.take(request.slopes.T, chosen.stretch, axis=1) * chosen.offset
+        tracks = (frequency + drift) * rate * self.samples.t_sft
+
+        sums = [
+            table.partial_sums(
+                chosen.sfts, chosen.bounds, tracks, rate, weights[:, 0, chosen.sfts], request.width
+            )
+            for table, weights in self._tables_and_weights()
+        ]
+        return PartialSums(_joined(sums), scales=np.ones(chosen.counts.size))
+
+    # From sums to SNRs
+
+    def snrs(self, sums: Array) -> TemplateSNRs:
+        by_filter = (self._filter_snrs(number, sums) for number in range(len(self.filters.mixes)))
+        return reduce(self._louder, by_filter)
+
+    def _filter_snrs(self, number: int, sums: Array) -> TemplateSNRs:
+        """The SNRs of one filter, as a mix of the channels."""
+        mix = self.filters.mixes[number].astype(np.float32)[..., None]
+        psi = self.filters.psi[number].astype(np.float32)
+        of_power, of_unvetoed = np.split(sums, [len(mix)])
+        if len(mix) == 1:
+            total = of_power[0]
+        else:
+            total = sum(mix[i] * of_power[i] for i in range(len(mix)) if mix[i].any())
+        if not self._variance_pairs:
+            return TemplateSNRs.of(total, psi, None)
+
+        # The square of a mix has each product of two different weights twice. Its terms can nearly
+        # cancel, so they are added in float64.
+        squares = sum(
+            np.float64(1 if i == j else 2) * mix[i] * mix[j] * product
+            for (i, j), product in zip(self._variance_pairs, of_unvetoed, strict=True)
+        )
+        to_fraction = (self.to_unit_length[number] ** 2).astype(np.float32)[:, None]
+        return TemplateSNRs.of(total, psi, squares * to_fraction)
+
+    def _louder(self, old: TemplateSNRs, new: TemplateSNRs) -> TemplateSNRs:
+        """For each template, the results of the filter with the larger SNR."""
+        new_wins = new.snr > old.snr
+        unvetoed_fraction = old.unvetoed_fraction
+        if self._variance_pairs:
+            unvetoed_fraction = np.where(new_wins, new.unvetoed_fraction, old.unvetoed_fraction)
+        psi = np.where(new_wins, new.psi, old.psi)
+        return TemplateSNRs(np.maximum(old.snr, new.snr), psi, unvetoed_fraction)
+
+    def significance(self, snrs: TemplateSNRs) -> Array:
+        """It allows for the skew of the power, and for taking the largest of several filters."""
+        unit = self.weights * self.to_unit_length[..., None]
+        n_filters, n_positions, _ = unit.shape
+
+        # The most skewed filter has the longest tail, so it errs on the safe side.
+        most_skewed = np.einsum("frn,frn,frn->fr", unit, unit, unit).argmax(axis=0)
+        weights = unit[most_skewed, np.arange(n_positions)]
+        skewness = self.samples.skewness
+        sigmas = tails.sum_significance(snrs.snr, weights, skewness, snrs.unvetoed_fraction)
+
+        if n_filters > 1:
+            correlations = np.einsum("frn,frn->rf", unit[1:], unit[:-1])
+            for rows, between_filters in zip(
+                np.split(sigmas, n_positions), correlations, strict=True
+            ):
+                rows[:] = tails.allow_for_maximum(rows, between_filters)
+        return sigmas
+
+
+def _joined(channels: list[Array]) -> Array:
+    """`np.concatenate`, without its copy where there is only one array."""
+    return channels[0] if len(channels) == 1 else np.concatenate(channels)

@@ -1,0 +1,134 @@
+"""Dividing a bank into the tasks of a sum in two levels.
+
+Rows can share partial sums if they lie in one patch of sky and differ only in position and
+spin-down. Such rows are a group. A task is part of a group, at one block of columns.
+"""
+
+import math
+from collections.abc import Iterator
+
+import erfa
+import numpy as np
+import scipy
+
+from pftoolkit.data.geometry.sky import WHOLE_SKY
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.covering import SkyMetric
+from pftoolkit.searches.banks.lattice import SkyLattice
+from pftoolkit.searches.engine.summation.plan import TwoLevelPlan
+from pftoolkit.support.numerics.arrays import Array
+
+# The most sums in one task, which then holds 16 MB in each channel.
+_MAX_SUMS_PER_TASK = 2**22
+# Positions each keep a patch of their own if there would be more patches than this many for each
+# position, and this many besides. Few would share one, and laying them out would cost more.
+_MAX_PATCHES_PER_POSITION = 20
+_SPARE_PATCHES = 1000
+# A position keeps a patch of its own if it is further than this many radii from any centre. That
+# happens to cells of the bank that lie just outside the searched sky.
+_MAX_DISTANCE_FROM_CENTRE = 1.2
+# The cells that are tried to estimate how many do that.
+_N_SAMPLED_CELLS = 4000
+
+
+class Patches:
+    """The patches of a bank, and the numbered tasks that cover them."""
+
+    def __init__(self, bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> None:
+        """`columns_per_bin` counts the bank's columns in one of the data's resolution bins."""
+        self._bank = bank
+        self._n_spindowns = len(bank.axes["spindown"])
+
+        self._positions_by_patch = _positions_by_patch(bank, plan.patch_metric)
+        self._patch_of_position = np.empty(bank.n_positions, dtype=int)
+        for patch, positions in enumerate(self._positions_by_patch):
+            self._patch_of_position[positions] = patch
+        directions = bank.directions()
+        means = [directions[positions].mean(axis=0) for positions in self._positions_by_patch]
+        _, self._centres = erfa.pn(np.array(means))
+
+        # The columns are split evenly into blocks, and each patch's rows into parts.
+        self._n_blocks, self._block_size, rows_per_task = task_limits(bank, plan, columns_per_bin)
+        n_rows = np.bincount(self._patch_of_position) * self._n_spindowns
+        self._n_parts = np.ceil(n_rows / rows_per_task).astype(int)
+        self._first_part = np.cumsum(self._n_parts) - self._n_parts
+        self._parts_per_sky = int(self._n_parts.sum())
+
+    @property
+    def _rows_per_sky(self) -> int:
+        """The rows that share their values of all parameters but position and spin-down."""
+        return self._bank.n_positions * self._n_spindowns
+
+    @property
+    def n_tasks(self) -> int:
+        n_skies = self._bank.n_rows // self._rows_per_sky
+        return n_skies * self._parts_per_sky * self._n_blocks
+
+    def task(self, number: int) -> tuple[Array, range]:
+        """A task's rows and columns. Blocks count fastest, then parts, patches and the rest."""
+        remainder, block = divmod(number, self._n_blocks)
+        sky_number, part_in_sky = divmod(remainder, self._parts_per_sky)
+        patch = np.searchsorted(self._first_part, part_in_sky, side="right") - 1
+        part = part_in_sky - self._first_part[patch]
+
+        # A patch is split into parts by spin-down, which keeps the slopes of each part few.
+        positions = self._positions_by_patch[patch]
+        n_rows = positions.size * self._n_spindowns
+        first = n_rows * part // self._n_parts[patch]
+        stop = n_rows * (part + 1) // self._n_parts[patch]
+        spindown_rank, member = np.divmod(np.arange(first, stop), positions.size)
+        spindowns = np.argsort(self._bank.values("spindown"))[spindown_rank]
+
+        first_row = sky_number * self._rows_per_sky
+        rows = self._bank.moved_rows(first_row, sky=positions[member], spindown=spindowns)
+        first_column = block * self._block_size
+        stop_column = min(first_column + self._block_size, self._bank.n_frequencies)
+        return np.sort(rows), range(first_column, stop_column)
+
+    def groups(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Those of `rows` that can share partial sums, each time with their patch's centre."""
+        patches = self._patch_of_position[self._bank.indices(rows)["sky"]]
+        groups = rows // self._rows_per_sky * len(self._centres) + patches
+        for group, first in zip(*np.unique(groups, return_index=True), strict=True):
+            yield rows[groups == group], self._centres[patches[first]]
+
+
+def task_limits(bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> tuple[int, int, int]:
+    """The number of blocks of columns, the columns in each, and the most rows in a task."""
+    n_blocks = math.ceil(bank.n_frequencies / (plan.block_bins * columns_per_bin))
+    block_size = math.ceil(bank.n_frequencies / n_blocks)
+    return n_blocks, block_size, max(_MAX_SUMS_PER_TASK // (block_size + len(plan.stretches)), 1)
+
+
+def count_patches(bank: Bank, metric: SkyMetric | None) -> float:
+    """About how many patches hold a position. The positions of a sky grid are not read."""
+    if bank.lattice is None or bank.space.patch is None:
+        return len(_positions_by_patch(bank, metric))
+    if metric is None:
+        return bank.n_positions
+    centres = SkyLattice(metric, bank.space.patch)
+
+    # Cells that lie far outside the searched sky each keep a patch of their own.
+    cells, _ = bank.lattice.sample(_N_SAMPLED_CELLS)
+    fraction_alone = 0.0
+    if len(cells):
+        near = scipy.spatial.KDTree(metric.coordinates(centres.cells_near(cells, reach=2)))
+        fraction_alone = np.mean(
+            near.query(metric.coordinates(cells))[0] > _MAX_DISTANCE_FROM_CENTRE
+        )
+    return min(centres.count() + fraction_alone * bank.n_positions, bank.n_positions)
+
+
+def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
+    """The indices of the bank's positions in each patch that has any."""
+    sky = bank.space.patch or WHOLE_SKY
+    max_patches = _MAX_PATCHES_PER_POSITION * bank.n_positions + _SPARE_PATCHES
+    if metric is None or metric.count(sky) > max_patches:
+        return list(np.arange(bank.n_positions)[:, None])
+
+    centres = metric.coordinates(SkyLattice(metric, sky).cells())
+    distance, nearest = scipy.spatial.KDTree(centres).query(metric.coordinates(bank.directions()))
+    own_patch = len(centres) + np.arange(bank.n_positions)
+    patch = np.where(distance > _MAX_DISTANCE_FROM_CENTRE, own_patch, nearest)
+    order = np.argsort(patch, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(patch[order])) + 1)

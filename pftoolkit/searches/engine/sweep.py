@@ -1,0 +1,232 @@
+"""A sweep of a bank, which keeps the loudest template at each frequency in each strip.
+
+A strip is a run of consecutive tasks, and so a part of the sky. That table is all that a blind
+search remembers, so its memory does not grow with the number of rows. Merging into it is a maximum,
+which gives the same result in any order and is safe to repeat after a crash.
+"""
+
+import threading
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.protocol import N_STRIPS
+from pftoolkit.searches.engine.summation.direct import ROW_OVERHEAD
+from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Client
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from
+from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage.atomic import PathLike
+
+# The table's name in a store.
+_STORED_TABLE = "loudest_snr"
+# The columns of row 0 whose SNRs make a method's fingerprint. They take next to no time.
+_FINGERPRINT_COLUMNS = 256
+# The memory for each task's number, in the lists and sets of those that are done and that remain.
+_BYTES_PER_TASK = 200
+
+
+class LoudestTable:
+    """The loudest template's SNR and its row in the bank, along (strip, column).
+
+    Both are -inf where vetoes leave no template, and NaN while a sweep has not come there.
+    """
+
+    def __init__(self, pairs: Array) -> None:
+        self.pairs = pairs  # along (strip, SNR and row, column), as a store holds it
+
+    @property
+    def snr(self) -> Array:
+        return self.pairs[:, 0]
+
+    def rows(self, strips: Array, columns: Array) -> Array:
+        return self.pairs[strips, 1, columns].astype(int)
+
+    def by_column(self) -> tuple[Array, Array]:
+        """Each column's largest SNR, and its row. A column that is wholly vetoed has row 0."""
+        snr, rows = self.pairs[self.snr.argmax(axis=0), :, np.arange(self.pairs.shape[2])].T
+        return snr, np.where(np.isfinite(snr), rows, 0).astype(int)
+
+    def copy(self) -> "LoudestTable":
+        return LoudestTable(self.pairs.copy())
+
+
+class _TaskResult(NamedTuple):
+    columns: slice
+    pairs: Array  # along (SNR and row, column)
+
+
+@dataclass(frozen=True)
+class _SweepTasks:
+    """Called with a task's number, it gives that task's loudest templates. It goes to workers."""
+
+    engine: Engine
+    within: range  # of the columns
+
+    def __call__(self, task: int) -> _TaskResult:
+        rows, columns = self.engine.summation.task(task)
+        columns = range(max(columns.start, self.within.start), min(columns.stop, self.within.stop))
+        loudest = np.full((2, len(columns)), np.nan)
+        if columns:
+            for batch in self.engine.evaluate(rows, columns):
+                snr, index = _loudest_rows(np.ascontiguousarray(batch.snr, dtype=np.float32))
+                loudest = _louder(loudest, np.array([snr, batch.rows[index]]))
+        return _TaskResult(slice(columns.start, columns.start + len(columns)), loudest)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The sweep of an engine with one method, in this process or on a `client`'s workers."""
+
+    engine: Engine
+    client: Client | None = None
+    progress: bool | None = None
+
+    @property
+    def n_tasks(self) -> int:
+        return self.engine.summation.n_tasks
+
+    @property
+    def _n_strips(self) -> int:
+        return min(N_STRIPS, self.n_tasks)
+
+    @property
+    def _table_shape(self) -> tuple[int, int, int]:
+        return self._n_strips, 2, self.engine.bank.n_frequencies
+
+    @property
+    def _every_column(self) -> range:
+        return range(self.engine.bank.n_frequencies)
+
+    def _strip(self, task: int) -> int:
+        return task * self._n_strips // self.n_tasks
+
+    def run(self, store: stores.Store | None = None) -> LoudestTable:
+        """Sweep the bank, or whatever `store` has not done yet."""
+        self._check_size()
+        if store is None:
+            table = LoudestTable(np.full(self._table_shape, np.nan))
+            remaining = list(range(self.n_tasks))
+        else:
+            table = LoudestTable(store.read(_STORED_TABLE, ...))
+            remaining = sorted(set(range(self.n_tasks)) - set(store.done()))
+        self._fill(table, remaining, self._every_column, store)
+        if np.all(table.snr == -np.inf):
+            checks.warn(
+                f"every template is wholly vetoed from {self.engine.bank.describe_band()}; "
+                "veto less, or search another band"
+            )
+        return table
+
+    def _check_size(self) -> None:
+        checks.fits_in_memory(
+            f"a search of {self.engine.bank.n_templates:.1e} templates",
+            _BYTES_PER_TASK * self.n_tasks,
+            "split it by frequency, sky or orbit, and ask search_cost how long each part takes",
+        )
+
+    def repeat(self, table: LoudestTable, is_stale: Array) -> None:
+        """Search again where `is_stale` (strip, column) is set, because the data have changed."""
+        stale_columns = np.flatnonzero(is_stale.any(axis=0))
+        if not stale_columns.size:
+            return
+        # A short gap is cheaper to search through than to start every row again after it.
+        after_gaps = np.flatnonzero(np.diff(stale_columns) > ROW_OVERHEAD) + 1
+        for group in np.split(stale_columns, after_gaps):
+            columns = slice(group[0], group[-1] + 1)
+            strips = np.flatnonzero(is_stale[:, columns].any(axis=1))
+            table.pairs[strips, :, columns] = np.nan
+            stale_strips = set(strips.tolist())
+            chosen = [task for task in range(self.n_tasks) if self._strip(task) in stale_strips]
+            self._fill(table, chosen, self._every_column[columns], store=None)
+
+    def run_task(self, task: int) -> None:
+        """Do one task in this thread and drop its result, so that it can be timed."""
+        _SweepTasks(self.engine, self._every_column)(task)
+
+    def _fill(
+        self, table: LoudestTable, chosen: list[int], columns: range, store: stores.Store | None
+    ) -> None:
+        """Run the `chosen` tasks on these columns, and merge each result into the table."""
+        lock = threading.Lock()
+
+        def collect(task: int, result: _TaskResult) -> None:
+            strip = self._strip(task)
+            pairs = table.pairs[strip]
+            with lock:
+                pairs[:, result.columns] = _louder(pairs[:, result.columns], result.pairs)
+                if store is not None:
+                    store.write(_STORED_TABLE, strip, pairs)
+                    store.mark_done(task)
+
+        tasks.run_tasks(
+            _SweepTasks(self.engine, columns),
+            chosen,
+            collect,
+            n_tasks=self.n_tasks,
+            n_done=self.n_tasks - len(chosen),
+            label="search",
+            client=self.client,
+            progress=self.progress,
+        )
+        table.pairs[np.isnan(table.pairs)] = -np.inf
+
+    def open_store(
+        self, path: PathLike, settings: dict[str, Any], current_since: int
+    ) -> stores.Store:
+        """A store for the table, which is resumed if it was made with the same `settings`.
+
+        Its tasks have had the same numbers and results since the format `current_since`.
+        """
+        self._check_size()
+        dims = ("strip", "snr_and_row", "frequency")
+        variables = {_STORED_TABLE: (dims, np.broadcast_to(np.nan, self._table_shape))}
+        skeleton = labels.labelled("candidates", variables, {}, settings)
+        one_strip = (1, *self._table_shape[1:])
+        chunks = {_STORED_TABLE: one_strip}
+        is_far = self.engine.bank.is_far_from_its_epoch
+        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
+
+    def fingerprint(self) -> dict[str, float]:
+        """A number that tells a user's changed weights from the old ones of the same name."""
+        columns = self._every_column[:_FINGERPRINT_COLUMNS]
+        snr = next(self.engine.evaluate(np.zeros(1, dtype=int), columns)).snr
+        size = np.abs(snr[np.isfinite(snr)]).sum()
+        return {f"method {self.engine.method.name!r}": float(size)}
+
+
+def _louder(old: Array, new: Array) -> Array:
+    """The louder of two (SNR, row) pairs in each column. NaN loses, and so does the later row."""
+    old_snr, old_row = old
+    new_snr, new_row = new
+    keeps_old = (old_snr > new_snr) | ((old_snr == new_snr) & (old_row <= new_row))
+    return np.where(keeps_old, old, new)
+
+
+def _loudest_rows(snr: Array) -> tuple[Array, Array]:
+    """Each column's maximum, and the first row that has it."""
+    loudest = snr[0].copy()
+    index = np.zeros(snr.shape[1], dtype=np.int32)
+    _raise_to_loudest(snr, loudest, index)
+    return loudest, index
+
+
+@lean_kernel
+def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
+    for row in range(1, snr.shape[0]):
+        for column in range(0, snr.shape[1], LANES):
+            _take_if_louder(snr, row, column, loudest, index)
+
+
+@formula
+def _take_if_louder(snr: Array, row: Lanes, column: int, loudest: Array, index: Array) -> None:
+    columns = lanes_from(column, snr.shape[1])
+    is_louder = snr[row, columns] > loudest[columns]
+    index[columns] = np.where(is_louder, row.astype(np.int32), index[columns])
+    loudest[columns] = np.where(is_louder, snr[row, columns], loudest[columns])

@@ -1,0 +1,243 @@
+"""The steady source that fits one candidate best: up the stages, then over the peaks of 2F."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.searches.followup import peaks
+from pftoolkit.searches.followup.data import FollowUpData
+from pftoolkit.searches.followup.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
+from pftoolkit.searches.followup.f_statistic import FStatistic
+from pftoolkit.searches.followup.false_alarm import NoisePeaks, Threshold
+from pftoolkit.searches.followup.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.outcome import Start
+from pftoolkit.searches.followup.peaks import Peak
+from pftoolkit.searches.followup.stages import Growth, grow, stage_lengths
+from pftoolkit.searches.followup.steadiness import is_steady
+from pftoolkit.searches.followup.tones import is_plainly_a_line
+from pftoolkit.support.numerics.arrays import Array
+
+# A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on
+# the effort, and the fraction of the expected SNR below which it is made.
+_RETRIES = ((4, 0.8), (16, 0.6))
+# Other peaks are sought if this much more 2F would pass the threshold.
+_PROMISING_SHORTFALL = 8
+# The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
+_ROUGH_DEPTH = 100
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One candidate's best template.
+
+    Attributes:
+        search_false_alarm: what the search says by itself, or 1 if these data do not confirm it.
+        noise: what to compare its 2F with. None if it stopped short of full coherence.
+        spread: what gives its errors. None if it is to have none.
+        is_line: whether lines explain it so well that the search for its peak was given up.
+    """
+
+    start: Start
+    growth: Growth
+    template: Template
+    search_false_alarm: float
+    two_f: float = np.nan
+    noise: NoisePeaks | None = None
+    spread: Spread | None = None
+    is_line: bool = False
+
+    @property
+    def has_faded(self) -> bool:
+        return self.start.has_faded_in(self.growth)
+
+    def false_alarm(self, two_f: float) -> float:
+        """The candidate's false alarm, if it has this 2F."""
+        from_two_f = 1.0 if self.noise is None else self.noise.false_alarm(two_f)
+        return min(self.search_false_alarm, from_two_f)
+
+    def passes(self, threshold: Threshold, two_f: float) -> bool:
+        return threshold.is_passed(two_f, self.false_alarm(two_f))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits candidates to one set of data. It is sent to Dask workers.
+
+    Attributes:
+        lengths: of the stretches in each stage, in seconds.
+        stages: the stretches of each stage. The last has only one.
+        fitted: the names of the parameters to refine. The others stay as they are.
+    """
+
+    data: FollowUpData
+    lengths: Array
+    stages: Sequence[Stretches]
+    threshold: Threshold
+    effort: float
+    fitted: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        spectra: Spectra,
+        coherence: float,
+        threshold: Threshold,
+        fitted: Sequence[str],
+        effort: float = 1.0,
+    ) -> "Fitter":
+        """`coherence` is the length of the first stage's stretches, in seconds."""
+        sfts = spectra.sfts
+        lengths = stage_lengths(coherence, sfts.start, sfts.t_sft)
+        stages = [Stretches(sfts.start, sfts.t_sft, seconds) for seconds in lengths]
+        return cls(FollowUpData(spectra), lengths, stages, threshold, effort, fitted)
+
+    def fit(self, start: Start) -> Fit:
+        """Each step takes longer than the one before, and fewer candidates reach it."""
+        rng = np.random.default_rng(0)
+        search = start.search
+
+        # 1. Go up the stages. Most noise stops here.
+        growths = self._grown(start, self.effort, rng)
+        growth = max(growths, key=_progress)
+        is_confirmed = any(each.stage_snr[0] > search.confirming_snr for each in growths)
+        fit = Fit(start, growth, growth.template, search.false_alarm if is_confirmed else 1.0)
+        if not any(each.is_complete for each in growths):
+            return fit
+
+        # 2. Find what noise would give. The rest of the noise stops here.
+        first_stage = LocalCoherentStatistic(self.data, fit.template, self.fitted, self.stages[0])
+        fit = replace(fit, noise=NoisePeaks.of(search, first_stage))
+        if not self.fitted:
+            return self._in_place(fit)
+        summits = self._summits(growths, rng)
+        if start.is_known:  # the stages lose a source that is too weak for the first of them
+            summits.append(self._summit(start.templates[0], rng))
+        highest = max(summits, key=_height)
+        if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
+            return self._at(fit, highest)
+
+        # 3. Find the highest peak, and all that fit nearly as well.
+        depth = depth_to_explore(self.data, fit.template, highest.top)
+        found = self._peaks_around(self.data, summits, depth, self.effort, rng)
+        fit, found = self._retried(fit, found, depth, rng)
+        if fit.is_line or self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
+            return self._at(fit, found[0])
+
+        # 4. The errors span those.
+        lowest = found[0].top - depth
+        found = [peaks.filled(peak, lowest, rng) for peak in found if peak.top > lowest]
+        found.sort(key=_height, reverse=True)
+        spread = Spread.over(found, self.fitted, depth)
+        return self._at(replace(fit, spread=spread), found[0])
+
+    def _in_place(self, fit: Fit) -> Fit:
+        """With only the amplitudes to fit, the peak is the one template."""
+        two_f = FullyCoherent(self.data, fit.template).two_f
+        statistic = FStatistic(self.data, fit.template, fitted=())
+        point = statistic.coordinates.origin()
+        peak = Peak(statistic, point, statistic.two_f(point))
+        depth = depth_to_explore(self.data, fit.template, two_f)
+        return replace(fit, two_f=two_f, spread=Spread.over([peak], self.fitted, depth))
+
+    def _retried(
+        self, fit: Fit, found: list[Peak], depth: float, rng: np.random.Generator
+    ) -> tuple[Fit, list[Peak]]:
+        """Try harder while there are signs that the highest peak is not among those `found`."""
+        for factor, least_growth in _RETRIES:
+            best = FullyCoherent(self.data, found[0].best_template())
+            looks_steady = is_steady(best)
+            has_grown = fit.growth.fraction_of_expected > least_growth
+            if looks_steady and (has_grown or not fit.start.can_be_judged_by(fit.growth)):
+                break
+            if is_plainly_a_line(best, as_searched=fit.start.templates[0]):
+                return replace(fit, is_line=True), found
+
+            # The source may have been lost in the stages, or among the peaks at their end.
+            effort = factor * self.effort
+            growths = self._grown(fit.start, effort, rng)
+            fit = replace(fit, growth=max([fit.growth, *growths], key=_progress))
+            rivals = [x for x in self._summits(growths, rng) if _is_rival(x, found, depth)]
+            further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
+            if not looks_steady:
+                further += self._peaks_around(self.data, found[:1], depth, effort, rng)
+            found = sorted(found + further, key=_height, reverse=True)
+        return fit, found
+
+    def _at(self, fit: Fit, peak: Peak) -> Fit:
+        """The fit with the top of this peak as its template."""
+        template = peak.best_template()
+        if fit.start.is_known:  # its peak need not be the one that the stages reached
+            last_stage = LocalCoherentStatistic(self.data, template, (), self.stages[-1])
+            stage_snr = np.append(fit.growth.stage_snr[:-1], last_stage.snr_at_anchor())
+            fit = replace(fit, growth=replace(fit.growth, stage_snr=stage_snr))
+        return replace(fit, template=template, two_f=FullyCoherent(self.data, template).two_f)
+
+    def refit(self, data: FollowUpData, template: Template, all_stages: bool = False) -> Template:
+        """The highest peak around a template in other data, such as a part of the run.
+
+        With `all_stages` it goes up the stages first, as a template from the search must.
+        """
+        if not self.fitted:
+            return template
+        rng = np.random.default_rng(0)
+        if all_stages:
+            never_dropped = -np.inf
+            growth = grow(data, self.stages, template, self.fitted, self.effort, rng, never_dropped)
+            template = growth.template
+        rough = peaks.summit(FStatistic(data, template, self.fitted), _ROUGH_DEPTH, rng)
+        depth = depth_to_explore(data, template, rough.top)
+        return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
+
+    def _grown(self, start: Start, effort: float, rng: np.random.Generator) -> list[Growth]:
+        """A known source is never dropped, and nor is what the search has found beyond doubt."""
+        if start.is_known:
+            persistent_snr = -np.inf
+        else:
+            persistent_snr = start.search.confirming_snr if start.search.is_significant else np.inf
+        return [
+            grow(self.data, self.stages, template, self.fitted, effort, rng, persistent_snr)
+            for template in start.templates
+        ]
+
+    def _summits(self, growths: Sequence[Growth], rng: np.random.Generator) -> list[Peak]:
+        """The peak of 2F for each growth that reached full coherence."""
+        return [self._summit(growth.template, rng) for growth in growths if growth.is_complete]
+
+    def _summit(self, template: Template, rng: np.random.Generator) -> Peak:
+        return peaks.summit(FStatistic(self.data, template, self.fitted), _ROUGH_DEPTH, rng)
+
+    def _peaks_around(
+        self,
+        data: FollowUpData,
+        summits: Sequence[Peak],
+        depth: float,
+        effort: float,
+        rng: np.random.Generator,
+    ) -> list[Peak]:
+        """The peaks around each of `summits`, the highest first."""
+        found = []
+        for rough in summits:
+            start = peaks.summit(FStatistic(data, rough.best_template(), self.fitted), depth, rng)
+            found += peaks.peaks_around(data, start, self.fitted, depth, effort, rng)
+        return sorted(found, key=_height, reverse=True)
+
+
+def _is_rival(summit: Peak, found: Sequence[Peak], depth: float) -> bool:
+    """True if a summit is none of the peaks that were `found`, and fits about as well or better."""
+    template = summit.best_template()
+    return summit.top > found[0].top - depth and not any(peak.is_near(template) for peak in found)
+
+
+def _height(peak: Peak) -> float:
+    return peak.top
+
+
+def _progress(growth: Growth) -> tuple[int, float]:
+    """The stages that a growth reached, and its SNR in the last of them."""
+    reached = growth.stage_snr[~np.isnan(growth.stage_snr)]
+    return reached.size, reached[-1] if reached.size else 0.0

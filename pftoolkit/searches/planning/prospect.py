@@ -1,0 +1,132 @@
+"""What a plan knows of a search: from real SFTs, or from an `Observation` that has none yet."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.observation.observation import Observation, check_observation, psd_by_frequency
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.methods.base import Method
+from pftoolkit.searches.banks.band import bins_crossed
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.kinds import kind_read_by
+from pftoolkit.searches.engine.protocol import SUMMATIONS, PreparedSFTs
+from pftoolkit.searches.engine.snrs import Responses
+from pftoolkit.searches.planning.thinning import Thinning
+from pftoolkit.searches.search import Search, checked_psi
+from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
+
+# The memory that a stand-in takes for each bin of each SFT, with the largest table of power.
+_BYTES_PER_BIN = 80
+
+
+class Prospect(NamedTuple):
+    """A search with one method that has not been run.
+
+    Attributes:
+        bank: it may be an outline.
+        summation: the user's choice of one.
+        data: all the SFTs, for their times and weights. They need hold no values.
+        n_bins: the SFT bins that the tracks cross.
+        n_channels: the sums that each template takes, with any vetoes.
+        n_filters: the SNRs of which it takes the largest.
+        responses: takes sources and their templates, as `PreparedSFTs.responses` does.
+        psd: gives S at each of some frequencies in Hz.
+    """
+
+    bank: Bank
+    method: Method
+    psi: Array
+    summation: str
+    data: PreparedSFTs
+    n_bins: int
+    n_channels: int
+    n_filters: int
+    responses: Callable[[Template, Template], Responses]
+    psd: Callable[[Array], Array]
+
+    @classmethod
+    def of_search(cls, search: Search) -> "Prospect":
+        """With the noise that is measured in the search's SFTs."""
+        engine = search.engine
+        weighting = engine.data.weighting(
+            engine.method, *search.bank.typical_position(), search.psi
+        )
+        return cls(
+            bank=search.bank,
+            method=engine.method,
+            psi=search.psi,
+            summation=search.summation,
+            data=engine.data,
+            n_bins=len(search.bins_read),
+            n_channels=weighting.n_channels,
+            n_filters=weighting.n_filters,
+            responses=partial(engine.data.responses, engine.method, search.psi),
+            psd=partial(psd_by_frequency, search.spectra.observation),
+        )
+
+    @classmethod
+    def of_observation(
+        cls,
+        observation: Observation,
+        space: ParameterSpace,
+        method: Method,
+        psi: Any,
+        summation: str,
+        veto: Any,
+    ) -> "Prospect":
+        """With empty SFTs standing in for the data. The options are as in `Search`."""
+        # 1. Check the arguments and outline the bank, as a search would.
+        check_observation(observation)
+        psd_by_frequency(observation, np.array(space.band))  # a noise curve must span the band
+        run = observation.at(sum(space.band) / 2)
+        sfts = _empty_sfts(run, range(1))
+        psi = checked_psi(psi, [method])
+        summation = checks.choice("summation", summation, SUMMATIONS)
+        veto = Veto.checked(veto, sfts)
+        method.check_search(sfts.window, sfts.t_sft)
+        kind = kind_read_by(method)
+        bank = Bank.outline(sfts, space, kind.sampling(run))
+        bins = bins_crossed(bank, midpoint_geometry(run), kind.margin_bins)
+
+        def prepared(sfts: SFTs, psd: Array, veto: Veto) -> PreparedSFTs:
+            return kind.prepare(Spectra.of_known_noise(sfts, psd, veto), bank, sfts.bins, False)
+
+        # 2. Responses are slow, so they come from a sample of the SFTs. Only vetoes need its bins.
+        thinning = Thinning(run, bank.sampling)
+        held_bins = bins if veto.bands else range(1)
+        n_bytes = _BYTES_PER_BIN * thinning.rows.size * len(held_bins)
+        checks.fits_in_memory("a plan with vetoes in this band", n_bytes, "plan a narrower band")
+        few_sfts = _empty_sfts(run, held_bins).rows(thinning.rows)
+        few = prepared(few_sfts, run.asd[thinning.rows] ** 2, veto)
+        method_for_few = method.for_sfts(run, few_sfts)
+        weighting = few.weighting(method_for_few, *bank.typical_position(), psi)
+
+        def responses(sources: Template, templates: Template) -> Responses:
+            return thinning.for_all_sfts(few.responses(method_for_few, psi, sources, templates))
+
+        return cls(
+            bank=bank,
+            method=method.for_sfts(run, run),
+            psi=psi,
+            summation=summation,
+            data=prepared(sfts, run.asd**2, Veto()),
+            n_bins=len(bins),
+            n_channels=weighting.n_channels,
+            n_filters=weighting.n_filters,
+            responses=responses,
+            psd=partial(psd_by_frequency, observation),
+        )
+
+
+def _empty_sfts(observation: Observation, bins: range) -> SFTs:
+    zeros = np.broadcast_to(np.complex64(0), (len(observation), len(bins)))
+    return SFTs.of_observation(observation, zeros, bins.start)
