@@ -22,7 +22,7 @@ from pftoolkit.data.sft.source import Source
 from pftoolkit.data.sft.strain import sfts_from_strain
 from pftoolkit.data.sft.synthesis import inject, simulate_sfts
 from pftoolkit.data.sft.writing import write_sfts
-from pftoolkit.methods.coherent import Coherent
+from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.methods.custom import Statistic, WeightedSum
 from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import pftoolkit as pf
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import stokes
 from pftoolkit.methods.base import TrialSetup, padded
-from pftoolkit.methods.coherent_offsets import Offsets
-from pftoolkit.methods.coherent_trials import FrequencyBank
+from pftoolkit.methods.coherent import stokes
+from pftoolkit.methods.coherent.offsets import Offsets
+from pftoolkit.methods.coherent.trials import FrequencyBank
 from pftoolkit.methods.population import Population
 
 
@@ -31,7 +31,7 @@ def test_the_four_sums_give_back_a_noise_free_signal():
 
 
 def plain_sums(setup, stretches, bins, template_offset, z_at, offset):
-    """Fa and Fb along (stretch, a and b), as the docstring of `coherent_trials.py` gives them."""
+    """Fa and Fb along (stretch, a and b), as the docstring of `trials.py` gives them."""
     x = setup.bin_phase + template_offset
     k = np.arange(len(bins))[:, None] - len(bins) // 2
     weights = (-1.0) ** k * np.sinc(x - np.rint(x) + z_at - k)

@@ -11,7 +11,7 @@ from pftoolkit.data.geometry.sky import Sky, SkyPatch
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.reading import Survey
 from pftoolkit.methods.base import Method
-from pftoolkit.methods.coherent import Coherent
+from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import space_arguments
 from pftoolkit.searches.banks.band import band_to_load

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.methods import stokes
+from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.followup.data import FollowUpData
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.lazy import lazy

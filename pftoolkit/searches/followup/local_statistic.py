@@ -6,7 +6,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import stokes
+from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.followup.data import FollowUpData
 from pftoolkit.searches.followup.neighbourhood import (
     Neighbourhood,

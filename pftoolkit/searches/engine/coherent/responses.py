@@ -12,7 +12,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import stokes
+from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array

@@ -18,7 +18,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import stokes
+from pftoolkit.methods.coherent import stokes
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.demodulation import MAX_BINS, recombined
 from pftoolkit.support.numerics.arrays import Array, Values

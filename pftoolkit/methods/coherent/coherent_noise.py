@@ -16,8 +16,8 @@ import numpy as np
 import scipy
 
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import stokes
-from pftoolkit.methods.coherent_offsets import Offsets
+from pftoolkit.methods.coherent import stokes
+from pftoolkit.methods.coherent.offsets import Offsets
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 from pftoolkit.support.numerics.correlated import as_correlation, correlated, passing_with_first

@@ -16,10 +16,10 @@ import numpy as np
 
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.source import polarization_amplitudes
-from pftoolkit.methods import stokes
 from pftoolkit.methods.base import TrialSetup
-from pftoolkit.methods.coherent_noise import CoherentNoise
-from pftoolkit.methods.coherent_offsets import Offsets
+from pftoolkit.methods.coherent import stokes
+from pftoolkit.methods.coherent.coherent_noise import CoherentNoise
+from pftoolkit.methods.coherent.offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.methods.population import Draws
 from pftoolkit.support import checks

@@ -1,4 +1,4 @@
-"""The sums of `coherent_trials.py`, for `LANES` trials at a time.
+"""The sums of `trials.py`, for `LANES` trials at a time.
 
 They go in two steps. The first gives each time one term, over the SFTs that start then:
 

@@ -1,6 +1,6 @@
 """PowerFlux on SFTs that are added coherently over a stretch before they are squared.
 
-This file defines the method. `coherent_trials.py` simulates it, `coherent_prediction.py` predicts
+This file defines the method. `trials.py` simulates it, `predictor.py` predicts
 it, `engine/coherent/` searches with it, and docs/coherent.md derives it.
 """
 
@@ -11,8 +11,8 @@ import math
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import Estimator, Evaluator, Method, Predictor, TrialSetup, check_name
-from pftoolkit.methods.coherent_prediction import CoherentPredictor
-from pftoolkit.methods.coherent_trials import FrequencyBank
+from pftoolkit.methods.coherent.predictor import CoherentPredictor
+from pftoolkit.methods.coherent.trials import FrequencyBank
 from pftoolkit.methods.population import Draws
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number

@@ -17,10 +17,10 @@ import numpy as np
 from numpy import float32
 
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods import coherent_kernels, stokes
 from pftoolkit.methods.base import Batch, TrialSetup, padded
-from pftoolkit.methods.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
-from pftoolkit.methods.coherent_offsets import Offsets
+from pftoolkit.methods.coherent import coherent_kernels, stokes
+from pftoolkit.methods.coherent.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
+from pftoolkit.methods.coherent.offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array

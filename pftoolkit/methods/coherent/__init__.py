@@ -1,0 +1,1 @@
+"""PowerFlux that keeps the phase over each stretch of SFTs. Start with `method.py`."""
