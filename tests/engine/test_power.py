@@ -8,7 +8,7 @@ from scipy import stats
 import pftoolkit as pf
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.searches.engine.power.table import PowerTable
+from pftoolkit.searches.engine.power.power_table import PowerTable
 
 METHODS = ["stackslide", "linear", "circular", "generalized_1", "generalized_2", "matched"]
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pftoolkit.searches.engine.power.table import PowerTable
+from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, PHASES
 
 FIRST_BIN = 1000

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pftoolkit.methods.base import Method
-from pftoolkit.searches.engine.coherent.kind import CoherentSums
+from pftoolkit.searches.engine.coherent.coherent_kind import CoherentSums
 from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower
 from pftoolkit.searches.engine.power.recombined import RecombinedPower
 from pftoolkit.searches.engine.protocol import DataKind

@@ -6,9 +6,9 @@ import numpy as np
 
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.windows import Window
-from pftoolkit.searches.engine.power.prepared import PowerKind
+from pftoolkit.searches.engine.power.power_kinds import PowerKind
+from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.power.table import PowerTable
 from pftoolkit.support.numerics.arrays import Array
 
 # Bins this far apart are uncorrelated, even under a Hann window.

@@ -8,9 +8,9 @@ import scipy
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.matched import held_power, recombined_power
-from pftoolkit.searches.engine.power.prepared import PowerKind
+from pftoolkit.searches.engine.power.power_kinds import PowerKind
+from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.power.table import PowerTable
 from pftoolkit.searches.engine.summation.sliding import PHASES
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks

@@ -6,7 +6,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
-from pftoolkit.searches.engine.power.table import PowerTable
+from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.support.numerics.arrays import Array, Values
 
 

@@ -11,9 +11,9 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.methods.base import Method
+from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
 from pftoolkit.searches.engine.power.samples import PowerSamples
 from pftoolkit.searches.engine.power.track_fit import fit_tracks
-from pftoolkit.searches.engine.power.weighting import PowerWeighting
 from pftoolkit.searches.engine.residual import DetectorSNRs, Measurement
 from pftoolkit.searches.engine.snrs import TemplateSNRs
 from pftoolkit.support.numerics.arrays import Array

@@ -14,8 +14,8 @@ from functools import reduce
 import numpy as np
 
 from pftoolkit.methods.filters import Filters
+from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.power.table import PowerTable
 from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums
 from pftoolkit.searches.engine.snrs import TemplateSNRs
 from pftoolkit.support.numerics import tails

@@ -11,7 +11,7 @@ from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.erasing import subtract_track
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.engine.coherent.weighting import CoherentWeighting
+from pftoolkit.searches.engine.coherent.coherent_weighting import CoherentWeighting
 from pftoolkit.searches.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
 from pftoolkit.searches.engine.residual import DetectorSNRs, Measurement
 from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, TemplateSNRs

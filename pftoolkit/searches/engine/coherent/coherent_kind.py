@@ -12,11 +12,14 @@ from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.engine.coherent.coherent_residual import CoherentResidual
+from pftoolkit.searches.engine.coherent.coherent_weighting import (
+    CoherentWeighting,
+    baseband_samples,
+)
 from pftoolkit.searches.engine.coherent.plan import plan_for_phase
-from pftoolkit.searches.engine.coherent.residual import CoherentResidual
 from pftoolkit.searches.engine.coherent.responses import coherent_responses
 from pftoolkit.searches.engine.coherent.sampling import count_slots, stretch_sampling
-from pftoolkit.searches.engine.coherent.weighting import CoherentWeighting, baseband_samples
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.searches.engine.snrs import Responses
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum

@@ -16,10 +16,10 @@ from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sampling import Sampling
 from pftoolkit.searches.engine.power.plan import plan_for_power
-from pftoolkit.searches.engine.power.residual import PowerResidual
+from pftoolkit.searches.engine.power.power_residual import PowerResidual
+from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
 from pftoolkit.searches.engine.power.responses import power_responses
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.power.weighting import PowerWeighting
 from pftoolkit.searches.engine.protocol import MethodSNRs, Summation
 from pftoolkit.searches.engine.snrs import Responses
 from pftoolkit.searches.engine.summation.direct import DirectSum
