@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.support.numerics.formulas import formula
+from pftoolkit.support.numerics.formulas import LANES as LANES
+from pftoolkit.support.numerics.formulas import Span, formula
 from pftoolkit.support.numerics.processor import REGISTER_LANES
-from pftoolkit.support.numerics.traced import LANES as LANES
-from pftoolkit.support.numerics.traced import Span
 
 # In a formula, `LANES` numbers or a single one. The type checker cannot follow them into kernels.
 Lanes = Any
