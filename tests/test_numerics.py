@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from pftoolkit.montecarlo import draws, kernels
 from pftoolkit.support.execution.blas import one_blas_thread
-from pftoolkit.support.numerics import philox, polynomials, saddlepoint, tails
+from pftoolkit.support.numerics import philox, polynomials, tails
 
 
 def apply(function, values):
@@ -109,16 +109,14 @@ def test_saddlepoint_against_noncentral_chi_squared(n, signal):
     exact = stats.ncx2(2 * n, 2 * signal) if signal else stats.chi2(2 * n)
     for tail in [0.99, 0.6, exact.sf(exact.mean()), 0.1, 1e-4, 1e-15]:
         groups = np.ones((1, 1)), np.full((1, 1), float(n)), np.full((1, 1), float(signal))
-        found = saddlepoint.mean_tail(
-            np.array([exact.isf(tail) / 2]), np.zeros(1, int), *groups, 1.0
-        )
+        found = tails.mean_tail(np.array([exact.isf(tail) / 2]), np.zeros(1, int), *groups, 1.0)
         assert found == pytest.approx(tail, rel=0.01, abs=0)
 
 
 def test_saddlepoint_with_negative_weights_against_the_laplace_distribution():
     groups = np.array([[1.0, -1.0]]), np.ones((1, 2)), np.zeros((1, 2))
     for level in [-2.0, 3.0, 30.0]:
-        found = saddlepoint.mean_tail(np.array([level]), np.zeros(1, int), *groups, 0.0)
+        found = tails.mean_tail(np.array([level]), np.zeros(1, int), *groups, 0.0)
         assert found == pytest.approx(stats.laplace.sf(level), rel=0.02, abs=0)
 
 

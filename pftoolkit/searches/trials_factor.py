@@ -15,9 +15,9 @@ from pftoolkit.searches.banks.neighbours import Neighbours, neighbours
 from pftoolkit.searches.engine.protocol import PreparedSFTs
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array, Values
-from pftoolkit.support.numerics.correlated import correlated, passing_with_first
 from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.numerics.lanes import smaller
+from pftoolkit.support.numerics.tails import correlated, passing_with_first
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
 _N_PLACES = 6

@@ -20,9 +20,13 @@ from pftoolkit.methods.coherent import stokes
 from pftoolkit.methods.coherent.offsets import Offsets
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
-from pftoolkit.support.numerics.correlated import as_correlation, correlated, passing_with_first
 from pftoolkit.support.numerics.lazy import lazy
-from pftoolkit.support.numerics.saddlepoint import mean_tail
+from pftoolkit.support.numerics.tails import (
+    as_correlation,
+    correlated,
+    mean_tail,
+    passing_with_first,
+)
 
 # The offsets that are counted around one, the most correlated first. They hold its own peak, and
 # the sidelobes that the Earth's rotation and any gaps give it.

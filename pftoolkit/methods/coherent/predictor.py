@@ -25,7 +25,7 @@ from pftoolkit.methods.population import Draws
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.correlated import correlated
+from pftoolkit.support.numerics.tails import correlated
 
 # An efficiency is averaged over this many quasi-random signals, each with this many seeded draws
 # of the normal variables. That gives it to about 0.003.

@@ -17,7 +17,7 @@ from pftoolkit.methods.registry import PAPER_METHODS
 from pftoolkit.methods.sums import polarization_axis, stokes
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.polynomials import off_centre
-from pftoolkit.support.numerics.saddlepoint import mean_tail
+from pftoolkit.support.numerics.tails import mean_tail
 
 # The template angles at which the weights are tabulated.
 _N_ANGLES = 48

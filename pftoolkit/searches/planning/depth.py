@@ -29,7 +29,7 @@ from pftoolkit.searches.excluded import (
 from pftoolkit.searches.planning.prospect import Prospect
 from pftoolkit.searches.trials_factor import TrialsFactor, noise_correlations
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.correlated import correlated
+from pftoolkit.support.numerics.tails import correlated
 
 # The quasi-random sources that the efficiency is averaged over. Each is tried at many orientations,
 # and each of those with this many seeded draws of the noise. That gives the depth to about 2 %.
