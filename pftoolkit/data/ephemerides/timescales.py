@@ -12,7 +12,7 @@ from fractions import Fraction
 
 from pftoolkit.data.ephemerides.parfile import ParFile
 from pftoolkit.support import checks
-from pftoolkit.support.checks.dates import GPS_EPOCH_MJD, TT_MINUS_GPS
+from pftoolkit.support.checks.units import GPS_EPOCH_MJD, TT_MINUS_GPS
 
 DAY = 86400
 YEAR = 365.25 * DAY

@@ -12,7 +12,7 @@ import numpy as np
 
 from pftoolkit.data.observation import combs
 from pftoolkit.support import checks
-from pftoolkit.support.checks import dates, types
+from pftoolkit.support.checks import types, units
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.tables import cells
@@ -243,7 +243,7 @@ def _is_band(table: Table, row: int, found: list[Any], low: float) -> bool:
     text = table.lines[row].text if table.lines else ""
     if second and (not _begins_with_digit(second) or _ORDINAL.match(second)):
         return False
-    if second and dates.is_date(second.split()[0]):
+    if second and units.is_date(second.split()[0]):
         return False
 
     cell = cells.Cell.of(second, "Hz")

@@ -1,6 +1,6 @@
 """What a user passes in: converted to plain SI numbers, or refused with its name and the remedy."""
 
-from pftoolkit.support.checks import dates, units
+from pftoolkit.support.checks import units
 from pftoolkit.support.checks.alerts import warn
 from pftoolkit.support.checks.resources import fits_in_memory, fits_on_disk
 from pftoolkit.support.checks.values import (

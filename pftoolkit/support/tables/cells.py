@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from pftoolkit.support.checks import dates, symbols, units
+from pftoolkit.support.checks import units
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)(?![\d.])", re.ASCII)
 # Units of frequency, with some that we do not convert. They must not pass for a remark.
@@ -36,7 +36,7 @@ class Cell(NamedTuple):
 
 def is_unit(word: str, unit: str) -> bool:
     """Whether a word after a number is its unit, in a column of our `unit`."""
-    is_convertible = symbols.size_in(word, units.physical(unit)) is not None
+    is_convertible = units.size_in(word, units.physical(unit)) is not None
     return is_convertible or _FREQUENCY_UNIT.fullmatch(word) is not None
 
 
@@ -48,7 +48,7 @@ def is_number(text: str, unit: str) -> bool:
 
 def size_of(written: str, unit: str) -> float:
     """The size of a unit as it was `written`, in our `unit`."""
-    size = symbols.size_in(written, units.physical(unit))
+    size = units.size_in(written, units.physical(unit))
     if size is None or (unit in units.TIMES and size > 1):  # days could be an MJD
         raise ValueError(
             f"the unit {written!r} is not understood for {units.meaning(unit)}; "
@@ -59,7 +59,7 @@ def size_of(written: str, unit: str) -> float:
 
 def read_number(text: str, unit: str, bare_size: float = 1.0, has_remark: bool = False) -> float:
     """The number in our `unit`. One that names none is in units of `bare_size`."""
-    if unit in units.TIMES and dates.is_date(text):
+    if unit in units.TIMES and units.is_date(text):
         return float(units.plain("the cell", text, unit))
     cell = Cell.of(text, unit)
     # More digits would be the rest of the number, as in "1 000".
@@ -70,8 +70,8 @@ def read_number(text: str, unit: str, bare_size: float = 1.0, has_remark: bool =
         )
     if unit in units.TIMES and cell.unit == "MJD":
         # It is in Terrestrial Time. A float would lose microseconds.
-        seconds = (Decimal(cell.digits) - dates.GPS_EPOCH_MJD) * 86400
-        return float(seconds - Decimal(str(dates.TT_MINUS_GPS)))
+        seconds = (Decimal(cell.digits) - units.GPS_EPOCH_MJD) * 86400
+        return float(seconds - Decimal(str(units.TT_MINUS_GPS)))
     if unit in units.TIMES and cell.unit == "GPS":
         return float(cell.digits)
     return float(cell.digits) * (size_of(cell.unit, unit) if cell.unit else bare_size)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pftoolkit.support.checks import symbols
+from pftoolkit.support.checks import units
 
 # The role of a column that we know not to need.
 OTHER = "other"
@@ -53,7 +53,7 @@ class Vocabulary:
 
         # A last word may be a unit, but the whole goes first: "f_min" is not in minutes.
         *stem, last = re.split(r"[\s_]+", name)
-        if role is None and stem and symbols.symbol_of(last):
+        if role is None and stem and units.symbol_of(last):
             return Heading(text, self._role(" ".join(stem)), unit or last)
         return Heading(text, role, unit)
 
@@ -69,6 +69,6 @@ def _unit_in_brackets(text: str) -> str | None:
     for match in _BRACKETS.finditer(text):
         words = [word for word in match[0][1:-1].split() if word.lower() not in _NOT_UNITS]
         for word in words:
-            if len(words) == 1 or symbols.symbol_of(word) or word.upper() in ("MJD", "JD"):
+            if len(words) == 1 or units.symbol_of(word) or word.upper() in ("MJD", "JD"):
                 return word
     return None

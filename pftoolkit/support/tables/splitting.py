@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pftoolkit.support.checks import dates
+from pftoolkit.support.checks import units
 from pftoolkit.support.tables import cells
 from pftoolkit.support.tables.table import Line
 
@@ -111,7 +111,7 @@ def _words(text: str, unit: str) -> list[str]:
     for word in _WORD.findall(text):
         joined = f"{words[-1]} {word}" if words else ""
         is_unit_of_heading = word[0] in "([" and joined and joined[0].isalpha()
-        if is_unit_of_heading or dates.is_date(joined) or cells.is_number(joined, unit):
+        if is_unit_of_heading or units.is_date(joined) or cells.is_number(joined, unit):
             words[-1] = joined
         else:
             words.append(word.strip("\"'"))

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pftoolkit.support.checks import dates, symbols
+from pftoolkit.support.checks.units import is_date, symbol_of
 from pftoolkit.support.tables import cells
 from pftoolkit.support.tables.decoding import read_lines
 from pftoolkit.support.tables.headings import OTHER, Vocabulary
@@ -181,7 +181,7 @@ def _is_damaged_data(row: _Row, first: _Row, vocabulary: Vocabulary) -> bool:
     if not vocabulary.has_remarks and len(row.cells) != len(first.cells):
         return False
     with_digits = [cell for cell in row.cells if re.search(r"(?<![A-Za-z\d])\d", cell)]
-    numbers = [cell for cell in with_digits if not (_YEAR.fullmatch(cell) or dates.is_date(cell))]
+    numbers = [cell for cell in with_digits if not (_YEAR.fullmatch(cell) or is_date(cell))]
     n_words = len(row.cells) - len(with_digits)
     is_sentence = n_words > 1 or len(row.cells) == 1
     return bool(numbers) and not (is_sentence and TITLE_WORD.search(row.line.text))
@@ -209,7 +209,7 @@ def _units_in(row: _Row, n_headings: int) -> list[str | None]:
     """The units in a line such as "(s) (s)" under the heading, or none if it is not one."""
     words = [cell.strip("()[]") for cell in row.cells]
     words += [""] * (n_headings - len(words))
-    units = [word if symbols.symbol_of(word) else None for word in words]
+    units = [word if symbol_of(word) else None for word in words]
     others = {word.lower() for word, unit in zip(words, units, strict=True) if unit is None}
     if any(units):  # otherwise dashes are a row of missing data
         others.discard("-")
