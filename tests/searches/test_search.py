@@ -15,7 +15,7 @@ from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import candidates_of
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.search import Search
-from pftoolkit.support.execution import progress
+from pftoolkit.support.execution import tasks
 
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`
 
@@ -95,7 +95,7 @@ def test_bad_input(noise, change, cause):
 
 
 def test_progress_false_silences_every_stage(noise, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(tasks, "_SILENT_SECONDS", 0)
     pf.search(noise, (99.85, 100.15), PLACE, methods="matched", progress=False)
     pf.find_candidates(noise, (99.85, 100.15), PLACE, keep=1, progress=False)
     pf.upper_limit(noise, (99.85, 100.15), PLACE, progress=False)
