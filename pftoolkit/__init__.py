@@ -5,7 +5,7 @@ subpackages are internal.
 """
 
 from pftoolkit import plot
-from pftoolkit.data.ephemerides.reading import read_par
+from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.antenna import antenna_pattern
 from pftoolkit.data.geometry.orbit import Orbit
 from pftoolkit.data.geometry.ranges import Range
@@ -29,7 +29,7 @@ from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.analysis.combining import pool, sweep
 from pftoolkit.montecarlo.analysis.comparison import compare
-from pftoolkit.montecarlo.analysis.curves import efficiency, sensitivity
+from pftoolkit.montecarlo.analysis.efficiencies import efficiency, sensitivity
 from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.searches.campaign import injection_campaign

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pftoolkit as pf
 from pftoolkit.montecarlo.analysis import thresholds
-from pftoolkit.montecarlo.analysis.curves import monotone_curve
+from pftoolkit.montecarlo.analysis.efficiencies import monotone_curve
 
 
 def normal_trials(rng, shifts, n_trials=3000, n_noise=1500, correlation=0.9):

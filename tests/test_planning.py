@@ -11,7 +11,7 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.planning import thinning, timing
 from pftoolkit.searches.planning.depth import reach_of
-from pftoolkit.searches.planning.prospect import Prospect
+from pftoolkit.searches.planning.planned_search import Prospect
 from pftoolkit.searches.search import Search
 
 GPS, HOUR, ASD = 1_238_166_018, 3600, 1e-23

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from pftoolkit.support.storage import atomic, carried, files, tables
-from pftoolkit.support.storage.folders import replacing_together
+from pftoolkit.support.storage.reports import replacing_together
 
 # Whatever a run can report.
 _RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")

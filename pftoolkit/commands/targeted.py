@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from pftoolkit.commands.options import method_of, sfts_and_vetoes
 from pftoolkit.commands.report import report, result_folder
-from pftoolkit.commands.search import report_estimate
-from pftoolkit.data.ephemerides.reading import read_par
+from pftoolkit.commands.search_command import report_estimate
+from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.followup.candidates import follow_up

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.data.sft.windows import Window
-from pftoolkit.methods import estimates, fits, physical
+from pftoolkit.methods import corrections, fits, physical
 from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
-from pftoolkit.methods.estimates import BinLoss
+from pftoolkit.methods.corrections import BinLoss
 from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.fitting import fit_trials
@@ -121,7 +121,7 @@ class LeastSquares(Method):
         found = {"statistic": self.statistic(fit, y)}
         if loss is not None:
             options: Any = {"constrained": self.constrained, "loss": loss, "errors": "h0" in wanted}
-            return found | estimates.corrected(kind, batch.excess[:3], patterns, psi, **options)
+            return found | corrections.corrected(kind, batch.excess[:3], patterns, psi, **options)
         if "psi" in wanted:
             found["psi"] = fits.polarization_angle(kind, fit, psi)
         return found | {"a_plus_squared": plus, "a_cross_squared": cross}

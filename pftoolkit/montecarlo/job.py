@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.methods import estimates
+from pftoolkit.methods import corrections
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.montecarlo import draws
 from pftoolkit.montecarlo.amplitudes import Amplitudes
@@ -22,7 +22,7 @@ def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
 
     Those in strain need float64, since a squared strain is too small for float32.
     """
-    is_estimate = name.removeprefix("noise_") in estimates.CORRECTED + estimates.SIGNED
+    is_estimate = name.removeprefix("noise_") in corrections.CORRECTED + corrections.SIGNED
     return np.float32 if is_estimate and not _power_of_strain(name, amplitudes) else np.float64
 
 
@@ -39,9 +39,9 @@ def variable_dims(estimate_kind: str | None, methods: list[Method]) -> dict[str,
     """The per-trial variables of a result."""
     signal = ("declination", "amplitude", "trial")
     noise = ("declination", "noise_trial")
-    names = {None: (), "raw": estimates.RAW, "corrected": estimates.CORRECTED}[estimate_kind]
+    names = {None: (), "raw": corrections.RAW, "corrected": corrections.CORRECTED}[estimate_kind]
     is_signed = estimate_kind == "corrected" and any(method.signs_cos_iota for method in methods)
-    names = (*names, *estimates.SIGNED * is_signed)
+    names = (*names, *corrections.SIGNED * is_signed)
     return {
         **{name: ("method", *signal) for name in ("statistic", *names)},
         **{f"noise_{name}": ("method", *noise) for name in ("statistic", *names[:2])},

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.data.observation.observation import S4_START, Observation
-from pftoolkit.montecarlo.analysis.curves import efficiency, sensitivity
+from pftoolkit.montecarlo.analysis.efficiencies import efficiency, sensitivity
 from pftoolkit.montecarlo.simulation import simulate
 
 _AMPLITUDES = [1.5, 1.75, 2, 2.3, 2.6, 3, 3.4, 3.8, 4.3, 5, 6, 7, 8, 10]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pftoolkit.montecarlo.analysis.scatter import amplitude_scatters
+from pftoolkit.montecarlo.analysis.amplitude_pairs import amplitude_scatters
 from pftoolkit.paper.runs import PANELS, Replica
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.polynomials import off_centre

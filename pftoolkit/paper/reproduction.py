@@ -12,7 +12,7 @@ from pftoolkit.paper.choices import choice_table
 from pftoolkit.paper.runs import Replica
 from pftoolkit.support import checks
 from pftoolkit.support.storage import atomic, tables
-from pftoolkit.support.storage.folders import replacing_together
+from pftoolkit.support.storage.reports import replacing_together
 
 _N_REPLICAS = 10
 _FILES = (

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.observation.observation import Observation
-from pftoolkit.montecarlo.analysis.curves import efficiency
+from pftoolkit.montecarlo.analysis.efficiencies import efficiency
 from pftoolkit.montecarlo.simulation import simulate
 
 AMPLITUDES = np.array([0.5, 0.75, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6])

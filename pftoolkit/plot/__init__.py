@@ -2,11 +2,11 @@
 
 from pftoolkit.plot.accumulation import cumulative_two_f
 from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
-from pftoolkit.plot.data import sky_map, snr, upper_limits
 from pftoolkit.plot.estimates import amplitudes, psi
+from pftoolkit.plot.growth import follow_up
+from pftoolkit.plot.search_results import sky_map, snr, upper_limits
 from pftoolkit.plot.sfts import spectrogram
 from pftoolkit.plot.sliders import explorer
-from pftoolkit.plot.stages import follow_up
 
 __all__ = [
     "amplitudes",

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.plot import style
-from pftoolkit.plot.stages import VERDICT_COLOURS
+from pftoolkit.plot.growth import VERDICT_COLOURS
 from pftoolkit.searches.followup.verdicts import OF_INTEREST
 from pftoolkit.support.storage import labels
 

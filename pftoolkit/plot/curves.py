@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.montecarlo.analysis.curves import monotone_curve
+from pftoolkit.montecarlo.analysis.efficiencies import monotone_curve
 from pftoolkit.montecarlo.analysis.smoothing import fitted_curve
 from pftoolkit.montecarlo.analysis.thresholds import z_score
 from pftoolkit.plot import facets, style

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.montecarlo.analysis.scatter import amplitude_scatters, is_corrected
+from pftoolkit.montecarlo.analysis.amplitude_pairs import amplitude_scatters, is_corrected
 from pftoolkit.plot import facets, style
 from pftoolkit.support.checks.types import Number
 from pftoolkit.support.storage import labels

@@ -10,7 +10,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
-from pftoolkit.methods import estimates, fits
+from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.track_fit import fit_tracks
@@ -64,7 +64,7 @@ class AmplitudeFit:
 
         def fit(kind: FitKind, psi: float) -> dict[str, Values]:
             fits.check_solvable(kind, patterns.normal, psi)
-            return estimates.corrected(kind, sums, patterns, psi, constrained=self._physical)
+            return corrections.corrected(kind, sums, patterns, psi, constrained=self._physical)
 
         psi = self._psi
         if psi is None:
@@ -75,7 +75,7 @@ class AmplitudeFit:
         # Overlapping SFTs share their noise, and still more its beat with a signal.
         overlap_factor = np.sqrt(1 + 2 * self._spectra.sfts.overlaps.sum() / columns.size)
         results = {}
-        for name in estimates.CORRECTED:
+        for name in corrections.CORRECTED:
             values = np.array([float(fitted[name]) for fitted in by_kind])
             results[name] = values * overlap_factor if name.endswith("_error") else values
         return results

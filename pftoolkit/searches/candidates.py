@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.sky import Sky
-from pftoolkit.data.noise import scatter
+from pftoolkit.data.noise import excess_variance
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
@@ -147,7 +147,7 @@ def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) 
     columns["on_line"] = np.array([candidate.on_line for candidate in found], dtype=bool)
 
     # With the loud sources removed, none can flag itself.
-    non_gaussianity = scatter.non_gaussianity(search.spectra, residual_excess)
+    non_gaussianity = excess_variance.non_gaussianity(search.spectra, residual_excess)
     along_tracks = [candidate.footprint.average(non_gaussianity) for candidate in found]
     columns["non_gaussian"] = np.array(along_tracks) > 1
 

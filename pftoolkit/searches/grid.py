@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.sky import Sky
-from pftoolkit.data.noise import lines, scatter
+from pftoolkit.data.noise import excess_variance, lines
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.methods.registry import Methods, resolve_methods
 from pftoolkit.searches.arguments import documents_shared_arguments
@@ -150,7 +150,7 @@ def _flag_coords(search: Search) -> dict[str, xr.Variable]:
     spectra = search.spectra
     by_bin = {
         "on_line": lines.line_bins(spectra),
-        "non_gaussian": scatter.non_gaussianity(spectra, spectra.excess) > 1,
+        "non_gaussian": excess_variance.non_gaussianity(spectra, spectra.excess) > 1,
     }
     engine = search.engines[0]  # all have the same bank and bins
     coords = {}

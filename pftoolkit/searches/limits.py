@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.sky import Sky
-from pftoolkit.data.noise import lines, scatter
+from pftoolkit.data.noise import excess_variance, lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.observation.observation import without_noise
@@ -245,7 +245,7 @@ class _NoiseByBin(NamedTuple):
         weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
         relative_psd = np.einsum("n,nk->k", weights, spectra.relative_psd) / weights.sum()
         psd = relative_psd * np.float64(spectra.observation.psd)  # float32 would underflow
-        added_variance = scatter.added_variance(spectra, spectra.excess)
+        added_variance = excess_variance.added_variance(spectra, spectra.excess)
         return cls(spectra, psd, lines.line_bins(spectra), added_variance)
 
 

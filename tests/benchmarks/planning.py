@@ -27,7 +27,7 @@ from pftoolkit.searches.engine.snrs import TemplateSNRs
 from pftoolkit.searches.engine.work import Work
 from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.cost import timed_sweep
-from pftoolkit.searches.planning.prospect import Prospect
+from pftoolkit.searches.planning.planned_search import Prospect
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 

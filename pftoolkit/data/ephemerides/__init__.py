@@ -1,1 +1,1 @@
-"""Pulsar ephemerides: from a .par file to a `Source`. Start with `reading.py`."""
+"""Pulsar ephemerides: from a .par file to a `Source`. Start with `ephemeris.py`."""

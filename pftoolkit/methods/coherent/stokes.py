@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.methods.estimates import angle_error
+from pftoolkit.methods.corrections import angle_error
 from pftoolkit.methods.sums import Patterns, full_stokes
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy

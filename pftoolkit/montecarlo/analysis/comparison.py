@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.methods.base import Method
-from pftoolkit.montecarlo.analysis import layout
+from pftoolkit.montecarlo.analysis import result_layout
 from pftoolkit.montecarlo.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
@@ -68,7 +68,9 @@ def compare(
         )
     whole = Trials(trials, threshold)
     frame = whole.cells.isel({"method": 0}, drop=True)
-    variables = {f"difference{x}": layout.by_rate(frame, rates.size) for x in layout.BOUNDS}
+    variables = {
+        f"difference{x}": result_layout.by_rate(frame, rates.size) for x in result_layout.BOUNDS
+    }
     for ranking, cells in whole.rankings():
         levels = ranking.thresholds(rates, confidence)
         # The thresholds move together as far as the same noise trials cross both.
@@ -84,14 +86,16 @@ def compare(
             margin = np.sqrt(z**2 * paired + a**2 + b**2 - 2 * correlation * a * b)
             bounds = np.clip([gap, gap - margin, gap + margin], -1, 1)
             for variable, values in zip(variables.values(), bounds, strict=True):
-                layout.put(variable, cell, values[None])
+                result_layout.put(variable, cell, values[None])
     rule = {
         "threshold_rule": threshold,
         "confidence": confidence,
         "first": names[0],
         "second": names[1],
     }
-    return layout.with_rates("comparison", variables, frame, trials, (false_alarm, rates), rule)
+    return result_layout.with_rates(
+        "comparison", variables, frame, trials, (false_alarm, rates), rule
+    )
 
 
 def _disagreement(ranking: Ranking, cell: Cell | None, levels: Array) -> Array:

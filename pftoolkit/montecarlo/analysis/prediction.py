@@ -22,7 +22,7 @@ from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.montecarlo.amplitudes import Amplitudes
-from pftoolkit.montecarlo.analysis import layout
+from pftoolkit.montecarlo.analysis import result_layout
 from pftoolkit.montecarlo.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.montecarlo.analysis.weighted_sums import GroupedSum
 from pftoolkit.support import checks
@@ -124,9 +124,9 @@ def predict_efficiency(
         **amplitudes.coords(),
     }
     sizes = len(chosen), len(setups), amplitudes.normalised.size
-    frame = xr.DataArray(np.empty(sizes), coords, layout.CURVE_DIMS)
-    curves = layout.by_rate(frame, rates.size)
-    levels = layout.by_rate(frame, rates.size, layout.CURVE_DIMS[:2])
+    frame = xr.DataArray(np.empty(sizes), coords, result_layout.CURVE_DIMS)
+    curves = result_layout.by_rate(frame, rates.size)
+    levels = result_layout.by_rate(frame, rates.size, result_layout.CURVE_DIMS[:2])
 
     def compute(curve: slice) -> None:
         i, j = divmod(curve.start, len(setups))
@@ -148,9 +148,13 @@ def predict_efficiency(
         "method_settings": describe_methods(chosen),
     }
     source = labels.labelled("prediction", {"efficiency": frame.variable}, {}, settings)
-    variables = {f"efficiency{x}": curves.copy() for x in layout.BOUNDS} | {"threshold": levels}
+    variables = {f"efficiency{x}": curves.copy() for x in result_layout.BOUNDS} | {
+        "threshold": levels
+    }
     rule = {"threshold_rule": threshold}
-    return layout.with_rates("prediction", variables, frame, source, (false_alarm, rates), rule)
+    return result_layout.with_rates(
+        "prediction", variables, frame, source, (false_alarm, rates), rule
+    )
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit.montecarlo.analysis.layout import CURVE_DIMS
+from pftoolkit.montecarlo.analysis.result_layout import CURVE_DIMS
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels

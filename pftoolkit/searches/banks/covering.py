@@ -1,4 +1,4 @@
-"""The metric that gives the sky's cells their size and shape. `lattice.py` lays them out.
+"""The metric that gives the sky's cells their size and shape. `sky_grid.py` lays them out.
 
 Doppler shifts and arrival times are linear in the unit vector n, so one 3 x 3 matrix G gives the
 squared distance dn G dn between any two positions. A cell is a ball of radius one.

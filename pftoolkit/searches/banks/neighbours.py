@@ -9,7 +9,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.deviations import Deviation
+from pftoolkit.searches.banks.metric import Deviation
 from pftoolkit.support.numerics.arrays import Array
 
 # Tracks are compared at this many times, which gives their rms distance to about 10 %.

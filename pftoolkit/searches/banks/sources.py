@@ -9,7 +9,7 @@ from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.deviations import Deviation
+from pftoolkit.searches.banks.metric import Deviation
 from pftoolkit.support.numerics.arrays import Array
 
 # The measurements over which a source's track is compared with its template's.

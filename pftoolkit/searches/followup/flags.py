@@ -4,7 +4,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
-from pftoolkit.data.noise import lines, loud_sources, scatter
+from pftoolkit.data.noise import excess_variance, lines, loud_sources
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
@@ -26,7 +26,7 @@ def flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
     beside_track = spectra.excess.copy()
     for step in range(-_OWN_BINS, _OWN_BINS + 1):
         beside_track[spectra.sfts.cells_beside(track, step)] = 0
-    by_bin = scatter.non_gaussianity(spectra, beside_track)
+    by_bin = excess_variance.non_gaussianity(spectra, beside_track)
     along_track = np.sum(weights**2 * by_bin[spectra.detector_index, columns])
     return {
         "on_line": lines.is_on_line(spectra, track, weights),

@@ -21,7 +21,7 @@ from pftoolkit.searches.candidates import MAX_KEEP
 from pftoolkit.searches.engine.sweep import Sweep
 from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.depth import reach_of
-from pftoolkit.searches.planning.prospect import Prospect
+from pftoolkit.searches.planning.planned_search import Prospect
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Numbers, Time

@@ -26,7 +26,7 @@ from pftoolkit.searches.excluded import (
     sampled_orientations,
     sampled_sources,
 )
-from pftoolkit.searches.planning.prospect import Prospect
+from pftoolkit.searches.planning.planned_search import Prospect
 from pftoolkit.searches.trials_factor import TrialsFactor, noise_correlations
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.tails import correlated

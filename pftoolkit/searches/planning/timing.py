@@ -16,7 +16,7 @@ from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.searches.clustering import PEAKS_PER_CANDIDATE
 from pftoolkit.searches.engine.protocol import N_STRIPS
 from pftoolkit.searches.engine.work import Work
-from pftoolkit.searches.planning.prospect import Prospect
+from pftoolkit.searches.planning.planned_search import Prospect
 
 # Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.
 _PRICES = Work(

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pftoolkit.montecarlo.analysis import layout
-from pftoolkit.montecarlo.analysis.layout import BOUNDS
+from pftoolkit.montecarlo.analysis import result_layout
 from pftoolkit.montecarlo.analysis.noise_level import Noise
+from pftoolkit.montecarlo.analysis.result_layout import BOUNDS
 from pftoolkit.montecarlo.analysis.thresholds import Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
@@ -69,18 +69,18 @@ def efficiency(
             )
         return _recovered(trials, z, confidence)
     whole = Trials(trials, threshold)
-    variables = {f"efficiency{x}": layout.by_rate(whole.cells, rates.size) for x in BOUNDS}
-    levels = layout.by_rate(whole.cells, rates.size, ["method", *whole.noise_dims])
+    variables = {f"efficiency{x}": result_layout.by_rate(whole.cells, rates.size) for x in BOUNDS}
+    levels = result_layout.by_rate(whole.cells, rates.size, ["method", *whole.noise_dims])
     for ranking, cells in whole.rankings():
         thresholds = ranking.thresholds(rates, confidence)
-        layout.put(levels, ranking.cell, thresholds[..., 0])
+        result_layout.put(levels, ranking.cell, thresholds[..., 0])
         for cell in cells:
             bounds = _with_interval(*ranking.detected(cell, thresholds), z)
             for variable, values in zip(variables.values(), bounds, strict=True):
-                layout.put(variable, cell, values)
+                result_layout.put(variable, cell, values)
     variables["threshold"] = levels
     rule = {"threshold_rule": threshold, "confidence": confidence}
-    return layout.with_rates(
+    return result_layout.with_rates(
         "efficiency", variables, whole.cells, trials, (false_alarm, rates), rule
     )
 
@@ -102,7 +102,7 @@ def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
     variables = {f"efficiency{x}": (frame.dims, y) for x, y in zip(BOUNDS, bounds, strict=True)}
     variables["threshold"] = (campaign["threshold"].dims, campaign["threshold"].values)
     attrs = campaign.attrs | {"confidence": confidence}
-    return labels.labelled("efficiency", variables, layout.inherited(campaign, frame), attrs)
+    return labels.labelled("efficiency", variables, result_layout.inherited(campaign, frame), attrs)
 
 
 def _with_interval(found: Array, n_trials: Array, z: float) -> Array:
@@ -187,8 +187,8 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
             f"{n_missed} curve(s) do not cross efficiency {level:g} between amplitudes "
             f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range"
         )
-    coords = layout.inherited(curves, frame) | {"run_efficiency": xr.full_like(best, level)}
-    in_strain = Noise.of(curves, layout.is_joined(frame)).in_strain(best)
+    coords = result_layout.inherited(curves, frame) | {"run_efficiency": xr.full_like(best, level)}
+    in_strain = Noise.of(curves, result_layout.is_joined(frame)).in_strain(best)
     variables = {
         "amplitude": best,
         "amplitude_lower": lower,
