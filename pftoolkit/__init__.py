@@ -35,7 +35,7 @@ from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
-from pftoolkit.searches.followup.candidates import follow_up
+from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
 from pftoolkit.searches.planning.cost import search_cost

@@ -13,7 +13,7 @@ from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.source import Source, source_on
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
-from pftoolkit.searches.followup.candidates import follow_up
+from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.followup.freedom import check_can_be_fitted, checked_fit
 from pftoolkit.searches.limits import limits_of
 from pftoolkit.searches.planning.cost import cost_of

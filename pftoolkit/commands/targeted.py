@@ -9,7 +9,7 @@ from pftoolkit.commands.search_command import report_estimate
 from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.followup.candidates import follow_up
+from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.limits import upper_limit
 
 # The options that have a use with one known template.

@@ -7,13 +7,13 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.spectra import Spectra
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.false_alarm import SearchRecord, Threshold
-from pftoolkit.searches.followup.fitting import Fitter
+from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Threshold
+from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.freedom import Fitted, check_can_be_fitted, usual_fit
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 

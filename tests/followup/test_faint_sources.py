@@ -12,9 +12,9 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.searches.followup.maximising import Loudest, climb
+from pftoolkit.searches.followup.fitting.maximising import Loudest, climb
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 
 N_SOURCES = 16
 LENGTH = 8 * 3600

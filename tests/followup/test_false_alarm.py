@@ -10,7 +10,7 @@ from random_cases import DAY, as_candidate
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.searches.followup.false_alarm import NoisePeaks, SearchRecord
+from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, SearchRecord
 
 SOURCE = pf.Source(100.0, 2.1, -0.5, 2.6e-25, 0.4, 0.3, -2e-10, GPS)
 

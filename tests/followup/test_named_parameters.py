@@ -18,13 +18,13 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.false_alarm import SearchRecord, Threshold
-from pftoolkit.searches.followup.fitting import Fitter
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Threshold
+from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 
 ORBIT = pf.Orbit(4e5, 2.0, GPS - 777, 0.1, 1.0)
 SOURCE = pf.Source(100.0, 1.0, -0.5, 1e-24, -0.3, 0.3, -4e-10, GPS, 0.0, 1e-16, ORBIT)

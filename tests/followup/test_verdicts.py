@@ -16,9 +16,9 @@ from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
-from pftoolkit.searches.followup.false_alarm import Threshold
-from pftoolkit.searches.followup.fitting import Fitter
-from pftoolkit.searches.followup.stages import grow
+from pftoolkit.searches.followup.fitting.false_alarm import Threshold
+from pftoolkit.searches.followup.fitting.fitter import Fitter
+from pftoolkit.searches.followup.fitting.stages import grow
 
 METHOD = pf.Coherent(4 * 3600)
 SOURCE = pf.Source(100.0, 2.1, -0.5, 1.2e-24, 0.4, 0.3, -2e-10, GPS)

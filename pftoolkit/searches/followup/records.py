@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.parameters import parameters_among
-from pftoolkit.searches.followup.false_alarm import SearchRecord
+from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
 from pftoolkit.searches.followup.outcome import Outcome, Start
 from pftoolkit.searches.followup.treatment import recorded
 from pftoolkit.searches.followup.verdicts import FADED

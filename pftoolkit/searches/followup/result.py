@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS, parameters_among
-from pftoolkit.searches.followup.errors import AMPLITUDE_PARAMETERS
+from pftoolkit.searches.followup.fitting.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.searches.followup.treatment import BETWEEN_TEXTS
 from pftoolkit.support.numerics.arrays import Array

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.searches.followup import judging, verdicts
+from pftoolkit.searches.followup import evidence, verdicts
 from pftoolkit.searches.followup.duplicates import Residual
-from pftoolkit.searches.followup.fitting import Fit, Fitter
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
 from pftoolkit.searches.followup.outcome import Outcome, Start
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
 from pftoolkit.support.checks.types import Client
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.execution.blas import one_blas_thread
@@ -56,7 +56,7 @@ class _Round:
         fit = fitter.fit(start)
         if fit.passes(fitter.threshold, fit.two_f):
             return fit, None
-        return fit, judging.dropped(fitter, fit, self.times)
+        return fit, evidence.dropped(fitter, fit, self.times)
 
 
 @one_blas_thread()
@@ -122,6 +122,6 @@ def _judged(fitter: Fitter, fit: Fit, residual: Residual, times: Array) -> Outco
     if own_two_f < _MIN_FRACTION_OF_OWN_TWO_F * fit.two_f:
         fit = replace(fit, search_false_alarm=1.0)
     if residual.is_untouched or fit.passes(fitter.threshold, own_two_f):
-        return judging.judged(fitter, fit, whole, times)
+        return evidence.judged(fitter, fit, whole, times)
     as_found = FullyCoherent(fitter.data, fit.template)
-    return replace(judging.described(verdicts.DUPLICATE, fit, as_found, times), false_alarm=np.nan)
+    return replace(evidence.described(verdicts.DUPLICATE, fit, as_found, times), false_alarm=np.nan)

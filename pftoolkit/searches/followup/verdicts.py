@@ -6,7 +6,7 @@
 import numpy as np
 import scipy
 
-from pftoolkit.searches.followup.full_coherence import TWO_F_IN_NOISE, FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import TWO_F_IN_NOISE, FullyCoherent
 
 SURVIVED = "survived"
 UNSTEADY = "unsteady"

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.followup.chirps import Chirp, loudest_chirp
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
-from pftoolkit.searches.followup.steadiness import loudest_window
+from pftoolkit.searches.followup.statistics.chirps import Chirp, loudest_chirp
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.steadiness import loudest_window
 from pftoolkit.support.numerics.arrays import Array
 
 # A line counts if it would give the candidate this fraction of its 2F in that detector. Otherwise

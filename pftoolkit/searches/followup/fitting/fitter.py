@@ -8,18 +8,18 @@ import numpy as np
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.followup import peaks
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
-from pftoolkit.searches.followup.f_statistic import FStatistic
-from pftoolkit.searches.followup.false_alarm import NoisePeaks, Threshold
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.fitting import peaks
+from pftoolkit.searches.followup.fitting.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
+from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Threshold
+from pftoolkit.searches.followup.fitting.peaks import Peak
+from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
 from pftoolkit.searches.followup.outcome import Start
-from pftoolkit.searches.followup.peaks import Peak
-from pftoolkit.searches.followup.stages import Growth, grow, stage_lengths
-from pftoolkit.searches.followup.steadiness import is_steady
-from pftoolkit.searches.followup.tones import is_plainly_a_line
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.nearby import FStatistic
+from pftoolkit.searches.followup.statistics.steadiness import is_steady
+from pftoolkit.searches.followup.statistics.tones import is_plainly_a_line
 from pftoolkit.support.numerics.arrays import Array
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on

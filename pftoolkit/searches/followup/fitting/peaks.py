@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.f_statistic import FStatistic
-from pftoolkit.searches.followup.scatter import scatter_widely
+from pftoolkit.searches.followup.fitting.scatter import scatter_widely
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.nearby import FStatistic
 from pftoolkit.support.numerics.arrays import Array
 
 # The loudest of the scattered templates, which each climb by themselves, and the children that each

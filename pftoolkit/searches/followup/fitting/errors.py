@@ -16,10 +16,10 @@ import numpy as np
 import scipy
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.full_coherence import FullyCoherent, Orientation
-from pftoolkit.searches.followup.linearity import is_too_bent
-from pftoolkit.searches.followup.peaks import Peak
+from pftoolkit.searches.followup.fitting.peaks import Peak
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent, Orientation
+from pftoolkit.searches.followup.statistics.linearity import is_too_bent
 from pftoolkit.support.numerics.arrays import Array
 
 AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")

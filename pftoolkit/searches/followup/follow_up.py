@@ -18,8 +18,8 @@ from pftoolkit.data.sft.drift import warn_of_drift
 from pftoolkit.data.sft.source import Source
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.followup import records
-from pftoolkit.searches.followup.false_alarm import DEFAULT_FALSE_ALARM, Threshold
-from pftoolkit.searches.followup.fitting import Fitter
+from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM, Threshold
+from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.flags import flags_along
 from pftoolkit.searches.followup.freedom import (
     FitNames,

@@ -11,7 +11,7 @@ has two degrees of freedom for each part but one (Allen 2005).
 import numpy as np
 import scipy
 
-from pftoolkit.searches.followup.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
 from pftoolkit.support.numerics.arrays import Array
 
 # The numbers of equal parts that are compared, since a change may be slow or brief.

@@ -13,9 +13,9 @@ import numpy as np
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
-from pftoolkit.searches.followup.maximising import Loudest, climb
+from pftoolkit.searches.followup.fitting.maximising import Loudest, climb
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 from pftoolkit.support.numerics.arrays import Array
 
 # A candidate has faded if a stage has less than this fraction of the SNR that the first predicts.

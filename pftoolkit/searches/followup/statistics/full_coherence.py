@@ -6,7 +6,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.methods.coherent import stokes
-from pftoolkit.searches.followup.data import FollowUpData
+from pftoolkit.searches.followup.statistics.data import FollowUpData
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.lazy import lazy
 

@@ -16,10 +16,10 @@ from pftoolkit.data.geometry.antenna import wave_components
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
-from pftoolkit.searches.followup.data import FollowUpData
-from pftoolkit.searches.followup.full_coherence import MEASURABLE
-from pftoolkit.searches.followup.linearity import TOLERATED_CYCLES
-from pftoolkit.searches.followup.neighbourhood import (
+from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import MEASURABLE
+from pftoolkit.searches.followup.statistics.linearity import TOLERATED_CYCLES
+from pftoolkit.searches.followup.statistics.neighbourhood import (
     Neighbourhood,
     as_kernel_rows,
     in_lanes,

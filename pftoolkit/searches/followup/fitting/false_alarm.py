@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.searches.followup.full_coherence import TWO_F_IN_NOISE
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.full_coherence import TWO_F_IN_NOISE
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 from pftoolkit.support.numerics.arrays import Array
 
 DEFAULT_FALSE_ALARM = 0.01

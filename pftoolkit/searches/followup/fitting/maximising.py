@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.searches.followup.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lanes import LANES
 

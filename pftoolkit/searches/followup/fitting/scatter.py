@@ -8,7 +8,7 @@ for a frequency that is off by a few cycles per day.
 
 import numpy as np
 
-from pftoolkit.searches.followup.neighbourhood import Neighbourhood
+from pftoolkit.searches.followup.statistics.neighbourhood import Neighbourhood
 from pftoolkit.support.numerics.arrays import Array
 
 _SIDEREAL_DAY = 86164.09  # seconds
