@@ -11,7 +11,7 @@ import pytest
 from test_package import python
 
 import pftoolkit as pf
-from pftoolkit.support.numerics import processor
+from pftoolkit.support.numerics import jit
 
 ROOT = Path(__file__).parents[1]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
@@ -81,7 +81,7 @@ def test_the_sizes_for_another_processor_give_the_same_results(tmp_path):
     module.write_text(module.read_text().replace("REGISTERS = _has", "REGISTERS = not _has"))
     report = "np.save('results', results); print(pf.numerics.processor.HAS_WIDE_REGISTERS)"
     is_wide = python(SIZED_KERNELS + report, cwd=release).strip()
-    assert is_wide == str(not processor.HAS_WIDE_REGISTERS)
+    assert is_wide == str(not jit.HAS_WIDE_REGISTERS)
 
     here = {}
     exec(SIZED_KERNELS, here)

@@ -19,11 +19,10 @@ from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel
+from pftoolkit.support.numerics.jit import lean_kernel, to_fit_registers
 from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from, smaller, zeros
 from pftoolkit.support.numerics.philox import consecutive, philox
 from pftoolkit.support.numerics.polynomials import Series
-from pftoolkit.support.numerics.processor import to_fit_registers
 
 NEAREST_BIN_STREAM = 1  # stream 0 holds the parameters, and those from 2 on the other bins
 # The words in a block of the generator.

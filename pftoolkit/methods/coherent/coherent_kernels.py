@@ -22,7 +22,12 @@ from pftoolkit.methods.matched import DEFAULT_BINS
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
+from pftoolkit.support.numerics.jit import (
+    REGISTER_LANES,
+    lean_kernel,
+    step_kernel,
+    to_fit_registers,
+)
 from pftoolkit.support.numerics.lanes import (
     LANES,
     Complex,
@@ -33,7 +38,6 @@ from pftoolkit.support.numerics.lanes import (
     transposed,
     zeros,
 )
-from pftoolkit.support.numerics.processor import REGISTER_LANES, to_fit_registers
 
 # The values of k in one pass over the terms. Their sums fill half of the registers.
 STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)

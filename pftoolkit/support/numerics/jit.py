@@ -10,10 +10,12 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numba
+from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
-from pftoolkit.support.numerics.cache import PackageCache
+from pftoolkit.version import SOURCE_DIGEST
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -99,3 +101,69 @@ def reduction(function: Function) -> Function:
 def shared(function: Function) -> Function:
     """Leave a formula plain Python for arrays, and let kernels call it on scalars."""
     return register_jitable(forceinline=True, error_model="numpy", fastmath=False)(function)
+
+
+# Machine code on disk, which never outlives its sources and never stops a run.
+#
+# Numba's own cache looks only at a kernel's own file. It also writes its index before the code, so a
+# failed write leaves a new index that points at old code.
+
+
+class _StampedFiles(caching.IndexDataCacheFile):
+    """Each file of code says itself what it was compiled from, and for which arguments."""
+
+    def save(self, key: Any, data: Any) -> None:
+        stamped = {"stamp": self._stamp(key), "code": data}
+        try:
+            self._load_index()
+        except Exception:  # unpickling a damaged index can raise anything
+            self.flush()
+        super().save(key, stamped)
+
+    def load(self, key: Any) -> Any:
+        """The code, or None if it must be compiled."""
+        with suppress(Exception):  # whatever is wrong with the files, compiling gives the answer
+            stamped = super().load(key)
+            if stamped["stamp"] == self._stamp(key):
+                return stamped["code"]
+        return None
+
+    def _stamp(self, key: Any) -> tuple[Any, ...]:
+        return self._source_stamp, numba.__version__, key
+
+
+class PackageCache(caching.FunctionCache):
+    """Goes stale when any of the package's sources changes."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _StampedFiles(self.cache_path, self._impl.filename_base, SOURCE_DIGEST)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full or read-only disk: the next process compiles again
+            super().save_overload(signature, compiled)
+
+
+# How many numbers a kernel can keep in this processor's vector registers.
+#
+# With AVX-512 the registers hold 512 float32 values, and with AVX2 or on Arm they hold 128. A loop
+# that carries more than fit has to move them to memory and back in every turn. The sizes chosen here
+# change how much a loop does at once, and never the order of a sum.
+
+
+def _has_wide_registers() -> bool:
+    """Numba's target decides, so that machine code in its cache always has the sizes it expects."""
+    _, _, features = cpu_target.target_context.codegen().magic_tuple()
+    return "+avx512f" in features.split(",")
+
+
+HAS_WIDE_REGISTERS = _has_wide_registers()
+
+
+def to_fit_registers(*, wide: int, narrow: int) -> int:
+    """The size that was measured to be best with AVX-512, or else the one for AVX2."""
+    return wide if HAS_WIDE_REGISTERS else narrow
+
+
+# The float32 values in one register. A formula with many live values takes only so many lanes.
+REGISTER_LANES = to_fit_registers(wide=16, narrow=8)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pftoolkit.support.numerics.formulas import LANES as LANES
 from pftoolkit.support.numerics.formulas import Span, formula
-from pftoolkit.support.numerics.processor import REGISTER_LANES
+from pftoolkit.support.numerics.jit import REGISTER_LANES
 
 # In a formula, `LANES` numbers or a single one. The type checker cannot follow them into kernels.
 Lanes = Any

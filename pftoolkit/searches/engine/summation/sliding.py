@@ -17,9 +17,8 @@ import numpy as np
 from pftoolkit.searches.engine.work import Work
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import inlined, lean_kernel
+from pftoolkit.support.numerics.jit import inlined, lean_kernel, to_fit_registers
 from pftoolkit.support.numerics.lanes import LANES, Lanes, as_type, lanes_from, smaller, zipped
-from pftoolkit.support.numerics.processor import to_fit_registers
 
 # Samples to a bin in a table that lies between the bins too. A track is then at most 1/16 bin off,
 # which costs 0.3 % of the SNR on average.
