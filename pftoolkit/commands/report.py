@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from pftoolkit.support.storage import atomic, carried, files, tables
+from pftoolkit.support.storage import atomic, carried, files, reports
 from pftoolkit.support.storage.reports import replacing_together
 
 # Whatever a run can report.
@@ -30,11 +30,11 @@ def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None
     is_shortened = dim == "candidate" and folder is not None
     shown = rows[:_SHOWN_CANDIDATES] if is_shortened else rows
     rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
-    print(f"{name}:\n{tables.as_markdown(rounded)}" if rows else f"{name}: none\n")
+    print(f"{name}:\n{reports.as_markdown(rounded)}" if rows else f"{name}: none\n")
     if folder is not None:
         netcdf_name, csv_name = _file_names(name)
         files.save(result, folder / netcdf_name)
-        atomic.write_text(folder / csv_name, tables.as_csv(rows, list(columns)))
+        atomic.write_text(folder / csv_name, reports.as_csv(rows, list(columns)))
 
 
 def _file_names(name: str) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from pftoolkit.paper import claims
 from pftoolkit.paper.choices import choice_table
 from pftoolkit.paper.runs import Replica
 from pftoolkit.support import checks
-from pftoolkit.support.storage import atomic, tables
+from pftoolkit.support.storage import atomic, reports
 from pftoolkit.support.storage.reports import replacing_together
 
 _N_REPLICAS = 10
@@ -96,5 +96,5 @@ def _write_tables(folder: Path, replicas: list[Replica], seed: int) -> None:
         ("choices", _CHOICES_INTRO, choice_table(seed)),
     ]:
         intro = template.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS)
-        atomic.write_text(folder / f"{name}.md", intro + tables.as_markdown(rows))
-        atomic.write_text(folder / f"{name}.csv", tables.as_csv(rows))
+        atomic.write_text(folder / f"{name}.md", intro + reports.as_markdown(rows))
+        atomic.write_text(folder / f"{name}.csv", reports.as_csv(rows))

@@ -1,9 +1,12 @@
-"""Writing the files of one run to a folder, so that it never mixes them with another run's."""
+"""A report: tables as text, in a folder that never mixes the files of two runs."""
 
+import csv
+import io
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pftoolkit.support import checks
 
@@ -42,3 +45,25 @@ def _keep_unless_empty(unfinished: Path) -> None:
         f"the run did not finish. What it has written is in {unfinished}, and any results in "
         f"{unfinished.parent} itself are of an earlier run"
     )
+
+
+# Rows of text as CSV or Markdown.
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def as_csv(rows: Rows, headings: Sequence[str] | None = None) -> str:
+    """The `headings` are by default the first row's keys, so a table with no rows needs them."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, headings or list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def as_markdown(rows: Rows) -> str:
+    """A table with aligned columns, so that it also reads well in a terminal."""
+    cells = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in cells)
