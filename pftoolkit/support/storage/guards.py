@@ -11,14 +11,14 @@ import importlib.util
 import inspect
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit.support import checks
-from pftoolkit.support.storage import carried, joining
+from pftoolkit.support.storage import carried
 
 _INEXACT_MATCHES = (None, "nearest", "pad", "ffill", "backfill", "bfill")
 _TIDY_TRIALS = 'trials.drop_dims(["noise_trial", "psi_node"]).to_dataframe()'
@@ -124,14 +124,14 @@ def _concat(original: Original, datasets: Iterable[Any], /, *arguments: Any, **o
     if not any(map(_is_result, datasets)) or not all(isinstance(x, xr.Dataset) for x in datasets):
         return original(datasets, *arguments, **options)
 
-    datasets = joining.with_the_same_scalars(datasets)
+    datasets = with_the_same_scalars(datasets)
     # Versions of xarray differ in whether they pass `coords` by name or by place.
     call = inspect.signature(original).bind(datasets, *arguments, **options)
     asked = call.arguments["coords"]
     if not (isinstance(asked, str) and asked in ("all", "different")):
         listed = asked if isinstance(asked, list | tuple | set) else []
-        call.arguments["coords"] = [*listed, *joining.differing_coordinates(datasets)]
-    return joining.without_stale_attributes(original(*call.args, **call.kwargs))
+        call.arguments["coords"] = [*listed, *differing_coordinates(datasets)]
+    return without_stale_attributes(original(*call.args, **call.kwargs))
 
 
 def _merge(
@@ -139,8 +139,77 @@ def _merge(
 ) -> Any:
     """Two runs' variables can share a Dataset. xarray would refuse their settings, or keep one."""
     settled = {
-        name: [(joining.agreed([variable for variable, _ in grouped[name]]), None)]
+        name: [(agreed([variable for variable, _ in grouped[name]]), None)]
         for name in carried.NAMES.intersection(grouped)
         if len(grouped[name]) > 1 and all(index is None for _, index in grouped[name])
     }
     return original({**grouped, **settled}, *arguments, **options)
+
+
+# What becomes of coordinates and settings when xarray joins results. `guards.py` applies it.
+
+
+def with_the_same_scalars(results: Sequence[xr.Dataset]) -> list[xr.Dataset]:
+    """Each with the settings and scalar coordinates that any has, so that none takes another's."""
+    results = [carried.as_coordinates(result) for result in results]
+    wanted = {
+        name: variable
+        for result in results
+        for name, variable in result.coords.variables.items()
+        if name in carried.NAMES or variable.ndim == 0
+    }
+    completed = []
+    for result in results:
+        lacking = wanted.keys() - result.variables.keys() - set(result.dims)
+        blanks = {name: _stand_in(result, name, wanted[name]) for name in lacking}
+        completed.append(result.assign_coords(blanks))
+    return completed
+
+
+def _stand_in(result: xr.Dataset, name: Hashable, like: xr.Variable) -> xr.Variable:
+    if name in carried.NAMES:
+        own = carried.setting(result, str(name).removeprefix(carried.PREFIX))
+        return carried.unknown_like(like) if own is None else own
+    return xr.Variable((), "" if like.dtype.kind in "OUT" else np.nan, like.attrs)
+
+
+def differing_coordinates(results: Sequence[xr.Dataset]) -> list[Hashable]:
+    """Those without an index whose values differ between the results, or the labels they lie on."""
+
+    def alone(result: xr.Dataset, name: Hashable) -> xr.DataArray:
+        return result[name].reset_coords(drop=True)
+
+    first, *others = results
+    return [
+        name
+        for name in first.coords
+        if name not in first.xindexes
+        and any(name in x.coords and not alone(x, name).equals(alone(first, name)) for x in others)
+    ]
+
+
+def without_stale_attributes(joined: xr.Dataset) -> xr.Dataset:
+    """Attributes are the first result's, so those go in whose settings the results differ."""
+    stale = {
+        carried.attribute_for(name.removeprefix(carried.PREFIX))
+        for name in carried.NAMES.intersection(joined.coords)
+        if _n_values(joined.variables[name]) > 1
+    }
+    joined.attrs = {name: value for name, value in joined.attrs.items() if name not in stale}
+    return joined
+
+
+def _n_values(variable: xr.Variable) -> int:
+    return len(set(variable.values[variable.notnull().values].tolist()))
+
+
+def agreed(settings: Sequence[xr.Variable]) -> xr.Variable:
+    """One setting as several aligned variables have it. It is unknown if they disagree anywhere."""
+    merged, *others = settings
+    for other in others:
+        if merged.equals(other):
+            continue
+        if (merged.notnull() & other.notnull() & (merged != other)).any():
+            return carried.unknown_like(merged)
+        merged = merged.fillna(other)
+    return merged
