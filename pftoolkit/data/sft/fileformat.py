@@ -11,7 +11,7 @@ import numpy as np
 
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import kernel
-from pftoolkit.support.storage.formats import format_name
+from pftoolkit.support.tables.decoding import format_name
 
 _LAYOUTS = {order: struct.Struct(f"{order}diidiiQ2sHi") for order in "<>"}
 HEADER_BYTES = 48
