@@ -10,7 +10,7 @@ import numpy as np
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.tables import cells
-from pftoolkit.support.tables.headings import Vocabulary
+from pftoolkit.support.tables.cells import Vocabulary
 from pftoolkit.support.tables.reading import read_table
 from pftoolkit.support.tables.table import Table
 

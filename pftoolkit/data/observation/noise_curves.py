@@ -16,7 +16,7 @@ from pftoolkit.support.checks.values import LOWEST_LIKELY_ASD
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.storage.labels import digest
-from pftoolkit.support.tables.headings import Vocabulary
+from pftoolkit.support.tables.cells import Vocabulary
 from pftoolkit.support.tables.reading import read_table
 from pftoolkit.support.tables.table import Table
 

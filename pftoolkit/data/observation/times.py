@@ -8,7 +8,7 @@ import numpy as np
 from pftoolkit.support import checks
 from pftoolkit.support.checks.units import GPS
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.tables.headings import OTHER, Vocabulary
+from pftoolkit.support.tables.cells import OTHER, Vocabulary
 from pftoolkit.support.tables.reading import read_table
 from pftoolkit.support.tables.table import Table
 

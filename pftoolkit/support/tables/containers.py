@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.support.checks import units
-from pftoolkit.support.tables.headings import OTHER, Vocabulary
+from pftoolkit.support.tables.cells import OTHER, Vocabulary
 from pftoolkit.support.tables.table import Column, Table
 
 # What pandas, astropy and NumPy call columns that have no names.

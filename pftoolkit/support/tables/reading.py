@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from pftoolkit.support.checks import units
+from pftoolkit.support.tables.cells import Vocabulary
 from pftoolkit.support.tables.containers import table_in
-from pftoolkit.support.tables.headings import Vocabulary
 from pftoolkit.support.tables.table import Table
 from pftoolkit.support.tables.textfile import table_in_file
 

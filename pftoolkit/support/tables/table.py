@@ -11,7 +11,7 @@ import numpy as np
 from pftoolkit.support.checks import units
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.tables import cells
-from pftoolkit.support.tables.headings import Heading
+from pftoolkit.support.tables.cells import Heading
 
 # Reads a cell of text in a special notation, or gives None if the cell is not in it.
 Notation = Callable[[str], float | None]

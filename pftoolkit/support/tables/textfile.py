@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from pftoolkit.support.checks.units import is_date, symbol_of
 from pftoolkit.support.tables import cells
+from pftoolkit.support.tables.cells import OTHER, Vocabulary
 from pftoolkit.support.tables.decoding import read_lines
-from pftoolkit.support.tables.headings import OTHER, Vocabulary
 from pftoolkit.support.tables.splitting import COMMENT, SPACES, Split, split, with_quotes_closed
 from pftoolkit.support.tables.table import Column, Line, Table
 
