@@ -11,7 +11,7 @@ from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.tables import cells
 from pftoolkit.support.tables.cells import Vocabulary
-from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.containers import read_table
 from pftoolkit.support.tables.table import Table
 
 # Pulsar catalogues write RAJ and DECJ in sexagesimal, and RAJD and DECJD in degrees.

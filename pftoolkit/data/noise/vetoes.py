@@ -17,7 +17,7 @@ from pftoolkit.support.checks.types import Band, Table
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.storage.labels import digest
-from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.containers import read_table
 
 Bands = PathLike | Band | Table | Sequence[Band | PathLike | Table]
 Vetoes = Bands | Mapping[str | Detector, Bands]

@@ -17,7 +17,7 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.tables import cells
 from pftoolkit.support.tables.cells import Heading, Vocabulary
-from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.containers import read_table
 from pftoolkit.support.tables.table import Column, Table
 from pftoolkit.support.tables.textfile import TITLE_WORD
 

@@ -17,7 +17,7 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.storage.labels import digest
 from pftoolkit.support.tables.cells import Vocabulary
-from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.containers import read_table
 from pftoolkit.support.tables.table import Table
 
 _VOCABULARY = Vocabulary(

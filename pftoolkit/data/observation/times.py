@@ -9,7 +9,7 @@ from pftoolkit.support import checks
 from pftoolkit.support.checks.units import GPS
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.tables.cells import OTHER, Vocabulary
-from pftoolkit.support.tables.reading import read_table
+from pftoolkit.support.tables.containers import read_table
 from pftoolkit.support.tables.table import Table
 
 TIME_TOLERANCE = 1e-6  # GPS times in float64 are good to 2e-7 s

@@ -1,4 +1,4 @@
 """The one way in for tables: text files, DataFrames, astropy's Tables, Datasets and their rows.
 
-`reading.py` turns any of them into a `Table`, whose columns a reader asks for by what they hold.
+`containers.py` turns any of them into a `Table`, whose columns a reader asks for by what they hold.
 """

@@ -1,7 +1,9 @@
-"""Tables that other libraries hold: DataFrames, astropy's Tables, Datasets, dicts and rows."""
+"""Whatever a user passes as a table, as a `Table`: a file, or what another library holds."""
 
+import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,20 @@ import xarray as xr
 from pftoolkit.support.checks import units
 from pftoolkit.support.tables.cells import OTHER, Vocabulary
 from pftoolkit.support.tables.table import Column, Table
+from pftoolkit.support.tables.textfile import table_in_file
+
+# Whatever a user passes as a table, as a `Table`.
+
+
+def read_table(name: str, value: Any, vocabulary: Vocabulary) -> Table | None:
+    """The table in a file or in another library's object, or None if `value` is neither."""
+    is_path = isinstance(value, str) and not units.is_date(value)
+    if is_path or isinstance(value, os.PathLike):
+        return table_in_file(Path(value).expanduser(), vocabulary)
+    return table_in(name, value, vocabulary)
+
+
+# Tables that other libraries hold: DataFrames, astropy's Tables, Datasets, dicts and rows.
 
 # What pandas, astropy and NumPy call columns that have no names.
 _PLACEHOLDER = re.compile(r"(col|f)?\d")
