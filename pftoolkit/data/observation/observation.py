@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.data.observation.detectors import Detector, resolve_detector
-from pftoolkit.data.observation.noise_curves import NoiseCurve
-from pftoolkit.data.observation.noise_levels import levels_and_curves, within_range
+from pftoolkit.data.observation.noise_curves import NoiseCurve, levels_and_curves, within_range
 from pftoolkit.data.observation.times import TIME_TOLERANCE, segments_in, timestamps_in
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Duration, Flag, Number, Numbers, Table, Time, Times
