@@ -8,7 +8,7 @@ from pftoolkit import plot
 from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.antenna import antenna_pattern
 from pftoolkit.data.geometry.orbit import Orbit
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.data.geometry.tracks import doppler
 from pftoolkit.data.noise.lines import find_lines

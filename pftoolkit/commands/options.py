@@ -6,7 +6,7 @@ import xarray as xr
 
 from pftoolkit.commands.vetoes import parse_vetoes, veto_argument
 from pftoolkit.data.geometry.orbit import Orbit
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import Sky, SkyPatch
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.reading import Survey

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.orbit import Orbit
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.loud_sources import with_noise_unraised
 from pftoolkit.data.noise.vetoes import Vetoes

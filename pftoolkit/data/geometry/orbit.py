@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, PARAMETERS, Range
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 

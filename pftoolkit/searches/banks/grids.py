@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, parameter_named
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, Range, parameter_named
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.banks.metric import Deviation
 from pftoolkit.searches.banks.sampling import Sampling

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.data.geometry.ranges import Range
+from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.searches.banks.covering import SkyMetric, enclosing_metric
 from pftoolkit.searches.banks.grids import Grid, check_sizes, lay_grids

@@ -15,11 +15,11 @@ from pftoolkit.data.geometry.parameters import (
     PARAMETERS,
     PROPER_MOTION,
     Parameter,
+    Range,
     parameter_named,
     parameters_among,
 )
 from pftoolkit.data.geometry.positions import listed_positions
-from pftoolkit.data.geometry.ranges import Range
 from pftoolkit.data.geometry.sky import SkyPatch, as_patch
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.sft.source import Source, template_of
