@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.observation.detectors import Detector, resolve_detector
-from pftoolkit.data.sft.blocks import Run, read_run, refusal, scan
 from pftoolkit.data.sft.dataset import SFTs, covering_bins, describe_bins
+from pftoolkit.data.sft.fileformat import Run, read_run, refusal, scan
 from pftoolkit.data.sft.paths import Paths, find_files
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.support import checks
