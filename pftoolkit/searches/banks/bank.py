@@ -13,8 +13,7 @@ from pftoolkit.data.geometry.parameters import parameters_among
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import unit_vectors
-from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.data.sft.drift import warn_of_drift
+from pftoolkit.data.sft.dataset import SFTs, warn_of_drift
 from pftoolkit.searches.banks.layout import Layout, check_sky_grid, lay_out
 from pftoolkit.searches.banks.sampling import Sampling
 from pftoolkit.searches.banks.sky_grid import SkyLattice

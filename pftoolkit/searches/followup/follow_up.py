@@ -13,8 +13,7 @@ from pftoolkit.data.noise import loud_sources
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto, Vetoes
 from pftoolkit.data.observation.observation import observation_settings
-from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.data.sft.drift import warn_of_drift
+from pftoolkit.data.sft.dataset import SFTs, warn_of_drift
 from pftoolkit.data.sft.source import Source
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.followup import records
