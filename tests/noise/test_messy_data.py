@@ -7,7 +7,7 @@ from benchmarks import messy_data
 from scipy import stats
 
 import pftoolkit as pf
-from pftoolkit.data.noise.quiet import implausibly_quiet
+from pftoolkit.data.noise.normalising import implausibly_quiet
 from pftoolkit.support.numerics import tails
 
 BAND = (99.99, 100.01)
