@@ -8,9 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from pftoolkit.data.noise.calibration import Calibration, calibration
 from pftoolkit.data.noise.floor import MeanScatter, find_features
-from pftoolkit.data.noise.median import MIN_MEDIAN_BINS, largest_odd, masked_median
+from pftoolkit.data.noise.median import (
+    MIN_MEDIAN_BINS,
+    Calibration,
+    calibration,
+    largest_odd,
+    masked_median,
+)
 from pftoolkit.data.noise.vetoes import Veto
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.support import checks

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.data.noise import floor
-from pftoolkit.data.noise.calibration import Calibration, calibration
-from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, median_width
+from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, Calibration, calibration, median_width
 from pftoolkit.data.noise.normalising import RunningMedians
 from pftoolkit.data.noise.vetoes import Veto
 from pftoolkit.data.observation.observation import Observation
