@@ -8,7 +8,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise import lines
-from pftoolkit.data.noise.erasing import subtract_track
+from pftoolkit.data.noise.loud_sources import subtract_track
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.engine.coherent.coherent_weighting import CoherentWeighting

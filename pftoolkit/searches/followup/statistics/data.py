@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pftoolkit.data.geometry.tracks import Geometry, sample_geometry
-from pftoolkit.data.noise.erasing import subtract_track
+from pftoolkit.data.noise.loud_sources import subtract_track
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.engine.coherent.demodulation import first_columns
