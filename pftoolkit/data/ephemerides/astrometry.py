@@ -3,8 +3,7 @@
 import erfa
 import numpy as np
 
-from pftoolkit.data.ephemerides.parfile import ParFile
-from pftoolkit.data.ephemerides.timescales import YEAR
+from pftoolkit.data.ephemerides.parfile import YEAR, ParFile
 from pftoolkit.data.geometry.positions import sexagesimal
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.tracks import east_and_north, unit_vectors

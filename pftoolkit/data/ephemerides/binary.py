@@ -10,8 +10,7 @@ and that TASC is our `t_ascending`.
 import math
 from fractions import Fraction
 
-from pftoolkit.data.ephemerides.parfile import ParFile
-from pftoolkit.data.ephemerides.timescales import DAY, TimeScale
+from pftoolkit.data.ephemerides.parfile import DAY, ParFile, TimeScale
 
 # A file with any of these describes a binary.
 _SIGNS_OF_AN_ORBIT = ("BINARY", "A1", "PB", "FB0")

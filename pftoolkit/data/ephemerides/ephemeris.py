@@ -9,8 +9,7 @@ from pathlib import Path
 
 from pftoolkit.data.ephemerides.astrometry import position_and_motion
 from pftoolkit.data.ephemerides.binary import orbital_elements
-from pftoolkit.data.ephemerides.parfile import ParFile
-from pftoolkit.data.ephemerides.timescales import TimeScale
+from pftoolkit.data.ephemerides.parfile import ParFile, TimeScale
 from pftoolkit.data.ephemerides.unmodelled import warn_of_unmodelled_terms
 from pftoolkit.data.geometry.parameters import spin_term_name
 from pftoolkit.data.geometry.template import Template

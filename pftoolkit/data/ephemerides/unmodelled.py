@@ -8,8 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple
 
-from pftoolkit.data.ephemerides.parfile import ParFile
-from pftoolkit.data.ephemerides.timescales import DAY, YEAR
+from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile
 from pftoolkit.data.sft.source import Source
 from pftoolkit.support import checks
 
