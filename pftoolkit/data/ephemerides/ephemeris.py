@@ -7,14 +7,19 @@ import os
 from fractions import Fraction
 from pathlib import Path
 
-from pftoolkit.data.ephemerides.astrometry import position_and_motion
-from pftoolkit.data.ephemerides.binary import orbital_elements
-from pftoolkit.data.ephemerides.parfile import ParFile, TimeScale
+import erfa
+import numpy as np
+
+from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile, TimeScale
 from pftoolkit.data.ephemerides.unmodelled import warn_of_unmodelled_terms
 from pftoolkit.data.geometry.parameters import spin_term_name
+from pftoolkit.data.geometry.positions import sexagesimal
+from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import east_and_north, unit_vectors
 from pftoolkit.data.sft.source import Source, source_on
 from pftoolkit.support import checks
+from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 
 # The wave's cycles in one turn of a star that spins about a principal axis.
@@ -118,3 +123,153 @@ def _amplitudes(par: ParFile) -> dict[str, float]:
     elif "IOTA" in par:
         amplitudes["cos_iota"] = math.cos(par.number("IOTA"))
     return amplitudes
+
+
+# A pulsar's position and proper motion, from equatorial or ecliptic coordinates.
+
+MAS_PER_YEAR = erfa.DMAS2R / YEAR  # in rad/s
+
+_DEGREE = np.pi / 180
+_HOUR = np.pi / 12
+# The tilt of the ecliptic in arcseconds, by the names that an ECL line gives it.
+_OBLIQUITIES = {
+    "DEFAULT": 84381.406,
+    "IERS2010": 84381.406,
+    "IAU2005": 84381.406,
+    "IERS2003": 84381.4059,
+    "IERS1992": 84381.412,
+    "DE403": 84381.412,
+    "IAU1976": 84381.448,
+}
+
+
+def position_and_motion(par: ParFile, since_position_epoch: float) -> dict[str, float]:
+    """The template's parameters, this many seconds after the epoch of the file's position."""
+    # 1. Read both as vectors in equatorial axes. A catalogue may mix the two kinds of coordinates.
+    to_ecliptic = erfa.rx(_obliquity(par), np.eye(3))
+    direction = _direction(par, to_ecliptic)
+    if "PMRA" in par or "PMDEC" in par:
+        motion = _motion(par, direction, "PMRA", "PMDEC")
+    else:
+        motion = _motion(par, to_ecliptic @ direction, "PMELONG", "PMELAT") @ to_ecliptic
+
+    # 2. Move the pulsar along its great circle.
+    ra, dec = angles(direction + motion * since_position_epoch)
+    parameters = {"ra": float(ra), "dec": float(dec)}
+    if motion.any():
+        east, north = east_and_north(ra, dec)
+        parameters |= {
+            "proper_motion_ra": float(motion @ east),
+            "proper_motion_dec": float(motion @ north),
+        }
+    return parameters
+
+
+def _obliquity(par: ParFile) -> float:
+    name = par.word("ECL") if "ECL" in par else "DEFAULT"
+    if name not in _OBLIQUITIES:
+        raise par.error("ECL", f"must be one of {', '.join(_OBLIQUITIES)}; got {name!r}")
+    return _OBLIQUITIES[name] * erfa.DAS2R
+
+
+def _direction(par: ParFile, to_ecliptic: Array) -> Array:
+    if "ELONG" in par and "RAJ" not in par:
+        return _in_degrees(par, "ELONG", "ELAT") @ to_ecliptic
+    if "RAJD" in par and "RAJ" not in par:
+        return _in_degrees(par, "RAJD", "DECJD")
+    if "RAJ" not in par:
+        raise ValueError(f"{par.path} has no position; it needs RAJ and DECJ, or ELONG and ELAT")
+
+    ra = _with_colons(par, "RAJ", _HOUR, largest=2 * np.pi)
+    dec = _with_colons(par, "DECJ", _DEGREE, largest=np.pi / 2)
+    return unit_vectors(ra, dec)
+
+
+def _in_degrees(par: ParFile, longitude: str, latitude: str) -> Array:
+    if abs(par.number(latitude)) > 90:
+        raise par.error(latitude, f"must be within 90 degrees, got {par.word(latitude)}")
+    return unit_vectors(par.number(longitude) * _DEGREE, par.number(latitude) * _DEGREE)
+
+
+def _with_colons(par: ParFile, key: str, size: float, largest: float) -> float:
+    """In radians. `size` is that of the field before the first colon."""
+    word = par.word(key)
+    try:
+        angle = sexagesimal(size, word)
+    except ValueError:  # it is more than a full turn
+        angle = None
+    if angle is None or abs(angle) > largest:
+        unit = "hours" if size == _HOUR else "degrees"
+        raise par.error(key, f"must be an angle in {unit}:minutes:seconds, got {word!r}")
+    return angle
+
+
+def _motion(par: ParFile, direction: Array, eastward: str, northward: str) -> Array:
+    """dn / dt in the axes of `direction`. The file's eastward rate has its cos(latitude)."""
+    east, north = east_and_north(*angles(direction))
+    return MAS_PER_YEAR * (par.number(eastward, 0.0) * east + par.number(northward, 0.0) * north)
+
+
+# A pulsar's Keplerian orbit, from the elements of the BT, DD or ELL1 model and their kin.
+#
+# BT and DD give the eccentricity e, the argument of periapsis w and its time T0. ELL1 gives
+#
+#     EPS1 = e sin w,        EPS2 = e cos w,        TASC = T0 - w period / (2 pi),
+#
+# and that TASC is our `t_ascending`.
+
+# A file with any of these describes a binary.
+_SIGNS_OF_AN_ORBIT = ("BINARY", "A1", "PB", "FB0")
+# GPS time begins in 1980, so a node before this many of its seconds gives way to a later one.
+_EARLIEST_NODE = 100 * DAY
+
+
+def orbital_elements(par: ParFile, scale: TimeScale) -> dict[str, float]:
+    """The template's parameters. An isolated pulsar has none."""
+    if not any(key in par for key in _SIGNS_OF_AN_ORBIT):
+        return {}
+    period = scale.converted(_period(par), power_of_time=1)
+    asini = scale.converted(par.exact("A1"), power_of_time=1)
+    eccentricity, periapsis = _shape(par)
+
+    if "TASC" in par:
+        t_ascending = scale.epoch(par, "TASC")
+    elif "T0" in par:
+        t_ascending = scale.epoch(par, "T0") - Fraction(periapsis / math.tau) * period
+    else:
+        raise ValueError(
+            f"{par.path} describes a binary, but has neither T0 nor TASC; "
+            "add the time of its periapsis or of its node"
+        )
+    if t_ascending < _EARLIEST_NODE:
+        t_ascending += period * math.ceil((_EARLIEST_NODE - t_ascending) / period)
+
+    return {
+        "period": float(period),
+        "asini": float(asini),
+        "t_ascending": float(t_ascending),
+        "eccentricity": eccentricity,
+        "periapsis": periapsis,
+    }
+
+
+def _period(par: ParFile) -> Fraction:
+    """In the file's seconds. PB is in days, and FB0 in Hz."""
+    if "PB" not in par and "FB0" not in par:
+        raise ValueError(
+            f"{par.path} describes a binary, but has neither PB nor FB0; add its orbital period"
+        )
+    key = "FB0" if "FB0" in par else "PB"
+    value = par.exact(key)
+    if value <= 0:
+        raise par.error(key, f"must be positive, got {float(value):g}")
+    return 1 / value if key == "FB0" else value * DAY
+
+
+def _shape(par: ParFile) -> tuple[float, float]:
+    """The eccentricity, and the argument of periapsis in radians."""
+    if "EPS1" in par or "EPS2" in par:
+        along_sine = par.number("EPS1", 0.0)
+        along_cosine = par.number("EPS2", 0.0)
+        return math.hypot(along_sine, along_cosine), math.atan2(along_sine, along_cosine)
+    return par.number("ECC", 0.0), math.radians(par.number("OM", 0.0) % 360)
