@@ -3,20 +3,48 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.observation import Observation, relative_noise
 from pftoolkit.data.sft.windows import RECTANGULAR, Window
-from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values, aligned_rows
 from pftoolkit.support.numerics.polynomials import Series, even_series, off_centre
+
+# What a method tells a search: how it weights the power of each SFT.
+
+
+class Filters(NamedTuple):
+    """Weighted sums of power, of which a template's SNR is the largest. Their scale is free.
+
+    A search sums the data with each of `basis` (sum, position, SFT), and filter f is then the
+    mix `mixes[f]` (sum, position) of those sums.
+    """
+
+    basis: Array
+    mixes: Array
+    psi: Array  # of each filter; NaN if it has none
+
+    @classmethod
+    def of(cls, weights: Array, psi: Array | None = None) -> "Filters":
+        """One filter for each of `weights` (filter, position, SFT)."""
+        n_filters, n_positions = weights.shape[:2]
+        mixes = np.repeat(np.eye(n_filters)[..., None], n_positions, axis=-1)
+        return cls(weights, mixes, np.full(n_filters, np.nan) if psi is None else psi)
+
+    @property
+    def weights(self) -> Array:
+        """(filter, position, SFT)."""
+        return np.einsum("fsr,srn->frn", self.mixes, self.basis)
+
+
+# What a method is: a name, and a rule that turns a batch of trials into statistics.
 
 
 @lru_cache(maxsize=32)

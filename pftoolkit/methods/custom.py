@@ -15,6 +15,7 @@ from numba.extending import is_jitted
 from pftoolkit.data.geometry.antenna import polarize
 from pftoolkit.methods.base import (
     Evaluator,
+    Filters,
     Method,
     SFTLabels,
     TrialSetup,
@@ -23,7 +24,6 @@ from pftoolkit.methods.base import (
     on_power,
     on_spectra,
 )
-from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sft_weights import SFTWeights
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.support import checks

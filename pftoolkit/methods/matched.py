@@ -13,6 +13,7 @@ from numpy import float32
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import (
     Evaluator,
+    Filters,
     Method,
     TrialSetup,
     check_bin_count,
@@ -20,7 +21,6 @@ from pftoolkit.methods.base import (
     on_bins,
     padded,
 )
-from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import polynomials

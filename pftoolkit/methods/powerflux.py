@@ -11,9 +11,16 @@ import numpy as np
 
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods import corrections, fits, physical
-from pftoolkit.methods.base import Batch, Estimator, Evaluator, Method, TrialSetup, check_name
+from pftoolkit.methods.base import (
+    Batch,
+    Estimator,
+    Evaluator,
+    Filters,
+    Method,
+    TrialSetup,
+    check_name,
+)
 from pftoolkit.methods.corrections import BinLoss
-from pftoolkit.methods.filters import Filters
 from pftoolkit.methods.fits import Fit, FitKind
 from pftoolkit.methods.fitting import fit_trials
 from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid

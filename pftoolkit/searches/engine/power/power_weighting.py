@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from pftoolkit.methods.filters import Filters
+from pftoolkit.methods.base import Filters
 from pftoolkit.searches.engine.power.power_table import PowerTable
 from pftoolkit.searches.engine.power.samples import PowerSamples
 from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums
