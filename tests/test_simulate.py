@@ -16,7 +16,7 @@ from scipy import stats
 import pftoolkit as pf
 from pftoolkit.methods import fits
 from pftoolkit.methods.base import TrialSetup
-from pftoolkit.methods.fitting import fit_trials
+from pftoolkit.methods.fits import fit_trials
 from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import Patterns, polarization_axis
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of

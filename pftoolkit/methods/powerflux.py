@@ -21,8 +21,7 @@ from pftoolkit.methods.base import (
     check_name,
 )
 from pftoolkit.methods.corrections import BinLoss
-from pftoolkit.methods.fits import Fit, FitKind
-from pftoolkit.methods.fitting import fit_trials
+from pftoolkit.methods.fits import Fit, FitKind, fit_trials
 from pftoolkit.methods.sums import Axis, Patterns, Vector, dot, polarization_axis, psi_grid
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values
