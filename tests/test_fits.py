@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import pftoolkit as pf
-from pftoolkit.methods import fits, physical
+from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns, polarization_axis
 
@@ -75,7 +75,7 @@ def test_constrained_fits_match_a_scipy_optimiser(n_sfts, dec, psi, seed):
         FitKind.GENERALIZED_2: free_psi.fun,
     }
     for kind, g in expected.items():
-        fit = physical.constrain(kind, patterns.sums(power), patterns.normal, axis)
+        fit = corrections.constrain(kind, patterns.sums(power), patterns.normal, axis)
         assert min(fits.squared_amplitudes(kind, fit, axis)) > -1e-9
         assert np.sum((power - np.dot(fit, patterns.response)) ** 2) == pytest.approx(g, abs=1e-6)
 

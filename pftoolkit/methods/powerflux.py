@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pftoolkit.data.sft.windows import Window
-from pftoolkit.methods import corrections, fits, physical
+from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.base import (
     Batch,
     Estimator,
@@ -120,8 +120,8 @@ class LeastSquares(Method):
         axis = batch.template_axis
         psi = batch.template_psi
         if self.constrained:
-            fit = physical.constrain(kind, y, patterns.normal, axis)
-            plus, cross = physical.squared_amplitudes(kind, fit, axis)
+            fit = corrections.constrain(kind, y, patterns.normal, axis)
+            plus, cross = corrections.squared_amplitudes(kind, fit, axis)
         else:
             fit, plus, cross = fit_trials(kind, patterns, y, axis)
         found = {"statistic": self.statistic(fit, y)}
