@@ -21,11 +21,11 @@ from pftoolkit.methods.base import (
     on_bins,
     padded,
 )
+from pftoolkit.methods.population import log_mean_exp
 from pftoolkit.methods.sums import Patterns, dot, psi_grid, unit_signals
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.averages import log_mean_exp
 from pftoolkit.support.numerics.jit import inlined, kernel, reduction
 
 DEFAULT_BINS = 11

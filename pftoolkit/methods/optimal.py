@@ -11,12 +11,11 @@ import numpy as np
 from numpy import float32
 
 from pftoolkit.methods.base import Evaluator, Method, TrialSetup, check_name, on_power, padded
-from pftoolkit.methods.population import Population
+from pftoolkit.methods.population import Population, log_mean_exp
 from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.support import checks
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.averages import log_mean_exp
 from pftoolkit.support.numerics.jit import inlined, kernel, reduction
 
 # The default amplitude gives the average signal this circular SNR, before bin loss.
