@@ -10,8 +10,7 @@ import scipy
 import xarray as xr
 
 from pftoolkit.montecarlo.analysis import result_layout
-from pftoolkit.montecarlo.analysis.noise_level import Noise
-from pftoolkit.montecarlo.analysis.result_layout import BOUNDS
+from pftoolkit.montecarlo.analysis.result_layout import BOUNDS, Noise
 from pftoolkit.montecarlo.analysis.thresholds import Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
