@@ -28,8 +28,7 @@ from pftoolkit.methods.matched import Matched
 from pftoolkit.methods.optimal import Optimal
 from pftoolkit.methods.powerflux import PsiGrid
 from pftoolkit.montecarlo.analysis.combining import pool, sweep
-from pftoolkit.montecarlo.analysis.comparison import compare
-from pftoolkit.montecarlo.analysis.efficiencies import efficiency, sensitivity
+from pftoolkit.montecarlo.analysis.efficiencies import compare, efficiency, sensitivity
 from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.montecarlo.simulation import simulate
 from pftoolkit.searches.campaign import injection_campaign
