@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pftoolkit as pf
-from pftoolkit.montecarlo.analysis.smoothing import fitted_curve
+from pftoolkit.plot.curves import fitted_curve
 
 AMPLITUDE = [1.0, 2, 3, 4, 6, 9, 14]
 METHODS = ["circular", "linear"]
