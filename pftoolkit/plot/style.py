@@ -2,13 +2,14 @@
 
 import itertools
 import re
+import sys
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from pftoolkit.plot.display import show_once
 from pftoolkit.support import checks
 from pftoolkit.support.storage import labels
 
@@ -169,3 +170,40 @@ def only(result: xr.Dataset, dim: str, value: Any) -> xr.Dataset:
     if matches.sum() != 1:
         raise ValueError(f"choose one {dim}= out of {values.tolist()}; got {value!r}")
     return result.isel(dict.fromkeys(result[dim].dims, int(matches.argmax())))
+
+
+# Showing a figure once in a notebook, where both pyplot and the cell's value would show it.
+
+
+def show_once(figure: Any) -> None:
+    if "IPython" in sys.modules:
+        figure._ipython_display_ = partial(_display, figure)
+
+
+def _display(figure: Any) -> None:
+    import matplotlib.pyplot as plt
+    from IPython.display import display
+
+    is_inline = "inline" in plt.get_backend()
+    if is_inline:
+        _enable_pictures(figure, plt.get_backend())
+    del figure._ipython_display_
+    try:
+        display(figure)
+    finally:
+        show_once(figure)
+    if is_inline:
+        plt.close(figure)
+
+
+def _enable_pictures(figure: Any, backend: str) -> None:
+    """With matplotlib 3.8, IPython learns to draw figures only after the first one's cell."""
+    from IPython import get_ipython
+    from matplotlib_inline.backend_inline import configure_inline_support
+
+    shell: Any = get_ipython()
+    if shell is None:
+        return
+    formatters = shell.display_formatter.formatters.values()
+    if not any(type(figure) in formatter for formatter in formatters):
+        configure_inline_support(shell, backend)
