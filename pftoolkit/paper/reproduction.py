@@ -8,8 +8,7 @@ from tqdm import tqdm
 
 from pftoolkit import plot
 from pftoolkit.paper import claims
-from pftoolkit.paper.choices import choice_table
-from pftoolkit.paper.runs import Replica
+from pftoolkit.paper.runs import Replica, choice_table
 from pftoolkit.support import checks
 from pftoolkit.support.storage import atomic, reports
 from pftoolkit.support.storage.reports import replacing_together
