@@ -14,8 +14,7 @@ from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.covering import SkyMetric
-from pftoolkit.searches.banks.sky_grid import SkyLattice
+from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
 from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower

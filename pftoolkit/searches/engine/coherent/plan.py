@@ -8,7 +8,7 @@ import numpy as np
 from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.covering import SkyMetric
+from pftoolkit.searches.banks.sky_grid import SkyMetric
 from pftoolkit.searches.engine.coherent.sampling import delay_residuals
 from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
 

@@ -11,7 +11,7 @@ from pftoolkit.data.geometry.sky import WHOLE_SKY
 from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.covering import SkyMetric
+from pftoolkit.searches.banks.sky_grid import SkyMetric
 from pftoolkit.searches.engine.summation.direct import direct_cost
 from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
 

@@ -13,8 +13,7 @@ import scipy
 
 from pftoolkit.data.geometry.sky import WHOLE_SKY
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.covering import SkyMetric
-from pftoolkit.searches.banks.sky_grid import SkyLattice
+from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
 from pftoolkit.searches.engine.summation.plan import TwoLevelPlan
 from pftoolkit.support.numerics.arrays import Array
 

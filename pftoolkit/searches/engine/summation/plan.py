@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.banks.covering import SkyMetric
+from pftoolkit.searches.banks.sky_grid import SkyMetric
 
 # The radius of the largest patch, in radians. Sharing the weights of its centre loses under 1 %.
 LARGEST_PATCH = 0.18
