@@ -15,7 +15,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.data.sft.dataset import SFTs, warn_of_drift
 from pftoolkit.searches.banks.layout import Layout, check_sky_grid, lay_out
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.sky_grid import SkyLattice
 from pftoolkit.searches.banks.space import Axis, ParameterSpace, every_combination
 from pftoolkit.support import checks

@@ -20,8 +20,7 @@ import scipy
 
 from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS, Range, parameter_named
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.banks.metric import Deviation
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Deviation, Sampling
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.support.numerics.arrays import Array
 

@@ -12,7 +12,7 @@ import numpy as np
 from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.searches.banks.grids import Grid, check_sizes, lay_grids
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.sky_grid import SkyMetric, enclosing_metric
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.support import checks

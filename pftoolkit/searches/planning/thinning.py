@@ -9,7 +9,7 @@ A source of strain h0 then adds to the SNR
 import numpy as np
 
 from pftoolkit.data.observation.observation import Observation
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.engine.snrs import Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 

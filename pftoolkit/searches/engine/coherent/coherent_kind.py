@@ -11,7 +11,7 @@ from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.engine.coherent.coherent_residual import CoherentResidual
 from pftoolkit.searches.engine.coherent.coherent_weighting import (
     CoherentWeighting,

@@ -8,7 +8,7 @@ import scipy
 from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. It is wider than that of power, since longer stretches buy

@@ -14,7 +14,7 @@ from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.sampling import Sampling
+from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.engine.power.plan import plan_for_power
 from pftoolkit.searches.engine.power.power_residual import PowerResidual
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
