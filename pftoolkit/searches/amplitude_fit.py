@@ -14,7 +14,7 @@ from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.track_fit import fit_tracks
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # By the names in `estimates.CORRECTED`, one value for each kind of fit. Squared amplitudes are in

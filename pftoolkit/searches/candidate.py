@@ -7,7 +7,7 @@ import numpy as np
 from pftoolkit.data.geometry.sky import mirrored
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.spectra import Spectra
-from pftoolkit.searches.engine.residual import Measurement, Peak, Residual
+from pftoolkit.searches.engine.protocol import Measurement, Peak, Residual
 from pftoolkit.support.numerics.arrays import Array
 
 # The mirror position is ruled out if its SNR is lower by both of these. The first is for noise,

@@ -16,7 +16,7 @@ from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.searches.candidate import Candidate
 from pftoolkit.searches.echoes import ECHO_FRACTION, KeptPaths
-from pftoolkit.searches.engine.residual import Measurement, Peak
+from pftoolkit.searches.engine.protocol import Measurement, Peak
 from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
 from pftoolkit.searches.peaks import PeakList
 from pftoolkit.support.numerics.arrays import Array

@@ -20,7 +20,7 @@ from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.engine.engine import Engine
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, Responses
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The sources over which a limit is averaged. Each is tried at every inclination.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.engine.residual import Peak, Residual
+from pftoolkit.searches.engine.protocol import Peak, Residual
 from pftoolkit.searches.engine.sweep import LoudestTable
 from pftoolkit.support.numerics.arrays import Array
 

@@ -23,8 +23,7 @@ from benchmarks.deep_data import o3a
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.snrs import TemplateSNRs
-from pftoolkit.searches.engine.work import Work
+from pftoolkit.searches.engine.protocol import TemplateSNRs, Work
 from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.cost import timed_sweep
 from pftoolkit.searches.planning.planned_search import Prospect

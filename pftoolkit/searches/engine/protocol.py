@@ -9,7 +9,10 @@ every kind to these promises.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 from typing import NamedTuple, Protocol, Self
+
+import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import Geometry
@@ -19,10 +22,189 @@ from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
-from pftoolkit.searches.engine.residual import Residual
-from pftoolkit.searches.engine.snrs import Responses, TemplateSNRs
-from pftoolkit.searches.engine.work import Work
-from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array, Values
+
+# What the engine gives: the SNRs of templates, and how sources would show in them.
+
+# A template has no SNR if vetoes leave less than this fraction of its variance. So little would
+# rest on a few SFTs, and be far from normal.
+MIN_UNVETOED_FRACTION = 0.02
+
+
+class TemplateSNRs(NamedTuple):
+    """One method's results along (row, column).
+
+    Attributes:
+        snr: at mean 0 and variance 1 in noise, or -inf for a template that is wholly vetoed.
+        psi: the angle that gave it, or NaN if the method has none.
+        unvetoed_fraction: the part of its variance that vetoes leave.
+    """
+
+    snr: Array
+    psi: Values
+    unvetoed_fraction: Values
+
+    @classmethod
+    def of(cls, total: Array, psi: Values, unvetoed_fraction: Array | None) -> "TemplateSNRs":
+        """From a sum whose variance would be one if nothing were vetoed, as None says it is."""
+        if unvetoed_fraction is None:
+            return cls(total, psi, 1.0)
+        has_snr = unvetoed_fraction > MIN_UNVETOED_FRACTION
+        bounded = np.maximum(unvetoed_fraction, MIN_UNVETOED_FRACTION)
+        return cls(np.where(has_snr, total / np.sqrt(bounded), -np.inf), psi, bounded)
+
+    @classmethod
+    def of_one(cls, snr: float, unvetoed_fraction: float) -> "TemplateSNRs":
+        """A single template's, to ask for its significance."""
+        return cls(np.array([[snr]]), np.nan, max(unvetoed_fraction, MIN_UNVETOED_FRACTION))
+
+
+class Responses(NamedTuple):
+    """How sources show in their templates, for each unit of the Stokes parameters I, Q, U and V.
+
+    The unit is S / T, as in `methods/sums.py`.
+
+    Attributes:
+        mean: of the SNR, along (filter, source, Stokes parameter).
+        variance: what a source adds to the SNR's variance, along the same axes.
+        unvetoed_fraction: by source, the part of the noise's variance that vetoes leave.
+    """
+
+    mean: Array
+    variance: Array
+    unvetoed_fraction: Array
+
+
+# What clustering needs from a kind of data: to measure single templates and remove sources.
+
+
+class Measurement(NamedTuple):
+    """A template's SNR in the data that vetoes and louder sources have left.
+
+    Attributes:
+        psi: the angle that gave that SNR, or NaN if the method has none.
+        terms: the part of the SNR from each time of the peak's `path`.
+        track: in SFT bins, for each SFT.
+        weights: of each SFT's power. Their squares add up to one over what is not vetoed.
+    """
+
+    snr: float
+    psi: float
+    terms: Array
+    track: Array
+    weights: Array
+
+
+class DetectorSNRs(NamedTuple):
+    """A template's SNR split by detector. Each is NaN where vetoes leave nothing to go on."""
+
+    alone: Array  # in each detector alone
+    implied_by_others: Array  # for each, the whole SNR that a source would have, from the others
+
+
+class Peak(Protocol):
+    """One template in a `Residual`. Its methods see the data as they are at the time."""
+
+    @property
+    def template(self) -> Template: ...
+
+    @property
+    def listed_snr(self) -> float:
+        """As the sweep found it, or NaN."""
+
+    @property
+    def path(self) -> Array:
+        """Its track in resolution bins, at each measurement of frequency: SFT or stretch."""
+
+    def measure(self) -> Measurement:
+        """Until something has been removed, the SNR is the listed one, if there is one.
+
+        It may be -inf if next to nothing of the track is left.
+        """
+
+    def significance(self, measured: Measurement) -> float:
+        """The Gaussian sigmas that have the same chance in noise."""
+
+    def by_detector(self, measured: Measurement) -> DetectorSNRs: ...
+
+    def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
+        """Along (detector, bin), like `is_line`: the SNR that it owes to each line."""
+
+    def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:
+        """Before these columns are erased, remove what the source leaks out of them."""
+
+    def subtract(self, measured: Measurement, loud_snr: float) -> Array:
+        """Remove its source, to well below `loud_snr`. Returns SFT bins that span the change."""
+
+
+class Residual(Protocol):
+    """Prepared data from which sources are removed as they are found."""
+
+    @property
+    def min_removed_snr(self) -> float:
+        """A source below this SNR hides nothing, and may stay in the data."""
+
+    @property
+    def is_slow(self) -> bool:
+        """True if measuring a peak is slow, so that the overlap of tracks is tested first."""
+
+    @property
+    def has_few_terms(self) -> bool:
+        """True if an SNR adds up stretches, of which crossing tracks may share a large part."""
+
+    @property
+    def excess(self) -> Array:
+        """What is left of `Spectra.excess`. It is zero where bins were erased."""
+
+    def peaks(self, templates: Template, listed_snr: Array) -> Iterator[Peak]:
+        """One for each of a list of templates, which share some of their set-up."""
+
+    def erase(self, detector: int, columns: Array) -> None:
+        """Remove these columns from all the SFTs of one detector."""
+
+
+# The steps that a search takes, counted without taking them. `planning/timing.py` prices them.
+
+
+@dataclass(frozen=True)
+class Work:
+    """How often each kind of step is taken. A term is one SFT, or one stretch, in a sum."""
+
+    # In preparing the data:
+    searches: float = 0  # what every search does once
+    positions: float = 0  # of the sky, to lay out and sort into patches
+    noise_estimates: float = 0  # of one bin of one SFT
+    whitenings: float = 0  # of one complex bin
+    recombinations: float = 0  # of one SFT's bins, at one frequency
+
+    # In the first level of a sum in two:
+    reference_tracks: float = 0  # a patch's track and weight, in one SFT
+    fft_samples: float = 0  # each with the phase that is removed from it
+    table_bins: float = 0  # of one stretch at one slope
+    vetoed_table_bins: float = 0  # whose noise moments are interpolated
+
+    # In any sum:
+    tasks: float = 0
+    placements: float = 0  # finding where a term is read in a table
+    additions: float = 0  # of one value from the cache
+    slow_additions: float = 0  # of one value that is used too seldom to stay there
+    snrs: float = 0  # of one template, for one filter and one channel
+
+    # In choosing candidates:
+    table_cells: float = 0  # of the loudest templates, by strip and column
+    peaks: float = 0  # that are tried
+    peak_terms: float = 0  # the SFTs along those peaks' tracks
+    candidates: float = 0
+    coherent_terms: float = 0  # the SFTs along their tracks, where those are added with their phase
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def times(self, factor: float) -> "Work":
+        return Work(*(factor * count for count in astuple(self)))
+
+
+# What a kind of data must offer, so that nothing else needs to know which kind it has.
 
 # What `summation=` may be. With "auto", each kind of data chooses for itself.
 SUMMATIONS = ("auto", "direct", "two_level")

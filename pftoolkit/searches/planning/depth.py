@@ -18,7 +18,7 @@ from pftoolkit.data.geometry.sky import angles
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.neighbours import neighbours
 from pftoolkit.searches.banks.sources import Sources
-from pftoolkit.searches.engine.snrs import TemplateSNRs
+from pftoolkit.searches.engine.protocol import TemplateSNRs
 from pftoolkit.searches.excluded import (
     Region,
     best_filter,

@@ -10,7 +10,7 @@ import numpy as np
 
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.searches.banks.metric import Sampling
-from pftoolkit.searches.engine.snrs import Responses
+from pftoolkit.searches.engine.protocol import Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The SFTs in the sample. They give the depth to about 2 %.

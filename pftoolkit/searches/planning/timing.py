@@ -14,8 +14,7 @@ import scipy
 
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.searches.clustering import PEAKS_PER_CANDIDATE
-from pftoolkit.searches.engine.protocol import N_STRIPS
-from pftoolkit.searches.engine.work import Work
+from pftoolkit.searches.engine.protocol import N_STRIPS, Work
 from pftoolkit.searches.planning.planned_search import Prospect
 
 # Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.

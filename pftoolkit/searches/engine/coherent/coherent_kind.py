@@ -21,10 +21,9 @@ from pftoolkit.searches.engine.coherent.plan import plan_for_phase
 from pftoolkit.searches.engine.coherent.responses import coherent_responses
 from pftoolkit.searches.engine.coherent.sampling import count_slots, stretch_sampling
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.searches.engine.snrs import Responses
+from pftoolkit.searches.engine.protocol import Responses, Work
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
 from pftoolkit.searches.engine.summation.typical_task import TypicalTask
-from pftoolkit.searches.engine.work import Work
 from pftoolkit.support.numerics.arrays import Array
 
 

@@ -13,8 +13,12 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.engine.coherent.coherent_weighting import CoherentWeighting
 from pftoolkit.searches.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
-from pftoolkit.searches.engine.residual import DetectorSNRs, Measurement
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, TemplateSNRs
+from pftoolkit.searches.engine.protocol import (
+    MIN_UNVETOED_FRACTION,
+    DetectorSNRs,
+    Measurement,
+    TemplateSNRs,
+)
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # Two tracks cross in few stretches, so a source below this SNR hides little. It stays in the data,

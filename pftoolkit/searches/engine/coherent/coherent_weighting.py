@@ -26,8 +26,7 @@ from pftoolkit.searches.engine.coherent.whitened import (
     NoiseMoments,
     WhitenedSFTs,
 )
-from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums
-from pftoolkit.searches.engine.snrs import TemplateSNRs
+from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums, TemplateSNRs
 from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array, Values, aligned
 

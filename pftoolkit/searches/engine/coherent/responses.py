@@ -14,7 +14,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, Responses
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array
 
 # The most pairs of a source and an SFT that are held at once, to bound the memory.

@@ -20,13 +20,11 @@ from pftoolkit.searches.engine.power.power_residual import PowerResidual
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
 from pftoolkit.searches.engine.power.responses import power_responses
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.protocol import MethodSNRs, Summation
-from pftoolkit.searches.engine.snrs import Responses
+from pftoolkit.searches.engine.protocol import MethodSNRs, Responses, Summation, Work
 from pftoolkit.searches.engine.summation.direct import DirectSum
 from pftoolkit.searches.engine.summation.sliding import sliding_work
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
 from pftoolkit.searches.engine.summation.typical_task import TypicalTask
-from pftoolkit.searches.engine.work import Work
 from pftoolkit.support.numerics.arrays import Array
 
 # The grids' default mismatch, in bins. A track then stays in the bin that a template reads, or

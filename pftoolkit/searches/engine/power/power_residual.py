@@ -14,8 +14,7 @@ from pftoolkit.methods.base import Method
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
 from pftoolkit.searches.engine.power.samples import PowerSamples
 from pftoolkit.searches.engine.power.track_fit import fit_tracks
-from pftoolkit.searches.engine.residual import DetectorSNRs, Measurement
-from pftoolkit.searches.engine.snrs import TemplateSNRs
+from pftoolkit.searches.engine.protocol import DetectorSNRs, Measurement, TemplateSNRs
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

@@ -15,7 +15,7 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
 from pftoolkit.searches.engine.power.samples import PowerSamples
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION, Responses
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
 # The sums are estimated from at most this many SFTs, so that their time does not grow with the run.

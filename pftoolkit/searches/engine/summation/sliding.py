@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.searches.engine.work import Work
+from pftoolkit.searches.engine.protocol import Work
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import inlined, lean_kernel, to_fit_registers

@@ -10,10 +10,10 @@ import numpy as np
 
 from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.engine.protocol import Work
 from pftoolkit.searches.engine.summation.patches import count_patches, task_limits
 from pftoolkit.searches.engine.summation.plan import TwoLevelPlan
 from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, sliding_work
-from pftoolkit.searches.engine.work import Work
 
 # A table has spare bins at its top, and is rounded up.
 _SPARE_BINS = 1.5 * BIN_MULTIPLE

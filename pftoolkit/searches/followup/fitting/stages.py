@@ -12,7 +12,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.searches.followup.fitting.maximising import Loudest, climb
 from pftoolkit.searches.followup.statistics.data import FollowUpData
 from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic

@@ -15,7 +15,7 @@ import numpy as np
 from pftoolkit.data.geometry.antenna import wave_components
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.engine.snrs import MIN_UNVETOED_FRACTION
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.searches.followup.statistics.data import FollowUpData
 from pftoolkit.searches.followup.statistics.full_coherence import MEASURABLE
 from pftoolkit.searches.followup.statistics.linearity import TOLERATED_CYCLES
