@@ -189,7 +189,7 @@ class Method:
 
     name: str
     cost: float = 0.0  # roughly, in passes over the SFTs; it sizes the chunks of a run
-    data_kind = "nearest_bin_power"  # what it reads in a search; `engine/kinds.py` lists the names
+    data_kind = "nearest_bin_power"  # what it reads in a search; `engine.py` lists the names
     takes_psi = False  # whether a search gives it angles to maximise over
     finds_psi = False  # whether a search reports the best
     signs_cos_iota = False  # whether its estimates include `cos_iota`

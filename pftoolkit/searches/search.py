@@ -25,8 +25,7 @@ from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.searches.banks.band import bins_read
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.engine import Engine
-from pftoolkit.searches.engine.kinds import kind_read_by
+from pftoolkit.searches.engine.engine import Engine, kind_read_by
 from pftoolkit.searches.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
 from pftoolkit.support import checks

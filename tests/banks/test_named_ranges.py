@@ -16,7 +16,7 @@ from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.neighbours import neighbours
 from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.kinds import kind_read_by
+from pftoolkit.searches.engine.engine import kind_read_by
 
 BAND = (99.995, 100.005)
 PLACE = (1.0, 0.5)

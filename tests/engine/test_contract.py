@@ -24,8 +24,7 @@ from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.searches.banks.band import bins_read
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.engine import Engine
-from pftoolkit.searches.engine.kinds import KINDS, kind_read_by
+from pftoolkit.searches.engine.engine import KINDS, Engine, kind_read_by
 
 METHODS = {
     "nearest_bin_power": "circular",

@@ -1,12 +1,15 @@
 """From prepared SFTs and a template bank to each method's SNRs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.engine.protocol import Batch, PreparedSFTs, Summation
+from pftoolkit.searches.engine.coherent.coherent_kind import CoherentSums
+from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower
+from pftoolkit.searches.engine.power.recombined import RecombinedPower
+from pftoolkit.searches.engine.protocol import Batch, DataKind, PreparedSFTs, Summation
 from pftoolkit.support.numerics.arrays import Array
 
 
@@ -61,3 +64,16 @@ class Engine:
         n_below = columns.start // columns_per_bin
         n_above = (self.bank.n_frequencies - columns.stop) // columns_per_bin
         return range(self.bins_read.start + n_below, self.bins_read.stop - n_above)
+
+
+# The kinds of data, by the names under which methods ask for them.
+
+KINDS: dict[str, Callable[..., DataKind]] = {
+    "nearest_bin_power": NearestBinPower,
+    "recombined_power": RecombinedPower,
+    "coherent_sums": CoherentSums,
+}
+
+
+def kind_read_by(method: Method) -> DataKind:
+    return KINDS[method.data_kind](**method.data_settings())

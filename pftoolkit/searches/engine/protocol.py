@@ -1,6 +1,6 @@
 """What a kind of data must offer, so that nothing else needs to know which kind it has.
 
-A method names the kind that it reads, and `kinds.py` looks it up. A search then goes
+A method names the kind that it reads, and `engine.py` looks it up. A search then goes
 
     DataKind --prepare--> PreparedSFTs --summation--> Summation --evaluate--> TemplateSNRs,
 

@@ -16,7 +16,7 @@ from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.kinds import kind_read_by
+from pftoolkit.searches.engine.engine import kind_read_by
 from pftoolkit.searches.engine.protocol import SUMMATIONS, PreparedSFTs, Responses
 from pftoolkit.searches.planning.thinning import Thinning
 from pftoolkit.searches.search import Search, checked_psi
