@@ -1,27 +1,29 @@
 """The kind of data that `Coherent` reads: sums that keep the phase over each stretch."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import Method
+from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
+from pftoolkit.searches.banks.sky_grid import SkyMetric
 from pftoolkit.searches.engine.coherent.coherent_residual import CoherentResidual
 from pftoolkit.searches.engine.coherent.coherent_weighting import (
     CoherentWeighting,
     baseband_samples,
 )
-from pftoolkit.searches.engine.coherent.plan import plan_for_phase
-from pftoolkit.searches.engine.coherent.responses import coherent_responses
-from pftoolkit.searches.engine.coherent.sampling import count_slots, stretch_sampling
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.searches.engine.protocol import Responses, Work
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses, Work
+from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
 from pftoolkit.searches.engine.summation.typical_task import TypicalTask
 from pftoolkit.support.numerics.arrays import Array
@@ -118,3 +120,164 @@ class PreparedCoherent:
 
     def with_spectra(self, spectra: Spectra) -> "PreparedCoherent":
         return replace(self, data=WhitenedSFTs(spectra))
+
+
+# The frequency resolution of coherent stretches, and what limits a bank's cells within them.
+
+# The grids' default mismatch, in bins. It is wider than that of power, since longer stretches buy
+# more depth for the same time than a finer grid does.
+_DEFAULT_MISMATCH = 0.75
+# That for stretches of a single SFT, whose sums are in effect power.
+_DEFAULT_MISMATCH_OF_ONE_SFT = 0.5
+
+
+def stretch_sampling(observation: Observation, length: float) -> Sampling:
+    """One measurement of frequency for each stretch of `length` seconds."""
+    geometry = midpoint_geometry(observation)
+    stretches = Stretches(observation.start, observation.t_sft, length)
+    n_slots = count_slots(stretches, observation.start, observation.t_sft)
+    delays = delay_residuals(geometry, stretches)
+    return Sampling(
+        n_slots=n_slots,
+        t_sft=observation.t_sft,
+        times=stretches.middle,
+        index=stretches.index,
+        velocity=stretches.mean(geometry.velocity),
+        delay_scatter=np.einsum("in,jn->ij", delays, delays) / len(observation),
+        default_mismatch=_DEFAULT_MISMATCH if n_slots > 1 else _DEFAULT_MISMATCH_OF_ONE_SFT,
+    )
+
+
+def count_slots(stretches: Stretches, start: Array, t_sft: float) -> int:
+    """The SFT lengths that hold the longest stretch, rounded up to a number that suits an FFT."""
+    longest = np.max(start - stretches.first_start[stretches.index]) + t_sft
+    return scipy.fft.next_fast_len(math.ceil(longest / t_sft - 1e-6), real=True)
+
+
+def delay_residuals(geometry: Geometry, stretches: Stretches) -> Array:
+    """The part of the position that a stretch's own phase and frequency do not absorb.
+
+    It is in light seconds, along (axis, SFT).
+    """
+    velocity = stretches.mean(geometry.velocity)[:, stretches.index]
+    return stretches.less_trend(geometry.position - velocity * stretches.offset)
+
+
+# The patches and slopes of a coherent search, whose stretches are the first of two levels.
+#
+# See "In a search" in docs/coherent.md.
+
+# The error budget with patches, for which limits allow a loss of 20 % of the SNR.
+_PHASE_ERROR = 0.55  # radians rms within a stretch, at the edge of a patch
+_SLOPE_STEP = 2.5  # bins across a stretch; half of it leaves 0.29 rad rms
+_SNR_RETAINED = 0.8
+
+# The same where each position has its own phases. Only the slopes lose anything then.
+_DIRECT_SLOPE_STEP = _SLOPE_STEP / 4
+_DIRECT_SNR_RETAINED = 0.97
+# Up to this many positions, sharing phases saves too little to be worth its loss.
+_FEW_POSITIONS = 32
+
+# The frequencies of a task share the phase of their middle, which limits its width in Hz.
+_WIDEST_BLOCK = 0.25
+# An orbit whose delay swings in a stretch tightens that limit, as 1 / (1 + this many per second).
+_NARROWING_PER_LIGHT_SECOND = 10
+# The fewest and the most resolution bins in a task, for its overhead and for the cache.
+_MIN_BLOCK_BINS = 32
+_MAX_BLOCK_BINS = 3072
+
+
+def plan_for_phase(
+    bank: Bank, geometry: Geometry, stretches: Stretches, resolution: float, choice: str
+) -> TwoLevelPlan:
+    """The plan for the user's `choice` of summation. A bin is 1 / `resolution`."""
+    length = np.ptp(stretches.offset) + bank.t_sft
+    orbits = bank.extremes().orbit
+    swing = min(orbits.asini.max(), orbits.top_speed() * length / 2)
+    narrowing = 1 + _NARROWING_PER_LIGHT_SECOND * swing
+    widest_bins = _WIDEST_BLOCK / narrowing * resolution
+    block_bins = int(np.clip(widest_bins, _MIN_BLOCK_BINS, _MAX_BLOCK_BINS))
+
+    if choice == "direct" or (choice == "auto" and bank.n_positions <= _FEW_POSITIONS):
+        return TwoLevelPlan(
+            stretches=stretches,
+            patch_metric=None,
+            slope_step=_DIRECT_SLOPE_STEP / length**2,
+            block_bins=block_bins,
+            snr_retained=_DIRECT_SNR_RETAINED,
+            slopes_follow_sky=True,
+        )
+
+    # The phase's gradient by the direction, less what a stretch's own phase and frequency absorb.
+    gradient = 2 * np.pi * bank.space.band[1] * delay_residuals(geometry, stretches)
+    matrix = np.einsum("in,jn->ij", gradient, gradient) / gradient.shape[1] / _PHASE_ERROR**2
+    return TwoLevelPlan(
+        stretches=stretches,
+        patch_metric=SkyMetric.of(matrix, LARGEST_PATCH),
+        slope_step=_SLOPE_STEP / length**2,
+        block_bins=block_bins,
+        snr_retained=_SNR_RETAINED,
+        slopes_follow_sky=False,  # the patch's metric has already counted that error
+    )
+
+
+# How sources would show in coherent sums, which is what an upper limit needs.
+#
+# A source with the complex amplitudes c gives a stretch's sums the mean T c. The transfer matrix T
+# holds the loss from the template's errors in position, frequency and phase. Then
+#
+#     mean power = c^H (T^H T) c,        added variance = 2 c^H (T^H M T) c,
+#
+# and each is linear in the Stokes parameters, as in `methods/stokes.py`.
+
+# The most pairs of a source and an SFT that are held at once, to bound the memory.
+_VALUES_AT_ONCE = 2**17
+
+
+def coherent_responses(
+    data: WhitenedSFTs, stretches: Stretches, sources: Template, templates: Template
+) -> Responses:
+    """The responses of the one filter that a coherent search has."""
+    sources_at_once = max(1, _VALUES_AT_ONCE // data.n_sfts)
+    blocks = []
+    for first in range(0, sources.ra.size, sources_at_once):
+        some = slice(first, first + sources_at_once)
+        blocks.append(_responses(data, stretches, sources[some], templates[some]))
+    return Responses(
+        mean=np.concatenate([block.mean for block in blocks], axis=1),
+        variance=np.concatenate([block.variance for block in blocks], axis=1),
+        unvetoed_fraction=np.concatenate([block.unvetoed_fraction for block in blocks]),
+    )
+
+
+def _responses(
+    data: WhitenedSFTs, stretches: Stretches, sources: Template, templates: Template
+) -> Responses:
+    """The same for a few sources, whose arrays over the SFTs fit in memory together."""
+    geometry = data.geometry
+    template_track = templates.track(geometry) * data.t_sft
+    unvetoed = data.unvetoed_fraction(template_track)
+    gains = data.gains(templates.ra, templates.dec)
+
+    # 1. The transfer matrix, along (source, stretch, 2, 2).
+    leakage = data.window.leakage(sources.track(geometry) * data.t_sft - template_track)
+    phase_error = (sources.cycles(geometry) - templates.cycles(geometry)) % 1
+    kept = leakage * unvetoed * np.exp(2j * np.pi * phase_error)
+    signal = data.gains(sources.ra, sources.dec) * kept
+    transfer = stokes.outer_sums(gains, signal, stretches) / np.sqrt(2)
+
+    # 2. The noise that the vetoes leave, which sets the SNR's scale.
+    noise = data.noise_moments(gains * np.sqrt(unvetoed), stretches)
+    unvetoed_fraction = noise.variance / data.noise_moments(gains, stretches).variance
+    has_snr = unvetoed_fraction > MIN_UNVETOED_FRACTION
+    noise_variance = np.where(has_snr, noise.variance, np.inf)[:, None]
+
+    # 3. c^H (T^H X) c over all stretches, where c c^H is half of the Stokes matrix.
+    def by_stokes_parameter(right: Array) -> Array:
+        matrix = np.einsum("psij,psik->pjk", transfer.conj(), right)
+        return np.einsum("pjk,lkj->pl", matrix, stokes.PAULI).real / 2
+
+    mean_power = by_stokes_parameter(transfer)
+    beats = 2 * by_stokes_parameter(np.einsum("psij,psjk->psik", noise.covariance, transfer))
+    mean = mean_power / np.sqrt(noise_variance)
+    return Responses(mean[None], (beats / noise_variance)[None], unvetoed_fraction)
