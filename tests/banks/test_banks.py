@@ -17,7 +17,7 @@ from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
 from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower
+from pftoolkit.searches.engine.power.power_kinds import NearestBinPower
 
 
 @given(st.floats(0.01, 3.14), st.floats(-1.57, 1.57), st.integers(0, 999))

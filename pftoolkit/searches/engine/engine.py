@@ -7,8 +7,7 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.engine.coherent.coherent_kind import CoherentSums
-from pftoolkit.searches.engine.power.nearest_bin import NearestBinPower
-from pftoolkit.searches.engine.power.recombined import RecombinedPower
+from pftoolkit.searches.engine.power.power_kinds import NearestBinPower, RecombinedPower
 from pftoolkit.searches.engine.protocol import Batch, DataKind, PreparedSFTs, Summation
 from pftoolkit.support.numerics.arrays import Array
 
