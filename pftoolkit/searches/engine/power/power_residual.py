@@ -11,8 +11,8 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.methods.base import Method
+from pftoolkit.searches.engine.power.power_table import PowerSamples
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
-from pftoolkit.searches.engine.power.samples import PowerSamples
 from pftoolkit.searches.engine.power.track_fit import fit_tracks
 from pftoolkit.searches.engine.protocol import DetectorSNRs, Measurement, TemplateSNRs
 from pftoolkit.support.numerics.arrays import Array

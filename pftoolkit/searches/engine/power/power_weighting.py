@@ -14,8 +14,7 @@ from functools import reduce
 import numpy as np
 
 from pftoolkit.methods.base import Filters
-from pftoolkit.searches.engine.power.power_table import PowerTable
-from pftoolkit.searches.engine.power.samples import PowerSamples
+from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
 from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums, TemplateSNRs
 from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array

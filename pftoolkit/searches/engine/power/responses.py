@@ -13,8 +13,8 @@ import numpy as np
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.searches.engine.power.power_table import PowerSamples
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
-from pftoolkit.searches.engine.power.samples import PowerSamples
 from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
