@@ -23,8 +23,7 @@ from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.sky_grid import SkyMetric
 from pftoolkit.searches.engine.power.power_residual import PowerResidual
 from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
-from pftoolkit.searches.engine.power.power_weighting import PowerWeighting
-from pftoolkit.searches.engine.power.responses import power_responses
+from pftoolkit.searches.engine.power.power_weighting import PowerWeighting, power_responses
 from pftoolkit.searches.engine.protocol import MethodSNRs, Responses, Summation, Work
 from pftoolkit.searches.engine.summation.direct import DirectSum, direct_cost
 from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
