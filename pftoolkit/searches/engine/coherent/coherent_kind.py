@@ -23,9 +23,8 @@ from pftoolkit.searches.engine.coherent.coherent_weighting import (
 )
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
 from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses, Work
-from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
+from pftoolkit.searches.engine.summation.patches import LARGEST_PATCH, TwoLevelPlan, TypicalTask
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
-from pftoolkit.searches.engine.summation.typical_task import TypicalTask
 from pftoolkit.support.numerics.arrays import Array
 
 

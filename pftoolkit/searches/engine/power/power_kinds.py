@@ -26,10 +26,9 @@ from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting, power_responses
 from pftoolkit.searches.engine.protocol import MethodSNRs, Responses, Summation, Work
 from pftoolkit.searches.engine.summation.direct import DirectSum, direct_cost
-from pftoolkit.searches.engine.summation.plan import LARGEST_PATCH, TwoLevelPlan
+from pftoolkit.searches.engine.summation.patches import LARGEST_PATCH, TwoLevelPlan, TypicalTask
 from pftoolkit.searches.engine.summation.sliding import PHASES, sliding_work
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
-from pftoolkit.searches.engine.summation.typical_task import TypicalTask
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array

@@ -6,16 +6,49 @@ spin-down. Such rows are a group. A task is part of a group, at one block of col
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import erfa
 import numpy as np
 import scipy
 
 from pftoolkit.data.geometry.sky import WHOLE_SKY
+from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
-from pftoolkit.searches.engine.summation.plan import TwoLevelPlan
+from pftoolkit.searches.engine.protocol import Work
+from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, sliding_work
 from pftoolkit.support.numerics.arrays import Array
+
+# The plan of a sum in two levels. Each kind of data makes its own.
+
+# The radius of the largest patch, in radians. Sharing the weights of its centre loses under 1 %.
+LARGEST_PATCH = 0.18
+
+
+class TwoLevelPlan(NamedTuple):
+    """How the first level divides the run, the sky, the slopes and the band.
+
+    Attributes:
+        stretches: the runs of SFTs that are summed once for many templates.
+        patch_metric: its cells are the patches. None makes each position a patch of its own.
+        slope_step: the spacing of the slopes at which a stretch is summed, in Hz/s.
+        block_bins: the most resolution bins in one task.
+        snr_retained: the fraction of a source's SNR that limits may count on.
+        slopes_follow_sky: whether a template's slope within a stretch depends on its position in
+            the patch. If not, it depends on the spin-down alone.
+    """
+
+    stretches: Stretches
+    patch_metric: SkyMetric | None
+    slope_step: float
+    block_bins: int
+    snr_retained: float
+    slopes_follow_sky: bool
+
+
+# Dividing a bank into the tasks of a sum in two levels.
 
 # The most sums in one task, which then holds 16 MB in each channel.
 _MAX_SUMS_PER_TASK = 2**22
@@ -131,3 +164,65 @@ def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     patch = np.where(distance > _MAX_DISTANCE_FROM_CENTRE, own_patch, nearest)
     order = np.argsort(patch, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(patch[order])) + 1)
+
+
+# The average task of a sum in two levels, from the sizes of a bank alone.
+#
+# It follows `patches.py` and `two_level.py`, and must change when they do.
+
+# A table has spare bins at its top, and is rounded up.
+_SPARE_BINS = 1.5 * BIN_MULTIPLE
+
+
+class TypicalTask(NamedTuple):
+    """Its first level sums every stretch at `n_slopes`, into tables of `table_bins`.
+
+    Attributes:
+        n_tasks: how many such tasks there are.
+        second_level: all of one task's work but those sums.
+    """
+
+    n_tasks: float
+    n_slopes: float
+    table_bins: float
+    second_level: Work
+
+    @classmethod
+    def of(
+        cls, bank: Bank, plan: TwoLevelPlan, geometry: Geometry, resolution: float, n_channels: int
+    ) -> "TypicalTask":
+        """A bin of the tables is 1 / `resolution`."""
+        # 1. Divide the bank into patches, parts of those, and blocks of columns.
+        columns_per_bin = round(bank.columns_per_bin * bank.t_sft / resolution)
+        n_blocks, n_columns, max_rows = task_limits(bank, plan, columns_per_bin)
+        spindowns = bank.values("spindown")
+        positions_per_patch = bank.n_positions / count_patches(bank, plan.patch_metric)
+        rows_per_patch = positions_per_patch * spindowns.size
+        n_parts = math.ceil(rows_per_patch / max_rows)
+        n_rows = rows_per_patch / n_parts
+
+        # 2. Find how far its templates lie apart, in spin-down and in Doppler shift.
+        spindown_spread = np.ptp(spindowns) / n_parts
+        doppler_spread = 0.0
+        doppler_rate_spread = 0.0
+        if (metric := plan.patch_metric) is not None:
+            # A grid of n by n positions spans 1 - 1 / n of the patch, which is two radii wide.
+            radii_apart = 2 * (1 - 1 / math.sqrt(positions_per_patch))
+            hertz_per_velocity = radii_apart * bank.space.band[1]
+            velocity = plan.stretches.mean(geometry.velocity).T
+            acceleration = plan.stretches.slope(geometry.velocity).T * plan.slopes_follow_sky
+            doppler_spread = hertz_per_velocity * metric.largest_change(velocity).max()
+            doppler_rate_spread = hertz_per_velocity * metric.largest_change(acceleration).max()
+
+        # 3. Those set the slopes, and how much wider than the block its tables must be.
+        n_steps = (spindown_spread + doppler_rate_spread) / plan.slope_step
+        # A whole patch has its middle on one of the slopes, and a part of it may lie anywhere.
+        n_slopes = min(1 + (2 * round(n_steps / 2) if n_parts == 1 else n_steps), n_rows)
+        longest_time = np.abs(plan.stretches.middle - bank.reference_time).max()
+        hertz_apart = spindown_spread * longest_time + doppler_spread
+        table_bins = n_columns / columns_per_bin + hertz_apart * resolution + _SPARE_BINS
+
+        per_row = sliding_work(len(plan.stretches), n_columns, columns_per_bin)
+        second_level = per_row.times(n_rows * n_channels) + Work(tasks=1)
+        n_tasks = bank.n_rows / n_rows * n_blocks
+        return cls(n_tasks, n_slopes, table_bins, second_level)

@@ -23,8 +23,7 @@ from pftoolkit.searches.engine.protocol import (
     PreparedSFTs,
     Weighting,
 )
-from pftoolkit.searches.engine.summation.patches import Patches
-from pftoolkit.searches.engine.summation.plan import TwoLevelPlan
+from pftoolkit.searches.engine.summation.patches import Patches, TwoLevelPlan
 from pftoolkit.searches.engine.summation.sliding import (
     BIN_MULTIPLE,
     PHASES,
