@@ -14,8 +14,7 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.banks.space import Orbits, Spindowns
-from pftoolkit.searches.candidate import Candidate
-from pftoolkit.searches.clustering import Clustering
+from pftoolkit.searches.clustering import Candidate, Clustering
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support import checks

@@ -8,18 +8,143 @@ a weaker one beneath them comes to light. Peaks at the level of the noise are on
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from pftoolkit.data.geometry.sky import mirrored
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
-from pftoolkit.searches.candidate import Candidate
+from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.echoes import ECHO_FRACTION, KeptPaths
-from pftoolkit.searches.engine.protocol import Measurement, Peak
+from pftoolkit.searches.engine.protocol import Measurement, Peak, Residual
 from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
-from pftoolkit.searches.peaks import PeakList
 from pftoolkit.support.numerics.arrays import Array
+
+# The peaks of a sweep's table: its local maxima in frequency, within each strip.
+
+# Peaks whose tracks and weights are found together. More would often be wasted, since a search
+# stops as soon as it has enough candidates.
+_PEAKS_AT_ONCE = 32
+# In a long run there are fewer, so that their arrays have at most this many values and stay cached.
+_VALUES_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class PeakList:
+    """Peaks by their place in the bank, the loudest first."""
+
+    rows: Array
+    columns: Array
+    snr: Array
+
+    @classmethod
+    def of(cls, table: LoudestTable, above: float = -np.inf) -> "PeakList":
+        """The peaks whose SNR is `above` a level."""
+        snr = table.snr
+        walled = np.pad(snr, [(0, 0), (1, 1)], constant_values=-np.inf)
+        # Of a flat top, the first column counts.
+        is_peak = (snr > walled[:, :-2]) & (snr >= walled[:, 2:]) & (snr > above)
+        strips, columns = np.nonzero(is_peak)
+        peaks = cls(table.rows(strips, columns), columns, snr[strips, columns])
+        return peaks[np.argsort(-peaks.snr, kind="stable")]
+
+    def __len__(self) -> int:
+        return self.snr.size
+
+    def __getitem__(self, index: slice | Array) -> "PeakList":
+        return PeakList(self.rows[index], self.columns[index], self.snr[index])
+
+    def in_data(self, residual: Residual, bank: Bank) -> Iterator[Peak]:
+        """Each in turn, ready to be measured."""
+        count = min(max(_VALUES_AT_ONCE // bank.sampling.times.size, 1), _PEAKS_AT_ONCE)
+        for first in range(0, len(self), count):
+            some = self[first : first + count]
+            yield from residual.peaks(bank.templates(some.rows, some.columns), some.snr)
+
+
+# What is recorded of a candidate, at the moment when clustering accepts it.
+
+# The mirror position is ruled out if its SNR is lower by both of these. The first is for noise,
+# and the second for the mismatch that the grid may have given either position.
+_MIRROR_SHORTFALL_SIGMAS = 2.0
+_MIRROR_SHORTFALL_FRACTION = 0.1
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Where in the spectrum a template's SNR comes from.
+
+    Attributes:
+        columns: those that its track crosses.
+        weight_per_bin: along (detector, those columns), its squared weights. They add up to one.
+    """
+
+    columns: slice
+    weight_per_bin: Array
+
+    @classmethod
+    def of(cls, measured: Measurement, spectra: Spectra) -> "Footprint":
+        columns = spectra.nearest_columns(measured.track)
+        n_columns = np.ptp(columns) + 1
+        cells = spectra.detector_index * n_columns + columns - columns.min()
+        totals = np.bincount(cells, measured.weights**2, spectra.n_detectors * n_columns)
+        return cls(slice(columns.min(), columns.max() + 1), totals.reshape(-1, n_columns))
+
+    def average(self, by_bin: Array) -> float:
+        """The weighted mean along the track of values along (detector, bin)."""
+        return float(np.sum(by_bin[:, self.columns] * self.weight_per_bin))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A distinct source, line or peak of the noise. `find_candidates` describes the fields."""
+
+    template: Template
+    psi: float
+    snr: float
+    significance: float
+    consistent_snr: float
+    mirror_ra: float
+    mirror_dec: float
+    on_line: bool
+    detector_snr: Array
+    footprint: Footprint
+
+    @classmethod
+    def of(
+        cls, peak: Peak, measured: Measurement, on_line: bool, residual: Residual, spectra: Spectra
+    ) -> "Candidate":
+        """It must be made before the peak's source is subtracted."""
+        by_detector = peak.by_detector(measured)
+        mirror_ra, mirror_dec = _possible_mirror(peak.template, measured.snr, residual)
+        return cls(
+            template=peak.template,
+            psi=measured.psi,
+            snr=measured.snr,
+            significance=peak.significance(measured),
+            consistent_snr=np.nanmin([measured.snr, *by_detector.implied_by_others]),
+            mirror_ra=mirror_ra,
+            mirror_dec=mirror_dec,
+            on_line=on_line,
+            detector_snr=by_detector.alone,
+            footprint=Footprint.of(measured, spectra),
+        )
+
+
+def _possible_mirror(template: Template, snr: float, residual: Residual) -> tuple[float, float]:
+    """The position mirrored across the ecliptic, or NaN if the data rule it out."""
+    ra, dec = mirrored(template.ra, template.dec)
+    image = template.moved(ra=np.array([ra]), dec=np.array([dec]))
+    (mirror,) = residual.peaks(image, listed_snr=np.array([np.nan]))
+    shortfall = snr - mirror.measure().snr
+    is_ruled_out = shortfall > max(_MIRROR_SHORTFALL_SIGMAS, _MIRROR_SHORTFALL_FRACTION * snr)
+    return (np.nan, np.nan) if is_ruled_out else (ra, dec)
+
+
+# One candidate for each source or line, out of the many templates that each excites.
 
 # A peak is loud if it is above this many sigmas, and also this far above the loudest that noise is
 # expected to give in the bank. Subtracting a peak of the noise would bias what is left.

@@ -9,7 +9,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.peaks import PeakList
+from pftoolkit.searches.clustering import PeakList
 from pftoolkit.searches.search import Search
 
 HOUR = 3600
