@@ -28,8 +28,7 @@ from pftoolkit.searches.banks.space import Orbits, Spindowns
 from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.sweep import LoudestTable
 from pftoolkit.searches.excluded import Region, excluded_amplitudes
-from pftoolkit.searches.lost_phase import TELLING_SNR, warn_of_lost_phase
-from pftoolkit.searches.search import Search
+from pftoolkit.searches.search import TELLING_SNR, Search, warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Number, Numbers, Time
 from pftoolkit.support.numerics.arrays import Array

@@ -11,7 +11,7 @@ from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
 from pftoolkit.searches.followup.outcome import Outcome, Start
 from pftoolkit.searches.followup.treatment import recorded
 from pftoolkit.searches.followup.verdicts import FADED
-from pftoolkit.searches.lost_phase import warn_of_lost_phase
+from pftoolkit.searches.search import warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.storage.carried import UNKNOWN
 
