@@ -15,9 +15,8 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.banks.space import Orbits, Spindowns
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
-from pftoolkit.searches.following import TrialFollowUp
 from pftoolkit.searches.followup.freedom import FitNames, checked_fit, describe_fit
-from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections
+from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections, TrialFollowUp
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Client, Numbers, Time
