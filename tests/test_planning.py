@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pftoolkit as pf
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.planning import thinning, timing
+from pftoolkit.searches.planning import planned_search, timing
 from pftoolkit.searches.planning.depth import reach_of
 from pftoolkit.searches.planning.planned_search import Prospect
 from pftoolkit.searches.search import Search
@@ -111,7 +111,7 @@ def test_a_sample_of_the_sfts_gives_the_depth_of_all(method, monkeypatch):
     asd = {"H1": np.geomspace(2 * ASD, ASD, starts.size), "V1": 3 * ASD}
     run = pf.Observation({"H1": starts, "V1": starts}, asd=asd)
     sampled = pf.search_cost(run, BAND, PLACE, method=method)
-    monkeypatch.setattr(thinning, "_N_SFTS", len(run))
+    monkeypatch.setattr(planned_search, "_N_SFTS", len(run))
     whole = pf.search_cost(run, BAND, PLACE, method=method)
     assert whole["depth"] != sampled["depth"] == pytest.approx(whole["depth"], rel=0.03)
 
