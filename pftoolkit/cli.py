@@ -10,8 +10,7 @@ from typing import Any
 
 import pftoolkit as pf
 from pftoolkit.commands.options import number_or_range
-from pftoolkit.commands.search_command import run_search
-from pftoolkit.commands.targeted import run_targeted
+from pftoolkit.commands.search_command import run_search, run_targeted
 from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.paper.reproduction import reproduce
 

@@ -1,24 +1,30 @@
 """`pftoolkit search`: from SFT files to candidates, an estimate, a follow-up and limits."""
 
+import math
 from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import xarray as xr
 
 from pftoolkit.commands.options import method_of, sfts_and_vetoes, space_of
-from pftoolkit.commands.report import report, result_folder
+from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.source import Source, source_on
+from pftoolkit.methods.coherent.method import Coherent
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.followup.freedom import check_can_be_fitted, checked_fit
-from pftoolkit.searches.limits import limits_of
+from pftoolkit.searches.limits import limits_of, upper_limit
 from pftoolkit.searches.planning.cost import cost_of
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
+from pftoolkit.support.storage import atomic, carried, files, reports
+from pftoolkit.support.storage.reports import replacing_together
 
 # The default of `upper_limit`, for which the command has no option.
 _CONFIDENCE = 0.95
@@ -89,3 +95,92 @@ def report_estimate(
     used = ", ".join(f"{name} {fit[name].item():.9g}" for name in BASIC_PARAMETERS)
     print("refined track:" if refine else "given track:", used)
     report("estimate", fit, "method", folder)
+
+
+# `pftoolkit search --par`: from SFT files to a known source's 2F, amplitudes and limit.
+
+# The options that have a use with one known template.
+_USED = {"sfts", "par", "fit", "method", "coherence", "window", "out"}
+
+
+def run_targeted(options: Namespace) -> None:
+    """The estimate and the limit are at the file's template, whatever the follow-up fits."""
+    _refuse_options_of_a_search(options)
+    method = method_of(options, default=Coherent(math.inf))
+    source = read_par(options.par)
+
+    with result_folder(options.out) as folder:
+        sfts, veto = sfts_and_vetoes(options, ParameterSpace.of_source(source))
+        followed = follow_up(sfts, source, veto=veto, fit=options.fit)
+        report("follow_up", followed, "candidate", folder)
+        report_estimate(sfts, source, veto, refine=False, folder=folder)
+        limit = upper_limit(sfts, source, method=method, veto=veto)
+        report("upper_limits", limit.expand_dims("band"), "band", folder)
+
+
+def _refuse_options_of_a_search(options: Namespace) -> None:
+    given = {*options.given_values, *(name for name in ("orbit", "cost") if getattr(options, name))}
+    if unused := sorted(given - _USED):
+        flags = ", ".join("--" + name.replace("_", "-") for name in unused)
+        raise ValueError(
+            f"--par gives one template, so it cannot use {flags}; leave out one or the other"
+        )
+
+
+# Printing a result as a table, and writing it to a folder.
+
+# Whatever a run can report.
+_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")
+# The candidates that are printed when all of them are written to a file too.
+_SHOWN_CANDIDATES = 10
+# These are printed to the second, since four digits would say nothing.
+_GPS_TIMES = ("on_start", "on_end", "phase_break", "t_ascending", "run_reference_time")
+
+
+def result_folder(out: Path | None) -> AbstractContextManager[Path | None]:
+    """Where `report` writes, so that `out` never holds a mixture of two runs' files."""
+    if out is None:
+        return nullcontext()
+    return replacing_together(out, [file for name in _RESULTS for file in _file_names(name)])
+
+
+def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None:
+    """Print the variables along `dim`. With a `folder`, also write netCDF and CSV files there."""
+    columns = _columns(result, dim)
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    is_shortened = dim == "candidate" and folder is not None
+    shown = rows[:_SHOWN_CANDIDATES] if is_shortened else rows
+    rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
+    print(f"{name}:\n{reports.as_markdown(rounded)}" if rows else f"{name}: none\n")
+    if folder is not None:
+        netcdf_name, csv_name = _file_names(name)
+        files.save(result, folder / netcdf_name)
+        atomic.write_text(folder / csv_name, reports.as_csv(rows, list(columns)))
+
+
+def _file_names(name: str) -> tuple[str, str]:
+    """What `report` writes for the result `name`."""
+    return f"{name}.nc", f"{name}.csv"
+
+
+def _columns(result: xr.Dataset, dim: str) -> dict[str, list[object]]:
+    """The variables along `dim`. Each detector's SNR gets a column of its own."""
+    settings = [name for name in result.coords if name in carried.NAMES]
+    names = [*(name for name in result.coords if name not in settings), *result, *settings]
+    columns = {
+        str(name): result[name].values.tolist() for name in names if result[name].dims == (dim,)
+    }
+    if "detector_snr" in result:
+        for detector in result["detector"].values:
+            snr = result["detector_snr"].sel(detector=detector)
+            columns[f"snr_{detector}"] = snr.values.tolist()
+    return columns
+
+
+def _rounded(name: str, value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    if name in _GPS_TIMES:
+        return f"{value:.0f}"
+    is_frequency = name.startswith("frequency") and not name.endswith("_error")
+    return f"{value:.6f}" if is_frequency else f"{value:.4g}"
