@@ -19,8 +19,7 @@ from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.freedom import Fitted, check_can_be_fitted, usual_fit
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
-from pftoolkit.searches.followup.statistics.data import FollowUpData
-from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support.numerics import philox

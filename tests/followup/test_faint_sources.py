@@ -13,7 +13,7 @@ from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.followup.fitting.maximising import Loudest, climb
-from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 
 N_SOURCES = 16

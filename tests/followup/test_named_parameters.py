@@ -22,8 +22,7 @@ from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Thresh
 from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
-from pftoolkit.searches.followup.statistics.data import FollowUpData
-from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 
 ORBIT = pf.Orbit(4e5, 2.0, GPS - 777, 0.1, 1.0)

@@ -12,8 +12,11 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.followup.statistics.chirps import Chirp, loudest_chirp
-from pftoolkit.searches.followup.statistics.data import FollowUpData
-from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent, Orientation
+from pftoolkit.searches.followup.statistics.full_coherence import (
+    FollowUpData,
+    FullyCoherent,
+    Orientation,
+)
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
 
 SOURCE = pf.Source(30.0, 1.0, -0.5, 5e-24, -0.3, 0.3, -4e-10, GPS, phase=0.7)

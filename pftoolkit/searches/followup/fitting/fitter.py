@@ -14,8 +14,7 @@ from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Threshol
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
 from pftoolkit.searches.followup.outcome import Start
-from pftoolkit.searches.followup.statistics.data import FollowUpData
-from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
 from pftoolkit.searches.followup.statistics.steadiness import is_steady

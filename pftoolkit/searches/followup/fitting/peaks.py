@@ -12,7 +12,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.fitting.scatter import scatter_widely
-from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
 from pftoolkit.support.numerics.arrays import Array
 

@@ -7,7 +7,7 @@ import numpy as np
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.coherent import stokes
-from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.neighbourhood import (
     Neighbourhood,
     in_lanes,

@@ -12,7 +12,7 @@ from numpy import float32
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.followup.statistics.coordinates import LocalCoordinates
-from pftoolkit.searches.followup.statistics.data import FollowUpData
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.linearity import turns_per_unit
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula

@@ -10,8 +10,7 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.statistics.chirps import Chirp, loudest_chirp
-from pftoolkit.searches.followup.statistics.data import FollowUpData
-from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.steadiness import loudest_window
 from pftoolkit.support.numerics.arrays import Array
 
