@@ -17,12 +17,12 @@ import scipy
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.fitting.peaks import Peak
+from pftoolkit.searches.followup.statistics.coordinates import is_too_bent
 from pftoolkit.searches.followup.statistics.full_coherence import (
     FollowUpData,
     FullyCoherent,
     Orientation,
 )
-from pftoolkit.searches.followup.statistics.linearity import is_too_bent
 from pftoolkit.support.numerics.arrays import Array
 
 AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")

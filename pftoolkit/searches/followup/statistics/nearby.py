@@ -16,8 +16,8 @@ from pftoolkit.data.geometry.antenna import wave_components
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION
+from pftoolkit.searches.followup.statistics.coordinates import TOLERATED_CYCLES
 from pftoolkit.searches.followup.statistics.full_coherence import MEASURABLE, FollowUpData
-from pftoolkit.searches.followup.statistics.linearity import TOLERATED_CYCLES
 from pftoolkit.searches.followup.statistics.neighbourhood import (
     Neighbourhood,
     as_kernel_rows,

@@ -11,9 +11,8 @@ from numpy import float32
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
-from pftoolkit.searches.followup.statistics.coordinates import LocalCoordinates
+from pftoolkit.searches.followup.statistics.coordinates import LocalCoordinates, turns_per_unit
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
-from pftoolkit.searches.followup.statistics.linearity import turns_per_unit
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.lanes import Lanes, lanes_from, whole_lanes
