@@ -12,7 +12,7 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
-from pftoolkit.searches.followup.fitting.maximising import Loudest, climb
+from pftoolkit.searches.followup.fitting.stages import Loudest, climb
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
 
