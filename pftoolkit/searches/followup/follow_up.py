@@ -16,28 +16,32 @@ from pftoolkit.data.observation.observation import observation_settings
 from pftoolkit.data.sft.dataset import SFTs, warn_of_drift
 from pftoolkit.data.sft.source import Source
 from pftoolkit.searches.arguments import documents_shared_arguments
-from pftoolkit.searches.followup import records
 from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.searches.followup.fitting.fitter import Fitter
-from pftoolkit.searches.followup.flags import flags_along
-from pftoolkit.searches.followup.freedom import (
-    FitNames,
-    Fitted,
-    check_can_be_fitted,
-    checked_fit,
-    usual_fit,
-)
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.result import Followed, as_dataset
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.searches.followup.starts import (
+    FitNames,
+    Fitted,
+    Treatment,
     as_candidate,
     bins_around,
+    check_can_be_fitted,
+    checked_fit,
     each_candidate,
+    flags_along,
     known_sources,
+    ranges_of_search,
+    repeated_variables,
+    search_record,
+    search_settings,
     starting_templates,
+    usual_fit,
+    warn_of_loose_orbits,
+    warn_of_lost_phases,
+    warn_of_unknown_searches,
 )
-from pftoolkit.searches.followup.treatment import Treatment
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Number
 from pftoolkit.support.execution import tasks
@@ -172,11 +176,11 @@ def follow_up(
             "effort": effort,
         }
         for origin in origins:
-            own_settings = settings | records.search_settings(listed[origin])
+            own_settings = settings | search_settings(listed[origin])
             own_settings["reference_time"] = searched[origin].reference_time
-            if ranges := records.ranges_of_search(listed[origin]):
+            if ranges := ranges_of_search(listed[origin]):
                 own_settings["ranges"] = " ".join(ranges)
-            repeated = records.repeated_variables(listed[origin])
+            repeated = repeated_variables(listed[origin])
             if starts[origin].is_known:
                 repeated |= flags_along(searched[origin], spectra)
             labels[origin] = (repeated, detectors, jobs[origin].fitter.lengths, own_settings)
@@ -184,10 +188,10 @@ def follow_up(
     # 3. Follow them all up together, since a source in one group may have duplicates in another.
     times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES)
     outcomes = outcomes_of([jobs[i] for i in range(len(listed))], times, client, progress)
-    records.warn_of_lost_phases(starts, outcomes)
-    records.warn_of_loose_orbits(outcomes)
+    warn_of_lost_phases(starts, outcomes)
+    warn_of_loose_orbits(outcomes)
     if least_two_f is None:
-        records.warn_of_unknown_searches(listed, outcomes)
+        warn_of_unknown_searches(listed, outcomes)
 
     followed = [
         Followed(origin, outcome, *labels[origin]) for origin, outcome in enumerate(outcomes)
@@ -203,14 +207,14 @@ def _start(
     template, *mirrors = starting_templates(candidate)
     fits_position = asked_fit is None or "ra" in asked_fit
     templates = [template, *mirrors] if fits_position else [template]
-    search = records.search_record(candidate, n_candidates)
+    search = search_record(candidate, n_candidates)
     is_known = is_a_source or (asked_fit == () and np.isnan(search.snr))
     return Start(templates, search, is_known)
 
 
 def _fitted(candidate: xr.Dataset, start: Start, asked_fit: Fitted | None) -> Fitted:
     if asked_fit is None:
-        return usual_fit(records.ranges_of_search(candidate), start.templates[0])
+        return usual_fit(ranges_of_search(candidate), start.templates[0])
     check_can_be_fitted(asked_fit, start.templates[0])
     return asked_fit
 

@@ -9,7 +9,7 @@ import xarray as xr
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.searches.followup.fitting.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.searches.followup.outcome import Outcome
-from pftoolkit.searches.followup.treatment import BETWEEN_TEXTS
+from pftoolkit.searches.followup.starts import BETWEEN_TEXTS
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 

@@ -3,9 +3,11 @@
 Users build such Datasets too, so each value passes the check that it would as an argument.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,16 +16,32 @@ from pftoolkit.data.geometry.orbit import Orbit
 from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
     ORBIT_PARAMETERS,
+    PARAMETERS,
+    PROPER_MOTION,
+    SKY_PARAMETERS,
+    is_parameter,
     parameter_named,
     parameters_among,
 )
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise import excess_variance, lines, loud_sources
+from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, median_width
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.data.sft.dataset import SFTs, describe_bins
 from pftoolkit.data.sft.source import Source, template_of
+from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.whitened import MARGIN_BINS
+from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
+from pftoolkit.searches.followup.outcome import Outcome, Start
+from pftoolkit.searches.followup.verdicts import FADED
+from pftoolkit.searches.search import warn_of_lost_phase
 from pftoolkit.support import checks
+from pftoolkit.support.checks.types import Number
 from pftoolkit.support.storage import carried, labels
+from pftoolkit.support.storage.carried import UNKNOWN
 
 # SFT bins that are kept on each side of the tracks: the basebands' own margin, and as much again
 # for the tracks to move.
@@ -154,3 +172,264 @@ def bins_around(templates: Sequence[Template], sfts: SFTs) -> range:
             f"cross {describe_bins(crossed, sfts.t_sft)}; load that band"
         )
     return range(crossed.start - _SPARE_BINS, crossed.stop + _SPARE_BINS)
+
+
+# Which parameters a follow-up refines: those of `fit=`, or else the usual ones.
+
+# What users may give as `fit=`: one parameter's name, or several.
+FitNames = str | Sequence[str]
+# The names of the parameters to refine, in the order in which results list them.
+Fitted = tuple[str, ...]
+
+
+def checked_fit(fit: FitNames | None) -> Fitted | None:
+    """None stays None, which asks for the default."""
+    if fit is None:
+        return None
+    names = list(fit) if isinstance(fit, Iterable) and not isinstance(fit, str) else [fit]
+    for name in names:
+        if not (isinstance(name, str) and is_parameter(name)) or name in PROPER_MOTION:
+            choices = ", ".join(each for each in PARAMETERS if each not in PROPER_MOTION)
+            raise ValueError(
+                f"fit cannot hold {name!r}; it takes a list of names among {choices}, spindown_3 "
+                "and higher, or () for none. The amplitudes are always fitted"
+            )
+    if len(set(names) & set(SKY_PARAMETERS)) == 1:
+        raise ValueError("ra and dec can only be fitted together; give both in fit, or neither")
+    return tuple(parameters_among(names))
+
+
+def describe_fit(fitted: Fitted) -> str:
+    """As results record it."""
+    return " ".join(fitted) or "none"
+
+
+def usual_fit(ranges: Iterable[str], template: Template) -> Fitted:
+    """For a candidate: the basic parameters, and the other `ranges` that its search had."""
+    names = parameters_among([*BASIC_PARAMETERS, *ranges])
+    return tuple(name for name in names if not _why_without_effect(name, names, template))
+
+
+def check_can_be_fitted(fitted: Fitted, template: Template) -> None:
+    for name in fitted:
+        if reason := _why_without_effect(name, fitted, template):
+            raise ValueError(
+                f"{name} cannot be fitted, since the template at {template.frequency.min():.6f} Hz "
+                f"{reason}; leave it out of fit"
+            )
+
+
+def _why_without_effect(name: str, fitted: Sequence[str], template: Template) -> str | None:
+    """None if the parameter does change the phase, of one template or of each of many."""
+    if name in ORBIT_PARAMETERS and not template.value("asini").all():
+        return "has no orbit"
+    is_circular = not template.value("eccentricity").all() and "eccentricity" not in fitted
+    if name == "periapsis" and is_circular:
+        return "has a circular orbit"
+    return None
+
+
+# How the data are prepared for a candidate: as the user says, or else as its own search did.
+#
+# Joined lists hold candidates of several searches, so each candidate may have its own treatment.
+
+# In the attribute of a follow-up whose candidates differ in a setting's text, this separates them.
+BETWEEN_TEXTS = " or "
+
+
+class Treatment(NamedTuple):
+    """Candidates that have the same one share their noise estimate and their stages.
+
+    Attributes:
+        veto: the vetoed bands, as results record them.
+        coherence: the length of the first stage's stretches, in seconds.
+        fitted: the parameters to refine.
+    """
+
+    veto: str
+    median_bins: int
+    coherence: float
+    fitted: Fitted
+
+    @classmethod
+    def of(
+        cls,
+        candidate: xr.Dataset,
+        sfts: SFTs,
+        veto: Veto | None,
+        median_bins: int | None,
+        length: Number | None,
+        fitted: Fitted,
+    ) -> "Treatment":
+        """For one candidate. An argument that is None is taken from its search."""
+        if median_bins is None:
+            median_bins = _median_bins_of_search(candidate, len(sfts.bins))
+        return cls(
+            veto=_veto_of_search(candidate) if veto is None else str(veto),
+            median_bins=median_width(median_bins, len(sfts.bins)),
+            coherence=_first_length(candidate, length, sfts.t_sft),
+            fitted=fitted,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What a result records of it."""
+        return {
+            "veto": self.veto,
+            "median_bins": self.median_bins,
+            "coherence": self.coherence,
+            "fit": describe_fit(self.fitted),
+        }
+
+
+def recorded(candidate: xr.Dataset, name: str) -> Any:
+    """A setting of the candidate's search, or None if it has no such setting."""
+    setting = carried.setting(candidate, name)
+    if setting is None:
+        return None
+    # A join pads with NaN, which alone differs from itself.
+    values = {x for x in setting.values.ravel().tolist() if x == x} - {None, "", carried.UNKNOWN}
+    if len(values) > 1:
+        raise ValueError(f"a candidate has several values of run_{name}; select one")
+    return values.pop() if values else None
+
+
+def _veto_of_search(candidate: xr.Dataset) -> str:
+    is_from_a_search = candidate.attrs.get("kind") in ("candidates", "follow_up")
+    veto = recorded(candidate, "veto") or str(Veto())
+    if (is_from_a_search and carried.setting(candidate, "veto") is None) or BETWEEN_TEXTS in veto:
+        raise ValueError(
+            "the candidates have lost the coordinate run_veto, so their search's vetoes are "
+            "unknown; keep it, or pass veto=, which is () for none"
+        )
+    return veto
+
+
+def _median_bins_of_search(candidate: xr.Dataset, n_bins: int) -> int | None:
+    """None, for the default, if the candidate has none or the SFTs are too narrow for it."""
+    width = recorded(candidate, "median_bins")
+    if width is None or width <= n_bins:
+        return width
+    if width != DEFAULT_MEDIAN_BINS:
+        checks.warn(
+            f"the search had median_bins={width}, but these SFTs have only {n_bins} bins, so "
+            "the follow-up uses a narrower median; load a wider band, or pass median_bins="
+        )
+    return None
+
+
+def _first_length(candidate: xr.Dataset, length: Number | None, t_sft: float) -> float:
+    if length is None:
+        return max(float(recorded(candidate, "coherence") or 0), t_sft)
+    seconds = checks.coherence("length", length)
+    if seconds < t_sft:
+        raise ValueError(f"length must be at least an SFT's {t_sft:g} s, got {seconds:g} s")
+    return seconds
+
+
+# What a candidate says of its search, which its false alarm and its flags rest on.
+
+# The candidates' variables that the result repeats, and the value of one that a candidate lacks.
+_REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}
+# The follow-up of a large search reaches about this 2F in noise.
+_TWO_F_OF_A_LARGE_SEARCH = 80
+
+
+def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
+    """A candidate that names no search is taken to be one of `n_candidates` known templates."""
+    settings = search_settings(candidate)
+    counts = {name: n_candidates if count == UNKNOWN else count for name, count in settings.items()}
+    found = repeated_variables(candidate)
+    return SearchRecord(
+        n_templates=counts["n_templates"],
+        keep=counts["keep"],
+        snr=found["snr"],
+        band_false_alarm=found["band_false_alarm"],
+        on_line=bool(found["on_line"]),
+    )
+
+
+def search_settings(candidate: xr.Dataset) -> dict[str, int]:
+    """The search's `n_templates` and `keep`, or `UNKNOWN`."""
+    settings = {}
+    for name in ("n_templates", "keep"):
+        count = recorded(candidate, name)
+        if count is not None:
+            count = math.ceil(checks.scalar(f"the candidates' {name}", count, checks.positive))
+        settings[name] = count or UNKNOWN
+    return settings
+
+
+def ranges_of_search(candidate: xr.Dataset) -> list[str]:
+    """The parameters beyond the basic ones over which the search had a `Range`."""
+    return str(recorded(candidate, "ranges") or "").split()
+
+
+def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
+    """The search's own numbers and flags. A join with a list that lacks one leaves NaN there."""
+    values = dict(_REPEATED)
+    for name, default in _REPEATED.items():
+        if name in candidate.variables and candidate[name].ndim == 0:
+            value = candidate[name].item()
+            if value is not None and not np.isnan(value):
+                values[name] = type(default)(value)
+    return values
+
+
+def warn_of_lost_phases(starts: Sequence[Start], outcomes: Iterable[Outcome]) -> None:
+    """A known source has no search whose significance would make it "unsteady" instead."""
+    for start, outcome in zip(starts, outcomes, strict=True):
+        if start.is_known and outcome.verdict == FADED and start.has_faded_in(outcome.growth):
+            first_snr = outcome.growth.stage_snr[0]
+            frequency = float(start.templates[0].frequency)
+            warn_of_lost_phase(frequency, first_snr, "its 2F and h0 say nothing of a source there")
+
+
+def warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
+    for outcome in outcomes:
+        errors = {name.removesuffix("_error"): value for name, value in outcome.estimates.items()}
+        if loose := [name for name in parameters_among(errors) if np.isinf(errors[name])]:
+            checks.warn(
+                f"these data do not fix the orbit of the source with a 2F of {outcome.two_f:.0f}, "
+                f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
+                "fit=, or use a longer run"
+            )
+
+
+def warn_of_unknown_searches(candidates: Sequence[xr.Dataset], outcomes: Iterable[Outcome]) -> None:
+    """Only a faint survivor's verdict depends on the size of its search."""
+    for candidate, outcome in zip(candidates, outcomes, strict=True):
+        is_faint = outcome.is_of_interest and outcome.two_f < _TWO_F_OF_A_LARGE_SEARCH
+        if is_faint and recorded(candidate, "n_templates") is None:
+            checks.warn(
+                f"a candidate passed with a 2F of only {outcome.two_f:.0f}, and its false_alarm "
+                "counts no search before the follow-up; if a search found it, give the number of "
+                "templates as the candidates' attrs['n_templates'], or pass least_two_f="
+            )
+            return
+
+
+# `on_line` and `non_gaussian` for a known template, which has no search to take them from.
+
+# A source's own power is left out of the scatter within this many bins of its track.
+_OWN_BINS = 1
+
+
+def flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
+    """Both judge the power along the track, with the weights of circular PowerFlux."""
+    geometry = midpoint_geometry(spectra.observation)
+    track = template.track(geometry) * spectra.sfts.t_sft
+    columns = spectra.nearest_columns(track)
+    a, b = geometry.antenna(template.ra, template.dec)
+    response = Patterns(a, b, relative_noise(spectra.observation)).intensity_response
+    weights = response / np.linalg.norm(response)
+
+    # Find whether the bins that it crosses scatter too much. A loud source makes them do so.
+    beside_track = spectra.excess.copy()
+    for step in range(-_OWN_BINS, _OWN_BINS + 1):
+        beside_track[spectra.sfts.cells_beside(track, step)] = 0
+    by_bin = excess_variance.non_gaussianity(spectra, beside_track)
+    along_track = np.sum(weights**2 * by_bin[spectra.detector_index, columns])
+    return {
+        "on_line": lines.is_on_line(spectra, track, weights),
+        "non_gaussian": bool(along_track > 1) and not loud_sources.is_loud(spectra, track),
+    }
