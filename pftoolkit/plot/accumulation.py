@@ -45,7 +45,7 @@ def cumulative_two_f(result: xr.Dataset, ax: Panels = None) -> Figure:
     chosen = _chosen(result)
     figure, panels = style.panels(ax, chosen.size, size=(4.6, 3.4))
     for panel, number in zip(panels, chosen, strict=True):
-        _draw(panel, result.isel(candidate=number))
+        _draw_accumulation(panel, result.isel(candidate=number))
     return figure
 
 
@@ -63,7 +63,7 @@ def _chosen(result: xr.Dataset) -> np.ndarray:
     return chosen if chosen.size else np.array([highest.argmax()])
 
 
-def _draw(panel: Any, candidate: xr.Dataset) -> None:
+def _draw_accumulation(panel: Any, candidate: xr.Dataset) -> None:
     # A join of follow-ups of different runs leaves each with NaN at the others' times.
     curves = candidate[["cumulative_two_f", "expected_two_f"]].dropna("time")
     times = curves["time"].values

@@ -58,7 +58,7 @@ def follow_up(result: xr.Dataset, ax: Panels = None) -> Figure:
             else {"linewidth": 0.7}
         )
         label = f"{verdict.capitalize()} ({own.sum()})"
-        _draw(
+        _draw_stages(
             panel,
             hours,
             snr[own],
@@ -68,14 +68,16 @@ def follow_up(result: xr.Dataset, ax: Panels = None) -> Figure:
         )
         if verdict == SURVIVED:
             label = "Expected from the first stage"
-            _draw(panel, hours, expected[own], label, color="black", linestyle=":", linewidth=1)
+            _draw_stages(
+                panel, hours, expected[own], label, color="black", linestyle=":", linewidth=1
+            )
     panel.set(xscale="log", xlabel="Coherent stretch (hours)", ylabel="SNR")
     panel.set_yscale("log" if np.any(snr > 0) else "linear")
     style.legend(panel)
     return figure
 
 
-def _draw(panel: Any, hours: Array, snrs: Array, label: str, **look: Any) -> None:
+def _draw_stages(panel: Any, hours: Array, snrs: Array, label: str, **look: Any) -> None:
     """A line for each candidate, which passes over the stages that only other candidates had."""
     for number, snr in enumerate(snrs):
         is_reached = ~np.isnan(snr)

@@ -13,7 +13,7 @@ from pftoolkit.searches.banks.metric import Deviation
 from pftoolkit.support.numerics.arrays import Array
 
 # The measurements over which a source's track is compared with its template's.
-_N_TIMES = 64
+_N_TIMES_TO_PLACE = 64
 
 
 class Sources(NamedTuple):
@@ -77,7 +77,7 @@ def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
 
     # 3. Let the frequency make up for the errors in the position and in each grid.
     sampling = bank.sampling
-    times = sampling.times[sampling.spread(_N_TIMES)]
+    times = sampling.times[sampling.spread(_N_TIMES_TO_PLACE)]
     template = bank.templates(rows, 0).moved(frequency=source.frequency)
     hertz_off = Deviation.between(source, template, sampling, times).shift / sampling.resolution
     hertz_off += np.einsum("pi,i->p", doppler_gradient, layout.trade.velocity)[:, None]

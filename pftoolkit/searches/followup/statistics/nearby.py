@@ -133,12 +133,12 @@ def _fill_changes(
         coordinates = some_points(points, first, unrolled)
         sums = zeros(_N_SUMS)
         for sample in range(samples.shape[0]):
-            sums = _plus_sample(sums, samples, basis, sample, coordinates)
+            sums = _plus_change(sums, samples, basis, sample, coordinates)
         _write(sums, changes, first)
 
 
 @formula
-def _plus_sample(
+def _plus_change(
     sums: Sequence[Lanes], samples: Array, basis: Array, sample: int, coordinates: Sequence[Lanes]
 ) -> list[Lanes]:
     """A row of `samples` holds the two parts of z, and then the components of D."""
