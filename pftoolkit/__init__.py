@@ -12,7 +12,7 @@ from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import SkyPatch
 from pftoolkit.data.geometry.tracks import doppler
 from pftoolkit.data.noise.lines import find_lines
-from pftoolkit.data.noise.psd import noise_psd, observation_from_sfts
+from pftoolkit.data.noise.spectra import noise_psd, observation_from_sfts
 from pftoolkit.data.observation.detectors import Detector
 from pftoolkit.data.observation.linelists import read_line_list
 from pftoolkit.data.observation.noise_curves import read_noise_curve

@@ -4,22 +4,27 @@ docs/messy-data.md gives the steps of the estimate. `normalising.py` takes the f
 applies the zero point and standardises the power, and `loud_sources.py` takes the last.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pftoolkit.data.noise import floor
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, Calibration, calibration, median_width
 from pftoolkit.data.noise.normalising import RunningMedians
-from pftoolkit.data.noise.vetoes import Veto
+from pftoolkit.data.noise.vetoes import Veto, Vetoes
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.numerics.lanes import LANES, lanes_from
 from pftoolkit.support.numerics.lazy import lazy
+from pftoolkit.support.storage import labels
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Spectra:
         around: range | None = None,
         veto: Veto | None = None,
         progress: bool | None = None,
-    ) -> "Spectra":
+    ) -> Spectra:
         """Estimate the noise of the bins `around`, or of all, and drop SFTs that would mislead."""
         veto = veto or Veto()
         width = median_width(median_bins, len(sfts.bins))
@@ -63,7 +68,7 @@ class Spectra:
         return cls.from_medians(medians, medians.usable_sfts(drop_quiet=True), veto)
 
     @classmethod
-    def from_medians(cls, medians: RunningMedians, is_usable: Array, veto: Veto) -> "Spectra":
+    def from_medians(cls, medians: RunningMedians, is_usable: Array, veto: Veto) -> Spectra:
         """Apply the zero points to `medians`, in place, and keep the SFTs that are marked."""
         # A bin that was left out of its own median has a slightly higher mean ratio to it.
         moments = medians.calibration
@@ -90,7 +95,7 @@ class Spectra:
         )
 
     @classmethod
-    def of_known_noise(cls, sfts: SFTs, psd: Array, veto: Veto) -> "Spectra":
+    def of_known_noise(cls, sfts: SFTs, psd: Array, veto: Veto) -> Spectra:
         """For sorted SFTs of white noise with this `psd` by SFT. Their values are not read."""
         detectors, detector_index = np.unique(sfts.detector, return_inverse=True)
         vetoed = np.array([veto.bins(detector, sfts) for detector in detectors])
@@ -142,7 +147,7 @@ class Spectra:
         scale = np.sqrt(2 / self.sfts.t_sft / self.unit_power(rows))
         return np.ascontiguousarray(self.sfts.strain[rows] * scale, dtype=np.complex64)
 
-    def cropped(self, bins: range) -> "Spectra":
+    def cropped(self, bins: range) -> Spectra:
         """Those of `bins` that are present, with the noise estimate that the whole band gave."""
         columns = self.columns(bins)
         cropped = replace(
@@ -157,22 +162,22 @@ class Spectra:
         )
         return self._sharing_observation_with(cropped)
 
-    def with_signal(self, signal: Array) -> "Spectra":
+    def with_signal(self, signal: Array) -> Spectra:
         """The same with `signal` added to the strain. The noise estimate stays as it was."""
         return self._changed(sfts=replace(self.sfts, strain=self.sfts.strain + signal))
 
-    def with_noise_scaled(self, factor: Array) -> "Spectra":
+    def with_noise_scaled(self, factor: Array) -> Spectra:
         """The same with the PSD multiplied along (SFT, bin). The SFTs keep their weights."""
         return self._changed(relative_psd=(self.relative_psd * factor).astype(np.float32))
 
-    def _changed(self, **changes: Any) -> "Spectra":
+    def _changed(self, **changes: Any) -> Spectra:
         """With other strain or another PSD, and the excess that follows from them."""
         changed = replace(self, **changes)
         ratio = changed.sfts.power() * (self.calibration.mean / changed.unit_power())
         excess = self.calibration.standardised(ratio) * ~self.vetoed[self.detector_index]
         return self._sharing_observation_with(replace(changed, excess=excess.astype(np.float32)))
 
-    def _sharing_observation_with(self, other: "Spectra") -> "Spectra":
+    def _sharing_observation_with(self, other: Spectra) -> Spectra:
         """A campaign makes many copies, which need not each build the `observation` again."""
         vars(other)["observation"] = self.observation
         return other
@@ -232,3 +237,64 @@ def _apply_to_bins(
     bins = lanes_from(k, by_bin.shape[0])
     relative_psd[bins] *= by_sft * by_bin[bins]
     ratio[bins] = ratio[bins] * (1 / by_sft) * gain[bins] - offset[bins]
+
+
+# The noise estimate as users see it: a PSD for each SFT and bin, or an `Observation`.
+
+
+def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
+    """Estimate the noise in each bin of each SFT, from a running median of the power.
+
+    The median is corrected for its bias. Vetoed bins, and lines that persist over the SFTs, are
+    left out of it.
+
+    Args:
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the width in bins of the running median that estimates the noise. It must be
+            odd. By default it is 101, or all of a narrower band.
+        veto: bands at the detector to leave out of the median, in any form that `search` takes. By
+            default there are none.
+
+    Returns:
+        A Dataset whose `psd` is the one-sided power spectral density in 1/Hz, along (sft,
+        frequency).
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(float(pf.noise_psd(sfts)["psd"].mean()), 1)
+        4.0
+    """
+    data = SFTs.from_dataset(sfts)
+    vetoes = Veto.checked(veto, data)
+    width = median_width(median_bins, len(data.bins))
+    medians = RunningMedians(data.in_order(), width, vetoes, progress=None)
+    usable = medians.usable_sfts(drop_quiet=False)
+    if (medians.vetoed & ~medians.left_out).any():
+        checks.warn(
+            "the band is wholly vetoed in a detector, so its vetoed bins give its noise; "
+            "load a wider band, or veto less"
+        )
+
+    psd = medians.relative_psd[usable] * medians.level[usable, None]
+    variables = {"psd": (("sft", "frequency"), psd)}
+    settings = {"t_sft": data.t_sft, "median_bins": medians.width, "veto": str(vetoes)}
+    return labels.labelled("noise", variables, medians.sfts.rows(usable).coords(), settings)
+
+
+def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> Observation:
+    """Return the `Observation` of the SFTs that a search would use, with their measured noise.
+
+    Args:
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
+        median_bins: the width in bins of the running median that estimates the noise. It must be
+            odd. By default it is 101, or all of a narrower band.
+
+    Returns:
+        An `Observation`, whose `asd` holds each SFT's noise level over the band.
+
+    Example:
+        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> round(pf.observation_from_sfts(sfts).psd, 1)
+        4.0
+    """
+    return Spectra.measure(SFTs.from_dataset(sfts), median_bins).observation
