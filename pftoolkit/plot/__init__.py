@@ -1,9 +1,8 @@
 """Figures. Each function takes a result and an optional `ax`, and returns the figure."""
 
-from pftoolkit.plot.accumulation import cumulative_two_f
 from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
 from pftoolkit.plot.estimates import amplitudes, psi
-from pftoolkit.plot.growth import follow_up
+from pftoolkit.plot.growth import cumulative_two_f, follow_up
 from pftoolkit.plot.search_results import sky_map, snr, upper_limits
 from pftoolkit.plot.sfts import spectrogram
 from pftoolkit.plot.sliders import explorer
