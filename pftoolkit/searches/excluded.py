@@ -18,7 +18,12 @@ import scipy
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.sources import Sources, n_uniforms, nearest_templates, spread_sources
+from pftoolkit.searches.banks.neighbours import (
+    Sources,
+    n_uniforms,
+    nearest_templates,
+    spread_sources,
+)
 from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
 from pftoolkit.support.numerics.arrays import Array, golden_sequence

@@ -10,8 +10,13 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.signals import Synthesizer
 from pftoolkit.methods.population import draw_orientation
-from pftoolkit.searches.banks.neighbours import Neighbours, neighbours
-from pftoolkit.searches.banks.sources import Sources, n_uniforms, spread_sources
+from pftoolkit.searches.banks.neighbours import (
+    Neighbours,
+    Sources,
+    n_uniforms,
+    neighbours,
+    spread_sources,
+)
 from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.protocol import Batch
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Threshold

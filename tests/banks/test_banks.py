@@ -14,8 +14,8 @@ from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.neighbours import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
-from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.power.power_kinds import NearestBinPower
 

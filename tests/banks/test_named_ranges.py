@@ -13,8 +13,12 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.neighbours import neighbours
-from pftoolkit.searches.banks.sources import n_uniforms, nearest_templates, spread_sources
+from pftoolkit.searches.banks.neighbours import (
+    n_uniforms,
+    nearest_templates,
+    neighbours,
+    spread_sources,
+)
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.engine import kind_read_by
 

@@ -16,8 +16,7 @@ import scipy
 
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.neighbours import neighbours
-from pftoolkit.searches.banks.sources import Sources
+from pftoolkit.searches.banks.neighbours import Sources, neighbours
 from pftoolkit.searches.engine.protocol import TemplateSNRs
 from pftoolkit.searches.excluded import (
     Region,
