@@ -14,7 +14,7 @@ from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.followup.fitting.stages import Loudest, climb
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
-from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.nearby import LocalCoherentStatistic
 
 N_SOURCES = 16
 LENGTH = 8 * 3600

@@ -23,7 +23,7 @@ from pftoolkit.searches.followup.fitting.fitter import Fitter
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
-from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.nearby import LocalCoherentStatistic
 
 ORBIT = pf.Orbit(4e5, 2.0, GPS - 777, 0.1, 1.0)
 SOURCE = pf.Source(100.0, 1.0, -0.5, 1e-24, -0.3, 0.3, -4e-10, GPS, 0.0, 1e-16, ORBIT)

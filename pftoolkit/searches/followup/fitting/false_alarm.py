@@ -22,7 +22,7 @@ import numpy as np
 import scipy
 
 from pftoolkit.searches.followup.statistics.full_coherence import TWO_F_IN_NOISE
-from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.nearby import LocalCoherentStatistic
 from pftoolkit.support.numerics.arrays import Array
 
 DEFAULT_FALSE_ALARM = 0.01

@@ -15,8 +15,7 @@ from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
 from pftoolkit.searches.followup.outcome import Start
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
-from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
-from pftoolkit.searches.followup.statistics.nearby import FStatistic
+from pftoolkit.searches.followup.statistics.nearby import FStatistic, LocalCoherentStatistic
 from pftoolkit.searches.followup.statistics.steadiness import is_steady
 from pftoolkit.searches.followup.statistics.tones import is_plainly_a_line
 from pftoolkit.support.numerics.arrays import Array

@@ -15,7 +15,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
-from pftoolkit.searches.followup.statistics.local_statistic import LocalCoherentStatistic
+from pftoolkit.searches.followup.statistics.nearby import LocalCoherentStatistic
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lanes import LANES
 
