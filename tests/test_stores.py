@@ -87,7 +87,8 @@ def test_resuming_after_death_in_the_middle_of_a_write(job, tmp_path, monkeypatc
 def test_resuming_after_a_signal(job, tmp_path, kill):
     name, run, expected = job
     slow = (  # so that the signal cannot arrive too late
-        "import signal, time; from pftoolkit.support.storage.stores import Store; mark = Store.mark_done;"
+        "import signal, time; from pftoolkit.support.storage.stores import Store;"
+        "mark = Store.mark_done;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
         "Store.mark_done = lambda *a: (mark(*a), time.sleep(0.5))"
     )

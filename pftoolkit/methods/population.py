@@ -121,9 +121,6 @@ class Population:
         }
 
 
-# An average for kernels.
-
-
 @inlined
 def log_mean_exp(logs: Array, shares: Array) -> float:
     """ln sum(shares * exp(logs)) over two 2-d arrays, without overflow."""

@@ -93,8 +93,9 @@ def _without_sources(spectra: Spectra, tracks: Sequence[Array]) -> SFTs:
 # Taking out of each SFT whatever lies on a track, together with its leakage into other bins.
 #
 # Within one SFT a source is nearly a tone, but its amplitude and frequency change a little, and the
-# track may be off by half a bin. A few tones around the track can follow all of that. They are fitted
-# to each SFT by itself, so the source need not be steady, and the noise on the track goes with it.
+# track may be off by half a bin. A few tones around the track can follow all of that. They are
+# fitted to each SFT by itself, so the source need not be steady, and the noise on the track goes
+# with it.
 
 # The distance between the tones, in bins.
 _TONE_SPACING = 0.35

@@ -111,8 +111,8 @@ def _write_median(window: Array, by_bin: Array, oldest: int, group: int) -> None
 
 # How power over its running median is distributed in Gaussian noise.
 #
-# The median of a finite window scatters, so that ratio is not quite exponential. Its moments set the
-# zero point and the scale of every SNR.
+# The median of a finite window scatters, so that ratio is not quite exponential. Its moments set
+# the zero point and the scale of every SNR.
 
 # Points in the Gaussian quadrature over the distribution of the median.
 _QUADRATURE_POINTS = 64

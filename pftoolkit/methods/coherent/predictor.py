@@ -167,8 +167,8 @@ def _quadratic_form(matrices: Array, amplitudes: Array) -> Array:
 #
 #     false alarm = 1 - (1 - p)^(n * mean of 1 / N),
 #
-# where N offsets pass the threshold together. To find N, each X is mapped to the normal variable that
-# has the same tail, and those are taken to be jointly normal.
+# where N offsets pass the threshold together. To find N, each X is mapped to the normal variable
+# that has the same tail, and those are taken to be jointly normal.
 
 # The offsets that are counted around one, the most correlated first. They hold its own peak, and
 # the sidelobes that the Earth's rotation and any gaps give it.

@@ -10,7 +10,7 @@ from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
-# The metric that gives the sky's cells their size and shape. `sky_grid.py` lays them out.
+# The metric that gives the sky's cells their size and shape.
 #
 # Doppler shifts and arrival times are linear in the unit vector n, so one 3 x 3 matrix G gives the
 # squared distance dn G dn between any two positions. A cell is a ball of radius one.

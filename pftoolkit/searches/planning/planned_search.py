@@ -133,8 +133,8 @@ def _empty_sfts(observation: Observation, bins: range) -> SFTs:
 
 # A sample of a long run's SFTs, whose responses are scaled up to those of the whole.
 #
-# Let w be a measurement's weight: the sum of 1 / PSD over the SFTs in it, be it one SFT or a stretch.
-# A source of strain h0 then adds to the SNR
+# Let w be a measurement's weight: the sum of 1 / PSD over the SFTs in it, be it one SFT or a
+# stretch. A source of strain h0 then adds to the SNR
 #
 #     a mean in proportion to h0^2 sqrt(sum w^2),        a variance to h0^2 sum w^3 / sum w^2.
 

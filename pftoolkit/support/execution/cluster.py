@@ -91,8 +91,8 @@ def on_cluster(
 
 # Refusing Dask workers whose pftoolkit is not this one, since they would give other numbers.
 #
-# The functions that go to workers are defined inside others. Dask then sends their code and not their
-# names, which another release would lack or read differently.
+# The functions that go to workers are defined inside others. Dask then sends their code and not
+# their names, which another release would lack or read differently.
 
 
 def same_code_check() -> Callable[..., None]:

@@ -130,8 +130,8 @@ def _for_numba(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
 
 # Stand-ins for numbers and arrays, which turn NumPy's operations into processor instructions.
 #
-# `formulas.py` calls a formula once with these, while a kernel is being compiled. Nothing is computed
-# then. Each operation only appends its instruction, in LLVM's language, to the kernel.
+# `formulas.py` calls a formula once with these, while a kernel is being compiled. Nothing is
+# computed then. Each operation only appends its instruction, in LLVM's language, to the kernel.
 
 # The float32 values in the widest vector register. Narrower processors use several registers.
 LANES = 16

@@ -105,8 +105,8 @@ def shared(function: Function) -> Function:
 
 # Machine code on disk, which never outlives its sources and never stops a run.
 #
-# Numba's own cache looks only at a kernel's own file. It also writes its index before the code, so a
-# failed write leaves a new index that points at old code.
+# Numba's own cache looks only at a kernel's own file. It also writes its index before the code, so
+# a failed write leaves a new index that points at old code.
 
 
 class _StampedFiles(caching.IndexDataCacheFile):
@@ -147,8 +147,8 @@ class PackageCache(caching.FunctionCache):
 # How many numbers a kernel can keep in this processor's vector registers.
 #
 # With AVX-512 the registers hold 512 float32 values, and with AVX2 or on Arm they hold 128. A loop
-# that carries more than fit has to move them to memory and back in every turn. The sizes chosen here
-# change how much a loop does at once, and never the order of a sum.
+# that carries more than fit has to move them to memory and back in every turn. The sizes chosen
+# here change how much a loop does at once, and never the order of a sum.
 
 
 def _has_wide_registers() -> bool:

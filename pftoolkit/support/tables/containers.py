@@ -14,8 +14,6 @@ from pftoolkit.support.tables.cells import OTHER, Vocabulary
 from pftoolkit.support.tables.table import Column, Table
 from pftoolkit.support.tables.textfile import table_in_file
 
-# Whatever a user passes as a table, as a `Table`.
-
 
 def read_table(name: str, value: Any, vocabulary: Vocabulary) -> Table | None:
     """The table in a file or in another library's object, or None if `value` is neither."""

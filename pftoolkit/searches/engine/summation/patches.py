@@ -168,7 +168,7 @@ def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
 
 # The average task of a sum in two levels, from the sizes of a bank alone.
 #
-# It follows `patches.py` and `two_level.py`, and must change when they do.
+# It follows the division above and `two_level.py`, and must change when they do.
 
 # A table has spare bins at its top, and is rounded up.
 _SPARE_BINS = 1.5 * BIN_MULTIPLE

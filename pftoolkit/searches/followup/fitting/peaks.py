@@ -179,10 +179,10 @@ def filled(peak: Peak, lowest: float, rng: np.random.Generator) -> Peak:
 
 # Where to look for the other peaks of 2F around a template.
 #
-# They lie within a few radians of its phase, or in one of two places that the metric calls far away.
-# A position's phase is almost that of its reflection in some plane: the equator in a short run, and
-# the ecliptic in a long one. And the antenna patterns turn daily, so another polarization can make up
-# for a frequency that is off by a few cycles per day.
+# They lie within a few radians of its phase, or in one of two places that the metric calls far
+# away. A position's phase is almost that of its reflection in some plane: the equator in a short
+# run, and the ecliptic in a long one. And the antenna patterns turn daily, so another polarization
+# can make up for a frequency that is off by a few cycles per day.
 
 _SIDEREAL_DAY = 86164.09  # seconds
 # The templates that are scattered at an effort of one. No peak is then missed by much.

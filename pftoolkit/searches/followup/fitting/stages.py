@@ -111,9 +111,9 @@ def grow(
 
 # Finding the peak of one stage's SNR, by scattering templates around the loudest.
 #
-# In an early stage a faint source is often outdone by a peak of the noise beside it, and only longer
-# stretches tell the two apart. So templates must not all gather on the highest peak. The space is cut
-# into cells, and only the loudest template of each cell is carried on.
+# In an early stage a faint source is often outdone by a peak of the noise beside it, and only
+# longer stretches tell the two apart. So templates must not all gather on the highest peak. The
+# space is cut into cells, and only the loudest template of each cell is carried on.
 
 
 class _Round(NamedTuple):

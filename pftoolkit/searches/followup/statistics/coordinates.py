@@ -198,10 +198,10 @@ def _imitated(phases: Array, scalars: Sequence[_Scalar]) -> tuple[Array, Array]:
 
 # How far an orbit's elements can move while the phase stays linear in them.
 #
-# An orbit swings the phase by A = f asini cycles. A change of its elements that turns or stretches it
-# by the fraction u changes the phase by A u, and leaves about A u^2 / 2 out of a linear model. A run
-# that sees only a short arc cannot tell the elements apart, and without a limit a fit would drift
-# along them to where that model is wrong.
+# An orbit swings the phase by A = f asini cycles. A change of its elements that turns or stretches
+# it by the fraction u changes the phase by A u, and leaves about A u^2 / 2 out of a linear model. A
+# run that sees only a short arc cannot tell the elements apart, and without a limit a fit would
+# drift along them to where that model is wrong.
 
 # The cycles that the linear model may leave out within a stretch.
 TOLERATED_CYCLES = 0.02

@@ -20,8 +20,8 @@ from pftoolkit.support.numerics.lazy import lazy
 
 # The SFTs as a follow-up reads them.
 #
-# A search needs its SNRs to a few percent. A fit to a loud source needs far more, so this adds to the
-# search's whitened SFTs what each of them does to a signal, and the means to take a source out.
+# A search needs its SNRs to a few percent. A fit to a loud source needs far more, so this adds to
+# the search's whitened SFTs what each of them does to a signal, and the means to take a source out.
 
 # The times in an SFT at which its window is sampled, to find how long it effectively lasts.
 _N_WINDOW_SAMPLES = 64
