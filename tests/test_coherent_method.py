@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from coherent_case import FOUR_HOURS, HOUR, RUN
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers.coherent_case import FOUR_HOURS, HOUR, RUN
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import TrialSetup, padded
 from pftoolkit.methods.coherent import stokes

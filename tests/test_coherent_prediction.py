@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy
-import twins
 
 import pftoolkit as pf
+from helpers import twins
 
 GPS, HOUR = 1_238_166_018, 3600
 DAYS = pf.Observation.contiguous("H1", 144)

@@ -4,7 +4,6 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
-import oracle
 import pandas as pd
 import pytest
 import xarray as xr
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pftoolkit as pf
+from helpers import oracle
 from pftoolkit.plot.curves import fitted_curve
 
 AMPLITUDE = [1.0, 2, 3, 4, 6, 9, 14]

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import twins
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
 import pftoolkit as pf
+from helpers import twins
 from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.sums import Patterns, polarization_axis

@@ -1,9 +1,9 @@
 import erfa
 import numpy as np
 import pytest
-from oracle import lal, lalpulsar
 
 import pftoolkit as pf
+from helpers.oracle import lal, lalpulsar
 
 NAMES = ["H1", "H2", "L1", "V1", "G1", "K1", "I1", "E0", "E1", "E2", "E3"]
 

@@ -5,11 +5,11 @@ import pickle
 import numba
 import numpy as np
 import pytest
-import twins
 from scipy import special, stats
 from test_simulate import LOSS_FREE, batch_of, power_of
 
 import pftoolkit as pf
+from helpers import twins
 
 
 def hough(power, f_plus, f_cross, noise):

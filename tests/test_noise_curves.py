@@ -36,7 +36,7 @@ def written(tmp_path, heading, values=ASD, mark=" "):
     ],
 )
 def test_a_published_curve_agrees_with_lalsimulation(name, model):
-    import oracle
+    from helpers import oracle
 
     lal = pytest.importorskip("lal")
     lalsimulation = pytest.importorskip("lalsimulation")

@@ -9,11 +9,11 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-import twins
 import xarray as xr
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import twins
 from pftoolkit.methods import fits
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.fits import fit_trials

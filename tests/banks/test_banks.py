@@ -1,15 +1,15 @@
 """Template banks cover their parameter space at the stated mismatch."""
 
-import disturbances as d
 import erfa
 import numpy as np
 import pytest
-from disturbances import GPS, T
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import spatial
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers.disturbances import GPS, T
 from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs

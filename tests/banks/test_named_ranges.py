@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.time import Time
-from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.methods.registry import resolve_method

@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import twins
 
 import pftoolkit as pf
+from helpers import twins
 
 HOUR = 3600
 SEGMENTS = Path(__file__).parents[3] / "shared/data/segments"

@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import oracle
 
 import pftoolkit as pf
+from helpers import oracle
 from pftoolkit.data.geometry.sky import WHOLE_SKY, displaced
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry

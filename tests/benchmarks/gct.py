@@ -4,9 +4,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import oracle
 
 import pftoolkit as pf
+from helpers import oracle
 
 
 class Grids(NamedTuple):

@@ -8,21 +8,19 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import oracle
-import par_files
 import pint.logging
 import pint.models
 import pint.observatory.topo_obs
 import pint.toa
-import sco_x1
 from astropy.time import Time
 from astropy.utils import iers
-from disturbances import ASD, GPS
 from fasttracks.likelihood import normalized_power
 from fasttracks.tracks import f_of_t_circular_binary
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
+from helpers import oracle, par_files, sco_x1
+from helpers.disturbances import ASD, GPS
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.detectors import resolve_detector, site
 from pftoolkit.data.sft.source import template_of

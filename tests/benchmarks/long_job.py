@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import oracle
 
 import pftoolkit as pf
 from benchmarks import released
 from benchmarks.timing import cpu_time, threads
+from helpers import oracle
 from pftoolkit.data.geometry.sky import displaced
 
 GPS, T = 1_238_166_018, 1800

@@ -3,11 +3,11 @@
 import sys
 import warnings
 
-import disturbances as d
 import numpy as np
 
 import pftoolkit as pf
 from benchmarks.timing import best_time
+from helpers import disturbances as d
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.source import template_of

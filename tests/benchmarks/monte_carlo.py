@@ -8,11 +8,11 @@ import time
 from functools import partial
 
 import numpy as np
-import twins
 
 import pftoolkit as pf
 from benchmarks import released
 from benchmarks.timing import best_time, threads
+from helpers import twins
 
 
 def against_numpy(n_sfts, amplitudes, n_trials, n_noise):

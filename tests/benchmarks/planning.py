@@ -15,11 +15,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import oracle
 import scipy
 
 import pftoolkit as pf
 from benchmarks.deep_data import o3a
+from helpers import oracle
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.space import ParameterSpace

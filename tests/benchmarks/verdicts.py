@@ -10,8 +10,9 @@ import warnings
 from collections import Counter
 
 import numpy as np
-import verdict_cases as cases
-from random_cases import DAY, PARAMETERS, pulls
+
+from helpers import verdict_cases as cases
+from helpers.random_cases import DAY, PARAMETERS, pulls
 
 FIRST_SEED = 3000
 # Lines from the seeds below this shaped the rule that a survivor needs a significant 2F.

@@ -1,10 +1,10 @@
 """Every method in every search, injection campaigns and the trials factor."""
 
-import disturbances as d
 import numpy as np
 import pytest
 
 import pftoolkit as pf
+from helpers import disturbances as d
 from pftoolkit.support.storage import stores
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.0, 0.39)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
-from disturbances import ASD, GPS
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS
 
 BAND = (100, 100.004)
 SPACE = {

@@ -1,9 +1,9 @@
 """Candidates of a coherent search, with sources and lines removed as they are found."""
 
 import numpy as np
-from disturbances import GPS, T
 
 import pftoolkit as pf
+from helpers.disturbances import GPS, T
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.stretches import Stretches

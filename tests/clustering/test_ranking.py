@@ -1,12 +1,12 @@
 """Neighbouring sources, the ranking by consistency, and mirror positions."""
 
-import disturbances as d
 import erfa
 import numpy as np
 import pytest
-from benchmarks import messy_data
 
 import pftoolkit as pf
+from benchmarks import messy_data
+from helpers import disturbances as d
 
 BAND = (99.99, 100.01)
 SKY = [(1.0, 0.4)]

@@ -1,13 +1,13 @@
 """Coherent sums over stretches, against their definition and in noise."""
 
-import disturbances as d
 import numpy as np
 import pytest
-from coherent_case import BAND, FOUR_HOURS, HOUR, PLACE, RUN, SOURCE, gaussian_noise
-from disturbances import GPS, T
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers.coherent_case import BAND, FOUR_HOURS, HOUR, PLACE, RUN, SOURCE, gaussian_noise
+from helpers.disturbances import GPS, T
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 

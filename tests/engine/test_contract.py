@@ -6,14 +6,14 @@ A new kind needs one line in `METHODS`: a method that reads it.
 import pickle
 from functools import cache
 
-import disturbances as d
 import numpy as np
 import pytest
-from coherent_case import STARTS
-from disturbances import ASD, GPS, T
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers.coherent_case import STARTS
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.noise.lines import line_bins
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import twins
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import twins
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.searches.engine.power.power_table import PowerTable

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from disturbances import GPS, T
 
 import pftoolkit as pf
+from helpers.disturbances import GPS, T
 from pftoolkit.data.geometry.sky import displaced
 
 PATCH = pf.SkyPatch(1.0, 0.5, 0.25)

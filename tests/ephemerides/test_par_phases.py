@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import oracle
-import par_files
 import pytest
 
 import pftoolkit as pf
+from helpers import oracle, par_files
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.source import template_of
 

@@ -4,12 +4,12 @@ import gzip
 from dataclasses import asdict
 
 import numpy as np
-import par_files
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers import par_files
 
 BASE = {
     "RAJ": "05:34:31.97",

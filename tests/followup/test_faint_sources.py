@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from disturbances import ASD, GPS, T
 from scipy import stats
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches

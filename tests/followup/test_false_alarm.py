@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-import verdict_cases
-from disturbances import ASD, GPS
 from hypothesis import given
 from hypothesis import strategies as st
-from random_cases import DAY, as_candidate
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import verdict_cases
+from helpers.disturbances import ASD, GPS
+from helpers.random_cases import DAY, as_candidate
 from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, SearchRecord
 
 SOURCE = pf.Source(100.0, 2.1, -0.5, 2.6e-25, 0.4, 0.3, -2e-10, GPS)

@@ -1,11 +1,11 @@
-import disturbances as d
 import erfa
 import numpy as np
-import oracle
 import pytest
-from disturbances import GPS, T
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers import oracle
+from helpers.disturbances import GPS, T
 from pftoolkit.cli import main
 
 BAND, METHOD = (99.995, 100.005), pf.Coherent(4 * 3600)

@@ -3,15 +3,14 @@
 import warnings
 from dataclasses import replace
 
-import disturbances
 import numpy as np
-import par_files
 import pytest
 import xarray as xr
-from disturbances import ASD, GPS, T
 from scipy import stats
 
 import pftoolkit as pf
+from helpers import disturbances, par_files
+from helpers.disturbances import ASD, GPS, T
 
 PULSAR = pf.Source(
     100.0, 1.0, -0.5, 0.0, spindown=-1e-12, reference_time=GPS - 3e8, higher_spindowns=[1e-30]
@@ -75,7 +74,7 @@ def test_power_without_its_phase_is_not_passed_off_as_a_limit(shared):
 
 
 def test_pulsar_16_is_recovered_from_makefakedata(shared, tmp_path):
-    import oracle
+    from helpers import oracle
 
     pulsar = pf.read_par(shared / "data/par/PULSAR16.par")
     starts = dict.fromkeys(["H1", "L1"], GPS + 1200 * np.arange(400))

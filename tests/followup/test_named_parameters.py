@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from disturbances import ASD, GPS, T
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
     PARAMETERS,

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from disturbances import ASD, GPS, T
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-import disturbances as d
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import verdict_cases
 import xarray as xr
-from disturbances import ASD, GPS, T
-from random_cases import DAY, as_candidate, pulls, with_modulated, with_tone
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers import verdict_cases
+from helpers.disturbances import ASD, GPS, T
+from helpers.random_cases import DAY, as_candidate, pulls, with_modulated, with_tone
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs

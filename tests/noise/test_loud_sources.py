@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from disturbances import ASD, GPS
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.search import Search

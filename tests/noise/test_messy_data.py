@@ -1,12 +1,12 @@
 """Searches and limits on data with lines, bumps, glitches and quiet SFTs."""
 
-import disturbances as d
 import numpy as np
 import pytest
-from benchmarks import messy_data
 from scipy import stats
 
 import pftoolkit as pf
+from benchmarks import messy_data
+from helpers import disturbances as d
 from pftoolkit.data.noise.normalising import implausibly_quiet
 from pftoolkit.support.numerics import tails
 

@@ -1,7 +1,6 @@
 """The running median and the noise levels, against SciPy, LALSuite and the truth."""
 
 import numpy as np
-import oracle
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -9,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import pftoolkit as pf
+from helpers import oracle
 from pftoolkit.data.noise.median import running_median
 
 PLACE = [(1.0, 0.4)]  # that of the source in `loud`

@@ -1,11 +1,11 @@
 """Vetoed bands leave every result, and what remains is renormalised."""
 
-import disturbances as d
 import numpy as np
 import pytest
-from disturbances import ASD
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers.disturbances import ASD
 
 BAND = (99.99, 100.01)
 SKY = [(1.0, 0.4)]

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from coherent_case import BAND, FOUR_HOURS, PLACE, RUN, SOURCE, gaussian_noise
-from disturbances import GPS
 
 import pftoolkit as pf
+from helpers.coherent_case import BAND, FOUR_HOURS, PLACE, RUN, SOURCE, gaussian_noise
+from helpers.disturbances import GPS
 
 
 @pytest.fixture(scope="module")

@@ -1,10 +1,10 @@
 """Amplitudes and angles estimated along a known track."""
 
 import numpy as np
-import oracle
 import pytest
 
 import pftoolkit as pf
+from helpers import oracle
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)
 PLACE = [(SOURCE.ra, SOURCE.dec)]

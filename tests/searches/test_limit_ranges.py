@@ -1,10 +1,10 @@
 """Upper limits over a range of spin-downs, and by region of the sky."""
 
-import disturbances as d
 import numpy as np
 import pytest
 
 import pftoolkit as pf
+from helpers import disturbances as d
 
 PLACE = [(1.0, 0.4)]
 BAND = (99.995, 100.005)

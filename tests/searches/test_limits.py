@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import twins
 
 import pftoolkit as pf
+from helpers import twins
 from pftoolkit.data.geometry.sky import displaced
 
 SOURCE = pf.Source(100.0, 1.0, 0.4, 2e-24, 0.2, 0.3)

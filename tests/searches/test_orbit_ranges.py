@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sco_x1
 import xarray as xr
-from disturbances import ASD, GPS
 
 import pftoolkit as pf
+from helpers import sco_x1
+from helpers.disturbances import ASD, GPS
 
 BAND = (100.0, 100.002)
 SKY = [(1.0, 0.5)]

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 import pytest
-import recorded_searches
 import xarray as xr
 
 import pftoolkit as pf
+from helpers import recorded_searches
 from pftoolkit.data.noise import loud_sources
 from pftoolkit.searches import estimation
 from pftoolkit.support.storage.migration import migrated

@@ -1,10 +1,10 @@
 """Estimates that first move to the best track."""
 
-import disturbances as d
 import numpy as np
-from disturbances import T
 
 import pftoolkit as pf
+from helpers import disturbances as d
+from helpers.disturbances import T
 
 SKY = [(1.0, 0.4)]
 

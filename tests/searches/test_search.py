@@ -6,10 +6,10 @@ import re
 
 import erfa
 import numpy as np
-import oracle
 import pytest
 
 import pftoolkit as pf
+from helpers import oracle
 from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import candidates_of

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from disturbances import ASD, GPS
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS
 
 
 def noisy_strain(n_sfts, rate=64):

@@ -1,11 +1,11 @@
 """Signals with orbits and second spin-downs, against Makefakedata."""
 
 import numpy as np
-import oracle
 import pytest
-from disturbances import GPS
 
 import pftoolkit as pf
+from helpers import oracle
+from helpers.disturbances import GPS
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
 """Arrival times and the phases of signals, against LALSuite."""
 
 import numpy as np
-import oracle
 import pytest
-from disturbances import GPS
 
 import pftoolkit as pf
+from helpers import oracle
+from helpers.disturbances import GPS
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 

@@ -2,13 +2,13 @@ import struct
 import tracemalloc
 
 import numpy as np
-import oracle
 import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers import oracle
 
 
 def slow_crc(data):

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import oracle
 import pytest
-import twins
 import xarray as xr
 from scipy import signal, stats
 
 import pftoolkit as pf
+from helpers import oracle, twins
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.matched import recombined_power
 

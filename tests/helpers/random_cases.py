@@ -8,14 +8,13 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import disturbances
 import erfa
 import numpy as np
-import oracle
 import xarray as xr
-from disturbances import ASD, GPS, T
 
 import pftoolkit as pf
+from helpers import disturbances, oracle
+from helpers.disturbances import ASD, GPS, T
 from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.sft.dataset import SFTs
 

@@ -8,12 +8,13 @@ import json
 from functools import cache, partial
 from pathlib import Path
 
-import disturbances as d
 import numpy as np
 import xarray as xr
-from disturbances import GPS, T
 
-FIXTURES = Path(__file__).parent / "fixtures/format2"
+from helpers import disturbances as d
+from helpers.disturbances import GPS, T
+
+FIXTURES = Path(__file__).parents[1] / "fixtures/format2"
 RESULTS = FIXTURES / "searches.json.gz"
 STORES = FIXTURES / "unfinished_searches.tar.gz"
 

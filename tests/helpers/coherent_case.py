@@ -1,9 +1,9 @@
 """The run, the source and the method that the tests of coherent sums share."""
 
 import numpy as np
-from disturbances import GPS
 
 import pftoolkit as pf
+from helpers.disturbances import GPS
 
 HOUR = 3600
 PLACE = [(1.0, 0.5)]

@@ -4,10 +4,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import oracle
-from disturbances import ASD, GPS
 
 import pftoolkit as pf
+from helpers import oracle
+from helpers.disturbances import ASD, GPS
 
 T_SFT = 240
 PERIOD = 68023.7

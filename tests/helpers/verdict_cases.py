@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from disturbances import ASD, GPS, T
-from random_cases import DAY, Case, log_uniform, with_modulated, with_tone
 
 import pftoolkit as pf
+from helpers.disturbances import ASD, GPS, T
+from helpers.random_cases import DAY, Case, log_uniform, with_modulated, with_tone
 
 
 class Trial(NamedTuple):
