@@ -4,7 +4,7 @@ A method names the kind that it reads, and `engine.py` looks it up. A search the
 
     DataKind --prepare--> PreparedSFTs --summation--> Summation --evaluate--> TemplateSNRs,
 
-and `PreparedSFTs` also gives what limits and clustering need. `tests/engine/test_contract.py` holds
+and `PreparedSFTs` also gives what limits and clustering need. `test_contract.py` holds
 every kind to these promises.
 """
 

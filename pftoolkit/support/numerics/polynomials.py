@@ -1,6 +1,6 @@
 """Branch-free float32 log, sine, sinc and Bessel function, as formulas for kernels.
 
-Each is a Chebyshev interpolant on a reduced range. `tests/test_numerics.py` bounds every error.
+Each is a Chebyshev interpolant on a reduced range. `test_numerics.py` bounds every error.
 """
 
 from collections.abc import Callable

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import pftoolkit as pf
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 AMPLITUDE = np.array([1.0, 2, 3, 4, 6, 9, 14])
 NOISE = {"quiet": (1e-23, 1800, 48), "loud": (4e-23, 900, 96)}
 

@@ -172,7 +172,7 @@ def test_the_kernels_fits_are_those_of_numpy(kind):
 
 def test_seeds_keep_the_first_releases_results():
     """The fixture was saved by that release, from this call."""
-    stored = pf.load(Path(__file__).parent / "fixtures/format1_every_method.nc")
+    stored = pf.load(Path(__file__).parents[1] / "fixtures/format1_every_method.nc")
     methods = stored["method"].values.tolist()
     now = pf.simulate(pf.Observation.contiguous("H1", 100), 0.5, [1, 5], 6, 6, methods, seed=7)
     xr.testing.assert_allclose(now, stored, rtol=1e-4, atol=1e-4)
