@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_package import python
 
 import pftoolkit as pf
+from helpers.project import ROOT, python
 from pftoolkit.support.numerics import jit
 
-ROOT = Path(__file__).parents[1]
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 KERNEL = """
 import numpy as np, pftoolkit
@@ -77,9 +76,9 @@ results = np.concatenate([np.ravel(x) for x in (trials.statistic, trials.noise_s
 
 def test_the_sizes_for_another_processor_give_the_same_results(tmp_path):
     release = copy_of_the_package(tmp_path)
-    module = release / "pftoolkit/numerics/processor.py"
+    module = release / "pftoolkit/support/numerics/jit.py"
     module.write_text(module.read_text().replace("REGISTERS = _has", "REGISTERS = not _has"))
-    report = "np.save('results', results); print(pf.numerics.processor.HAS_WIDE_REGISTERS)"
+    report = "np.save('results', results); print(pf.support.numerics.jit.HAS_WIDE_REGISTERS)"
     is_wide = python(SIZED_KERNELS + report, cwd=release).strip()
     assert is_wide == str(not jit.HAS_WIDE_REGISTERS)
 

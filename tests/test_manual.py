@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,8 +10,8 @@ import numpy as np
 import pytest
 
 import pftoolkit as pf
+from helpers.project import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG_NOTEBOOK = "4_open_questions"
 

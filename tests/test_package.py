@@ -7,8 +7,6 @@ import os
 import pickle
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +14,9 @@ import pytest
 import xarray as xr
 
 import pftoolkit as pf
+from helpers.project import FIXTURES, python
 
 PACKAGE = Path(pf.__file__).parent
-FIXTURES = Path(__file__).parent / "fixtures"
 # Their source lifted the running median, and its phase lacked the Einstein delay.
 CORRECTED_SINCE_FORMAT_1 = {
     "sfts",
@@ -60,12 +58,6 @@ LAYERS = [
     "cli",
     "__main__",
 ]
-
-
-def python(code, **options):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def every_kind_of_result():

@@ -12,12 +12,12 @@ import numpy as np
 
 import pftoolkit as pf
 from helpers import oracle
+from helpers.project import ROOT
 from pftoolkit.data.geometry.sky import WHOLE_SKY, displaced
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 GPS, T, ASD, HOUR = 1_238_166_018, 1800, 1e-23, 3600
-ROOT = Path(__file__).parents[2]
 N_SOURCES = 20
 SPINDOWNS = (-1e-9, 0)
 RECOVERED_WITHIN_BINS = 0.25

@@ -17,8 +17,9 @@ import numpy as np
 
 import pftoolkit as pf
 from benchmarks import gct
-from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, ROOT, Data
-from benchmarks.timing import cpu_time, threads
+from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, Data
+from helpers.project import ROOT
+from helpers.timing import cpu_time, threads
 
 # The follow-up was tuned on 100 to 109. Only the largest `keep` and its `effort` were set with
 # these seeds in view, so that their time fits within GCT's.

@@ -14,7 +14,7 @@ import scipy
 import pftoolkit as pf
 from benchmarks import gct
 from benchmarks.deep_data import HOUR, N_SOURCES, NOISE_SEED, SPINDOWNS, Data, o3a
-from benchmarks.timing import cpu_time, threads
+from helpers.timing import cpu_time, threads
 from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.search import Search

@@ -18,9 +18,9 @@ from fasttracks.likelihood import normalized_power
 from fasttracks.tracks import f_of_t_circular_binary
 
 import pftoolkit as pf
-from benchmarks.timing import best_time
 from helpers import oracle, par_files, sco_x1
 from helpers.disturbances import ASD, GPS
+from helpers.timing import best_time
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.observation.detectors import resolve_detector, site
 from pftoolkit.data.sft.source import template_of

@@ -9,8 +9,8 @@ import numpy as np
 
 import pftoolkit as pf
 from benchmarks import released
-from benchmarks.timing import cpu_time, threads
 from helpers import oracle
+from helpers.timing import cpu_time, threads
 from pftoolkit.data.geometry.sky import displaced
 
 GPS, T = 1_238_166_018, 1800

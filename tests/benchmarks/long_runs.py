@@ -8,7 +8,7 @@ import numpy as np
 from distributed import LocalCluster
 
 import pftoolkit as pf
-from benchmarks.timing import best_time, threads
+from helpers.timing import best_time, threads
 
 
 def hundred_million_trials():

@@ -6,23 +6,11 @@ import warnings
 import numpy as np
 
 import pftoolkit as pf
-from benchmarks.timing import best_time
 from helpers import disturbances as d
-from pftoolkit.data.geometry.template import Template
-from pftoolkit.data.geometry.tracks import midpoint_geometry
-from pftoolkit.data.sft.source import template_of
+from helpers.messy_cases import CASES, follows
+from helpers.timing import best_time
 
 BAND, SKY, T = (99.99, 100.01), (1.0, 0.4), d.T
-CASES = {
-    "clean": lambda x: x,
-    "line": lambda x: d.line(x, 100 + 54.25 / T),
-    "comb": lambda x: d.comb(x, 100.0301 + np.array([-0.08, -0.07, -0.06, 0, 0.01, 0.02])),
-    "bump": lambda x: d.bump(x, 100.025),
-    "ripple": d.ripple,
-    "glitches": d.glitches,
-    "wandering line beside the tracks": lambda x: d.wandering_line(x, 100.035, 15),
-    "wandering line across them": lambda x: d.wandering_line(x, 100.0, 80),
-}
 
 
 def orientation(rng):
@@ -55,15 +43,6 @@ def coverage(n=200):
         rows = np.array(rows)
         figures = *rows.T[:2], rows[:, 2] / clean[:, 2], rows[:, 3] - clean[:, 3], rows[:, 4]
         print(f"| {name} | " + " | ".join(f"{np.nanmean(x):.3f}" for x in figures) + " |")
-
-
-def follows(found, source, sfts, bins=1.5):
-    """Which candidates stay within `bins` of the source's track, rms."""
-    geometry = midpoint_geometry(pf.observation_from_sfts(sfts))
-    epoch = found.reference_time
-    truth = template_of(source, float(sfts.start.min())).track(geometry)
-    tracks = Template.of(found, epoch).track(geometry)
-    return T * np.sqrt(np.mean((tracks - truth) ** 2, axis=1)) < bins
 
 
 def neighbours(n=200):

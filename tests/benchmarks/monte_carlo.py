@@ -11,8 +11,8 @@ import numpy as np
 
 import pftoolkit as pf
 from benchmarks import released
-from benchmarks.timing import best_time, threads
 from helpers import twins
+from helpers.timing import best_time, threads
 
 
 def against_numpy(n_sfts, amplitudes, n_trials, n_noise):

@@ -9,8 +9,8 @@ from fasttracks.likelihood import normalized_power
 from fasttracks.tracks import f_of_t_isolated
 
 import pftoolkit as pf
-from benchmarks.timing import best_time
 from helpers import oracle
+from helpers.timing import best_time
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 
 BAND = 100.0, 101.0

@@ -12,7 +12,7 @@ import numpy as np
 import pftoolkit as pf
 from benchmarks import long_job, released
 from benchmarks.deep_data import HOUR
-from benchmarks.timing import cpu_time, threads
+from helpers.timing import cpu_time, threads
 from pftoolkit.data.geometry.sky import displaced
 
 RELEASE = "second_release"

@@ -6,10 +6,10 @@ import numba
 import numpy as np
 import pytest
 from scipy import special, stats
-from test_simulate import LOSS_FREE, batch_of, power_of
 
 import pftoolkit as pf
 from helpers import twins
+from helpers.batches import LOSS_FREE, batch_of, power_of
 
 
 def hough(power, f_plus, f_cross, noise):

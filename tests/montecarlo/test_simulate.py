@@ -3,7 +3,6 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -14,25 +13,11 @@ from scipy import stats
 
 import pftoolkit as pf
 from helpers import twins
+from helpers.batches import LOSS_FREE, batch_of, power_of
+from helpers.project import FIXTURES
 from pftoolkit.methods import fits
-from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.fits import fit_trials
-from pftoolkit.methods.population import Population
 from pftoolkit.methods.sums import Patterns, polarization_axis
-from pftoolkit.montecarlo.batch import TrialBatch, responses_of
-
-LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
-
-
-def batch_of(observation, amplitude, count, **population):
-    setup = TrialSetup.at(observation, 100.0, 0.0, 0.5, Population.checked(**population))
-    return setup, TrialBatch(setup, responses_of(setup), np.uint64(7), amplitude, range(count))
-
-
-def power_of(batch, n_sfts):
-    blocks = []
-    batch.map_power(lambda power, psi, _: blocks.append(power[:, :n_sfts].astype(float)) or psi)
-    return np.concatenate(blocks)
 
 
 def test_efficiencies_match_the_independent_program(shared):
@@ -172,7 +157,7 @@ def test_the_kernels_fits_are_those_of_numpy(kind):
 
 def test_seeds_keep_the_first_releases_results():
     """The fixture was saved by that release, from this call."""
-    stored = pf.load(Path(__file__).parents[1] / "fixtures/format1_every_method.nc")
+    stored = pf.load(FIXTURES / "format1_every_method.nc")
     methods = stored["method"].values.tolist()
     now = pf.simulate(pf.Observation.contiguous("H1", 100), 0.5, [1, 5], 6, 6, methods, seed=7)
     xr.testing.assert_allclose(now, stored, rtol=1e-4, atol=1e-4)

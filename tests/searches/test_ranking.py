@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pftoolkit as pf
-from benchmarks import messy_data
 from helpers import disturbances as d
+from helpers import messy_cases
 
 BAND = (99.99, 100.01)
 SKY = [(1.0, 0.4)]
@@ -22,7 +22,7 @@ def test_a_louder_neighbour_neither_hides_a_source_nor_echoes():
     weak = pf.Source(50.00296, 5.5, -1.08, 1e-24, 0.0, 0.2)
     sfts = d.half_year((49.96, 50.05), [loud, weak], every=43)
     found = pf.find_candidates(sfts, (50, 50.008), keep=5)
-    assert messy_data.follows(found, loud, sfts)[0] and messy_data.follows(found, weak, sfts)[1]
+    assert messy_cases.follows(found, loud, sfts)[0] and messy_cases.follows(found, weak, sfts)[1]
     assert 7 < found.snr[1] < 11 and found.significance[2] < 5
 
 
@@ -32,7 +32,7 @@ def test_consistency_ranks_a_source_above_a_line(sparse):
     by_snr = pf.find_candidates(sfts, (99.97, 100.03), keep=3)
     assert by_snr.on_line.values.tolist() == [True, False, False]
     ranked = pf.find_candidates(sfts, (99.97, 100.03), keep=1, rank="consistency")
-    assert messy_data.follows(ranked, source, sfts)[0]
+    assert messy_cases.follows(ranked, source, sfts)[0]
     assert 0.8 < ranked.consistent_snr / ranked.snr <= 1
     with pytest.raises(ValueError, match="just one"):
         pf.find_candidates(sfts.isel(sft=slice(9)), BAND, rank="consistency")

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import pftoolkit as pf
-from benchmarks import messy_data
 from helpers import disturbances as d
+from helpers import messy_cases
 from pftoolkit.data.noise.normalising import implausibly_quiet
 from pftoolkit.support.numerics import tails
 
@@ -15,7 +15,7 @@ SKY = [(1.0, 0.4)]
 POLE = (4.7124, 1.1617)
 SOURCE = pf.Source(100, *SKY[0], 3e-25, 0.3, 0.2)
 BESIDE = {
-    **{name: messy_data.CASES[name] for name in ("line", "comb", "bump", "ripple")},
+    **{name: messy_cases.CASES[name] for name in ("line", "comb", "bump", "ripple")},
     "wide bump": lambda x: d.bump(x, 100.035, 30),
     "notch": lambda x: d.bump(x, 100.03, 20, 0.1),
     "wandering line": lambda x: d.wandering_line(x, 100.035, 15),

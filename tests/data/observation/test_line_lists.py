@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from test_package import python
 
 import pftoolkit as pf
+from helpers.project import python
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PREAMBLE = "# git repo: somewhere\n# git tag: a tag\n# git hash: 0123456789abcdef\n"

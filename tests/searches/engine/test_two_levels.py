@@ -5,6 +5,7 @@ import pytest
 
 import pftoolkit as pf
 from helpers.disturbances import GPS, T
+from helpers.timing import threads
 from pftoolkit.data.geometry.sky import displaced
 
 PATCH = pf.SkyPatch(1.0, 0.5, 0.25)
@@ -62,7 +63,6 @@ def test_two_levels_follow_orbits_and_second_spindowns(season):
 
 
 def test_large_searches_take_two_levels_and_threads_change_nothing(season, tmp_path):
-    from benchmarks.timing import threads
 
     options = {"frequency": (99.92, 100.08), "spindown": pf.Range(-5e-9, 0), "keep": 5}
     found = pf.find_candidates(season, **options)

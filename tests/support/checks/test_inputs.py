@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from test_package import python
 
 import pftoolkit as pf
+from helpers.project import python
 from pftoolkit.support.checks import resources
 
 u = pytest.importorskip("astropy.units")

@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-from test_package import python
 
 import pftoolkit as pf
+from helpers.project import python
 
 UNDER_A_CAP = """
 import resource, pftoolkit as pf

@@ -1,7 +1,6 @@
 """Ordinary xarray operations on whole results leave their numbers right, or fail loudly."""
 
 import pickle
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pftoolkit as pf
+from helpers.project import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
-FIXTURES = Path(__file__).parents[2] / "fixtures"
 AMPLITUDE = np.array([1.0, 2, 3, 4, 6, 9, 14])
 NOISE = {"quiet": (1e-23, 1800, 48), "loud": (4e-23, 900, 96)}
 

@@ -1,3 +1,5 @@
+"""Clocks, and the number of threads."""
+
 import os
 import time
 from contextlib import contextmanager
