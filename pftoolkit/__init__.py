@@ -4,6 +4,7 @@ The names in `__all__`, and those in `pftoolkit.plot.__all__`, are the public in
 subpackages are internal.
 """
 
+from pftoolkit import old_pickles as _old_pickles
 from pftoolkit import plot
 from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.antenna import antenna_pattern
@@ -43,6 +44,7 @@ from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__
 
 _guards.install()
+_old_pickles.register()
 
 __all__ = [
     "Coherent",

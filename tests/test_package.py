@@ -15,6 +15,8 @@ import xarray as xr
 
 import pftoolkit as pf
 from helpers.project import FIXTURES, python
+from helpers.public_objects import public_objects
+from pftoolkit.methods.base import Method
 
 PACKAGE = Path(pf.__file__).parent
 # Their source lifted the running median, and its phase lacked the Einstein delay.
@@ -202,6 +204,21 @@ def test_public_objects_pickle(week):
         for x in (methods, pickle.loads(pickle.dumps(methods)))
     )
     xr.testing.assert_identical(first, second)
+
+
+@pytest.mark.parametrize("release", ["bbf4f4c", "dcb2972", "46131f9"])
+def test_the_pickles_of_each_release_open_and_work(release):
+    path = FIXTURES / f"pickles/{release}.pickle"
+    python(f"import pickle; pickle.load(open({str(path)!r}, 'rb'))")  # before any import of ours
+    old, new = pickle.loads(path.read_bytes()), public_objects()
+    assert len(old) >= 8
+    for name, value in old.items():
+        assert type(value) is type(new[name])
+        if isinstance(value, Method):
+            runs = (pf.simulate(x["Observation"], 0, 1, 5, 5, x[name], seed=1) for x in (old, new))
+            xr.testing.assert_identical(*runs)
+        else:
+            assert value == new[name]
 
 
 def test_code_is_cached_and_an_unwritable_install_works(tmp_path):

@@ -187,7 +187,9 @@ class WeightedSum(Method):
         if callable(self._weights):
             return self
         ordered = copy.copy(self)
-        ordered._weights = self._by_sft.of(self.name, given, used)
+        # An earlier release's pickle holds the bare array.
+        by_sft = getattr(self, "_by_sft", SFTWeights(self._weights))
+        ordered._weights = by_sft.of(self.name, given, used)
         return ordered
 
     def _at(self, patterns: Patterns, psi: float) -> Array:
