@@ -105,9 +105,7 @@ def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -
         return _find(search, keep, rank, store=None)
 
     settings = search.store_settings() | {"keep": keep, "rank": rank}
-    # Format 5 divides a coherent search with an orbit into other tasks.
-    has_new_tasks = "coherence" in search.kind.settings() and "orbit" in search.bank.axes
-    store = search.sweep.open_store(path, settings, current_since=5 if has_new_tasks else 2)
+    store = search.sweep.open_store(path, settings, search.kind.tasks_current_since(search.bank))
     if store.finished:
         return store.finish().load()
     candidates = _find(search, keep, rank, store)

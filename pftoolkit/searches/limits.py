@@ -118,7 +118,7 @@ def upper_limit(
     refuse_beside_a_source(upper_limit, locals(), _UNUSED_WITH_A_SOURCE)
     search = Search.of_source(frequency, locals(), methods)
     limit = limits_of(search, confidence, band_width=None)
-    if "coherence" in search.kind.settings():
+    if search.kind.keeps_phase:
         in_power = Search.of_source(frequency, locals(), [resolve_method("circular")])
         _warn_if_power_says_more(in_power, limit["h0"].item())
     return limit

@@ -224,6 +224,10 @@ class DataKind(Protocol):
     def needs_window(self) -> bool:
         """True if its SNRs depend on the SFTs' window, so that an unknown one gets a warning."""
 
+    @property
+    def keeps_phase(self) -> bool:
+        """True if it adds SFTs with their phases, so that a wrong phase hides a source from it."""
+
     def sampling(self, observation: Observation) -> Sampling:
         """Its frequency resolution, and the times and the metric that space a bank."""
 
@@ -234,6 +238,9 @@ class DataKind(Protocol):
 
     def settings(self) -> dict[str, float]:
         """What a list of candidates records of it, for the follow-up."""
+
+    def tasks_current_since(self, bank: Bank) -> int:
+        """The stored format since which the sweep of this bank has had the same tasks."""
 
 
 class PreparedSFTs(Protocol):

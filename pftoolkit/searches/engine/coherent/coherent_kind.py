@@ -37,6 +37,7 @@ class CoherentSums:
     # The basebands use `MARGIN_BINS` more if the SFTs have them, but can do without.
     margin_bins = 1
     needs_window = True
+    keeps_phase = True
 
     def sampling(self, observation: Observation) -> Sampling:
         return stretch_sampling(observation, self.length)
@@ -61,6 +62,9 @@ class CoherentSums:
 
     def settings(self) -> dict[str, float]:
         return {"coherence": self.length}
+
+    def tasks_current_since(self, bank: Bank) -> int:
+        return 5 if "orbit" in bank.axes else 2
 
 
 @dataclass(frozen=True)
@@ -227,7 +231,7 @@ def plan_for_phase(
 #
 #     mean power = c^H (T^H T) c,        added variance = 2 c^H (T^H M T) c,
 #
-# and each is linear in the Stokes parameters, as in `methods/stokes.py`.
+# and each is linear in the Stokes parameters, as in `stokes.py`.
 
 # The most pairs of a source and an SFT that are held at once, to bound the memory.
 _VALUES_AT_ONCE = 2**17

@@ -41,6 +41,8 @@ _DEFAULT_MISMATCH = 0.5
 class PowerKind(ABC):
     """A `DataKind` that gives each SFT a power at each frequency, and drops its phase."""
 
+    keeps_phase = False
+
     def sampling(self, observation: Observation) -> Sampling:
         geometry = midpoint_geometry(observation)
         return Sampling(
@@ -60,6 +62,9 @@ class PowerKind(ABC):
 
     def settings(self) -> dict[str, float]:
         return {}
+
+    def tasks_current_since(self, bank: Bank) -> int:
+        return 2
 
     @abstractmethod
     def tabulate(self, spectra: Spectra, bins_read: range, progress: bool | None) -> PowerSamples:

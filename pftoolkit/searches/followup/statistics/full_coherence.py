@@ -133,7 +133,7 @@ TWO_F_IN_NOISE = 4
 
 
 class Sums(NamedTuple):
-    """F = (Fa, Fb), and the two matrices of `methods/stokes.py` that say what to expect of it.
+    """F = (Fa, Fb), and the two matrices of `stokes.py` that say what to expect of it.
 
     They may hold several sums along leading axes.
     """
