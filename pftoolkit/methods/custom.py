@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import xarray as xr
-from numba.core.errors import NumbaError
+from numba import NumbaError
 from numba.extending import is_jitted
 
 from pftoolkit.data.geometry.antenna import polarize
