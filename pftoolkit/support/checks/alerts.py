@@ -1,10 +1,14 @@
 """Warnings that point at the user's own line."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parents[2] / "_")[:-1]
+import xarray
+
+# xarray calls our guards, so its lines are no more the user's than ours are.
+_LIBRARIES = (f"{Path(__file__).parents[2]}{os.sep}", f"{Path(xarray.__file__).parent}{os.sep}")
 
 
 def warn(message: str) -> None:
@@ -12,7 +16,7 @@ def warn(message: str) -> None:
     frame = sys._getframe(1)
     # A dataclass's __init__ is compiled from a string.
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
+        frame.f_code.co_filename.startswith(_LIBRARIES)
         or (frame.f_code.co_filename, frame.f_code.co_name) == ("<string>", "__init__")
     ):
         level += 1

@@ -15,6 +15,8 @@ import xarray as xr
 from pftoolkit.support import checks
 
 PREFIX = "run_"
+# The long name of a setting is that of its quantity, followed by this.
+LONG_NAME_ENDING = ", a setting of the run"
 # In place of a number that a result has lost. NaN would not do: it pads grids that differ.
 UNKNOWN = -1
 # Interpolating a constant changes it by less than this fraction.
@@ -178,7 +180,7 @@ def unasked_for(result: xr.Dataset | xr.DataArray) -> list[str]:
         signs = _WHOLE_RESULT.get(result.attrs.get("kind", ""))
         if signs is not None and all(name in result for name in signs):
             return []
-    names = NAMES.intersection(result.coords)
+    names = NAMES.intersection(result.coords).difference(result.dims)
     return [name for name in sorted(names) if np.unique(result[name]).size <= 1]
 
 

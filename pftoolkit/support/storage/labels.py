@@ -16,6 +16,8 @@ from pftoolkit.version import __version__
 FORMAT_VERSION = 6
 # The setting of a result whose signals were given as strains. Its plots then show strain.
 IN_STRAIN = {"amplitudes_given_as": "h0"}
+# What our coordinates name as their source, so that `guards.py` can tell them from anyone else's.
+_MARK = "pftoolkit"
 
 # The long name and the units of each variable. A template's parameters `define` their own.
 _LABELS = {
@@ -96,7 +98,7 @@ _LABELS = {
 _QUALIFIERS = {
     "injected_": "injected {}",
     "mirror_": "{} of the mirror position across the ecliptic",
-    "run_": "{}, a setting of the run",
+    carried.PREFIX: "{}" + carried.LONG_NAME_ENDING,
     "noise_": "{} in noise trials",
     "_error": "standard error of {}",
     "_lower": "lower bound on {}",
@@ -139,7 +141,34 @@ def completed(dataset: xr.Dataset) -> xr.Dataset:
             with suppress(KeyError):  # a dimension of the user's
                 long_name, units = _label(str(name))
                 variable.attrs = {"long_name": long_name, "units": units} | variable.attrs
-    return result
+    return marked(result)
+
+
+def marked(dataset: xr.Dataset) -> xr.Dataset:
+    """Put our mark on the methods and the settings of `dataset`, in place.
+
+    A variable that is picked from a result, or averaged, loses the result's attributes and keeps
+    its coordinates. The mark is in their `encoding`, which no comparison and no file sees.
+    """
+    for name in {"method", *carried.NAMES}.intersection(dataset.coords):
+        dataset.variables[name].encoding["source"] = _MARK
+    return dataset
+
+
+def is_marked(variable: xr.Variable) -> bool:
+    """A setting that xarray has read from a file has no mark, but has our words for it."""
+    long_name = variable.attrs.get("long_name")
+    has_our_words = isinstance(long_name, str) and long_name.endswith(carried.LONG_NAME_ENDING)
+    return has_our_words or variable.encoding.get("source") == _MARK
+
+
+def is_result(value: Any) -> bool:
+    """Whether this is one of our results, or was made from one. No name can make it so."""
+    if not isinstance(value, xr.Dataset | xr.DataArray):
+        return False
+    return "pftoolkit_version" in value.attrs or any(
+        map(is_marked, value.coords.variables.values())
+    )
 
 
 def is_in_strain(dataset: xr.Dataset) -> bool:

@@ -36,7 +36,7 @@ def migrated(dataset: xr.Dataset) -> xr.Dataset:
     """No stored value changes. Settings become coordinates, and the format's stamp is renewed."""
     version = dataset.attrs["format_version"]
     if version == labels.FORMAT_VERSION:
-        return dataset
+        return labels.marked(dataset)
     dataset = dataset.assign_attrs(format_version=labels.FORMAT_VERSION)
     if version == 1:
         dataset = _with_windows(dataset)

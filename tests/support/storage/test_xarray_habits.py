@@ -1,6 +1,7 @@
 """Ordinary xarray operations on whole results leave their numbers right, or fail loudly."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -190,7 +191,13 @@ def test_a_format_2_file_opened_by_xarray_is_checked(kind, analyse):
         lambda x: x.astype("f4"),
         lambda x: np.log(x + 1),
         lambda x: xr.where(x > 0, x, 0),
-        lambda x: x.reset_coords(drop=True).drop_attrs(deep=False),
+        lambda x: x.reset_coords(drop=True).drop_attrs(),
+        lambda x: x.mean("declination", keep_attrs=False),
+        lambda x: x.interp(amplitude=[1.5, 2.5]).max("amplitude"),
+        lambda x: xr.concat([x, x], "copy").sum(["copy", "amplitude"], keep_attrs=False),
+        lambda x: split_and_join(x, "method").mean("declination", keep_attrs=False),
+        lambda x: (x - x.mean("method")).sortby("method").max("amplitude", keep_attrs=False),
+        lambda x: pickle.loads(pickle.dumps(x.max("amplitude", keep_attrs=False))),
     ],
 )
 def test_sel_selects_a_method_after_any_operation(curves, change):
@@ -202,11 +209,27 @@ def test_sel_selects_a_method_after_any_operation(curves, change):
             assert caught[0].filename == __file__
 
 
-def test_other_peoples_objects_are_left_to_xarray(concat_defaults):
-    theirs = xr.Dataset({"x": ("method", [1j, 2])}, {"method": ["a", "b"], "label": 1})
-    assert theirs.sel(method="a").identical(theirs)
-    options = {"coords": "minimal", "compat": "override"}
-    assert xr.concat([theirs, theirs.assign_coords(label=2)], "new", **options).label == 1
+@pytest.mark.parametrize("version", [1, 6])
+def test_a_loaded_result_is_guarded_as_a_new_one_is(version):
+    best = pf.load(FIXTURES / f"format{version}/efficiency.nc").efficiency.max("amplitude")
+    with pytest.warns(UserWarning, match="write .sel"):
+        assert best.sel(method="circular").identical(best.sel({"method": "circular"}))
+
+
+def test_xarrays_warnings_about_our_results_name_the_users_line(runs):
+    with combine_defaults(False), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        xr.concat([runs["quiet"].isel(amplitude=[0]), runs["loud"].isel(amplitude=[1])], "new")
+    if not caught:
+        pytest.skip("this xarray does not warn of its coming defaults")
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_users_own_setting_beside_ours_is_left_to_xarray(small_trials):
+    ours = small_trials.statistic.isel(method=0, declination=0, amplitude=0, drop=False)
+    with pytest.raises(xr.MergeError):
+        xr.merge([ours, xr.Dataset(coords={"run_seed": 7})], compat="equals")
+    assert "run_keep" in ours.assign_coords(run_keep=3).to_dataframe()
 
 
 def test_a_table_of_picked_variables_has_the_columns_that_it_had_in_format_2(runs):
