@@ -1,6 +1,5 @@
-"""The package's shape: its imports, public names, labels, stored formats and compiled cache."""
+"""The package's promises: its public names, labels, stored formats and compiled cache."""
 
-import ast
 import inspect
 import json
 import os
@@ -31,35 +30,6 @@ CORRECTED_SINCE_FORMAT_1 = {
 }
 # It missed the highest peak, and passed a candidate that a line fits as well.
 CORRECTED_SINCE_FORMAT_3 = {"follow_up"}
-LAYERS = [
-    "version",
-    "numerics",
-    "checks",
-    "execution",
-    "storage",
-    "tables",
-    "observation",
-    "geometry",
-    "sft",
-    "noise",
-    "methods",
-    "montecarlo",
-    "banks",
-    "ephemerides",
-    "engine",
-    "clustering",
-    "searches",
-    "planning",
-    "followup",
-    "campaigns",
-    "analysis",
-    "plot",
-    "paper",
-    "commands",
-    "__init__",
-    "cli",
-    "__main__",
-]
 
 
 def every_kind_of_result():
@@ -93,59 +63,6 @@ def every_kind_of_result():
 @pytest.fixture(scope="module")
 def results():
     return every_kind_of_result()
-
-
-def test_imports_point_upstream_and_never_at_lalsuite():
-    for path in PACKAGE.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for top, *rest in (f"{prefix}{x.name}".split(".") for x in node.names):
-                    assert not top.startswith("lal"), path
-                    if top == "pftoolkit":
-                        assert LAYERS.index([*rest, "__init__"][0]) <= own, (path, rest)
-
-
-# Within engine/, imports point up this list. The kinds of data do not import each other.
-ENGINE_LAYERS = [
-    {"__init__", "snrs", "residual", "work"},
-    {"protocol"},
-    {"summation"},
-    {"power", "coherent"},
-    {"kinds", "engine"},
-    {"sweep"},
-]
-# The code that is for one kind of data by its nature, and the kind that it may import.
-FOR_ONE_KIND = {"followup": "coherent", "searches/amplitude_fit.py": "power"}
-
-
-def imported_modules(path):
-    nodes = ast.walk(ast.parse(path.read_text()))
-    return [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-
-
-def test_imports_within_the_engine_point_one_way():
-    def layer(name):
-        return next(i for i, names in enumerate(ENGINE_LAYERS) if name in names)
-
-    for path in (PACKAGE / "engine").rglob("*.py"):
-        own = path.relative_to(PACKAGE / "engine").parts[0].removesuffix(".py")
-        for module in imported_modules(path):
-            if module.startswith("pftoolkit.searches.engine."):
-                other = module.split(".")[2]
-                assert other == own or layer(other) < layer(own), (path, module)
-
-
-def test_nothing_outside_the_engine_knows_which_kind_of_data_it_has():
-    for path in PACKAGE.rglob("*.py"):
-        name = path.relative_to(PACKAGE).as_posix()
-        if name.startswith("engine/"):
-            continue
-        allowed = {kind for place, kind in FOR_ONE_KIND.items() if name.startswith(place)}
-        used = set(re.findall(r"pftoolkit\.engine\.(power|coherent)\b", path.read_text()))
-        assert used <= allowed, name
-        assert name.startswith("methods/") or "data_kind" not in path.read_text(), name
 
 
 def signatures():

@@ -18,7 +18,7 @@ from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.followup.follow_up import follow_up
-from pftoolkit.searches.followup.starts import check_can_be_fitted, checked_fit
+from pftoolkit.searches.followup.inputs import check_can_be_fitted, checked_fit
 from pftoolkit.searches.limits import limits_of, upper_limit
 from pftoolkit.searches.planning.cost import cost_of
 from pftoolkit.searches.search import Search

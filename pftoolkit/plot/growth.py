@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.plot import style
-from pftoolkit.searches.followup.verdicts import OF_INTEREST, SURVIVED
+from pftoolkit.searches.followup.judging.verdicts import OF_INTEREST, SURVIVED
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
 

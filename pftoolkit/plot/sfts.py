@@ -12,7 +12,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.plot import style
-from pftoolkit.searches.followup.starts import starting_templates
+from pftoolkit.searches.followup.inputs import starting_templates
 from pftoolkit.support.storage import labels
 
 if TYPE_CHECKING:

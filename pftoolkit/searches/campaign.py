@@ -15,7 +15,7 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.banks.space import Orbits, Spindowns
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
-from pftoolkit.searches.followup.starts import FitNames, checked_fit, describe_fit
+from pftoolkit.searches.followup.inputs import FitNames, checked_fit, describe_fit
 from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections, TrialFollowUp
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks

@@ -21,9 +21,9 @@ from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.protocol import Batch
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Threshold
 from pftoolkit.searches.followup.fitting.fitter import Fitter
-from pftoolkit.searches.followup.outcome import Start
+from pftoolkit.searches.followup.fitting.starts import Start
+from pftoolkit.searches.followup.inputs import Fitted, check_can_be_fitted, usual_fit
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
-from pftoolkit.searches.followup.starts import Fitted, check_can_be_fitted, usual_fit
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor

@@ -1,1 +1,1 @@
-"""Following candidates up, stage by stage, to a verdict. Start with `rounds.py`."""
+"""`follow_up`: each candidate is fitted, and then judged. Start with `rounds.py`."""

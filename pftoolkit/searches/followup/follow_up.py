@@ -18,10 +18,8 @@ from pftoolkit.data.sft.source import Source
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.searches.followup.fitting.fitter import Fitter
-from pftoolkit.searches.followup.outcome import Start
-from pftoolkit.searches.followup.result import Followed, as_dataset
-from pftoolkit.searches.followup.rounds import Job, outcomes_of
-from pftoolkit.searches.followup.starts import (
+from pftoolkit.searches.followup.fitting.starts import Start
+from pftoolkit.searches.followup.inputs import (
     FitNames,
     Fitted,
     Treatment,
@@ -42,6 +40,8 @@ from pftoolkit.searches.followup.starts import (
     warn_of_lost_phases,
     warn_of_unknown_searches,
 )
+from pftoolkit.searches.followup.result import Followed, as_dataset
+from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Number
 from pftoolkit.support.execution import tasks

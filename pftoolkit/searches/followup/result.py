@@ -8,8 +8,8 @@ import xarray as xr
 
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.searches.followup.fitting.errors import AMPLITUDE_PARAMETERS
-from pftoolkit.searches.followup.outcome import Outcome
-from pftoolkit.searches.followup.starts import BETWEEN_TEXTS
+from pftoolkit.searches.followup.fitting.starts import Outcome
+from pftoolkit.searches.followup.inputs import BETWEEN_TEXTS
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 

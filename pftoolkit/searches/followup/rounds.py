@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.searches.followup import evidence, verdicts
-from pftoolkit.searches.followup.duplicates import Residual
 from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
-from pftoolkit.searches.followup.outcome import Outcome, Start
+from pftoolkit.searches.followup.fitting.starts import Outcome, Start
+from pftoolkit.searches.followup.judging import evidence, verdicts
+from pftoolkit.searches.followup.judging.duplicates import Residual
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
 from pftoolkit.support.checks.types import Client
 from pftoolkit.support.execution import tasks

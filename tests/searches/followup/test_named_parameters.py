@@ -20,7 +20,7 @@ from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Threshold
 from pftoolkit.searches.followup.fitting.fitter import Fitter
-from pftoolkit.searches.followup.outcome import Start
+from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.nearby import LocalCoherentStatistic

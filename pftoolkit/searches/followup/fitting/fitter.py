@@ -13,7 +13,7 @@ from pftoolkit.searches.followup.fitting.errors import MIN_SFTS_FOR_ERRORS, Spre
 from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Threshold
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
-from pftoolkit.searches.followup.outcome import Start
+from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.nearby import FStatistic, LocalCoherentStatistic
 from pftoolkit.searches.followup.statistics.steadiness import is_steady

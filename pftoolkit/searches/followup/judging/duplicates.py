@@ -10,14 +10,14 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.sft.signals import Synthesizer
-from pftoolkit.searches.followup.outcome import Outcome
+from pftoolkit.searches.followup.fitting.starts import Outcome
+from pftoolkit.searches.followup.judging.verdicts import UNSTEADY
 from pftoolkit.searches.followup.statistics.full_coherence import (
     FollowUpData,
     FullyCoherent,
     Orientation,
 )
 from pftoolkit.searches.followup.statistics.steadiness import MISFIT_ALLOWED
-from pftoolkit.searches.followup.verdicts import UNSTEADY
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 

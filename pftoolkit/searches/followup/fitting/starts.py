@@ -9,7 +9,7 @@ import numpy as np
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
 from pftoolkit.searches.followup.fitting.stages import Growth
-from pftoolkit.searches.followup.verdicts import OF_INTEREST, SURVIVED
+from pftoolkit.searches.followup.judging.verdicts import OF_INTEREST, SURVIVED
 from pftoolkit.searches.search import TELLING_SNR
 from pftoolkit.support.numerics.arrays import Values
 

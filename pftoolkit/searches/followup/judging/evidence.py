@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pftoolkit.searches.followup import verdicts
 from pftoolkit.searches.followup.fitting.errors import AMPLITUDE_PARAMETERS
 from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
-from pftoolkit.searches.followup.outcome import Outcome
+from pftoolkit.searches.followup.fitting.starts import Outcome
+from pftoolkit.searches.followup.judging import verdicts
+from pftoolkit.searches.followup.judging.unsteady import loudest_part, when_on
 from pftoolkit.searches.followup.statistics.full_coherence import TWO_F_IN_NOISE, FullyCoherent
 from pftoolkit.searches.followup.statistics.steadiness import is_steady
 from pftoolkit.searches.followup.statistics.tones import MIN_FRACTION_EXPLAINED, two_f_of_lines
-from pftoolkit.searches.followup.unsteady import loudest_part, when_on
 from pftoolkit.support.numerics.arrays import Array
 
 

@@ -35,8 +35,8 @@ from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
-from pftoolkit.searches.followup.outcome import Outcome, Start
-from pftoolkit.searches.followup.verdicts import FADED
+from pftoolkit.searches.followup.fitting.starts import Outcome, Start
+from pftoolkit.searches.followup.judging.verdicts import FADED
 from pftoolkit.searches.search import warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number

@@ -1,0 +1,1 @@
+"""From a candidate's fit to its verdict: `evidence.py` measures, and `verdicts.py` decides."""
