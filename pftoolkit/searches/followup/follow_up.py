@@ -22,7 +22,7 @@ from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.inputs import (
     FitNames,
     Fitted,
-    Treatment,
+    Preparation,
     as_candidate,
     bins_around,
     check_can_be_fitted,
@@ -149,12 +149,12 @@ def follow_up(
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
-    # 1. Group the candidates by their treatment, and refuse what can be before any work is done.
-    groups: dict[Treatment, list[int]] = defaultdict(list)
+    # 1. Group the candidates by their preparation, and refuse what can be before any work is done.
+    groups: dict[Preparation, list[int]] = defaultdict(list)
     for origin, candidate in enumerate(listed):
-        treatment = Treatment.of(candidate, data, given_veto, median_bins, length, fits[origin])
-        groups[treatment].append(origin)
-    vetoes = [given_veto or Veto.recorded(treatment.veto) for treatment in groups]
+        preparation = Preparation.of(candidate, data, given_veto, median_bins, length, fits[origin])
+        groups[preparation].append(origin)
+    vetoes = [given_veto or Veto.recorded(preparation.veto) for preparation in groups]
     searched = [start.templates[0] for start in starts]
     bands = [bins_around([searched[i] for i in origins], data) for origins in groups.values()]
     warn_of_drift(max(searched, key=lambda template: template.fastest_drift(data.start)), data)
@@ -162,14 +162,14 @@ def follow_up(
     # 2. Prepare the data for each group.
     jobs: dict[int, Job] = {}
     labels = {}
-    for (treatment, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
-        spectra = Spectra.measure(data, treatment.median_bins, band, own_veto, progress)
+    for (preparation, origins), own_veto, band in zip(groups.items(), vetoes, bands, strict=True):
+        spectra = Spectra.measure(data, preparation.median_bins, band, own_veto, progress)
         own_starts = [starts[origin] for origin in origins]
-        own_jobs = _jobs(spectra, treatment, own_starts, threshold, effort)
+        own_jobs = _jobs(spectra, preparation, own_starts, threshold, effort)
         jobs.update(zip(origins, own_jobs, strict=True))
 
         detectors = [detector.name for detector in spectra.observation.detectors]
-        settings = observation_settings(spectra.observation) | treatment.settings()
+        settings = observation_settings(spectra.observation) | preparation.settings()
         settings |= {
             "least_two_f": threshold.least_two_f,
             "false_alarm_threshold": threshold.false_alarm,
@@ -230,7 +230,7 @@ def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> 
 
 def _jobs(
     spectra: Spectra,
-    treatment: Treatment,
+    preparation: Preparation,
     starts: Sequence[Start],
     threshold: Threshold,
     effort: float,
@@ -239,7 +239,7 @@ def _jobs(
     geometry = midpoint_geometry(spectra.observation)
     tracks = [start.templates[0].track(geometry) * spectra.sfts.t_sft for start in starts]
     unraised = loud_sources.with_noise_unraised(spectra, tracks)
-    fitter = Fitter.of(unraised, treatment.coherence, threshold, treatment.fitted, effort)
+    fitter = Fitter.of(unraised, preparation.coherence, threshold, preparation.fitted, effort)
 
     jobs = []
     for start, track in zip(starts, tracks, strict=True):

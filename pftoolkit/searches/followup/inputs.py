@@ -231,13 +231,13 @@ def _why_without_effect(name: str, fitted: Sequence[str], template: Template) ->
 
 # How the data are prepared for a candidate: as the user says, or else as its own search did.
 #
-# Joined lists hold candidates of several searches, so each candidate may have its own treatment.
+# Joined lists hold candidates of several searches, so each candidate may have its own preparation.
 
 # In the attribute of a follow-up whose candidates differ in a setting's text, this separates them.
 BETWEEN_TEXTS = " or "
 
 
-class Treatment(NamedTuple):
+class Preparation(NamedTuple):
     """Candidates that have the same one share their noise estimate and their stages.
 
     Attributes:
@@ -260,7 +260,7 @@ class Treatment(NamedTuple):
         median_bins: int | None,
         length: Number | None,
         fitted: Fitted,
-    ) -> "Treatment":
+    ) -> "Preparation":
         """For one candidate. An argument that is None is taken from its search."""
         if median_bins is None:
             median_bins = _median_bins_of_search(candidate, len(sfts.bins))

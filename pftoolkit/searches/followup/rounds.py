@@ -30,7 +30,7 @@ _SNR_FOR_OWN_ROUND = 30
 
 
 class Job(NamedTuple):
-    """One candidate to follow up. Those with the same treatment share their `fitter`.
+    """One candidate to follow up. Those with the same preparation share their `fitter`.
 
     `loudness` is its mean excess power in an SFT if that counts as loud, and otherwise zero.
     """

@@ -112,16 +112,16 @@ class Fitter:
         fit = replace(fit, noise=NoisePeaks.of(search, first_stage))
         if not self.fitted:
             return self._in_place(fit)
-        summits = self._summits(growths, rng)
+        maxima = self._maxima(growths, rng)
         if start.is_known:  # the stages lose a source that is too weak for the first of them
-            summits.append(self._summit(start.templates[0], rng))
-        highest = max(summits, key=_height)
+            maxima.append(self._maximum(start.templates[0], rng))
+        highest = max(maxima, key=_height)
         if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
             return self._at(fit, highest)
 
         # 3. Find the highest peak, and all that fit nearly as well.
         depth = depth_to_explore(self.data, fit.template, highest.top)
-        found = self._peaks_around(self.data, summits, depth, self.effort, rng)
+        found = self._peaks_around(self.data, maxima, depth, self.effort, rng)
         fit, found = self._retried(fit, found, depth, rng)
         if fit.is_line or self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
             return self._at(fit, found[0])
@@ -159,7 +159,7 @@ class Fitter:
             effort = factor * self.effort
             growths = self._grown(fit.start, effort, rng)
             fit = replace(fit, growth=max([fit.growth, *growths], key=_progress))
-            rivals = [x for x in self._summits(growths, rng) if _is_rival(x, found, depth)]
+            rivals = [x for x in self._maxima(growths, rng) if _is_rival(x, found, depth)]
             further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
             if not looks_steady:
                 further += self._peaks_around(self.data, found[:1], depth, effort, rng)
@@ -187,7 +187,7 @@ class Fitter:
             never_dropped = -np.inf
             growth = grow(data, self.stages, template, self.fitted, self.effort, rng, never_dropped)
             template = growth.template
-        rough = peaks.summit(FStatistic(data, template, self.fitted), _ROUGH_DEPTH, rng)
+        rough = peaks.local_maximum(FStatistic(data, template, self.fitted), _ROUGH_DEPTH, rng)
         depth = depth_to_explore(data, template, rough.top)
         return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
 
@@ -202,33 +202,34 @@ class Fitter:
             for template in start.templates
         ]
 
-    def _summits(self, growths: Sequence[Growth], rng: np.random.Generator) -> list[Peak]:
+    def _maxima(self, growths: Sequence[Growth], rng: np.random.Generator) -> list[Peak]:
         """The peak of 2F for each growth that reached full coherence."""
-        return [self._summit(growth.template, rng) for growth in growths if growth.is_complete]
+        return [self._maximum(growth.template, rng) for growth in growths if growth.is_complete]
 
-    def _summit(self, template: Template, rng: np.random.Generator) -> Peak:
-        return peaks.summit(FStatistic(self.data, template, self.fitted), _ROUGH_DEPTH, rng)
+    def _maximum(self, template: Template, rng: np.random.Generator) -> Peak:
+        return peaks.local_maximum(FStatistic(self.data, template, self.fitted), _ROUGH_DEPTH, rng)
 
     def _peaks_around(
         self,
         data: FollowUpData,
-        summits: Sequence[Peak],
+        maxima: Sequence[Peak],
         depth: float,
         effort: float,
         rng: np.random.Generator,
     ) -> list[Peak]:
-        """The peaks around each of `summits`, the highest first."""
+        """The peaks around each of `maxima`, the highest first."""
         found = []
-        for rough in summits:
-            start = peaks.summit(FStatistic(data, rough.best_template(), self.fitted), depth, rng)
+        for rough in maxima:
+            statistic = FStatistic(data, rough.best_template(), self.fitted)
+            start = peaks.local_maximum(statistic, depth, rng)
             found += peaks.peaks_around(data, start, self.fitted, depth, effort, rng)
         return sorted(found, key=_height, reverse=True)
 
 
-def _is_rival(summit: Peak, found: Sequence[Peak], depth: float) -> bool:
-    """True if a summit is none of the peaks that were `found`, and fits about as well or better."""
-    template = summit.best_template()
-    return summit.top > found[0].top - depth and not any(peak.is_near(template) for peak in found)
+def _is_rival(maximum: Peak, found: Sequence[Peak], depth: float) -> bool:
+    """True if a maximum is none of the peaks that were `found`, and fits about as well or better."""
+    template = maximum.best_template()
+    return maximum.top > found[0].top - depth and not any(peak.is_near(template) for peak in found)
 
 
 def _height(peak: Peak) -> float:

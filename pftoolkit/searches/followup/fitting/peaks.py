@@ -64,7 +64,7 @@ class Peak(NamedTuple):
         return self.statistic.mismatch(step).item() < _DISTINCT_MISMATCH
 
 
-def summit(statistic: FStatistic, depth: float, rng: np.random.Generator) -> Peak:
+def local_maximum(statistic: FStatistic, depth: float, rng: np.random.Generator) -> Peak:
     """Climb the peak at the anchor, to well within `depth` in 2F of its top.
 
     A child is a parent plus the difference of two others (Storn and Price 1997). Steps then take
@@ -107,7 +107,9 @@ def peaks_around(
     lower: list[Peak] = []
     for _ in range(_MAX_SCATTERS):
         templates = _other_peaks(centre, depth, effort, rng)
-        others = [summit(FStatistic(data, template, fitted), depth, rng) for template in templates]
+        others = [
+            local_maximum(FStatistic(data, template, fitted), depth, rng) for template in templates
+        ]
         others.sort(key=lambda peak: peak.top)
         if not others or others[-1].top < centre.top + _ARRIVED * depth:
             return [centre, *lower, *others]
@@ -115,7 +117,7 @@ def peaks_around(
         # A statistic is exact only near its anchor, so the new centre gets its own.
         highest = others.pop()
         lower += [centre, *others]
-        centre = summit(FStatistic(data, highest.best_template(), fitted), depth, rng)
+        centre = local_maximum(FStatistic(data, highest.best_template(), fitted), depth, rng)
     return [centre, *lower]
 
 
@@ -155,7 +157,7 @@ def _other_peaks(
 
 
 def filled(peak: Peak, lowest: float, rng: np.random.Generator) -> Peak:
-    """A `summit` with points all over the part of its peak that has a 2F above `lowest`."""
+    """A `local_maximum` with points all over the part of its peak that has a 2F above `lowest`."""
     statistic = peak.statistic
     walkers = peak.points[rng.integers(len(peak.points), size=_N_WALKERS)]
     points = [peak.points]
