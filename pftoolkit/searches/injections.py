@@ -82,11 +82,12 @@ class TrialFollowUp:
         fitter = Fitter.of(injected, self.coherence, Threshold(), self.fitted)
         job = Job(fitter, Start([found.template], record))
         (outcome,) = outcomes_of([job], times=np.array([np.inf]))
+        two_f = outcome.report.two_f
         if not outcome.survived:
-            return False, outcome.two_f
+            return False, two_f
 
-        in_plain_data = FullyCoherent(FollowUpData(plain), outcome.template).two_f
-        return in_plain_data < _MAX_FRACTION_IN_PLAIN_DATA * outcome.two_f, outcome.two_f
+        in_plain_data = FullyCoherent(FollowUpData(plain), outcome.report.template).two_f
+        return in_plain_data < _MAX_FRACTION_IN_PLAIN_DATA * two_f, two_f
 
 
 # The trials of an injection campaign: one random source each, and a search of its neighbours.

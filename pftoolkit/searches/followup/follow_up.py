@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.parameters import parameters_among
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise import loud_sources
 from pftoolkit.data.noise.spectra import Spectra
@@ -18,7 +19,7 @@ from pftoolkit.data.sft.source import Source
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM, Threshold
 from pftoolkit.searches.followup.fitting.fitter import Fitter
-from pftoolkit.searches.followup.fitting.starts import Start
+from pftoolkit.searches.followup.fitting.starts import KnownSource, Start
 from pftoolkit.searches.followup.inputs import (
     FitNames,
     Fitted,
@@ -28,18 +29,17 @@ from pftoolkit.searches.followup.inputs import (
     check_can_be_fitted,
     checked_fit,
     each_candidate,
-    flags_along,
     known_sources,
     ranges_of_search,
+    recorded,
     repeated_variables,
     search_record,
     search_settings,
     starting_templates,
     usual_fit,
-    warn_of_loose_orbits,
-    warn_of_lost_phases,
-    warn_of_unknown_searches,
 )
+from pftoolkit.searches.followup.judging.verdicts import FADED
+from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.searches.followup.result import Followed, as_dataset
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.support import checks
@@ -51,6 +51,8 @@ _N_TIMES = 65
 # Less effort would leave each round its fewest templates anyway, and more must be a slip.
 _MIN_EFFORT = 0.01
 _MAX_EFFORT = 1000
+# The follow-up of a large search reaches about this 2F in noise.
+_TWO_F_OF_A_LARGE_SEARCH = 80
 
 
 @documents_shared_arguments
@@ -180,18 +182,18 @@ def follow_up(
             own_settings["reference_time"] = searched[origin].reference_time
             if ranges := ranges_of_search(listed[origin]):
                 own_settings["ranges"] = " ".join(ranges)
-            repeated = repeated_variables(listed[origin])
-            if starts[origin].is_known:
-                repeated |= flags_along(searched[origin], spectra)
+            repeated = repeated_variables(listed[origin]) | starts[origin].flags(spectra)
             labels[origin] = (repeated, detectors, jobs[origin].fitter.lengths, own_settings)
 
     # 3. Follow them all up together, since a source in one group may have duplicates in another.
     times = np.linspace(data.start.min(), data.start.max() + data.t_sft, _N_TIMES)
     outcomes = outcomes_of([jobs[i] for i in range(len(listed))], times, client, progress)
-    warn_of_lost_phases(starts, outcomes)
-    warn_of_loose_orbits(outcomes)
+    for start, outcome in zip(starts, outcomes, strict=True):
+        if outcome.verdict == FADED:
+            start.warn_if_phase_is_lost(outcome.growth)
+    _warn_of_loose_orbits(outcomes)
     if least_two_f is None:
-        warn_of_unknown_searches(listed, outcomes)
+        _warn_of_unknown_searches(listed, outcomes)
 
     followed = [
         Followed(origin, outcome, *labels[origin]) for origin, outcome in enumerate(outcomes)
@@ -209,7 +211,7 @@ def _start(
     templates = [template, *mirrors] if fits_position else [template]
     search = search_record(candidate, n_candidates)
     is_known = is_a_source or (asked_fit == () and np.isnan(search.snr))
-    return Start(templates, search, is_known)
+    return KnownSource(templates, search) if is_known else Start(templates, search)
 
 
 def _fitted(candidate: xr.Dataset, start: Start, asked_fit: Fitted | None) -> Fitted:
@@ -246,3 +248,31 @@ def _jobs(
         is_loud = loud_sources.is_loud(spectra, track)
         jobs.append(Job(fitter, start, loud_sources.mean_excess(unraised, track) if is_loud else 0))
     return jobs
+
+
+def _warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
+    for outcome in outcomes:
+        report = outcome.report
+        errors = {name.removesuffix("_error"): value for name, value in report.estimates.items()}
+        if loose := [name for name in parameters_among(errors) if np.isinf(errors[name])]:
+            checks.warn(
+                f"these data do not fix the orbit of the source with a 2F of {report.two_f:.0f}, "
+                f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
+                "fit=, or use a longer run"
+            )
+
+
+def _warn_of_unknown_searches(
+    candidates: Sequence[xr.Dataset], outcomes: Iterable[Outcome]
+) -> None:
+    """Only a faint survivor's verdict depends on the size of its search."""
+    for candidate, outcome in zip(candidates, outcomes, strict=True):
+        two_f = outcome.report.two_f
+        is_faint = outcome.is_of_interest and two_f < _TWO_F_OF_A_LARGE_SEARCH
+        if is_faint and recorded(candidate, "n_templates") is None:
+            checks.warn(
+                f"a candidate passed with a 2F of only {two_f:.0f}, and its false_alarm "
+                "counts no search before the follow-up; if a search found it, give the number of "
+                "templates as the candidates' attrs['n_templates'], or pass least_two_f="
+            )
+            return

@@ -25,19 +25,12 @@ from pftoolkit.data.geometry.parameters import (
 )
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
-from pftoolkit.data.noise import excess_variance, lines, loud_sources
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, median_width
-from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto
-from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.data.sft.dataset import SFTs, describe_bins
 from pftoolkit.data.sft.source import Source, template_of
-from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
-from pftoolkit.searches.followup.fitting.starts import Outcome, Start
-from pftoolkit.searches.followup.judging.verdicts import FADED
-from pftoolkit.searches.search import warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number
 from pftoolkit.support.storage import carried, labels
@@ -330,8 +323,6 @@ def _first_length(candidate: xr.Dataset, length: Number | None, t_sft: float) ->
 
 # The candidates' variables that the result repeats, and the value of one that a candidate lacks.
 _REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}
-# The follow-up of a large search reaches about this 2F in noise.
-_TWO_F_OF_A_LARGE_SEARCH = 80
 
 
 def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
@@ -373,63 +364,3 @@ def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
             if value is not None and not np.isnan(value):
                 values[name] = type(default)(value)
     return values
-
-
-def warn_of_lost_phases(starts: Sequence[Start], outcomes: Iterable[Outcome]) -> None:
-    """A known source has no search whose significance would make it "unsteady" instead."""
-    for start, outcome in zip(starts, outcomes, strict=True):
-        if start.is_known and outcome.verdict == FADED and start.has_faded_in(outcome.growth):
-            first_snr = outcome.growth.stage_snr[0]
-            frequency = float(start.templates[0].frequency)
-            warn_of_lost_phase(frequency, first_snr, "its 2F and h0 say nothing of a source there")
-
-
-def warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
-    for outcome in outcomes:
-        errors = {name.removesuffix("_error"): value for name, value in outcome.estimates.items()}
-        if loose := [name for name in parameters_among(errors) if np.isinf(errors[name])]:
-            checks.warn(
-                f"these data do not fix the orbit of the source with a 2F of {outcome.two_f:.0f}, "
-                f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
-                "fit=, or use a longer run"
-            )
-
-
-def warn_of_unknown_searches(candidates: Sequence[xr.Dataset], outcomes: Iterable[Outcome]) -> None:
-    """Only a faint survivor's verdict depends on the size of its search."""
-    for candidate, outcome in zip(candidates, outcomes, strict=True):
-        is_faint = outcome.is_of_interest and outcome.two_f < _TWO_F_OF_A_LARGE_SEARCH
-        if is_faint and recorded(candidate, "n_templates") is None:
-            checks.warn(
-                f"a candidate passed with a 2F of only {outcome.two_f:.0f}, and its false_alarm "
-                "counts no search before the follow-up; if a search found it, give the number of "
-                "templates as the candidates' attrs['n_templates'], or pass least_two_f="
-            )
-            return
-
-
-# `on_line` and `non_gaussian` for a known template, which has no search to take them from.
-
-# A source's own power is left out of the scatter within this many bins of its track.
-_OWN_BINS = 1
-
-
-def flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
-    """Both judge the power along the track, with the weights of circular PowerFlux."""
-    geometry = midpoint_geometry(spectra.observation)
-    track = template.track(geometry) * spectra.sfts.t_sft
-    columns = spectra.nearest_columns(track)
-    a, b = geometry.antenna(template.ra, template.dec)
-    response = Patterns(a, b, relative_noise(spectra.observation)).intensity_response
-    weights = response / np.linalg.norm(response)
-
-    # Find whether the bins that it crosses scatter too much. A loud source makes them do so.
-    beside_track = spectra.excess.copy()
-    for step in range(-_OWN_BINS, _OWN_BINS + 1):
-        beside_track[spectra.sfts.cells_beside(track, step)] = 0
-    by_bin = excess_variance.non_gaussianity(spectra, beside_track)
-    along_track = np.sum(weights**2 * by_bin[spectra.detector_index, columns])
-    return {
-        "on_line": lines.is_on_line(spectra, track, weights),
-        "non_gaussian": bool(along_track > 1) and not loud_sources.is_loud(spectra, track),
-    }

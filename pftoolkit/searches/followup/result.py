@@ -8,8 +8,8 @@ import xarray as xr
 
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS, parameters_among
 from pftoolkit.searches.followup.fitting.errors import AMPLITUDE_PARAMETERS
-from pftoolkit.searches.followup.fitting.starts import Outcome
 from pftoolkit.searches.followup.inputs import BETWEEN_TEXTS
+from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 
@@ -55,23 +55,23 @@ def as_dataset(followed: Sequence[Followed], fitted: Sequence[str], times: Array
     for row, each in enumerate(followed):
         own_detectors = np.searchsorted(detectors, each.detectors)
         own_stages = np.searchsorted(lengths, each.lengths)
-        detector_two_f[row, own_detectors] = each.outcome.detector_two_f
+        detector_two_f[row, own_detectors] = each.outcome.report.detector_two_f
         stage_snr[row, own_stages] = each.outcome.growth.stage_snr
         expected_snr[row, own_stages] = each.outcome.growth.expected_snr
-        cumulative_two_f[row] = each.outcome.cumulative_two_f
-        expected_two_f[row] = each.outcome.expected_two_f
+        cumulative_two_f[row] = each.outcome.report.cumulative_two_f
+        expected_two_f[row] = each.outcome.report.expected_two_f
 
     outcomes = [each.outcome for each in followed]
     columns = {
         **_parameter_columns(outcomes, fitted),
-        "two_f": [outcome.two_f for outcome in outcomes],
+        "two_f": [outcome.report.two_f for outcome in outcomes],
         "survived": [outcome.survived for outcome in outcomes],
         "verdict": [outcome.verdict for outcome in outcomes],
         "origin": [each.origin for each in followed],
         "false_alarm": [outcome.false_alarm for outcome in outcomes],
     }
     for name in _UNSTEADY_TIMES:
-        columns[name] = [outcome.estimates.get(name, np.nan) for outcome in outcomes]
+        columns[name] = [outcome.report.estimates.get(name, np.nan) for outcome in outcomes]
     for name in followed[0].from_search:
         columns[name] = [each.from_search[name] for each in followed]
 
@@ -93,16 +93,16 @@ def _parameter_columns(outcomes: Sequence[Outcome], fitted: Sequence[str]) -> di
     with_errors = parameters_among([*BASIC_PARAMETERS, *fitted])
 
     def parameter(name: str) -> list[Array]:
-        return [outcome.template.value(name) for outcome in outcomes]
+        return [outcome.report.template.value(name) for outcome in outcomes]
 
     def estimate(name: str) -> list[float]:
-        return [outcome.estimates.get(name, np.nan) for outcome in outcomes]
+        return [outcome.report.estimates.get(name, np.nan) for outcome in outcomes]
 
     columns: dict[str, list[Any]] = {}
     for name in (*with_errors, *AMPLITUDE_PARAMETERS):
         columns[name] = parameter(name) if name in with_errors else estimate(name)
         columns[f"{name}_error"] = estimate(f"{name}_error")
-    held = {name for outcome in outcomes for name in outcome.template.parameters}
+    held = {name for outcome in outcomes for name in outcome.report.template.parameters}
     for name in parameters_among(held):
         if name not in with_errors:
             columns[name] = parameter(name)

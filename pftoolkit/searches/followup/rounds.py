@@ -6,25 +6,24 @@ before the next. All the others share the last round: they are fitted side by si
 from the loudest down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
-from pftoolkit.searches.followup.fitting.starts import Outcome, Start
-from pftoolkit.searches.followup.judging import evidence, verdicts
+from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.judging.duplicates import Residual
+from pftoolkit.searches.followup.judging.evidence import measure
+from pftoolkit.searches.followup.judging.verdicts import UNSTEADY, decide
+from pftoolkit.searches.followup.outcome import Outcome, Report, dropped, examined
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
 from pftoolkit.support.checks.types import Client
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array
 
-# A candidate that keeps less than this fraction of its 2F without the louder ones owes them its
-# SNR in the search, too.
-_MIN_FRACTION_OF_OWN_TWO_F = 0.5
 # Above this SNR in its search, a source has sidelobes that are significant and slow to fit.
 _SNR_FOR_OWN_ROUND = 30
 
@@ -46,17 +45,15 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Round:
-    """Called with a job's number, it gives its fit, and its outcome if that is not significant."""
+    """Called with a job's number, it gives its fit, and what follows from that template."""
 
     jobs: dict[int, Job]
     times: Array
 
-    def __call__(self, number: int) -> tuple[Fit, Outcome | None]:
+    def __call__(self, number: int) -> tuple[Fit, Report]:
         fitter, start, _ = self.jobs[number]
         fit = fitter.fit(start)
-        if fit.passes(fitter.threshold, fit.two_f):
-            return fit, None
-        return fit, evidence.dropped(fitter, fit, self.times)
+        return fit, Report.as_fitted(fitter, fit, self.times)
 
 
 @one_blas_thread()
@@ -70,7 +67,7 @@ def outcomes_of(
         # 1. Fit the round's candidates to what the earlier rounds have left.
         fitters = {x: replace(x, data=residual.data) for x, residual in residuals.items()}
         own_jobs = {i: jobs[i]._replace(fitter=fitters[jobs[i].fitter]) for i in numbers}
-        results: dict[int, tuple[Fit, Outcome | None]] = {}
+        results: dict[int, tuple[Fit, Report]] = {}
         tasks.run_tasks(
             _Round(own_jobs, times),
             numbers,
@@ -84,19 +81,11 @@ def outcomes_of(
 
         # 2. Judge them from the loudest down, and take out each that may be a source.
         for number in sorted(numbers, key=lambda i: -np.nan_to_num(results[i][0].two_f)):
-            fit, outcome = results[number]
-            job = jobs[number]
-            residual = residuals[job.fitter]
-            if outcome is None:
-                outcome = _judged(own_jobs[number].fitter, fit, residual, times)
-            elif _was_taken_out(job.start, fit, residual):
-                outcome = replace(outcome, verdict=verdicts.DUPLICATE, false_alarm=np.nan)
+            residual = residuals[jobs[number].fitter]
+            outcome = _judged(own_jobs[number].fitter, *results[number], residual, times)
             outcomes[number] = outcome
-
             if outcome.is_of_interest:
-                source = FullyCoherent(residual.data, outcome.template)
-                for each in residuals.values():
-                    each.take_out(source, outcome)
+                _take_out(outcome, residual, residuals.values())
     return [outcomes[number] for number in range(len(jobs))]
 
 
@@ -108,20 +97,25 @@ def _rounds(jobs: Sequence[Job]) -> list[list[int]]:
     return [[number] for number in loud] + ([others] if others else [])
 
 
-def _was_taken_out(start: Start, fit: Fit, residual: Residual) -> bool:
-    """True if the candidate's SNR or its track has gone with the source of an earlier round."""
-    has_lost_its_snr = start.search.is_significant and fit.search_false_alarm == 1
-    has_gone = has_lost_its_snr or fit.growth.is_vetoed
-    return has_gone and residual.meets_a_source(start.templates[0])
+def _judged(
+    fitter: Fitter, fit: Fit, as_fitted: Report, residual: Residual, times: Array
+) -> Outcome:
+    measured = measure(fitter, fit, residual)
+    verdict = decide(measured.evidence, fitter.threshold)
+    if measured.whole is None:
+        return dropped(verdict, fitter, fit, as_fitted)
+    return examined(verdict, fit, measured, times)
 
 
-def _judged(fitter: Fitter, fit: Fit, residual: Residual, times: Array) -> Outcome:
-    """The outcome of a candidate that was significant in the `fitter`'s data."""
-    whole = FullyCoherent(residual.data, fit.template)
-    own_two_f = whole.two_f - residual.remnant_two_f(fit.template)
-    if own_two_f < _MIN_FRACTION_OF_OWN_TWO_F * fit.two_f:
-        fit = replace(fit, search_false_alarm=1.0)
-    if residual.is_untouched or fit.passes(fitter.threshold, own_two_f):
-        return evidence.judged(fitter, fit, whole, times)
-    as_found = FullyCoherent(fitter.data, fit.template)
-    return replace(evidence.described(verdicts.DUPLICATE, fit, as_found, times), false_alarm=np.nan)
+def _take_out(outcome: Outcome, own: Residual, residuals: Iterable[Residual]) -> None:
+    """Remove a source from the data of every preparation. It was found in its `own`."""
+    report = outcome.report
+    if outcome.verdict == UNSTEADY:
+        for residual in residuals:
+            residual.erase(
+                report.template, report.estimates["on_start"], report.estimates["on_end"]
+            )
+    else:
+        source = FullyCoherent(own.data, report.template)
+        for residual in residuals:
+            residual.subtract(source)

@@ -80,10 +80,10 @@ def test_the_fitted_parameters_are_recovered_and_the_others_stay_put(spectra, da
     at_start, at_truth = (FullyCoherent(data, x).two_f for x in (start, TRUTH))
     assert at_start < 0.5 * at_truth
     # Fitting the noise adds a chi-squared variable, with one degree for each parameter.
-    assert -0.5 < outcome.two_f - at_truth < stats.chi2.isf(1e-3, len(fitted))
+    assert -0.5 < outcome.report.two_f - at_truth < stats.chi2.isf(1e-3, len(fitted))
 
-    misses = {x: abs(outcome.template.value(x) - TRUTH.value(x)) for x in TRUTH.parameters}
-    pulls = [misses.pop(name) / outcome.estimates[f"{name}_error"] for name in fitted]
+    misses = {x: abs(outcome.report.template.value(x) - TRUTH.value(x)) for x in TRUTH.parameters}
+    pulls = [misses.pop(name) / outcome.report.estimates[f"{name}_error"] for name in fitted]
     assert 0.02 < max(pulls) < 3.5
     assert not any(misses.values())
 

@@ -73,9 +73,6 @@ class Threshold(NamedTuple):
     false_alarm: float = DEFAULT_FALSE_ALARM
     least_two_f: float = 0.0
 
-    def is_passed(self, two_f: float, false_alarm: float) -> bool:
-        return two_f > self.least_two_f and false_alarm <= self.false_alarm
-
 
 @dataclass(frozen=True)
 class NoisePeaks:
@@ -127,3 +124,27 @@ class NoisePeaks:
         explored = n_kept * (1 + _EXPLORED_SIDE * peaks_per_radian) ** self.refinements.size
         density = x / 4 * np.exp(-x / 2)
         return float(np.trapezoid(density * (in_cells + explored), x))
+
+
+class Significance(NamedTuple):
+    """One candidate's two ways to be strong.
+
+    Attributes:
+        search: the search that found it. None if its SNR there does not count.
+        noise: what to compare its 2F with. None if it stopped short of full coherence.
+    """
+
+    search: SearchRecord | None
+    noise: NoisePeaks | None
+
+    def by_two_f_alone(self) -> "Significance":
+        return self._replace(search=None)
+
+    def false_alarm(self, two_f: float) -> float:
+        """The candidate's false alarm, if it has this 2F."""
+        from_search = 1.0 if self.search is None else self.search.false_alarm
+        from_two_f = 1.0 if self.noise is None else self.noise.false_alarm(two_f)
+        return min(from_search, from_two_f)
+
+    def passes(self, threshold: Threshold, two_f: float) -> bool:
+        return two_f > threshold.least_two_f and self.false_alarm(two_f) <= threshold.false_alarm

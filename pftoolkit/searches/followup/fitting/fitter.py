@@ -10,7 +10,7 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.followup.fitting import peaks
 from pftoolkit.searches.followup.fitting.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
-from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Threshold
+from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Significance, Threshold
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
 from pftoolkit.searches.followup.fitting.starts import Start
@@ -34,7 +34,7 @@ class Fit:
     """One candidate's best template.
 
     Attributes:
-        search_false_alarm: what the search says by itself, or 1 if these data do not confirm it.
+        is_confirmed: whether these data give it most of the SNR that its search found.
         noise: what to compare its 2F with. None if it stopped short of full coherence.
         spread: what gives its errors. None if it is to have none.
         is_line: whether lines explain it so well that the search for its peak was given up.
@@ -43,7 +43,7 @@ class Fit:
     start: Start
     growth: Growth
     template: Template
-    search_false_alarm: float
+    is_confirmed: bool
     two_f: float = np.nan
     noise: NoisePeaks | None = None
     spread: Spread | None = None
@@ -53,13 +53,9 @@ class Fit:
     def has_faded(self) -> bool:
         return self.start.has_faded_in(self.growth)
 
-    def false_alarm(self, two_f: float) -> float:
-        """The candidate's false alarm, if it has this 2F."""
-        from_two_f = 1.0 if self.noise is None else self.noise.false_alarm(two_f)
-        return min(self.search_false_alarm, from_two_f)
-
-    def passes(self, threshold: Threshold, two_f: float) -> bool:
-        return threshold.is_passed(two_f, self.false_alarm(two_f))
+    @property
+    def significance(self) -> Significance:
+        return Significance(self.start.search if self.is_confirmed else None, self.noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +99,7 @@ class Fitter:
         growths = self._grown(start, self.effort, rng)
         growth = max(growths, key=_progress)
         is_confirmed = any(each.stage_snr[0] > search.confirming_snr for each in growths)
-        fit = Fit(start, growth, growth.template, search.false_alarm if is_confirmed else 1.0)
+        fit = Fit(start, growth, growth.template, is_confirmed)
         if not any(each.is_complete for each in growths):
             return fit
 
@@ -113,10 +109,9 @@ class Fitter:
         if not self.fitted:
             return self._in_place(fit)
         maxima = self._maxima(growths, rng)
-        if start.is_known:  # the stages lose a source that is too weak for the first of them
-            maxima.append(self._maximum(start.templates[0], rng))
+        maxima += [self._maximum(template, rng) for template in start.further_peaks]
         highest = max(maxima, key=_height)
-        if not fit.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
+        if not fit.significance.passes(self.threshold, highest.top + _PROMISING_SHORTFALL):
             return self._at(fit, highest)
 
         # 3. Find the highest peak, and all that fit nearly as well.
@@ -150,7 +145,7 @@ class Fitter:
             best = FullyCoherent(self.data, found[0].best_template())
             looks_steady = is_steady(best)
             has_grown = fit.growth.fraction_of_expected > least_growth
-            if looks_steady and (has_grown or not fit.start.can_be_judged_by(fit.growth)):
+            if looks_steady and (has_grown or not fit.start.predicts(fit.growth)):
                 break
             if is_plainly_a_line(best, as_searched=fit.start.templates[0]):
                 return replace(fit, is_line=True), found
@@ -169,7 +164,7 @@ class Fitter:
     def _at(self, fit: Fit, peak: Peak) -> Fit:
         """The fit with the top of this peak as its template."""
         template = peak.best_template()
-        if fit.start.is_known:  # its peak need not be the one that the stages reached
+        if fit.start.further_peaks:  # this need not be the one that the stages reached
             last_stage = LocalCoherentStatistic(self.data, template, (), self.stages[-1])
             stage_snr = np.append(fit.growth.stage_snr[:-1], last_stage.snr_at_anchor())
             fit = replace(fit, growth=replace(fit.growth, stage_snr=stage_snr))
@@ -192,13 +187,8 @@ class Fitter:
         return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
 
     def _grown(self, start: Start, effort: float, rng: np.random.Generator) -> list[Growth]:
-        """A known source is never dropped, and nor is what the search has found beyond doubt."""
-        if start.is_known:
-            persistent_snr = -np.inf
-        else:
-            persistent_snr = start.search.confirming_snr if start.search.is_significant else np.inf
         return [
-            grow(self.data, self.stages, template, self.fitted, effort, rng, persistent_snr)
+            grow(self.data, self.stages, template, self.fitted, effort, rng, start.persistent_snr)
             for template in start.templates
         ]
 
@@ -227,7 +217,7 @@ class Fitter:
 
 
 def _is_rival(maximum: Peak, found: Sequence[Peak], depth: float) -> bool:
-    """True if a maximum is none of the peaks that were `found`, and fits about as well or better."""
+    """True if it is none of the peaks that were `found`, and fits about as well or better."""
     template = maximum.best_template()
     return maximum.top > found[0].top - depth and not any(peak.is_near(template) for peak in found)
 

@@ -5,13 +5,13 @@ louder ones are taken out, and is a duplicate if that is not significant.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.sft.signals import Synthesizer
-from pftoolkit.searches.followup.fitting.starts import Outcome
-from pftoolkit.searches.followup.judging.verdicts import UNSTEADY
 from pftoolkit.searches.followup.statistics.full_coherence import (
     FollowUpData,
     FullyCoherent,
@@ -38,16 +38,20 @@ class Residual:
 
     def __init__(self, data: FollowUpData) -> None:
         self._data = data
-        self._pending: list[tuple[FullyCoherent, Outcome]] = []
+        self._pending: list[Callable[[], FollowUpData]] = []
         # For each source, its track and the 2F that may be left of it in each SFT.
         self._remnants: list[tuple[Array, float]] = []
 
-    def take_out(self, source: FullyCoherent, outcome: Outcome) -> None:
-        """`source` is the outcome's template on its own data, which may have other vetoes."""
-        self._pending.append((source, outcome))
+    def subtract(self, source: FullyCoherent) -> None:
+        """Take out a steady source. It was fitted to its own data, which may have other vetoes."""
+        self._pending.append(partial(self._subtracted, source))
         track = self._track(source.template)
-        fraction_left = 0.0 if outcome.verdict == UNSTEADY else MISFIT_ALLOWED
-        self._remnants.append((track, fraction_left * source.two_f / track.size))
+        self._remnants.append((track, MISFIT_ALLOWED * source.two_f / track.size))
+
+    def erase(self, template: Template, on_start: float, on_end: float) -> None:
+        """Nothing models an unsteady source, so all on its track must go while it is on."""
+        self._pending.append(partial(self._erased, template, on_start, on_end))
+        self._remnants.append((self._track(template), 0.0))
 
     @property
     def is_untouched(self) -> bool:
@@ -55,9 +59,8 @@ class Residual:
 
     @property
     def data(self) -> FollowUpData:
-        for source, outcome in self._pending:
-            is_unsteady = outcome.verdict == UNSTEADY
-            self._data = self._erased(outcome) if is_unsteady else self._subtracted(source)
+        for take_out in self._pending:
+            self._data = take_out()
         self._pending.clear()
         return self._data
 
@@ -74,16 +77,13 @@ class Residual:
             for other, two_f in self._remnants
         )
 
-    def _erased(self, outcome: Outcome) -> FollowUpData:
-        """Nothing models an unsteady source, so all on its track must go while it is on."""
+    def _erased(self, template: Template, on_start: float, on_end: float) -> FollowUpData:
         data = self._data
         margin = data.t_sft + _MARGIN_OF_RUN * np.ptp(data.start)
-        on_start = outcome.estimates["on_start"] - margin
-        on_end = outcome.estimates["on_end"] + margin
-        is_on = (data.start >= on_start) & (data.start < on_end)
+        is_on = (data.start >= on_start - margin) & (data.start < on_end + margin)
 
         # A source that only dims, or whose phase wanders, still has power at the other times.
-        elsewhere = FullyCoherent(data.only(~is_on), outcome.template)
+        elsewhere = FullyCoherent(data.only(~is_on), template)
         noise_power = elsewhere.unvetoed.sum()
         excess_power = np.sum(np.abs(elsewhere.z) ** 2) - noise_power
         if excess_power > _SIGMAS_OF_LEFT_POWER * np.sqrt(noise_power):
