@@ -10,9 +10,6 @@ import scipy
 from pftoolkit.data.noise.normalising import detector_rows
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Neighbouring bins that are pooled, since one alone measures a variance too roughly.
 _POOLED_BINS = 11
@@ -27,7 +24,7 @@ _TAIL_ALLOWANCE = 200
 _HARMLESS_VARIANCE = 1.25
 # The non-Gaussianity of a bin below any smooth floor. A quarter of a track in such bins flags it.
 _BELOW_FLOOR_SCORE = 4
-# The kernel needs contiguous rows. So few are copied at a time that the copy stays in the cache.
+# So few rows stay in the cache, and can be summed in float32.
 _ROWS_AT_ONCE = 64
 
 
@@ -52,7 +49,7 @@ def added_variance(spectra: Spectra, excess: Array) -> Array:
         by_bin = np.zeros((3, excess.shape[1]))
         for first in range(0, weights.size, _ROWS_AT_ONCE):
             some = slice(first, first + _ROWS_AT_ONCE)
-            _add_weighted_sums(np.ascontiguousarray(excess[rows][some]), weights[some], by_bin)
+            by_bin += _weighted_sums(excess[rows][some], weights[some])
         weighted_squares, total_weight, squared_weights = (
             _pooled(sums, spectra.features[detector]) for sums in by_bin
         )
@@ -76,19 +73,8 @@ def _pooled(values: Array, features: Array) -> Array:
     return np.where(features, sum_over(features), sum_over(~features)) + 1e-12
 
 
-@lean_kernel
-def _add_weighted_sums(excess: Array, weights: Array, sums: Array) -> None:
+def _weighted_sums(excess: Array, weights: Array) -> list[Array]:
     """By bin, the sums of w excess^2, of w and of w^2, over the cells that hold data."""
-    for row in range(weights.size):
-        for k in range(0, excess.shape[1], LANES):
-            _add_cells(excess, row, k, weights[row], sums)
-
-
-@formula
-def _add_cells(excess: Array, row: int, k: int, weight: np.float32, sums: Array) -> None:
-    bins = lanes_from(k, excess.shape[1])
-    cells = excess[row, bins]
-    weight_if_present = np.where(cells == 0, 0, weight)
-    sums[0, bins] += weight * cells * cells
-    sums[1, bins] += weight_if_present
-    sums[2, bins] += weight_if_present * weight_if_present
+    holds_data = (excess != 0).astype(np.float32)
+    terms = [(weights, excess * excess), (weights, holds_data), (weights**2, holds_data)]
+    return [np.einsum("s,sk->k", *each) for each in terms]

@@ -21,9 +21,7 @@ from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Power is clipped at this many noise means before it is averaged, so that one line or glitch
 # cannot rule the average. Gaussian noise passes it once in 22000 bins.
@@ -230,17 +228,12 @@ def _add_clipped_rows(
 ) -> None:
     """`psd` may have one row for all."""
     for i in range(rows.size):
-        for k in range(0, sums.size, LANES):
-            _add_clipped(ratio, psd, rows[i], k, weights[i], highest, sums)
-
-
-@formula
-def _add_clipped(
-    ratio: Array, psd: Array, row: int, k: int, weight: float, highest: np.float32, sums: Array
-) -> None:
-    bins = lanes_from(k, sums.shape[0])
-    psd_row = np.minimum(row, psd.shape[0] - 1)
-    sums[bins] += weight * (np.minimum(ratio[row, bins], highest) * psd[psd_row, bins])
+        row = rows[i]
+        psd_row = row if psd.shape[0] > 1 else 0
+        weight = weights[i]
+        for k in range(sums.size):
+            clipped = ratio[row, k] if ratio[row, k] < highest else highest
+            sums[k] += weight * (clipped * psd[psd_row, k])
 
 
 # SFTs so quiet that they are more likely gated or padded than sensitive.

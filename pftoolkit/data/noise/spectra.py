@@ -20,9 +20,7 @@ from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from
 from pftoolkit.support.numerics.lazy import lazy
 from pftoolkit.support.storage import labels
 
@@ -220,23 +218,11 @@ def _apply_zero_points(
 ) -> None:
     """In place: relative_psd *= by_sft * by_bin, and ratio = ratio / by_sft * gain - offset."""
     for row in range(by_sft.size):
-        for k in range(0, by_bin.size, LANES):
-            _apply_to_bins(by_sft[row], by_bin, gain, offset, relative_psd[row], ratio[row], k)
-
-
-@formula
-def _apply_to_bins(
-    by_sft: np.float32,
-    by_bin: Array,
-    gain: Array,
-    offset: Array,
-    relative_psd: Array,
-    ratio: Array,
-    k: int,
-) -> None:
-    bins = lanes_from(k, by_bin.shape[0])
-    relative_psd[bins] *= by_sft * by_bin[bins]
-    ratio[bins] = ratio[bins] * (1 / by_sft) * gain[bins] - offset[bins]
+        zero_point = by_sft[row]
+        inverse = np.float32(1) / zero_point
+        for k in range(by_bin.size):
+            relative_psd[row, k] *= zero_point * by_bin[k]
+            ratio[row, k] = ratio[row, k] * inverse * gain[k] - offset[k]
 
 
 # The noise estimate as users see it: a PSD for each SFT and bin, or an `Observation`.
