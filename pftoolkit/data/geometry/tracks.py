@@ -16,15 +16,11 @@ from pftoolkit.data.observation.observation import Observation
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers, Times
 from pftoolkit.support.numerics.arrays import Array, Values
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from, smaller
 from pftoolkit.support.numerics.lazy import lazy
 
 _SHAPIRO = 9.852e-6  # seconds: 2 G M / c^3 for the Sun
 _SOLAR_RADIUS = 2.32  # light seconds
-# The geometry of so many times stays in the first-level cache, while every position reads it.
-_TIMES_AT_ONCE = 32 * LANES
 
 
 def doppler(detector: str | Detector, gps: Times, ra: Numbers, dec: Numbers) -> np.ndarray:
@@ -64,24 +60,17 @@ def east_and_north(ra: Values, dec: Values) -> tuple[Array, Array]:
 
 
 @lean_kernel
-def _product(left: Array, right: Array, inner: tuple[int, ...], out: Array) -> None:
+def _product(left: Array, right: Array, out: Array) -> None:
     """out = left @ right, without the BLAS threads that would compete with ours.
 
-    `inner` is any tuple with an item for each row of `right`, whose number the compiler then knows.
+    It takes three rows of `right` at a time, since a vector has three components and a tensor six.
     """
-    for first in range(0, right.shape[1], _TIMES_AT_ONCE):
-        stop = smaller(first + _TIMES_AT_ONCE, right.shape[1])
-        for i in range(left.shape[0]):
-            for j in range(first, stop, LANES):
-                _write_products(left, right, inner, i, j, out)
-
-
-@formula
-def _write_products(
-    left: Array, right: Array, inner: tuple[int, ...], i: int, j: int, out: Array
-) -> None:
-    columns = lanes_from(j, right.shape[1])
-    out[i, columns] = sum(left[i, k] * right[k, columns] for k in range(len(inner)))
+    for i in range(left.shape[0]):
+        for k in range(0, right.shape[0], 3):
+            x, y, z = left[i, k], left[i, k + 1], left[i, k + 2]
+            for j in range(right.shape[1]):
+                so_far = out[i, j] if k else 0.0
+                out[i, j] = so_far + x * right[k, j] + y * right[k + 1, j] + z * right[k + 2, j]
 
 
 def _project(sky: Array, samples: Array) -> Array:
@@ -89,7 +78,7 @@ def _project(sky: Array, samples: Array) -> Array:
     if sky.ndim == 1:  # one position is not worth the wait for the compiler
         return np.einsum("k,kj->j", sky, samples)
     product = np.empty((len(rows), samples.shape[1]))
-    _product(rows, np.ascontiguousarray(samples), (0,) * len(samples), product)
+    _product(rows, np.ascontiguousarray(samples), product)
     return product.reshape(*sky.shape[:-1], -1)
 
 

@@ -1,7 +1,6 @@
 """A source's Fourier coefficients, with its antenna patterns and frequency varying in each SFT."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,7 @@ from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry, sample_g
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import Complex
 
 # The samples in time that are held at once, to bound the memory.
 _BLOCK_SAMPLES = 2**16
@@ -93,42 +90,25 @@ def _unfold(spectrum: Array, track: Array, first_bin: int, strain: Array) -> Non
     n_steps = spectrum.shape[1]
     half_steps = np.exp(-1j * np.pi * np.arange(2 * n_steps) / n_steps)
     turns = np.exp(1j * np.pi * (track % (2 * n_steps)) / n_steps)
-    tones = _Tones(_as_pairs(spectrum), track, _as_pairs(turns), _as_pairs(half_steps))
-    _fill_unfolded(tones, first_bin, _as_pairs(strain))
-
-
-def _as_pairs(values: Array) -> Array:
-    """A view with the real and imaginary parts along a new last axis, which compiles sooner."""
-    return values[..., None].view(float)
-
-
-class _Tones(NamedTuple):
-    """What `_unfold` knows of each SFT, and the phase of each half step."""
-
-    spectrum: Array
-    track: Array
-    turns: Array
-    half_steps: Array
+    _fill_unfolded(spectrum, track, turns, half_steps, first_bin, strain)
 
 
 @lean_kernel
-def _fill_unfolded(tones: _Tones, first_bin: int, strain: Array) -> None:
+def _fill_unfolded(
+    spectrum: Array, track: Array, turns: Array, half_steps: Array, first_bin: int, strain: Array
+) -> None:
+    """strain = spectrum * half_step * sinc, in real parts since those compile sooner."""
+    n_steps = spectrum.shape[1]  # a power of two, so that & takes the remainder
     for row in range(strain.shape[0]):
         for column in range(strain.shape[1]):
-            _write_bin(tones, row, first_bin + column, column, strain)
+            k = first_bin + column
+            half_step = half_steps[k & (2 * n_steps - 1)]
+            # The angle's sine is the imaginary part of a product that needs no new sine.
+            angle = np.pi * (track[row] - k) / n_steps
+            sine = turns[row].real * half_step.imag + turns[row].imag * half_step.real
+            sinc = sine / angle if abs(angle) > 1e-5 else 1.0
 
-
-@formula
-def _write_bin(tones: _Tones, row: int, k: int, column: int, strain: Array) -> None:
-    """The sine of each angle is the imaginary part of a product that needs no new sine."""
-
-    def complex_at(pairs: Array, *index: int) -> Complex:
-        return Complex(pairs[*index, 0], pairs[*index, 1])
-
-    n_steps = tones.spectrum.shape[1]
-    angle = np.pi * (tones.track[row] - k) / n_steps
-    half_step = complex_at(tones.half_steps, k & (2 * n_steps - 1))
-    sine = (complex_at(tones.turns, row) * half_step).imag
-    sinc = np.where(abs(angle) > 1e-5, sine / angle, 1.0)
-    value = complex_at(tones.spectrum, row, k & (n_steps - 1)) * half_step * sinc
-    strain[row, column, 0], strain[row, column, 1] = value
+            folded = spectrum[row, k & (n_steps - 1)]
+            real = folded.real * half_step.real - folded.imag * half_step.imag
+            imaginary = folded.real * half_step.imag + folded.imag * half_step.real
+            strain[row, column] = complex(real * sinc, imaginary * sinc)
