@@ -9,9 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, Lanes, lane_total, lanes_from, zeros
+from pftoolkit.support.numerics.jit import summing_kernel
 
 # The fraction of its SNR that an echo owes to the louder template.
 ECHO_FRACTION = 0.4
@@ -106,34 +104,17 @@ def _sketched_times(path: Array) -> Array:
     return np.arange(_SKETCH_TIMES) * (path.size - 1) // (_SKETCH_TIMES - 1)
 
 
-@lean_kernel
+@summing_kernel
 def _owes_to_any(path: Array, terms: Array, allowed: float, louder: Array, rivals: Array) -> bool:
     """Whether over `allowed` of the `terms` come from the times that it shares with one rival."""
     for i in range(rivals.size):
-        sums = zeros(2)
-        for first in range(0, path.size, LANES):
-            sums = _plus_times(sums, path, terms, louder, rivals[i], first)
-        if _is_echo(sums, allowed):
+        rival = rivals[i]
+        borrowed = 0.0
+        n_shared = 0
+        for time in range(path.size):
+            is_shared = abs(path[time] - louder[rival, time]) < _TOGETHER_BINS
+            borrowed += terms[time] * is_shared
+            n_shared += is_shared
+        if borrowed > allowed or n_shared == path.size:
             return True
     return False
-
-
-@formula
-def _plus_times(
-    sums: list[Lanes], path: Array, terms: Array, louder: Array, rival: int, first: int
-) -> list[Lanes]:
-    """Add up the terms at the times that are shared, and count the times that are not.
-
-    Times beyond the last read as zero in all three arrays, and so add to neither.
-    """
-    borrowed, n_apart = sums
-    times = lanes_from(first, path.shape[0])
-    is_shared = abs(path[times] - louder[rival, times]) < _TOGETHER_BINS
-    borrowed = np.where(is_shared, borrowed + terms[times].astype(np.float32), borrowed)
-    return [borrowed, np.where(is_shared, n_apart, n_apart + 1)]
-
-
-@formula
-def _is_echo(sums: list[Lanes], allowed: float) -> Lanes:
-    borrowed, n_apart = map(lane_total, sums)
-    return (borrowed > allowed) | (n_apart == 0)

@@ -18,9 +18,7 @@ from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
 
@@ -220,13 +218,8 @@ def _loudest_rows(snr: Array) -> tuple[Array, Array]:
 @lean_kernel
 def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
     for row in range(1, snr.shape[0]):
-        for column in range(0, snr.shape[1], LANES):
-            _take_if_louder(snr, row, column, loudest, index)
-
-
-@formula
-def _take_if_louder(snr: Array, row: Lanes, column: int, loudest: Array, index: Array) -> None:
-    columns = lanes_from(column, snr.shape[1])
-    is_louder = snr[row, columns] > loudest[columns]
-    index[columns] = np.where(is_louder, row.astype(np.int32), index[columns])
-    loudest[columns] = np.where(is_louder, snr[row, columns], loudest[columns])
+        for column in range(snr.shape[1]):
+            is_louder = snr[row, column] > loudest[column]
+            # Both arrays are always written, since a store under a condition is slow in lanes.
+            index[column] = max(index[column], np.int32(row * is_louder))
+            loudest[column] = max(loudest[column], snr[row, column])

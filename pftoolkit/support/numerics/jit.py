@@ -24,6 +24,7 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 # Without Numba's runtime a function cannot allocate. It then skips the atomic reference counts on
 # arrays that threads share, and compiles sooner, as it does without wrappers that nothing calls.
 _LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
+_REORDERED = {"contract", "reassoc", "nsz"}
 _INLINED: dict[str, Any] = {**OPTIONS, **_LEAN, "forceinline": True, "no_cpython_wrapper": True}
 
 
@@ -78,6 +79,11 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, **_LEAN)
 
 
+def summing_kernel(function: Function) -> Function:
+    """A `lean_kernel` whose sums may be reordered, so that they can go into vector lanes."""
+    return kernel(function, **_LEAN, fastmath=_REORDERED)
+
+
 def step_kernel(function: Function) -> Function:
     """A `lean_kernel` that is a large step of another. It is compiled only as a part of that one.
 
@@ -94,8 +100,7 @@ def inlined(function: Function) -> Function:
 
 def reduction(function: Function) -> Function:
     """Like `inlined`, but sums may be reordered into vector lanes."""
-    flags = {"contract", "reassoc", "nsz"}
-    return _compiled(function, fastmath=flags, **_INLINED)
+    return _compiled(function, fastmath=_REORDERED, **_INLINED)
 
 
 def shared(function: Function) -> Function:
