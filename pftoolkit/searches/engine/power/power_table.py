@@ -12,12 +12,8 @@ from pftoolkit.searches.engine.summation.sliding import (
     BIN_MULTIPLE,
     RunningSums,
     block_bins,
-    flat_start,
 )
 from pftoolkit.support.numerics.arrays import Array, Values
-from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from
 
 # Empty bins on each side of the table, which take the reads past the last track. Those of a
 # partial sum go furthest: by its spare bins, by its rounding up, and by the rows' own.
@@ -39,12 +35,14 @@ class PowerTable:
 
     def along(self, track: Array, sfts: Array | None = None) -> Array:
         """The samples nearest to tracks in bins, whose last axis is over all SFTs or `sfts`."""
-        n_sfts = track.shape[-1]
-        tracks = np.ascontiguousarray(track, dtype=float).reshape(-1, n_sfts)
+        n_sfts, n_phases, width = self._padded.shape
         rows = np.arange(n_sfts) if sfts is None else sfts
-        places = np.empty(tracks.shape, dtype=np.int64)
-        _find_nearest(self._padded, np.ascontiguousarray(rows), tracks, self._first_bin, places)
-        return np.take(self._padded, places, mode="clip").reshape(track.shape)
+        sample = np.rint(track * n_phases).astype(int) - self._first_bin * n_phases
+        np.clip(sample, 0, (width - 1) * n_phases, out=sample)
+        if n_phases > 1:
+            column, phase = np.divmod(sample, n_phases)
+            sample = phase * width + column
+        return np.take(self._padded, sample + rows * (n_phases * width))
 
     def sums(
         self, first: Array, rate: Array, weights: Array, n_columns: int, columns_per_bin: int
@@ -79,24 +77,6 @@ class PowerTable:
             weights=np.ascontiguousarray(weights, dtype=float32),
         )
         return stretch_sums(terms, width)
-
-
-@lean_kernel
-def _find_nearest(table: Array, rows: Array, tracks: Array, first_bin: int, places: Array) -> None:
-    """Where in the flattened table the tracks' nearest samples lie, or else those at its edge."""
-    for i in range(tracks.shape[0]):
-        for j in range(0, tracks.shape[1], LANES):
-            _write_places(table, rows, tracks, first_bin, i, j, places)
-
-
-@formula
-def _write_places(
-    table: Array, rows: Array, tracks: Array, first_bin: int, i: int, j: int, places: Array
-) -> None:
-    _, n_phases, width = table.shape
-    sfts = lanes_from(j, tracks.shape[1])
-    position = np.rint(tracks[i, sfts] * n_phases) / n_phases - first_bin
-    places[i, sfts] = flat_start(rows[sfts], position, n_phases, width, 1)
 
 
 # The tabulated power of a set of SFTs, with what is known of its noise.

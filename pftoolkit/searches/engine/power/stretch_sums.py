@@ -21,14 +21,12 @@ from pftoolkit.searches.engine.summation.sliding import (
     flat_start,
 )
 from pftoolkit.support.numerics.arrays import Array, aligned
-from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from, smaller
 
 # So many slopes share one reading of the table from main memory.
 _SLOPES_AT_ONCE = 8
-# So many bins of a few days' SFTs stay in the second-level cache, and fill the widest tile.
-_BINS_AT_ONCE = 8 * LANES
+# So many bins of a few days' SFTs stay in the second-level cache.
+_BINS_AT_ONCE = 256
 
 
 class Terms(NamedTuple):
@@ -88,12 +86,12 @@ def _sum_stretches(terms: Terms, block_size: int, lists: _Lists, sums: Array) ->
     n_channels, n_stretches, n_slopes, _, width = sums.shape
     for stretch in range(n_stretches):
         for first_bin in range(0, width, block_size):
-            n_used = smaller(block_size, width - first_bin)
+            n_used = min(block_size, width - first_bin)
             # Combining the classes of whole bins reads one bin further.
             n_read = n_used + BIN_MULTIPLE * (terms.n_phases == 1)
             for channel in range(n_channels):
                 for slope in range(0, n_slopes, _SLOPES_AT_ONCE):
-                    count = smaller(_SLOPES_AT_ONCE, n_slopes - slope)
+                    count = min(_SLOPES_AT_ONCE, n_slopes - slope)
                     part = _Part(channel, stretch, slope, count, first_bin, n_used, n_read)
                     _fill_lists(terms, part, width, lists)
                     _add_lists(terms.table, part, lists)
@@ -123,11 +121,11 @@ def _fill_lists(terms: Terms, part: _Part, width: int, lists: _Lists) -> None:
 def _add_lists(table: Array, part: _Part, lists: _Lists) -> None:
     """Every slope reads nearly the same bins, so all take a few of those before the next few."""
     for first in range(0, part.n_read, _BINS_AT_ONCE):
-        stop = smaller(first + _BINS_AT_ONCE, part.n_read)
+        stop = min(first + _BINS_AT_ONCE, part.n_read)
         for number in range(part.n_slopes * PHASES):
             total = lists.totals[number]
-            for k in range(first, stop, LANES):
-                _clear(total, k)
+            for k in range(np.uint64(first), np.uint64(stop)):
+                total[k] = 0
             starts = lists.starts[number]
             factors = lists.factors[number]
             add_rows(table, starts, factors, lists.counts[number], first, stop, total)
@@ -139,14 +137,15 @@ def _write_out(totals: Array, part: _Part, n_phases: int, sums: Array) -> None:
     for slope in range(part.n_slopes):
         own_totals = totals[slope * PHASES :]
         own_sums = sums[part.first_slope + slope]
-        for k in range(0, part.n_used, LANES):
-            if n_phases == 1:
-                _combine_classes(own_totals, k, own_sums, part.first_bin + k)
-            else:
-                _copy_phases(own_totals, k, own_sums, part.first_bin + k)
+        if n_phases == 1:
+            _combine_classes(own_totals, part.n_used, own_sums, np.uint64(part.first_bin))
+            continue
+        for phase in range(PHASES):
+            for k in range(np.uint64(part.n_used)):
+                own_sums[phase, np.uint64(part.first_bin) + k] = own_totals[phase, k]
 
 
-@formula
+@step_kernel
 def _append(lists: _Lists, number: int, terms: Terms, part: _Part, i: int, position: float) -> None:
     """Put SFT i, read from `position` on, at the end of one list."""
     count = lists.counts[number]
@@ -157,28 +156,21 @@ def _append(lists: _Lists, number: int, terms: Terms, part: _Part, i: int, posit
     lists.counts[number] = count + 1
 
 
-@formula
-def _clear(total: Array, k: int) -> None:
-    total[lanes_from(k)] = 0
-
-
-@formula
-def _copy_phases(totals: Array, k: int, sums: Array, first: int) -> None:
-    for phase in range(PHASES):
-        sums[phase, lanes_from(first)] = totals[phase, lanes_from(k)]
-
-
-@formula
-def _combine_classes(totals: Array, k: int, sums: Array, first: int) -> None:
+@step_kernel
+def _combine_classes(totals: Array, n_bins: int, sums: Array, first: np.uint64) -> None:
     """Make every phase from the sums of the SFTs whose tracks lie in each eighth of a bin.
 
     At phase 0 the sum is that of all classes. With each further phase, one more class steps to the
     next bin, starting with the one that lies highest.
     """
-    classes = [totals[group, lanes_from(k)] for group in range(PHASES)]
-    total = sum(classes[1:], classes[0])
-    sums[0, lanes_from(first)] = total
+    bins = range(np.uint64(n_bins))
+    for k in bins:
+        total = totals[0, k]
+        for group in range(1, PHASES):
+            total += totals[group, k]
+        sums[0, first + k] = total
     for phase in range(1, PHASES):
         stepping = PHASES - phase
-        total = total + totals[stepping, lanes_from(k + 1)] - classes[stepping]
-        sums[phase, lanes_from(first)] = total
+        for k in bins:
+            stepped = sums[phase - 1, first + k] + totals[stepping, k + np.uint64(1)]
+            sums[phase, first + k] = stepped - totals[stepping, k]

@@ -16,19 +16,18 @@ import numpy as np
 
 from pftoolkit.searches.engine.protocol import Work
 from pftoolkit.support.numerics.arrays import Array, aligned
-from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import inlined, lean_kernel, to_fit_registers
-from pftoolkit.support.numerics.lanes import LANES, Lanes, as_type, lanes_from, smaller, zipped
+from pftoolkit.support.numerics.jit import lean_kernel, step_kernel
 
 # Samples to a bin in a table that lies between the bins too. A track is then at most 1/16 bin off,
 # which costs 0.3 % of the SNR on average.
 PHASES = 8
-# Rows are added in whole multiples of this many bins.
-BIN_MULTIPLE = 2 * LANES
-# The kernel works on this many templates and bins at a time, and on `LANES` terms. The sums of one
-# template then fit in the registers, and the part of the table that they read fits in the cache.
+# Rows are added in whole multiples of this many bins, which fill the widest vector registers.
+BIN_MULTIPLE = 32
+# The kernel takes so many templates and terms at a time. The rows that they read stay in the cache.
 _TEMPLATES_AT_ONCE = 64
-_TILE_BINS = to_fit_registers(wide=8 * LANES, narrow=4 * LANES)
+_TERMS_AT_ONCE = 16
+# So many sums are put into the order of their columns at a time, within the cache.
+_REORDERED_AT_ONCE = 2**16
 # The most by which a shared shift may be wrong, in bins.
 _SHARED_SHIFT_ERROR = 0.027
 # The bins that can share a shift under the Earth's Doppler factor, and the most that ever do.
@@ -118,7 +117,9 @@ class RunningSums:
         by_term = map(np.ascontiguousarray, (entries, first, rate, weights))
         terms = _Terms(table.reshape(-1), n_phases, width, *by_term)
         _, n_templates, n_blocks, columns_per_bin, block_size = self._values.shape
-        starts = aligned((min(n_templates, _TEMPLATES_AT_ONCE), columns_per_bin, LANES), np.int64)
+        starts = aligned(
+            (min(n_templates, _TEMPLATES_AT_ONCE), columns_per_bin, _TERMS_AT_ONCE), np.int64
+        )
         for number in range(n_blocks):
             first_bin = number * block_size
             n_used = min(block_size, self._n_bins - first_bin)
@@ -126,29 +127,31 @@ class RunningSums:
             _slide(terms, block, starts, self._values[first_channel:])
 
     def by_column(self) -> Array:
-        """The finished sums. They may take over the memory, so nothing can be added after this."""
+        """The finished sums. They take over the memory, so nothing can be added after this."""
         values = self._values
         del self._values
-        n_channels, n_templates, _, columns_per_bin, _ = values.shape
-        if columns_per_bin != 2:
-            ordered = values.swapaxes(3, 4).reshape(n_channels, n_templates, -1)
-            return np.ascontiguousarray(ordered[..., : self._n_columns])
-
-        # Two columns to a bin is the default. It gets a kernel, which needs no second large array.
-        by_row = values.reshape(n_channels * n_templates, *values.shape[2:])
-        ordered = values.reshape(-1)[: len(by_row) * self._n_columns]
-        _interleave(by_row, aligned((by_row[0].size,)), ordered.reshape(len(by_row), -1))
+        n_channels, n_templates, n_blocks, columns_per_bin, block_size = values.shape
+        by_row = values.reshape(-1, n_blocks, columns_per_bin, block_size)
+        # Its rows are no longer than those of `by_row`, so none overwrites a later one.
+        ordered = values.reshape(-1)[: len(by_row) * self._n_columns].reshape(len(by_row), -1)
+        rows_at_once = max(1, _REORDERED_AT_ONCE // by_row[0].size)
+        for first in range(0, len(by_row), rows_at_once):
+            rows = slice(first, first + rows_at_once)
+            in_order = np.stack(list(np.moveaxis(by_row[rows], 2, 0)), axis=-1)
+            ordered[rows] = in_order.reshape(len(in_order), -1)[:, : self._n_columns]
         return ordered.reshape(n_channels, n_templates, -1)
 
 
-@formula
-def flat_start(entry: Lanes, position: Lanes, n_phases: int, width: int, n_read: int) -> Lanes:
+@step_kernel
+def flat_start(entry: int, position: float, n_phases: int, width: int, n_read: int) -> int:
     """Where in the flattened table `n_read` samples from `position` begin, within the entry."""
-    nearest = np.floor(position * n_phases + 0.5)
-    sample = np.minimum(np.maximum(nearest, 0), (width - n_read) * n_phases)
-    column = np.floor((sample + 0.5) * (1 / as_type(n_phases, float)))  # sample // n_phases
+    last = (width - n_read) * n_phases
+    sample = np.floor(position * n_phases + 0.5)
+    sample = sample if sample > 0 else 0.0
+    sample = sample if sample < last else last
+    column = np.floor((sample + 0.5) * (1 / n_phases))  # sample // n_phases
     phase = sample - column * n_phases
-    return ((entry * n_phases + phase) * width + column).astype(np.int64)
+    return int((entry * n_phases + phase) * width + column)
 
 
 @lean_kernel
@@ -158,9 +161,9 @@ def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
     n_channels, n_weight_rows, _ = terms.weights.shape
     n_terms = terms.first.shape[1]
     for first_template in range(0, n_templates, _TEMPLATES_AT_ONCE):
-        templates = range(first_template, smaller(first_template + _TEMPLATES_AT_ONCE, n_templates))
-        for first_term in range(0, n_terms, LANES):
-            n_rows = smaller(LANES, n_terms - first_term)
+        templates = range(first_template, min(first_template + _TEMPLATES_AT_ONCE, n_templates))
+        for first_term in range(0, n_terms, _TERMS_AT_ONCE):
+            n_rows = min(_TERMS_AT_ONCE, n_terms - first_term)
             # 1. Find where each template reads each of these terms.
             for template in templates:
                 for step in range(n_steps):
@@ -168,98 +171,53 @@ def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
                         terms, block, template, first_term, step, starts[template - first_template]
                     )
 
-            # 2. Add those rows to each channel, a tile at a time.
-            for first in range(0, block.n_read, _TILE_BINS):
-                stop = smaller(first + _TILE_BINS, block.n_read)
-                for template in templates:
-                    for channel in range(n_channels):
-                        row = smaller(template, n_weight_rows - 1)
-                        weights = terms.weights[channel, row, first_term:]
-                        for step in range(n_steps):
-                            own = starts[template - first_template, step]
-                            total = sums[channel, template, block.number, step]
-                            add_rows(terms.table, own, weights, n_rows, first, stop, total)
+            # 2. Add those rows to each channel.
+            for template in templates:
+                for channel in range(n_channels):
+                    row = min(template, n_weight_rows - 1)
+                    weights = terms.weights[channel, row, first_term:]
+                    for step in range(n_steps):
+                        own = starts[template - first_template, step]
+                        total = sums[channel, template, block.number, step]
+                        add_rows(terms.table, own, weights, n_rows, 0, block.n_read, total)
 
 
-@formula
+@step_kernel
 def _place(
     terms: _Terms, block: _Block, template: int, first_term: int, step: int, starts: Array
 ) -> None:
-    """The whole block takes the shift that is exact at its middle. The lanes are the terms."""
-
-    def of_template(values: Array) -> Lanes:
-        row = np.minimum(template, values.shape[0] - 1)
-        return values[row, lanes_from(first_term, terms.first.shape[1])]
-
+    """The whole block takes the shift that is exact at its middle."""
     middle = (block.n_used - 1) * 0.5
-    bins_up = block.first_bin + middle + as_type(step, float) / starts.shape[0]
-    position = of_template(terms.first) + of_template(terms.rate) * bins_up - middle
-    entries = of_template(terms.entries)
-    starts[step] = flat_start(entries, position, terms.n_phases, terms.width, block.n_read)
+    bins_up = block.first_bin + middle + step / starts.shape[0]
+    rate_row = template if terms.rate.shape[0] > 1 else 0
+    entry_row = template if terms.entries.shape[0] > 1 else 0
+    for j in range(min(_TERMS_AT_ONCE, terms.first.shape[1] - first_term)):
+        term = np.uint64(first_term + j)
+        position = terms.first[template, term] + terms.rate[rate_row, term] * bins_up - middle
+        entry = terms.entries[entry_row, term]
+        starts[step, j] = flat_start(entry, position, terms.n_phases, terms.width, block.n_read)
 
 
-@inlined
+@step_kernel
 def add_rows(
     table: Array, starts: Array, weights: Array, n_rows: int, first: int, stop: int, total: Array
 ) -> None:
-    """total[i] += sum_j weights[j] * table[starts[j] + i], for i from `first` up to `stop`."""
-    while first + _TILE_BINS <= stop:
-        tile = _read(total, first, _TILE_BINS)
-        for j in range(n_rows):
-            tile = _plus_row(tile, table, starts, weights, j, first)
-        _write(total, first, tile)
-        first += _TILE_BINS
-    while first < stop:
-        rest = _read(total, first, BIN_MULTIPLE)
-        for j in range(n_rows):
-            rest = _plus_row(rest, table, starts, weights, j, first)
-        _write(total, first, rest)
-        first += BIN_MULTIPLE
+    """total[i] += sum_j weights[j] * table[starts[j] + i], for i from `first` up to `stop`.
 
-
-@formula
-def _read(total: Array, first: int, n_bins: int) -> list[Lanes]:
-    return [total[lanes_from(first + i)] for i in range(0, n_bins, LANES)]
-
-
-@formula
-def _plus_row(
-    sums: list[Lanes], table: Array, starts: Array, weights: Array, j: int, first: int
-) -> list[Lanes]:
-    start = starts[j] + first
-    weight = weights[j]
-    return [each + weight * table[lanes_from(start + LANES * i)] for i, each in enumerate(sums)]
-
-
-@formula
-def _write(total: Array, first: int, sums: list[Lanes]) -> None:
-    for i, each in enumerate(sums):
-        total[lanes_from(first + LANES * i)] = each
-
-
-@lean_kernel
-def _interleave(sums: Array, scratch: Array, ordered: Array) -> None:
-    """Put `sums` along (row, block, step, bin) into the order of the columns.
-
-    `ordered` may begin where they do. Its rows are no longer, so none overwrites a later one.
+    Four rows share each reading of the total. An unsigned index needs no test for being negative,
+    which would keep the loop out of vector lanes.
     """
-    n_rows, n_blocks, _, block_size = sums.shape
-    for row in range(n_rows):
-        for block in range(n_blocks):
-            for first_bin in range(0, block_size, LANES):
-                _zip_steps(sums, row, block, first_bin, scratch)
-        for column in range(0, ordered.shape[1], LANES):
-            _copy_columns(scratch, column, ordered, row)
-
-
-@formula
-def _zip_steps(sums: Array, row: int, block: int, first_bin: int, columns: Array) -> None:
-    steps = [sums[row, block, step, lanes_from(first_bin)] for step in range(2)]
-    first_column = 2 * (block * sums.shape[3] + first_bin)
-    for i, in_order in enumerate(zipped(*steps)):
-        columns[lanes_from(first_column + LANES * i)] = in_order
-
-
-@formula
-def _copy_columns(columns: Array, first: int, ordered: Array, row: int) -> None:
-    ordered[row, lanes_from(first, ordered.shape[1])] = columns[lanes_from(first)]
+    bins = range(np.uint64(first), np.uint64(stop))
+    n_in_fours = n_rows - n_rows % 4
+    for j in range(0, n_in_fours, 4):
+        s0, w0 = np.uint64(starts[j]), weights[j]
+        s1, w1 = np.uint64(starts[j + 1]), weights[j + 1]
+        s2, w2 = np.uint64(starts[j + 2]), weights[j + 2]
+        s3, w3 = np.uint64(starts[j + 3]), weights[j + 3]
+        for i in bins:
+            two_added = total[i] + w0 * table[s0 + i] + w1 * table[s1 + i]
+            total[i] = two_added + w2 * table[s2 + i] + w3 * table[s3 + i]
+    for j in range(n_in_fours, n_rows):
+        start, weight = np.uint64(starts[j]), weights[j]
+        for i in bins:
+            total[i] += weight * table[start + i]
