@@ -20,7 +20,7 @@ from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel, to_fit_registers
-from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from, smaller, zeros
+from pftoolkit.support.numerics.lanes import LANES, Lanes, lanes_from, zeros
 from pftoolkit.support.numerics.philox import consecutive, philox
 from pftoolkit.support.numerics.polynomials import Series
 
@@ -94,7 +94,7 @@ def run_trials(
     for trial in range(0, n_trials, TRIALS_AT_ONCE):
         signal = _signal_at(signals, trial)
         for first_block in range(0, quarter, _BLOCKS_AT_ONCE):
-            n_blocks = smaller(_BLOCKS_AT_ONCE, quarter - first_block)
+            n_blocks = min(_BLOCKS_AT_ONCE, quarter - first_block)
             for lane in range(0, TRIALS_AT_ONCE, _TRIALS_IN_GENERATOR):
                 for i in range(n_blocks):
                     _draw_words(key, first_block + i, first_trial + trial + lane, words, i, lane)
@@ -102,7 +102,7 @@ def run_trials(
             recent = zeros(_N_SUMS, TRIALS_AT_ONCE)
             for row in range(N_WORDS):
                 first_sft = row * quarter + first_block
-                count = smaller(n_blocks, n_sfts - first_sft)
+                count = min(n_blocks, n_sfts - first_sft)
                 for i in range(count):
                     _write_noise(words, row, i, power)
                 if signals.intensity[0] > 0:
@@ -113,7 +113,7 @@ def run_trials(
                 for i in range(count):
                     recent = _plus_excess(recent, responses, first_sft + i, power, i)
 
-                for lane in range(smaller(TRIALS_AT_ONCE, saved.shape[0] - trial)):
+                for lane in range(min(TRIALS_AT_ONCE, saved.shape[0] - trial)):
                     for i in range(count):
                         saved[trial + lane, first_sft + i] = abs(power[i, lane])  # it can be -1e-7
             _add_to_sums(recent, sums, trial)

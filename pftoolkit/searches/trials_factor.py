@@ -16,7 +16,6 @@ from pftoolkit.searches.engine.protocol import PreparedSFTs
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import smaller
 from pftoolkit.support.numerics.tails import correlated, passing_with_first
 
 # The random places in the bank over which the mean of 1 / N is averaged, since cells differ.
@@ -109,6 +108,6 @@ def _fill_mean_correlations(tracks: Array, by_step: Array, means: Array) -> None
             total: Values = 0.0
             for time in range(n_times):
                 steps_apart = int(abs(tracks[i, time] - tracks[j, time]) + 0.5)
-                total += by_step[smaller(steps_apart, by_step.size - 1)]
+                total += by_step[min(steps_apart, by_step.size - 1)]
             means[i, j] = total / n_times
             means[j, i] = total / n_times

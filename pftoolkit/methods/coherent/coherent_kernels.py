@@ -34,7 +34,6 @@ from pftoolkit.support.numerics.lanes import (
     Lanes,
     lanes_from,
     register_from,
-    smaller,
     transposed,
     zeros,
 )
@@ -126,8 +125,8 @@ def _fill_terms(
     # One trial is finished before the next, so that its bins are read in the order of the memory.
     for lane in range(LANES):
         # The last trial is repeated in any lanes that are left.
-        trial = smaller(first_trial + lane, bins.shape[0] - 1)
-        own = smaller(trial, z_at.size - 1)
+        trial = min(first_trial + lane, bins.shape[0] - 1)
+        own = min(trial, z_at.size - 1)
         for first_sft in range(0, layout.bin_phase.size, LANES):
             z = _recombined(bins, trial, first_sft, template_offsets[trial], z_at[own], layout)
             _keep_turned(z, centre[own], layout.times, first_sft, lane, scratch.z)

@@ -18,7 +18,7 @@ import numpy as np
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import step_kernel
-from pftoolkit.support.numerics.lanes import LANES, Complex, lanes_from, smaller, transposed
+from pftoolkit.support.numerics.lanes import LANES, Complex, lanes_from, transposed
 
 # The sizes of butterfly. The first that divides what is left of a length is taken.
 _RADICES = (8, 9, 5, 6, 4, 3, 2)
@@ -123,7 +123,7 @@ def long_transform(data: Array, how: LongPlan, out: Array) -> None:
     m = how.short.places.size
     for k in range(0, m, LANES):
         # The last values of k may be done twice, so that every lane has one.
-        _combine_lanes(data, how, smaller(k, m - LANES), out)
+        _combine_lanes(data, how, min(k, m - LANES), out)
 
 
 def sample(data: Array, j: int) -> Complex:

@@ -65,12 +65,6 @@ def zeros(count: int, n_lanes: int = LANES) -> list[Lanes]:
     return [np.zeros(n_lanes, np.float32)] * count
 
 
-@formula
-def smaller(left: Lanes, right: Lanes) -> Lanes:
-    """For kernels, in which `min` takes long to compile."""
-    return np.minimum(left, right)
-
-
 def as_type(number: Lanes, dtype: type) -> Lanes:
     """Like `astype`, but it also takes a whole number that was written out in the kernel."""
     return dtype(number) if isinstance(number, int) else number.astype(dtype)
