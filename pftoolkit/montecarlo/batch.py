@@ -9,7 +9,7 @@ from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
-from pftoolkit.montecarlo.bins import fill_bins, restore_phase
+from pftoolkit.montecarlo.bins import add_signals, fill_noise, restore_phase
 from pftoolkit.support.numerics.arrays import Array, aligned, aligned_rows
 from pftoolkit.support.numerics.lanes import LANES
 from pftoolkit.support.numerics.lazy import lazy
@@ -66,16 +66,24 @@ class TrialBatch:
     def _words(self) -> Array:
         return aligned((self._n_lanes,), np.uint32)
 
-    def _fill_bins(self, rows: slice, bins: Array, signals: draws.Signals | None = None) -> None:
-        fill_bins(
-            self._key,
-            self._trials.start + rows.start,
-            signals or self._signals.at(rows),
-            self._responses,
-            self._setup.leakage,
-            self._words,
-            bins,
-        )
+    @lazy
+    def _scratch(self) -> tuple[Array, Array]:
+        """Two rows along the SFTs."""
+        first, second = aligned_rows(2, self._n_lanes)
+        return first, second
+
+    @property
+    def _has_signals(self) -> bool:
+        return self._signals.intensity[0] > 0
+
+    def _fill_noise(self, rows: slice, bins: Array) -> None:
+        fill_noise(self._key, self._trials.start + rows.start, self._words, bins)
+
+    def _fill_bins(self, rows: slice, bins: Array) -> None:
+        self._fill_noise(rows, bins)
+        if self._has_signals:
+            signals = self._signals.at(rows)
+            add_signals(signals, self._responses, self._setup.leakage, *self._scratch, bins)
 
     @lazy
     def excess(self) -> Array:
@@ -125,14 +133,16 @@ class TrialBatch:
         sin = np.sin(2 * psi)
         of_a = plus * cos + 1j * cross * sin
         of_b = plus * sin - 1j * cross * cos
-        amplitudes = np.stack([of_a, of_b], axis=1).view(float).reshape(-1, 2, 2)
+        amplitudes = np.stack([of_a, of_b], axis=1)
         times = (setup.start - setup.start.min()) / setup.t_sft
         by_sft = np.array([setup.patterns.a, setup.patterns.b]), self._responses.bin_phase, times
 
         def fill(rows: slice, bins: Array) -> None:
             self._fill_bins(rows, bins)
-            if self._signals.intensity[0] > 0:  # noise has no phase to restore
-                restore_phase(self._signals.at(rows), amplitudes[rows], *by_sft, bins)
+            if self._has_signals:  # noise has no phase to restore
+                restore_phase(
+                    self._signals.at(rows), amplitudes[rows], *by_sft, *self._scratch, bins
+                )
 
         return self._map(statistic, (2, n_bins, self._n_lanes), fill, fewest=LANES)
 
@@ -149,7 +159,7 @@ class TrialBatch:
         def fill(rows: slice, spectra: Array) -> None:
             signals = self._signals.at(rows)
             white = np.empty((len(spectra), 2, n_bins, self._n_lanes), dtype=np.float32)
-            self._fill_bins(rows, white, draws.Signals(*(0 * x for x in signals)))
+            self._fill_noise(rows, white)
             noise = np.einsum("kj,tcjn->tnkc", mixing, white[..., : self._n_sfts], order="C")
             miss = off_centre(setup.bin_phase + signals.template_offset[:, None])
             miss += signals.frequency_offset[:, None]

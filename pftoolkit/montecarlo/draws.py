@@ -8,9 +8,6 @@ from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
 from pftoolkit.methods.sums import Axis, stokes
 from pftoolkit.support.numerics.arrays import Array, aligned_rows
-from pftoolkit.support.numerics.formulas import formula
-from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, lanes_from
 from pftoolkit.support.numerics.philox import uniforms
 
 TRUTH = (
@@ -50,17 +47,6 @@ def polarization_axis(psi: Array) -> Axis:
     return axis[0], axis[1]
 
 
-class _Drawn(NamedTuple):
-    """What the rest of a trial follows from. Its arrays are along the trials."""
-
-    amplitude: float
-    limits: tuple[float, float, float]  # `Population.mismatches`
-    cos_iota: Array
-    psi: Array
-    axis: tuple[Array, Array]
-    for_mismatch: Array  # three uniform numbers, along the first axis
-
-
 def draw(
     key: np.uint64, trials: range, amplitude: float, population: Population
 ) -> tuple[dict[str, Array], Signals]:
@@ -76,33 +62,12 @@ def draw(
     cos_iota, psi = map(
         supplied, (population.cos_iota, population.psi), draw_orientation(*numbers[:2])
     )
-    drawn = _Drawn(amplitude, population.mismatches, cos_iota, psi, _cos_and_sin(psi), numbers[2:])
-    truth = np.empty((4, len(trials)))
-    signals = Signals(*aligned_rows(len(Signals._fields), len(trials)))
-    _derive_all(drawn, truth, signals)
+    turn, offset, template_offset = draw_mismatch(numbers[2:], population.mismatches)
+    plus, cross = (x * x for x in polarization_amplitudes(amplitude, cos_iota))
+    variables = (plus, cross, cos_iota, psi, psi + turn, offset)
 
-    plus, cross, template_psi, offset = truth
-    variables = (plus, cross, cos_iota, psi, template_psi, offset)
-    return dict(zip(TRUTH, variables, strict=True)), signals
-
-
-@lean_kernel
-def _derive_all(drawn: _Drawn, truth: Array, signals: Signals) -> None:
-    """The rows of `truth` get A+^2, Ax^2, the template's psi and the frequency offset."""
-    for first in range(0, truth.shape[1], LANES):
-        _derive(drawn, first, truth, signals)
-
-
-@formula
-def _derive(drawn: _Drawn, first: int, truth: Array, signals: Signals) -> None:
-    trials = lanes_from(first, truth.shape[1])
-    numbers = [drawn.for_mismatch[row, trials] for row in range(3)]
-    turn, offset, template_offset = draw_mismatch(numbers, drawn.limits)
-    plus, cross = polarization_amplitudes(drawn.amplitude, drawn.cos_iota[trials])
-    cos, sin = (values[trials] for values in drawn.axis)
-    i, q, u = stokes(plus * plus, cross * cross, (cos, sin))
-
-    for row, values in enumerate([plus * plus, cross * cross, drawn.psi[trials] + turn, offset]):
-        truth[row, trials] = values
-    for column, values in zip(signals, [i, q, u, template_offset, offset], strict=True):
-        column[trials] = values
+    columns = aligned_rows(len(Signals._fields), len(trials))
+    parameters = (*stokes(plus, cross, _cos_and_sin(psi)), template_offset, offset)
+    for column, values in zip(columns, parameters, strict=True):
+        column[:] = values
+    return dict(zip(TRUTH, variables, strict=True)), Signals(*columns)

@@ -11,7 +11,7 @@ import numpy as np
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.lanes import LANES, Lanes, as_type, lanes_from
+from pftoolkit.support.numerics.lanes import LANES, Lanes, as_type
 
 _ROUNDS = 7  # the fewest that its authors found to pass all of TestU01's BigCrush
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -56,17 +56,10 @@ def consecutive(first: Lanes, n_lanes: int = LANES) -> Lanes:
 @lean_kernel
 def _fill_uniforms(key: np.uint64, stream: int, first_trial: int, out: Array) -> None:
     for block in range(out.shape[0]):
-        for i in range(0, out.shape[2], LANES):
-            _write_uniforms(key, block, stream, first_trial, i, out)
-
-
-@formula
-def _write_uniforms(
-    key: np.uint64, block: int, stream: int, first_trial: int, i: int, out: Array
-) -> None:
-    trials = consecutive(first_trial) + as_type(i, np.uint64)
-    for j, word in enumerate(philox(key, block, stream, trials)):
-        out[block, j, lanes_from(i, out.shape[2])] = (word + 0.5) * 2.0**-32
+        for i in range(out.shape[2]):
+            words = philox(key, block, stream, first_trial + i)
+            for j in range(4):
+                out[block, j, i] = (words[j] + 0.5) * 2.0**-32
 
 
 def uniforms(key: np.uint64, stream: int, trials: range, count: int) -> Array:
