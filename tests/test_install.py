@@ -14,12 +14,16 @@ from helpers.project import ROOT, python
 from pftoolkit.support.numerics import jit
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
+# A signal with a power of 16 that lies on its bin.
 KERNEL = """
 import numpy as np, pftoolkit
-from pftoolkit.montecarlo import draws
-truth, _ = draws.draw(np.uint64(1), range(4), 2.0, draws.Population.checked(1.0))
-hits = sum(draws._derive_all.stats.cache_hits.values())
-print(pftoolkit.__file__, truth["injected_a_plus_squared"][0], hits)
+from pftoolkit.montecarlo import bins
+signals = bins.Signals(*np.float32([[16], [0], [0], [0], [0]]))
+responses = bins.Responses(*np.float32([[1], [0], [0], [0]]))
+out = np.zeros((1, 2, 1, 1), np.float32)
+bins.add_signals(signals, responses, (np.float32(1),), *np.zeros((2, 1), np.float32), out)
+hits = sum(bins.add_signals.stats.cache_hits.values())
+print(pftoolkit.__file__, round(out.sum().item(), 3), hits)
 """
 
 
@@ -33,8 +37,8 @@ def copy_of_the_package(folder):
 
 def upgrade(release):
     """Change the answer of `KERNEL` from 4 to 1, in another file than the kernel's."""
-    (changed,) = (x for x in release.rglob("*.py") if "def polarization_ampl" in x.read_text())
-    changed.write_text(changed.read_text().replace("cos_iota) / 2", "cos_iota) / 4"))
+    (changed,) = (x for x in release.rglob("*.py") if "def relative_leakage" in x.read_text())
+    changed.write_text(changed.read_text().replace("1 / (x - k", "0.25 / (x - k"))
 
 
 def test_an_upgrade_recompiles_kernels_whose_own_file_is_unchanged(tmp_path):

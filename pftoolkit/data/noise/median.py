@@ -20,6 +20,8 @@ DEFAULT_MEDIAN_BINS = 101
 MIN_MEDIAN_BINS = 11
 # Bins. The kernel's time grows in proportion to the width.
 MAX_MEDIAN_BINS = 1001
+# Each lane of a window belongs to one row of the values.
+_ROWS = lanes_from(0)
 
 
 def largest_odd(count: int) -> int:
@@ -99,14 +101,17 @@ def _replace(window: Array, rank: int, leaving: Lanes, entering: Lanes, lower: L
     With `leaving` taken out, this rank would hold `upper`, and the one before it `lower`. The new
     value is `entering`, clipped to lie between them.
     """
-    upper = np.where(window[rank] < leaving, window[rank], window[rank + 1])
-    window[rank] = np.maximum(lower, np.minimum(upper, entering))
+    here = window[rank, _ROWS]
+    upper = np.where(here < leaving, here, window[rank + 1, _ROWS])
+    # No value is NaN, for which `minimum` and `maximum` would test.
+    clipped = np.where(upper < entering, upper, entering)
+    window[rank, _ROWS] = np.where(lower > clipped, lower, clipped)
     return upper
 
 
 @formula
 def _write_median(window: Array, by_bin: Array, oldest: int, group: int) -> None:
-    by_bin[oldest, lanes_from(group * LANES)] = window[(window.shape[0] >> 1) - 1]
+    by_bin[oldest, lanes_from(group * LANES)] = window[(window.shape[0] >> 1) - 1, _ROWS]
 
 
 # How power over its running median is distributed in Gaussian noise.

@@ -43,6 +43,7 @@ STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)
 # A term has a real and an imaginary part for a, and then for b.
 _N_PARTS = 4
 _N_SUMS = 2 * _N_PARTS * STEPS_AT_ONCE
+_TRIALS = lanes_from(0)
 
 
 class Layout(NamedTuple):
@@ -150,7 +151,7 @@ def _add_steps(
 @formula
 def _clear(terms: Array, time: int) -> None:
     for part in range(_N_PARTS):
-        terms[time, part] = 0
+        terms[time, part, _TRIALS] = 0
 
 
 @formula
@@ -190,7 +191,8 @@ def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
         for i, z in enumerate(by_sft):
             time = layout.time_index[first_sft + i]
             for pattern in range(2):
-                scratch.terms[time, 2 * pattern + part] += layout.gains[pattern, first_sft + i] * z
+                gain = layout.gains[pattern, first_sft + i]
+                scratch.terms[time, 2 * pattern + part, _TRIALS] += gain * z
 
 
 @formula
@@ -220,7 +222,7 @@ def _add_powers(sums: Sequence[Lanes], power: Array, number: int, first_trial: i
 
 @formula
 def _plus_term(sums: Sequence[Lanes], terms: Array, time: int) -> list[Lanes]:
-    return [total + terms[time, part] for part, total in enumerate(sums)]
+    return [total + terms[time, part, _TRIALS] for part, total in enumerate(sums)]
 
 
 @formula

@@ -151,7 +151,7 @@ def _combine_lanes(data: Array, how: LongPlan, first: int, out: Array) -> None:
     """The sum in `long_transform` for `LANES` values of k, which a transpose puts in the lanes."""
     turned = []
     for i in range(LANES):
-        turn = Complex(how.turns[first + i, 0], how.turns[first + i, 1])
+        turn = Complex(*(how.turns[first + i, part, lanes_from(0)] for part in range(2)))
         turned.append(sample(data, how.short.places[first + i]) * turn)
     real = transposed([value.real for value in turned])
     imaginary = transposed([value.imag for value in turned])

@@ -1,7 +1,7 @@
 """The ways in which this package compiles a function.
 
-Kernels are serial and release the GIL; `execution.tasks` runs them side by side. The bodies of
-their loops are mostly the formulas of `formulas.py`.
+Kernels are plain Numba functions. They are serial and release the GIL, and `tasks.py` runs them
+side by side. This file and `formulas.py` hold all that rests on Numba's internals.
 """
 
 import gc
@@ -15,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
+from pftoolkit.support.numerics.formulas import FormulaError
 from pftoolkit.version import SOURCE_DIGEST
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,8 +60,12 @@ def _compiled(function: Function, **options: Any) -> Any:
     numbas_compile = compiled.compile
 
     def compile_for(signature: Any) -> Any:
-        with _compiler_enabled(), _garbage_left_for_later():
-            return numbas_compile(signature)
+        try:
+            with _compiler_enabled(), _garbage_left_for_later():
+                return numbas_compile(signature)
+        except FormulaError as error:
+            # The compiler's own hundred lines would bury the formula's.
+            raise error.with_traceback(error.own_lines) from None
 
     compiled.compile = compile_for
     return compiled

@@ -11,11 +11,6 @@ from pftoolkit.support.numerics.jit import REGISTER_LANES
 
 # In a formula, `LANES` numbers or a single one. The type checker cannot follow them into kernels.
 Lanes = Any
-# An index along an array's last axis: `row[lanes_from(i)]` is `row[i : i + LANES]`. In
-# `row[lanes_from(i, stop)]`, the places from `stop` on read as zero and are not written. With
-# `n_lanes=`, a formula works on several registers at once, which hides the wait for each result.
-lanes_from = Span
-
 LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 _PLACES = np.arange(LANES)
 
@@ -49,7 +44,16 @@ class Complex(NamedTuple):
         return self.real * self.real + self.imag * self.imag
 
 
-def register_from(first: Lanes) -> Span:
+def lanes_from(first: Lanes, stop: Lanes = None, n_lanes: int = LANES) -> Any:
+    """An index along an array's last axis: `row[lanes_from(i)]` copies `row[i : i + LANES]`.
+
+    The places from `stop` on read as zero, and are not written. With more lanes, a formula works on
+    several registers at once, which hides the wait for each result.
+    """
+    return Span(first, stop, n_lanes)
+
+
+def register_from(first: Lanes) -> Any:
     """Like `lanes_from`, for as many lanes as one of this processor's registers holds."""
     return lanes_from(first, n_lanes=REGISTER_LANES)
 
@@ -83,12 +87,6 @@ def shifted(first: Lanes, second: Lanes, by: int) -> Lanes:
 def unzipped(first: Lanes, second: Lanes) -> tuple[Lanes, Lanes]:
     """The even and the odd places of `first` followed by `second`."""
     return first.shuffled_with(second, 2 * _PLACES), first.shuffled_with(second, 2 * _PLACES + 1)
-
-
-def zipped(even: Lanes, odd: Lanes) -> tuple[Lanes, Lanes]:
-    """The inverse of `unzipped`."""
-    in_turn = _PLACES // 2 + _PLACES % 2 * LANES
-    return even.shuffled_with(odd, in_turn), even.shuffled_with(odd, in_turn + LANES // 2)
 
 
 def transposed(rows: Sequence[Lanes]) -> Sequence[Lanes]:

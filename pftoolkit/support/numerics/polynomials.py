@@ -1,6 +1,7 @@
-"""Branch-free float32 log, sine, sinc and Bessel function, as formulas for kernels.
+"""Branch-free float32 log, sine, sinc and Bessel function, for kernels to call.
 
 Each is a Chebyshev interpolant on a reduced range. `test_numerics.py` bounds every error.
+As formulas they keep to the type of their argument, where Numba would turn to float64.
 """
 
 from collections.abc import Callable
