@@ -9,7 +9,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972"}
+COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972", "third_release": "46131f9"}
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
