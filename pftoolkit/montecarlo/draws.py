@@ -67,7 +67,7 @@ def draw(
     variables = (plus, cross, cos_iota, psi, psi + turn, offset)
 
     columns = aligned_rows(len(Signals._fields), len(trials))
-    parameters = (*stokes(plus, cross, _cos_and_sin(psi)), template_offset, offset)
-    for column, values in zip(columns, parameters, strict=True):
+    i, q, u = stokes(plus, cross, _cos_and_sin(psi))
+    for column, values in zip(columns, [i, q, u, template_offset, offset], strict=True):
         column[:] = values
     return dict(zip(TRUTH, variables, strict=True)), Signals(*columns)
