@@ -16,8 +16,8 @@ from pftoolkit.searches.followup.statistics.full_coherence import (
     FullyCoherent,
     Orientation,
 )
+from pftoolkit.searches.followup.statistics.instrumental_lines import Chirp, loudest_chirp
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
-from pftoolkit.searches.followup.statistics.tones import Chirp, loudest_chirp
 
 SOURCE = pf.Source(30.0, 1.0, -0.5, 5e-24, -0.3, 0.3, -4e-10, GPS, phase=0.7)
 TRUTH = template_of(SOURCE, GPS)

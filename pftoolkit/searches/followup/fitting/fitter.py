@@ -15,9 +15,9 @@ from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
 from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
+from pftoolkit.searches.followup.statistics.instrumental_lines import is_plainly_a_line
 from pftoolkit.searches.followup.statistics.nearby import FStatistic, LocalCoherentStatistic
 from pftoolkit.searches.followup.statistics.steadiness import is_steady
-from pftoolkit.searches.followup.statistics.tones import is_plainly_a_line
 from pftoolkit.support.numerics.arrays import Array
 
 # A source whose peak was missed looks unsteady, or has grown too little. Each retry has a factor on

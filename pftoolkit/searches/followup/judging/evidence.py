@@ -10,8 +10,8 @@ from pftoolkit.searches.followup.judging.duplicates import Residual
 from pftoolkit.searches.followup.judging.unsteady import loudest_part
 from pftoolkit.searches.followup.judging.verdicts import Behaviour, Evidence, Strength
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.instrumental_lines import two_f_of_lines
 from pftoolkit.searches.followup.statistics.steadiness import is_steady
-from pftoolkit.searches.followup.statistics.tones import two_f_of_lines
 
 
 class Measured(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.instrumental_lines import loudest_chirp
 from pftoolkit.searches.followup.statistics.steadiness import is_steady, loudest_window
-from pftoolkit.searches.followup.statistics.tones import loudest_chirp
 from pftoolkit.support.numerics.arrays import Array
 
 # The window and the template are fitted in turn, at most this many times.

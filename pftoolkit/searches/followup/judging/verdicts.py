@@ -10,7 +10,7 @@ import scipy
 
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord, Significance, Threshold
 from pftoolkit.searches.followup.statistics.full_coherence import TWO_F_IN_NOISE
-from pftoolkit.searches.followup.statistics.tones import MIN_FRACTION_EXPLAINED
+from pftoolkit.searches.followup.statistics.instrumental_lines import MIN_FRACTION_EXPLAINED
 from pftoolkit.support.numerics.arrays import Array
 
 SURVIVED = "survived"
