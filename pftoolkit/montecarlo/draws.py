@@ -63,7 +63,7 @@ def draw(
         supplied, (population.cos_iota, population.psi), draw_orientation(*numbers[:2])
     )
     turn, offset, template_offset = draw_mismatch(numbers[2:], population.mismatches)
-    plus, cross = (x * x for x in polarization_amplitudes(amplitude, cos_iota))
+    plus, cross = map(np.square, polarization_amplitudes(amplitude, cos_iota))
     variables = (plus, cross, cos_iota, psi, psi + turn, offset)
 
     columns = aligned_rows(len(Signals._fields), len(trials))

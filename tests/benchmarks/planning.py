@@ -26,7 +26,7 @@ from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.protocol import TemplateSNRs, Work
 from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.cost import timed_sweep
-from pftoolkit.searches.planning.planned_search import Prospect
+from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 
@@ -48,16 +48,16 @@ def cpu_seconds(function):
     return time.process_time() - start, result
 
 
-def prospect_of(run, band, options):
+def planned_search_of(run, band, options):
     space = {name: x for name, x in options.items() if name not in ("method", "veto")}
     space = ParameterSpace.checked(band, oversample=2, **space)
     method = resolve_method(options["method"])
-    return Prospect.of_observation(run, space, method, None, "auto", options.get("veto", ()))
+    return PlannedSearch.of_observation(run, space, method, None, "auto", options.get("veto", ()))
 
 
-def band_to_make(prospect):
-    bins = bins_crossed(prospect.bank, prospect.data.geometry, 110)
-    return bins[0] / prospect.bank.t_sft, bins[-1] / prospect.bank.t_sft
+def band_to_make(plan):
+    bins = bins_crossed(plan.bank, plan.data.geometry, 110)
+    return bins[0] / plan.bank.t_sft, bins[-1] / plan.bank.t_sft
 
 
 def compare_depth(name, starts, band, options):
@@ -65,7 +65,7 @@ def compare_depth(name, starts, band, options):
     run = pf.Observation(starts, asd=ASD)
     cost = pf.search_cost(run, band, **options)
     with tempfile.TemporaryDirectory() as folder:
-        made = band_to_make(prospect_of(run, band, options))
+        made = band_to_make(planned_search_of(run, band, options))
         sfts = pf.read_sfts(oracle.make_fake_data(Path(folder), starts, made, asd=ASD) / "*.sft")
     seconds, found = cpu_seconds(partial(pf.find_candidates, sfts, band, **options))
 
@@ -133,14 +133,14 @@ def random_search(seed):
 
 
 def feasible_searches(seeds):
-    """Those whose data and sky grid fit in memory, each with its prospect and SFTs."""
+    """Those whose data and sky grid fit in memory, each with its plan and SFTs."""
     for seed in seeds:
         run, band, options, keep = random_search(seed)
-        prospect = prospect_of(run, band, options)
-        if prospect.bank.n_positions < 1e6 and len(run) * prospect.n_bins < 2e7:
-            sfts = pf.simulate_sfts(run, band_to_make(prospect), seed=seed)
+        plan = planned_search_of(run, band, options)
+        if plan.bank.n_positions < 1e6 and len(run) * plan.n_bins < 2e7:
+            sfts = pf.simulate_sfts(run, band_to_make(plan), seed=seed)
             arguments = {"sfts": sfts, "frequency": band, "oversample": 2, **options}
-            yield run, prospect, arguments, keep
+            yield run, plan, arguments, keep
 
 
 def warm_up():
@@ -163,13 +163,13 @@ def fit_prices(seeds=range(220), longest_run=3.0):
         scale = 2 * timing.REFERENCE_PROBE_SECONDS / (first_probe + timing.probe_seconds())
         return taken * scale, result, scale
 
-    for _, prospect, arguments, keep in feasible_searches(seeds):
-        search = Search.from_arguments(arguments, [prospect.method])
+    for _, plan, arguments, keep in feasible_searches(seeds):
+        search = Search.from_arguments(arguments, [plan.method])
         _, sampled, scale = at_reference_speed(partial(timed_sweep, search.sweep))
-        work = timing.sweep_work(prospect)
+        work = timing.sweep_work(plan)
         taken = sampled * scale
         if taken < longest_run:
-            work += timing.other_work(prospect, keep, work.tasks)
+            work += timing.other_work(plan, keep, work.tasks)
             taken, *_ = at_reference_speed(partial(pf.find_candidates, **arguments, keep=keep))
         counts.append(astuple(work))
         seconds.append(taken)
@@ -189,15 +189,15 @@ def fit_prices(seeds=range(220), longest_run=3.0):
 def times(seeds=range(2000, 2100), longest_run=40.0):
     """On other seeds than the prices'. A longer search is timed on a sample of its tasks."""
     ratios = {"run": [], "sampled": []}
-    for run, prospect, arguments, keep in feasible_searches(seeds):
+    for run, plan, arguments, keep in feasible_searches(seeds):
         planned = pf.search_cost(**arguments | {"sfts": run}, keep=keep)["cpu_seconds"]
         if planned < longest_run:
             seconds, _ = cpu_seconds(partial(pf.find_candidates, **arguments, keep=keep))
         else:
-            seconds = timed_sweep(Search.from_arguments(arguments, [prospect.method]).sweep)
+            seconds = timed_sweep(Search.from_arguments(arguments, [plan.method]).sweep)
         ratios["run" if planned < longest_run else "sampled"].append((planned / seconds, seconds))
         if not 0.5 < planned / seconds < 2:
-            print(f"{planned:.2f} CPU s planned and {seconds:.2f} taken: {prospect.method}, {run}")
+            print(f"{planned:.2f} CPU s planned and {seconds:.2f} taken: {plan.method}, {run}")
     for name, pairs in ratios.items():
         ratio, seconds = np.transpose(pairs)
         print(

@@ -1,4 +1,8 @@
-"""Runs of SFTs that are close in time, from all detectors together."""
+"""Runs of SFTs that are close in time, from all detectors together.
+
+A stretch that is added with its phases is the field's "coherent segment". Here a segment is always
+a span of good data.
+"""
 
 from typing import NamedTuple
 

@@ -29,6 +29,8 @@ _TYPICAL_RUN = 30 * 86400
 class Coherent(Method):
     """Coherent PowerFlux: add the SFTs of each stretch of time with their phases, and then square.
 
+    A stretch is what the field calls a coherent segment.
+
     Each SFT's bins are recombined at the template's frequency and lose its phase, which gives z.
     With the antenna patterns a and b, and the noise PSD S, the SFTs of all detectors in a stretch
     give

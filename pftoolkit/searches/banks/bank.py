@@ -204,9 +204,9 @@ class Bank:
             indices[name] = np.clip(
                 grid.nearest(values[name]) + steps.get(name, 0), 0, grid.size - 1
             )
-            if partner := grid.partner:
+            if compensator := grid.compensator:
                 error = values[name] - grid.value(indices[name])
-                values[partner.name] = values[partner.name] + partner.change * error
+                values[compensator.name] = values[compensator.name] + compensator.change * error
         return self.moved_rows(rows, **indices)
 
     def extremes(self) -> Template:

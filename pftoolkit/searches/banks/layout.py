@@ -42,7 +42,7 @@ _SHORTENING = 0.97
 _MAX_GRID_VALUES = 10**6
 
 
-class Partner(NamedTuple):
+class Compensator(NamedTuple):
     """The parameter that makes up for a grid's errors, and its change for a unit of error."""
 
     name: str
@@ -60,7 +60,7 @@ class Grid(NamedTuple):
     width: float
     size: int
     frequency_margin: float
-    partner: Partner | None
+    compensator: Compensator | None
 
     @property
     def step(self) -> float:
@@ -84,7 +84,7 @@ def lay_grids(
 ) -> dict[str, Grid]:
     """A grid for each range, which reaches its `widenings` beyond each end.
 
-    A grid comes before that of its partner.
+    A grid comes before that of its compensator.
     """
     if not space.ranges:
         return {}
@@ -102,8 +102,10 @@ def lay_grids(
     for ranges in filter(None, (of_spin, of_orbit)):
         deviations = {x: Deviation.per_unit(x, templates, sampling, times) for x in ranges}
         choices = [
-            _shared_grids(ranges, deviations, partners, widenings, mismatch, sampling.resolution)
-            for partners in _choices_of_partners(deviations)
+            _shared_grids(
+                ranges, deviations, compensators, widenings, mismatch, sampling.resolution
+            )
+            for compensators in _choices_of_compensators(deviations)
         ]
         grids |= min(choices, key=n_templates)
     return grids
@@ -143,28 +145,28 @@ def _trial_templates(space: ParameterSpace, sampling: Sampling, reference_time: 
     return template.moved(**elements)
 
 
-def _choices_of_partners(deviations: Mapping[str, Deviation]) -> list[dict[str, Partner]]:
-    """No partners at all, and any that these ranges offer."""
-    partners = {}
+def _choices_of_compensators(deviations: Mapping[str, Deviation]) -> list[dict[str, Compensator]]:
+    """No compensators at all, and any that these ranges offer."""
+    compensators = {}
     for name, deviation in deviations.items():
         other = parameter_named(name).made_up_for_by
         if other is not None and other in deviations:
-            partners[name] = Partner(other, deviation.multiple_of(deviations[other]))
-    return [{}, partners] if partners else [{}]
+            compensators[name] = Compensator(other, deviation.multiple_of(deviations[other]))
+    return [{}, compensators] if compensators else [{}]
 
 
 def _shared_grids(
     ranges: Mapping[str, Range],
     deviations: Mapping[str, Deviation],
-    partners: Mapping[str, Partner],
+    compensators: Mapping[str, Compensator],
     widenings: Mapping[str, float],
     mismatch: float,
     resolution: float,
 ) -> dict[str, Grid]:
     """The coarsest grids that keep the `mismatch` together, if each is given an equal part."""
-    # 1. Find what is left of a unit error, once the partner and the frequency have done their part.
+    # 1. Find what is left of a unit error, after the compensator and the frequency.
     left = dict(deviations)
-    for name, (other, change) in partners.items():
+    for name, (other, change) in compensators.items():
         left[name] = deviations[name].plus(deviations[other].times(-change))
     hertz_per_unit = {name: np.abs(x.middle_shift).max() / resolution for name, x in left.items()}
     left = {name: deviation.centred() for name, deviation in left.items()}
@@ -173,17 +175,21 @@ def _shared_grids(
     # 2. Space each grid so that half a step is off by `allowed` bins.
     def grids_for(allowed: float) -> dict[str, Grid]:
         grids = {}
-        for_partners: dict[str, float] = {}
-        for name in sorted(ranges, key=lambda name: name not in partners):
+        for_compensators: dict[str, float] = {}
+        for name in sorted(ranges, key=lambda name: name not in compensators):
             widening = widenings.get(name, 0.0)
-            reach = widening + for_partners.get(name, 0.0)
+            reach = widening + for_compensators.get(name, 0.0)
             width = ranges[name].high - ranges[name].low + 2 * reach
             size = max(math.ceil(width * bins_per_unit[name] / (2 * allowed)), 1)
             half_step = width / size / 2
             margin = (widening + half_step) * hertz_per_unit[name]
-            grids[name] = Grid(ranges[name].low - reach, width, size, margin, partners.get(name))
-            if name in partners:
-                for_partners[partners[name].name] = abs(partners[name].change) * half_step
+            grids[name] = Grid(
+                ranges[name].low - reach, width, size, margin, compensators.get(name)
+            )
+            if name in compensators:
+                for_compensators[compensators[name].name] = (
+                    abs(compensators[name].change) * half_step
+                )
         return grids
 
     # 3. Lower that until the errors together keep the mismatch, which a single grid does at once.

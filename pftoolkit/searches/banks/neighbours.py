@@ -141,9 +141,9 @@ def _near_positions_and_spindowns(
     from_sky = np.einsum("pi,i->p", sky_offsets[positions], spindown_gradient)
     best_spindown = np.tile(source.spindown - from_sky, (rows.size, 1))
     for name, grid in bank.layout.grids.items():
-        if grid.partner and grid.partner.name == "spindown":
+        if grid.compensator and grid.compensator.name == "spindown":
             error = source.value(name) - bank.templates(rows, 0).value(name)
-            best_spindown += grid.partner.change * error[:, None]
+            best_spindown += grid.compensator.change * error[:, None]
 
     # 3. Take those around it.
     ascending = np.argsort(values)

@@ -87,9 +87,9 @@ def follow_up(
             such results. A Dataset of your own needs `frequency`, `ra`, `dec` and `spindown`, and
             `reference_time` as a variable or an attribute. Or a `Source`, such as `read_par`
             gives, or a list of them. A source's own amplitudes are not used.
-        length: the length of the first stage's stretches, in seconds. By default it is the
-            search's, or one SFT after a search in power and for a `Source`. `numpy.inf` starts at
-            full coherence.
+        length: the length of the first stage's stretches (coherent segments), in seconds. By
+            default it is the search's, or one SFT after a search in power and for a `Source`.
+            `numpy.inf` starts at full coherence.
         least_two_f: a fixed 2F that a survivor must exceed. By default the threshold comes from
             `false_alarm`.
         effort: a factor on the number of templates in each stage. The default of 1 gives about

@@ -21,7 +21,7 @@ from pftoolkit.searches.candidates import MAX_KEEP
 from pftoolkit.searches.engine.sweep import Sweep
 from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.depth import reach_of
-from pftoolkit.searches.planning.planned_search import Prospect
+from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Numbers, Time
@@ -101,20 +101,20 @@ def search_cost(
         return cost_of(Search.from_arguments(locals(), [method]), keep, efficiency, false_alarm)
 
     space = ParameterSpace.checked(**space_arguments(locals()))
-    prospect = Prospect.of_observation(sfts, space, method, psi, summation, veto)
-    in_sweep = timing.sweep_work(prospect)
-    seconds = timing.seconds_for(in_sweep + timing.other_work(prospect, keep, in_sweep.tasks))
-    return _summary(prospect, seconds, efficiency, false_alarm)
+    plan = PlannedSearch.of_observation(sfts, space, method, psi, summation, veto)
+    in_sweep = timing.sweep_work(plan)
+    seconds = timing.seconds_for(in_sweep + timing.other_work(plan, keep, in_sweep.tasks))
+    return _summary(plan, seconds, efficiency, false_alarm)
 
 
 def cost_of(
     search: Search, keep: int, efficiency: float = 0.9, false_alarm: float = 0.01
 ) -> dict[str, float]:
     """`search_cost` for a search of real SFTs."""
-    prospect = Prospect.of_search(search)
-    other_work = timing.other_work(prospect, keep, search.sweep.n_tasks)
+    plan = PlannedSearch.of_search(search)
+    other_work = timing.other_work(plan, keep, search.sweep.n_tasks)
     seconds = timed_sweep(search.sweep) + timing.seconds_for(other_work)
-    return _summary(prospect, seconds, efficiency, false_alarm)
+    return _summary(plan, seconds, efficiency, false_alarm)
 
 
 def timed_sweep(sweep: Sweep) -> float:
@@ -133,10 +133,10 @@ def timed_sweep(sweep: Sweep) -> float:
 
 
 def _summary(
-    prospect: Prospect, seconds: float, efficiency: float, false_alarm: float
+    plan: PlannedSearch, seconds: float, efficiency: float, false_alarm: float
 ) -> dict[str, float]:
-    bank = prospect.bank
-    reach = reach_of(prospect, efficiency, false_alarm)
+    bank = plan.bank
+    reach = reach_of(plan, efficiency, false_alarm)
     if math.isinf(reach.h0):
         checks.warn(
             f"no source is loud enough for an efficiency of {efficiency:g}, because too many are "

@@ -25,7 +25,7 @@ from pftoolkit.searches.excluded import (
     sampled_orientations,
     sampled_sources,
 )
-from pftoolkit.searches.planning.planned_search import Prospect
+from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.trials_factor import TrialsFactor, noise_correlations
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.tails import correlated
@@ -55,16 +55,16 @@ class Reach(NamedTuple):
     h0: float
 
 
-def reach_of(prospect: Prospect, efficiency: float, false_alarm: float) -> Reach:
+def reach_of(plan: PlannedSearch, efficiency: float, false_alarm: float) -> Reach:
     """For sources that are spread over the searched parameters and over all orientations."""
-    bank, sources = _sample(prospect.bank)
-    trials_factor = TrialsFactor(bank, prospect.data, prospect.bank.n_templates)
-    threshold = _snr_with(trials_factor.significance_at(false_alarm), prospect, sources)
-    snrs = _NearbySNRs(prospect, bank, sources)
+    bank, sources = _sample(plan.bank)
+    trials_factor = TrialsFactor(bank, plan.data, plan.bank.n_templates)
+    threshold = _snr_with(trials_factor.significance_at(false_alarm), plan, sources)
+    snrs = _NearbySNRs(plan, bank, sources)
 
     # The depth is for sources that are equally loud against the noise at their own frequency, and
     # h0 is for sources of one strain. They differ if the noise varies across the band.
-    psd = prospect.psd(sources.template.frequency)
+    psd = plan.psd(sources.template.frequency)
     x = snrs.needed_to_pass(threshold, efficiency, relative_power=np.ones(psd.size))
     x_at_lowest_psd = snrs.needed_to_pass(threshold, efficiency, relative_power=psd.min() / psd)
     depth = math.sqrt(bank.t_sft / x)
@@ -74,7 +74,7 @@ def reach_of(prospect: Prospect, efficiency: float, false_alarm: float) -> Reach
 class _NearbySNRs:
     """Those of the templates around each source, along (draw, neighbour, source, orientation)."""
 
-    def __init__(self, prospect: Prospect, bank: Bank, sources: Sources) -> None:
+    def __init__(self, plan: PlannedSearch, bank: Bank, sources: Sources) -> None:
         # 1. Find each source's neighbours, and draw their noise. A tiny bank repeats some.
         orientations = sampled_orientations(bank, sources)
         _, n_sources, n_orientations = orientations.shape
@@ -84,7 +84,7 @@ class _NearbySNRs:
         for number in range(n_sources):
             source = sources.template[number]
             near = neighbours(bank, source, sources.rows[number], _N_NEIGHBOURS)
-            correlation = noise_correlations(bank, prospect.data, near, source.frequency)
+            correlation = noise_correlations(bank, plan.data, near, source.frequency)
             independent = rng.standard_normal((_N_DRAWS, near.rows.size, n_orientations))
             chosen = np.arange(_N_NEIGHBOURS) % near.rows.size
             rows[:, number] = near.rows[chosen]
@@ -94,7 +94,7 @@ class _NearbySNRs:
         # 2. Find how each source shows in each of those templates.
         each = np.tile(np.arange(n_sources), _N_NEIGHBOURS)
         templates = bank.templates(rows.ravel(), columns.ravel())
-        responses = prospect.responses(sources.template[each], templates)
+        responses = plan.responses(sources.template[each], templates)
         mean, variance = best_filter(responses, orientations[:, each])
         self._mean = mean.reshape(self._noise.shape[1:])
         self._variance = variance.reshape(self._noise.shape[1:])
@@ -134,13 +134,13 @@ def _sample(bank: Bank) -> tuple[Bank, Sources]:
     return near, sources_in(near)
 
 
-def _snr_with(significance: float, prospect: Prospect, sources: Sources) -> float:
+def _snr_with(significance: float, plan: PlannedSearch, sources: Sources) -> float:
     """The SNR that has this significance for one template."""
     snrs = TemplateSNRs(_SNRS[None], np.nan, 1.0)
     by_position = []
     for number in range(_N_POSITIONS):
         source = sources.template[number : number + 1]
-        weighting = prospect.data.weighting(prospect.method, source.ra, source.dec, prospect.psi)
+        weighting = plan.data.weighting(plan.method, source.ra, source.dec, plan.psi)
         (sigmas,) = weighting.significance(snrs)
         by_position.append(np.interp(significance, sigmas, _SNRS))
     return float(np.mean(by_position))

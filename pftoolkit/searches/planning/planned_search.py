@@ -27,7 +27,7 @@ from pftoolkit.support.numerics.arrays import Array, golden_sequence
 _BYTES_PER_BIN = 80
 
 
-class Prospect(NamedTuple):
+class PlannedSearch(NamedTuple):
     """A search with one method that has not been run.
 
     Attributes:
@@ -53,7 +53,7 @@ class Prospect(NamedTuple):
     psd: Callable[[Array], Array]
 
     @classmethod
-    def of_search(cls, search: Search) -> "Prospect":
+    def of_search(cls, search: Search) -> "PlannedSearch":
         """With the noise that is measured in the search's SFTs."""
         engine = search.engine
         weighting = engine.data.weighting(
@@ -81,7 +81,7 @@ class Prospect(NamedTuple):
         psi: Any,
         summation: str,
         veto: Any,
-    ) -> "Prospect":
+    ) -> "PlannedSearch":
         """With empty SFTs standing in for the data. The options are as in `Search`."""
         # 1. Check the arguments and outline the bank, as a search would.
         check_observation(observation)
@@ -100,17 +100,17 @@ class Prospect(NamedTuple):
             return kind.prepare(Spectra.of_known_noise(sfts, psd, veto), bank, sfts.bins, False)
 
         # 2. Responses are slow, so they come from a sample of the SFTs. Only vetoes need its bins.
-        thinning = Thinning(run, bank.sampling)
+        subsample = Subsample(run, bank.sampling)
         held_bins = bins if veto.bands else range(1)
-        n_bytes = _BYTES_PER_BIN * thinning.rows.size * len(held_bins)
+        n_bytes = _BYTES_PER_BIN * subsample.rows.size * len(held_bins)
         checks.fits_in_memory("a plan with vetoes in this band", n_bytes, "plan a narrower band")
-        few_sfts = _empty_sfts(run, held_bins).rows(thinning.rows)
-        few = prepared(few_sfts, run.asd[thinning.rows] ** 2, veto)
+        few_sfts = _empty_sfts(run, held_bins).rows(subsample.rows)
+        few = prepared(few_sfts, run.asd[subsample.rows] ** 2, veto)
         method_for_few = method.for_sfts(run, few_sfts)
         weighting = few.weighting(method_for_few, *bank.typical_position(), psi)
 
         def responses(sources: Template, templates: Template) -> Responses:
-            return thinning.for_all_sfts(few.responses(method_for_few, psi, sources, templates))
+            return subsample.for_all_sfts(few.responses(method_for_few, psi, sources, templates))
 
         return cls(
             bank=bank,
@@ -144,7 +144,7 @@ _N_SFTS = 2560
 _MIN_MEASUREMENTS = 40
 
 
-class Thinning:
+class Subsample:
     """The sample's `rows` among the observation's SFTs, in rising order."""
 
     def __init__(self, observation: Observation, sampling: Sampling) -> None:

@@ -15,7 +15,7 @@ import scipy
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.searches.clustering import PEAKS_PER_CANDIDATE
 from pftoolkit.searches.engine.protocol import N_STRIPS, Work
-from pftoolkit.searches.planning.planned_search import Prospect
+from pftoolkit.searches.planning.planned_search import PlannedSearch
 
 # Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.
 _PRICES = Work(
@@ -60,37 +60,35 @@ def seconds_for(work: Work) -> float:
     return float(nanoseconds) * 1e-9 * probe_seconds() / REFERENCE_PROBE_SECONDS
 
 
-def sweep_work(prospect: Prospect) -> Work:
+def sweep_work(plan: PlannedSearch) -> Work:
     """The steps of summing the whole bank once."""
-    return prospect.data.sweep_work(
-        prospect.bank, prospect.summation, prospect.n_channels, prospect.n_filters
-    )
+    return plan.data.sweep_work(plan.bank, plan.summation, plan.n_channels, plan.n_filters)
 
 
-def other_work(prospect: Prospect, keep: int, n_tasks: float) -> Work:
+def other_work(plan: PlannedSearch, keep: int, n_tasks: float) -> Work:
     """The steps before and after a sweep of `n_tasks`, in data that hold no loud source."""
-    bank = prospect.bank
-    n_bins = prospect.n_bins + 2 * DEFAULT_MEDIAN_BINS
-    n_peaks, n_candidates = _peaks_and_candidates(prospect, keep)
+    bank = plan.bank
+    n_bins = plan.n_bins + 2 * DEFAULT_MEDIAN_BINS
+    n_peaks, n_candidates = _peaks_and_candidates(plan, keep)
     shared = Work(
         searches=1,
         positions=bank.n_positions,
-        noise_estimates=prospect.data.geometry.gps.size * n_bins,
+        noise_estimates=plan.data.geometry.gps.size * n_bins,
         table_cells=min(N_STRIPS, n_tasks) * bank.n_frequencies,
         peaks=n_peaks,
         candidates=n_candidates,
     )
-    return shared + prospect.data.other_work(n_bins, n_peaks, n_candidates)
+    return shared + plan.data.other_work(n_bins, n_peaks, n_candidates)
 
 
-def _peaks_and_candidates(prospect: Prospect, keep: int) -> tuple[float, float]:
+def _peaks_and_candidates(plan: PlannedSearch, keep: int) -> tuple[float, float]:
     """About how many peaks of noise are tried, and how many of them are kept."""
-    bank = prospect.bank
+    bank = plan.bank
     n_strips = min(N_STRIPS, bank.n_rows)
     n_bins = bank.n_frequencies / bank.space.oversample
 
     # More strips repeat a peak more often. Tracks that fan out echo each other less.
-    fanned_bins = max(prospect.n_bins * bank.sampling.n_slots - n_bins, 1)
+    fanned_bins = max(plan.n_bins * bank.sampling.n_slots - n_bins, 1)
     n_echoes = _ECHOES_IN_A_FULL_BAND * keep / n_bins * math.sqrt(n_strips / fanned_bins)
     n_in_table = _PEAKS_PER_COLUMN * n_strips * bank.n_frequencies
     n_peaks = min(keep * min(1 + n_echoes, PEAKS_PER_CANDIDATE), n_in_table)

@@ -11,7 +11,7 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.planning import planned_search, timing
 from pftoolkit.searches.planning.depth import reach_of
-from pftoolkit.searches.planning.planned_search import Prospect
+from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.search import Search
 
 GPS, HOUR, ASD = 1_238_166_018, 3600, 1e-23
@@ -86,7 +86,7 @@ def test_an_observation_gives_what_its_sfts_give(noise, method, sky, spindown, v
     planned = pf.search_cost(RUN, BAND, veto=veto, **options)
     space = ParameterSpace.checked(BAND, sky, spindown=spindown, orbit=orbit, oversample=2)
     search = Search(noise, space, [resolve_method(method)], veto=veto)
-    measured = reach_of(Prospect.of_search(search), 0.9, 0.01)
+    measured = reach_of(PlannedSearch.of_search(search), 0.9, 0.01)
     assert planned["templates"] == search.bank.n_templates
     assert planned["depth"] == pytest.approx(measured.depth, rel=0.03)
     assert planned["h0"] == pytest.approx(measured.h0, rel=0.03, abs=0)
@@ -97,7 +97,7 @@ def test_an_observation_gives_what_its_sfts_give(noise, method, sky, spindown, v
 def test_the_counted_tasks_are_those_of_the_search(noise, method, summation):
     space = ParameterSpace.checked(BAND, "all", spindown=pf.Range(-1e-8, 0), oversample=2)
     method = resolve_method(method)
-    work = timing.sweep_work(Prospect.of_observation(RUN, space, method, None, summation, ()))
+    work = timing.sweep_work(PlannedSearch.of_observation(RUN, space, method, None, summation, ()))
     search = Search(noise, space, [method], summation=summation)
     assert work.tasks == pytest.approx(search.sweep.n_tasks, rel=0.25)
     assert work.snrs == search.bank.n_templates

@@ -110,7 +110,7 @@ _CROSSING_BINS = 3
 _MIN_CROSSING_POWER = 2.5
 
 
-class _Tone(NamedTuple):
+class _Line(NamedTuple):
     """A line that was fitted to some SFTs. `z` is what it gives in each, along its own track."""
 
     chirp: Chirp
@@ -147,33 +147,33 @@ def _two_f_of_lines_along(coherent: FullyCoherent) -> float:
     for detector, own_two_f in enumerate(coherent.by_detector.two_f):
         if not own_two_f > 0:
             continue
-        tone = _loudest_tone(coherent, coherent.data.detector_index == detector)
-        if _two_f_along(coherent, detector, tone) > MIN_FRACTION_EXPLAINED * own_two_f:
-            by_line.append(tone.two_f)
+        line = _loudest_line(coherent, coherent.data.detector_index == detector)
+        if _two_f_along(coherent, detector, line) > MIN_FRACTION_EXPLAINED * own_two_f:
+            by_line.append(line.two_f)
     return sum(by_line) - _TWO_F_FROM_FITTING * max(len(by_line) - 1, 0)
 
 
-def _loudest_tone(coherent: FullyCoherent, in_detector: Array) -> _Tone:
+def _loudest_line(coherent: FullyCoherent, in_detector: Array) -> _Line:
     """A line may meet the candidate's track only briefly, so it is sought there and followed."""
     data = coherent.data.only(in_detector)
     window = in_detector & loudest_window(coherent, is_counted=in_detector)
-    tones = [_followed(data, _tangent(coherent, window), window)]
+    lines = [_followed(data, _tangent(coherent, window), window)]
     if crossing := _bright_crossing(coherent, in_detector):
-        tones.append(_followed(data, *crossing))
-    return max(tones, key=lambda tone: tone.two_f)
+        lines.append(_followed(data, *crossing))
+    return max(lines, key=lambda line: line.two_f)
 
 
-def _followed(data: FollowUpData, guess: Chirp, window: Array) -> _Tone:
+def _followed(data: FollowUpData, guess: Chirp, window: Array) -> _Line:
     """Fit a line in a window, and double that for as long as the line lasts."""
     times = data.geometry.gps
     middle = (times[window].min() + times[window].max()) / 2
     reach = (np.ptp(times[window]) + data.t_sft) / 2
-    loudest = tone = _fitted_tone(data, guess, window)
-    while np.any(data.is_used & ~window) and tone.two_f > _LOST_FRACTION * loudest.two_f:
+    loudest = line = _fitted_line(data, guess, window)
+    while np.any(data.is_used & ~window) and line.two_f > _LOST_FRACTION * loudest.two_f:
         reach *= 2
         window = data.is_used & (np.abs(times - middle) < reach)
-        tone = _fitted_tone(data, tone.chirp, window)
-        loudest = max(loudest, tone, key=lambda each: each.two_f)
+        line = _fitted_line(data, line.chirp, window)
+        loudest = max(loudest, line, key=lambda each: each.two_f)
     return loudest
 
 
@@ -215,7 +215,7 @@ def _tangent(coherent: FullyCoherent, window: Array) -> Chirp:
     return Chirp(times.mean(), frequency, drift)
 
 
-def _fitted_tone(data: FollowUpData, guess: Chirp, window: Array) -> _Tone:
+def _fitted_line(data: FollowUpData, guess: Chirp, window: Array) -> _Line:
     """The loudest line near `guess` in the marked SFTs."""
     times = data.geometry.gps
     gain = window / np.sqrt(data.noise)
@@ -234,17 +234,17 @@ def _fitted_tone(data: FollowUpData, guess: Chirp, window: Array) -> _Tone:
     noise = data.noise_moments((gain * np.sqrt(unvetoed))[None], data.whole_run)
     two_f = 2 * abs(total) ** 2 / (noise.covariance.item() + 1e-30)
     amplitude = total / (np.sum(gain**2 * unvetoed) + 1e-30)
-    return _Tone(chirp, two_f, amplitude * gain * unvetoed)
+    return _Line(chirp, two_f, amplitude * gain * unvetoed)
 
 
-def _two_f_along(coherent: FullyCoherent, detector: int, tone: _Tone) -> float:
+def _two_f_along(coherent: FullyCoherent, detector: int, line: _Line) -> float:
     """The 2F that a line alone would give to the candidate, in its detector."""
     data = coherent.data
     times = data.geometry.gps
-    cycles = tone.chirp.cycles_at(times) - coherent.template.cycles(data.geometry)
-    miss = tone.chirp.frequency_at(times) * data.t_sft - coherent.track
+    cycles = line.chirp.cycles_at(times) - coherent.template.cycles(data.geometry)
+    miss = line.chirp.frequency_at(times) * data.t_sft - coherent.track
     leakage = data.window.leakage(miss) / data.window.leakage(np.zeros(1))
-    z = tone.z * data.is_used * leakage * np.exp(2j * np.pi * (cycles % 1))
+    z = line.z * data.is_used * leakage * np.exp(2j * np.pi * (cycles % 1))
 
     sums = coherent.by_detector
     return float(sums._replace(sums=np.sum(coherent.gains * z, axis=1)).two_f[detector])
