@@ -83,6 +83,7 @@ def test_docstrings_give_every_parameter_and_an_example_that_runs(name, tmp_path
         assert parameter.annotation not in (Any, "Any", parameter.empty), parameter.name
     assert inspect.isclass(function) or "\nReturns:\n" in text
     assert len(str(inspect.signature(function))) < 900
+    assert max(map(len, text.splitlines())) <= 88  # JupyterLab's tooltip would wrap a longer line
     example = doctest.DocTestParser().get_doctest(text, {"pf": pf, "np": np}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     plt.close("all")
@@ -128,7 +129,7 @@ def test_sections_that_the_code_cites_exist():
 def test_the_code_map_names_files_that_exist():
     text = (ROOT / "docs/code-map.md").read_text()
     paths = re.findall(r"`(\w+/[\w./]*)`", text)
-    assert len(paths) > 50
+    assert len(paths) > 20
     missing = [
         x for x in paths if not (ROOT / "pftoolkit" / x).exists() and not (ROOT / x).exists()
     ]

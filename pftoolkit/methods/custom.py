@@ -95,18 +95,21 @@ def _apply(
 class Statistic(Method):
     """A method from `function(power, f_plus, f_cross, noise) -> float`, compiled by Numba.
 
-    The arguments are arrays over one trial's SFTs: the nearest bin's power over its noise mean,
-    the antenna patterns at the template's psi, and each SFT's PSD over their harmonic mean.
+    The arguments are arrays over one trial's SFTs: the nearest bin's power over its noise
+    mean, the antenna patterns at the template's psi, and each SFT's PSD over their harmonic
+    mean.
 
-    With `n_bins` it is `function(bins, offset, f_plus, f_cross, noise)`. `bins` is complex, along
-    (SFT, bin), with unit mean noise power and the nearest bin in the middle. Each SFT has a
-    random phase. `offset` is the template's frequency less that middle bin's, in bins.
+    With `n_bins` it is `function(bins, offset, f_plus, f_cross, noise)`. `bins` is complex,
+    along (SFT, bin), with unit mean noise power and the nearest bin in the middle. Each SFT
+    has a random phase. `offset` is the template's frequency less that middle bin's, in
+    bins.
 
     Args:
         name: the label that the method has in results.
-        function: the statistic, written in the part of Python and NumPy that Numba supports.
-        n_bins: the odd number of complex bins that the function is given from each SFT. By default
-            it gets the nearest bin's power alone.
+        function: the statistic, written in the part of Python and NumPy that Numba
+            supports.
+        n_bins: the odd number of complex bins that the function is given from each SFT. By
+            default it gets the nearest bin's power alone.
 
     Example:
         >>> pf.Statistic("loudest", lambda power, f_plus, f_cross, noise: power.max())
@@ -153,10 +156,11 @@ class WeightedSum(Method):
 
     Args:
         name: the label that the method has in results.
-        weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)` returning
-            one; see `Statistic` for the arguments. Numba compiles weights that change with psi.
-            An array is in the order of the SFTs that are searched, or of `observation.start`. A
-            DataArray with the coordinates `detector` and `start` is matched by those.
+        weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)`
+            returning one; see `Statistic` for the arguments. Numba compiles weights that
+            change with psi. An array is in the order of the SFTs that are searched, or of
+            `observation.start`. A DataArray with the coordinates `detector` and `start` is
+            matched by those.
 
     Example:
         >>> pf.WeightedSum("flat", lambda f_plus, f_cross, noise: 1 / noise)

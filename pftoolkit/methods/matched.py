@@ -44,12 +44,12 @@ class Matched(Method):
         p = |sum_k (-1)^k sinc(x - k) X_k|^2 / sum_k sinc(x - k)^2
 
     over the `n_bins` around the template. PowerFlux SNRs of that power, at `n_offsets`
-    frequencies across the mismatch and six polarization angles, are merged as ln < exp(3 SNR) >.
-    Nothing about the injection is used, not even the template's psi.
+    frequencies across the mismatch and six polarization angles, are merged as ln < exp(3
+    SNR) >. Nothing about the injection is used, not even the template's psi.
 
     Args:
-        n_bins: the number of bins that are recombined, by default 11. It must be odd, and at most
-            101.
+        n_bins: the number of bins that are recombined, by default 11. It must be odd, and
+            at most 101.
         n_offsets: the number of frequencies that are tried in a simulation, by default 5.
         name: the label that the method has in results. The default is "matched".
 

@@ -24,20 +24,20 @@ _FACTORS = 8  # of at most 162 each, so that their product fits in float32
 
 
 class Optimal(Method):
-    """The log likelihood ratio of the nearest bins' power, averaged over the injected population.
+    """The log likelihood ratio of the nearest bins' power, averaged over the population.
 
         ln < prod_alpha exp(-L_alpha) I0(2 sqrt(L_alpha p_alpha)) >
 
-    L is the signal's power in the bin, and the average runs over cos iota, psi and the frequency
-    mismatch with `nodes` quadrature nodes each. The template's psi is not used. At `amplitude`
-    no statistic of the same bins detects more. By default that amplitude is set at each
-    declination near where half of the signals are found at 1 % false alarm.
+    L is the signal's power in the bin, and the average runs over cos iota, psi and the
+    frequency mismatch with `nodes` quadrature nodes each. The template's psi is not used.
+    At `amplitude` no statistic of the same bins detects more. By default that amplitude is
+    set at each declination near where half of the signals are found at 1 % false alarm.
 
     Args:
-        amplitude: the h0 sqrt(T/S) at which it is to be the best. By default it is chosen for each
-            declination, as above.
-        nodes: the numbers of nodes for cos iota, psi and the frequency mismatch, by default (8, 8,
-            6).
+        amplitude: the h0 sqrt(T/S) at which it is to be the best. By default it is chosen
+            for each declination, as above.
+        nodes: the numbers of nodes for cos iota, psi and the frequency mismatch, by default
+            (8, 8, 6).
         name: the label that the method has in results. The default is "optimal".
 
     Example:

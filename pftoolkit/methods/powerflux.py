@@ -163,9 +163,10 @@ def _loudest(coefficients: list[Vector], batch: Batch) -> Array:
 class PsiGrid(Method):
     """PowerFlux as it is run: the largest SNR of linear PowerFlux over `n_psi` angles.
 
-    With `circular`, circular PowerFlux competes too. No template psi is used, and a threshold
-    from noise trials includes the trials factor. "powerflux" is `PsiGrid()`, and "linear_grid"
-    is the same without circular. Four angles leave the paper's mismatch of at most pi/16.
+    With `circular`, circular PowerFlux competes too. No template psi is used, and a
+    threshold from noise trials includes the trials factor. "powerflux" is `PsiGrid()`, and
+    "linear_grid" is the same without circular. Four angles leave the paper's mismatch of at
+    most pi/16.
 
     Args:
         n_psi: the number of angles, which are evenly spread over pi/2. The default is 4.

@@ -63,71 +63,80 @@ def simulate(
 ) -> xr.Dataset:
     """Run the paper's Monte Carlo: inject signals into Gaussian noise, and apply each method.
 
-    Each trial is one set of SFTs, searched with one template that is a little off the signal, as in
-    section 5 of Mendell and Wette. Pass the result to `efficiency`.
+    Each trial is one set of SFTs, searched with one template that is a little off the
+    signal, as in section 5 of Mendell and Wette. Pass the result to `efficiency`.
 
     Args:
         observation: the `Observation` that gives the SFTs' times, detectors and noise.
         declination: the source's declination in radians, or a list of them.
-        amplitude: the signals' strengths in the paper's unit, h0 sqrt(T/S), where T is the length
-            of an SFT and S the noise PSD. There is no default: give either this or `h0`.
-        n_trials: the number of trials with a signal, for each declination and amplitude. The
-            default is 3000.
-        n_noise_trials: the number of trials with noise alone, for each declination. They set the
-            thresholds. The default is 10000.
-        methods: a name such as "circular", an object such as `Coherent`, or a list of those. The
-            default is the paper's five. All of them see the same trials.
-        frequency: the frequency in Hz at the barycentre, by default 100. It sets the Doppler shift,
-            and the noise if that is a curve.
-        seed: the seed of the random numbers. By default one is drawn and recorded, or that of the
-            `store` is taken.
+        amplitude: the signals' strengths in the paper's unit, h0 sqrt(T/S), where T is the
+            length of an SFT and S the noise PSD. There is no default: give either this or
+            `h0`.
+        n_trials: the number of trials with a signal, for each declination and amplitude.
+            The default is 3000.
+        n_noise_trials: the number of trials with noise alone, for each declination. They
+            set the thresholds. The default is 10000.
+        methods: a name such as "circular", an object such as `Coherent`, or a list of
+            those. The default is the paper's five. All of them see the same trials.
+        frequency: the frequency in Hz at the barycentre, by default 100. It sets the
+            Doppler shift, and the noise if that is a curve.
+        seed: the seed of the random numbers. By default one is drawn and recorded, or that
+            of the `store` is taken.
         ra: the source's right ascension in radians, by default 0.
-        cos_iota: the cosine of the inclination: one value, or one for each trial. By default it is
-            uniform from -1 to 1.
-        psi: the polarization angle in radians: one value, or one for each trial. By default it is
-            uniform from -pi/4 to pi/4.
-        frequency_mismatch: the most SFT bins by which a signal's frequency is off its template's.
-            The default is the paper's 0.5.
-        psi_mismatch: the most radians by which the template's psi is off the signal's. The default
-            is the paper's pi/16.
-        bin_mismatch: if True, which is the default, the template falls anywhere within a bin, as
-            its Doppler shift takes it. If False, it lies at the centre of a bin in every SFT.
-        estimates: which estimates of the signal to return. The default, "raw", gives those that the
-            paper defines. "corrected" removes the noise mean and the bin loss, and adds errors, h0
-            and the inclination. None gives no estimates.
-        physical: if True, the fits keep A+^2 and Ax^2 from going negative. The default is False.
-        store: a folder in which to keep the results as they come, in the Zarr format. The same call
-            resumes a run that was interrupted. By default the results stay in memory.
-        client: a `dask.distributed.Client` to run on. By default the work runs on this machine's
-            threads.
-        progress: whether to show a progress bar: always (True), never (False), or by default (None)
-            once the work has taken two seconds.
-        window: the window of the SFTs: "rectangular", which is the default, "hann" or ("tukey",
-            beta).
-        h0: the signals' strengths as strains, in place of `amplitude`. Results and plots are then
-            in strain. By default `amplitude` is used.
+        cos_iota: the cosine of the inclination: one value, or one for each trial. By
+            default it is uniform from -1 to 1.
+        psi: the polarization angle in radians: one value, or one for each trial. By default
+            it is uniform from -pi/4 to pi/4.
+        frequency_mismatch: the most SFT bins by which a signal's frequency is off its
+            template's. The default is the paper's 0.5.
+        psi_mismatch: the most radians by which the template's psi is off the signal's. The
+            default is the paper's pi/16.
+        bin_mismatch: if True, which is the default, the template falls anywhere within a
+            bin, as its Doppler shift takes it. If False, it lies at the centre of a bin in
+            every SFT.
+        estimates: which estimates of the signal to return. The default, "raw", gives those
+            that the paper defines. "corrected" removes the noise mean and the bin loss, and
+            adds errors, h0 and the inclination. None gives no estimates.
+        physical: if True, the fits keep A+^2 and Ax^2 from going negative. The default is
+            False.
+        store: a folder in which to keep the results as they come, in the Zarr format. The
+            same call resumes a run that was interrupted. By default the results stay in
+            memory.
+        client: a `dask.distributed.Client` to run on. By default the work runs on this
+            machine's threads.
+        progress: whether to show a progress bar: always (True), never (False), or by
+            default (None) once the work has taken two seconds.
+        window: the window of the SFTs: "rectangular", which is the default, "hann" or
+            ("tukey", beta).
+        h0: the signals' strengths as strains, in place of `amplitude`. Results and plots
+            are then in strain. By default `amplitude` is used.
 
     Returns:
-        A Dataset of trials. Squared amplitudes are in units of S/T, or are squared strains if `h0`
-        was given.
+        A Dataset of trials. Squared amplitudes are in units of S/T, or are squared strains
+        if `h0` was given.
 
-        - `statistic`: each method's statistic, along (method, declination, amplitude, trial).
-        - `noise_statistic`: the same without a signal, along (method, declination, noise_trial).
-        - `a_plus_squared`, `a_cross_squared` and `psi`: the estimates, which are NaN for a method
-          that makes none. `noise_a_plus_squared` and `noise_a_cross_squared` are those in noise.
+        - `statistic`: each method's statistic, along (method, declination, amplitude,
+          trial).
+        - `noise_statistic`: the same without a signal, along (method, declination,
+          noise_trial).
+        - `a_plus_squared`, `a_cross_squared` and `psi`: the estimates, which are NaN for a
+          method that makes none. `noise_a_plus_squared` and `noise_a_cross_squared` are
+          those in noise.
         - `h0` and `abs_cos_iota`, if the estimates are corrected, and `cos_iota` too for
           `Coherent`. Each estimate then has a standard error, such as `h0_error`.
-        - `injected_a_plus_squared`, `injected_a_cross_squared`, `injected_psi`, `injected_cos_iota`
-          and `injected_frequency_offset`: the true values. The last is in bins from the template.
+        - `injected_a_plus_squared`, `injected_a_cross_squared`, `injected_psi`,
+          `injected_cos_iota` and `injected_frequency_offset`: the true values. The last is
+          in bins from the template.
         - `template_psi` and `noise_template_psi`: the template's angle in radians.
-        - `null_mean` and `null_std`: the statistic's moments in noise against that angle, which
-          per-template thresholds use.
-        - `injected_h0`: a coordinate that holds the strains, if those were given. It is also named
-          `h0`, unless an estimate has that name.
+        - `null_mean` and `null_std`: the statistic's moments in noise against that angle,
+          which per-template thresholds use.
+        - `injected_h0`: a coordinate that holds the strains, if those were given. It is
+          also named `h0`, unless an estimate has that name.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
-        >>> pf.simulate(week, declination=0.5, amplitude=[1, 2, 3], seed=1)["statistic"].shape
+        >>> trials = pf.simulate(week, declination=0.5, amplitude=[1, 2, 3], seed=1)
+        >>> trials["statistic"].shape
         (5, 1, 3, 3000)
     """
     check_observation(observation)

@@ -64,17 +64,20 @@ def _finish(grid: Facets, axes: list[Any], y_label: str, **legend: Any) -> None:
 def efficiency(
     curves: xr.Dataset, ax: Panels = None, *, x: str | None = None, hue: str | None = None
 ) -> Figure:
-    """Draw efficiency against amplitude: simulated points with a smooth fit, predictions as lines.
+    """Draw efficiency against amplitude: trials as points with a fit, predictions as lines.
 
-    There is a panel for each position along the dimensions that are left, such as each declination.
+    There is a panel for each position along the dimensions that are left, such as each
+    declination.
 
     Args:
-        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with any dimensions.
-        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
-        x: "amplitude" to draw against h0 sqrt(T/S), or "h0" for strain. By default it is the one in
-            which the signals were given.
-        hue: the dimension whose values get different colours. By default it is the method, or
-            another dimension if there is just one method.
+        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with any
+            dimensions.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is
+            made.
+        x: "amplitude" to draw against h0 sqrt(T/S), or "h0" for strain. By default it is
+            the one in which the signals were given.
+        hue: the dimension whose values get different colours. By default it is the method,
+            or another dimension if there is just one method.
 
     Returns:
         The matplotlib figure.
@@ -132,14 +135,16 @@ def roc(
     """Draw efficiency against false-alarm rate, with its interval.
 
     Args:
-        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with a list of false
-            alarms.
-        declination: the declination in radians to draw, if there are several. By default none is
+        curves: the result of `pftoolkit.efficiency` or `predict_efficiency`, with a list of
+            false alarms.
+        declination: the declination in radians to draw, if there are several. By default
+            none is chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is
             chosen.
-        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
-        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
-        hue: the dimension whose values get different colours. By default it is the method, or
-            another dimension if there is just one method.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is
+            made.
+        hue: the dimension whose values get different colours. By default it is the method,
+            or another dimension if there is just one method.
         h0: the strain to draw, in place of `amplitude`. By default none is chosen.
 
     Returns:
@@ -219,15 +224,17 @@ def sensitivity(
 
     Args:
         result: the result of `pftoolkit.sensitivity`, with any dimensions.
-        relative_to: the name of a method whose amplitude divides the others'. By default none does.
-        x: the coordinate to draw against. By default it is the declination, or a swept dimension if
-            there is just one declination. A campaign is drawn against that dimension, or else the
-            method.
-        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
-        y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz). By default it is
-            the one in which the signals were given.
-        hue: the dimension whose values get different colours. By default it is the method, or
-            another dimension if there is just one method.
+        relative_to: the name of a method whose amplitude divides the others'. By default
+            none does.
+        x: the coordinate to draw against. By default it is the declination, or a swept
+            dimension if there is just one declination. A campaign is drawn against that
+            dimension, or else the method.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is
+            made.
+        y: "amplitude" for h0 sqrt(T/S), "h0" for strain, or "depth" in 1/sqrt(Hz). By
+            default it is the one in which the signals were given.
+        hue: the dimension whose values get different colours. By default it is the method,
+            or another dimension if there is just one method.
 
     Returns:
         The matplotlib figure.
@@ -275,16 +282,18 @@ def difference(
 
     Args:
         comparison: the result of `compare`, with any dimensions.
-        x: the coordinate to draw against. By default it is the signals' strength, or a swept
-            dimension if there is just one strength.
-        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        x: the coordinate to draw against. By default it is the signals' strength, or a
+            swept dimension if there is just one strength.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is
+            made.
         hue: the dimension whose values get different colours. By default it is a swept one.
 
     Returns:
         The matplotlib figure.
 
     Example:
-        >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.0, [1, 2, 3], seed=1)
+        >>> run = pf.Observation.contiguous("H1", 336)
+        >>> trials = pf.simulate(run, 0.0, [1, 2, 3], seed=1)
         >>> figure = pf.plot.difference(pf.compare(trials, "circular", "stackslide"))
     """
     labels.require("comparison", comparison, ["difference"], "compare")

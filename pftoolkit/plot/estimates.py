@@ -46,15 +46,16 @@ def amplitudes(
     *,
     h0: float | None = None,
 ) -> Figure:
-    """Draw the paper's figure 3: injected against detected squared amplitudes, less the noise mean.
+    """Draw the paper's figure 3: injected against detected A^2, less the noise mean.
 
     Args:
         trials: the result of `simulate`, with estimates.
-        declination: the declination in radians to draw, if there are several. By default none is
+        declination: the declination in radians to draw, if there are several. By default
+            none is chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is
             chosen.
-        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
-        ax: the matplotlib axes to draw on, one for each panel. The paper's methods make six for
-            each swept value. By default a new figure is made.
+        ax: the matplotlib axes to draw on, one for each panel. The paper's methods make six
+            for each swept value. By default a new figure is made.
         h0: the strain to draw, in place of `amplitude`. By default none is chosen.
 
     Returns:
@@ -101,11 +102,12 @@ def psi(
 
     Args:
         trials: the result of `simulate`, with estimates.
-        declination: the declination in radians to draw, if there are several. By default none is
+        declination: the declination in radians to draw, if there are several. By default
+            none is chosen.
+        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is
             chosen.
-        amplitude: the h0 sqrt(T/S) to draw, if there are several. By default none is chosen.
-        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
-            made.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new
+            figure is made.
         h0: the strain to draw, in place of `amplitude`. By default none is chosen.
 
     Returns:
@@ -113,7 +115,8 @@ def psi(
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
-        >>> figure = pf.plot.psi(pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected"))
+        >>> trials = pf.simulate(week, 0.8, 4, 300, seed=1, estimates="corrected")
+        >>> figure = pf.plot.psi(trials)
     """
     cells = _cells(trials, declination, amplitude, h0)
     present = cells[0][0]["method"].values.tolist()

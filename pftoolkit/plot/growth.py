@@ -36,7 +36,8 @@ def follow_up(result: xr.Dataset, ax: Panels = None) -> Figure:
         The matplotlib figure.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> candidates = pf.find_candidates(sfts, (100, 100.01), keep=2)
         >>> figure = pf.plot.follow_up(pf.follow_up(sfts, candidates))
     """
@@ -97,19 +98,21 @@ _NEEDED = ("cumulative_two_f", "expected_two_f", "verdict", "frequency")
 def cumulative_two_f(result: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw 2F against time, beside what a steady source would give.
 
-    There is a panel for each candidate that survived, or is unsteady or undecided. If none is,
-    the panel is for the highest 2F. Select any other candidate to draw that one.
+    There is a panel for each candidate that survived, or is unsteady or undecided. If none
+    is, the panel is for the highest 2F. Select any other candidate to draw that one.
 
     Args:
         result: the result of `pftoolkit.follow_up`.
-        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is made.
+        ax: the matplotlib axes to draw on, one for each panel. By default a new figure is
+            made.
 
     Returns:
         The matplotlib figure.
 
     Example:
         >>> run = pf.Observation.contiguous(["H1", "L1"], 96)
-        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), pf.Source(100, 1.0, 0.5, h0=0.1), seed=1)
+        >>> source = pf.Source(100, 1.0, 0.5, h0=0.1)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), source, seed=1)
         >>> candidates = pf.find_candidates(sfts, (99.999, 100.001), keep=1)
         >>> figure = pf.plot.cumulative_two_f(pf.follow_up(sfts, candidates))
     """

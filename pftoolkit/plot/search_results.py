@@ -47,14 +47,15 @@ def snr(grid: xr.Dataset, ax: Panels = None) -> Figure:
 
     Args:
         grid: the result of `search`.
-        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
-            made.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new
+            figure is made.
 
     Returns:
         The matplotlib figure.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> figure = pf.plot.snr(pf.search(sfts, (99.99, 100.01), [(1.0, 0.5)]))
     """
     labels.require("grid", grid, ["snr", "method"], "search")
@@ -77,17 +78,19 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Panels = None) ->
 
     Args:
         result: the result of `search` or `find_candidates`.
-        method: the name of the method to draw, if the search has several. By default it is the only
-            one.
-        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
-            made.
+        method: the name of the method to draw, if the search has several. By default it is
+            the only one.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new
+            figure is made.
 
     Returns:
         The matplotlib figure.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
-        >>> figure = pf.plot.sky_map(pf.search(sfts, (100, 100), pf.SkyPatch(1.0, 0.5, 0.3)))
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
+        >>> grid = pf.search(sfts, (100, 100), pf.SkyPatch(1.0, 0.5, 0.3))
+        >>> figure = pf.plot.sky_map(grid)
     """
     labels.require("result", result, ["snr", "ra", "dec"], "search or find_candidates")
     if "method" in result.coords:
@@ -119,14 +122,15 @@ def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
 
     Args:
         limits: the result of `upper_limit`.
-        ax: the matplotlib axes to draw on, one for each swept value. By default a new figure is
-            made.
+        ax: the matplotlib axes to draw on, one for each swept value. By default a new
+            figure is made.
 
     Returns:
         The matplotlib figure.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> limits = pf.upper_limit(sfts, (99.99, 100.01), [(1.0, 0.5)], band_width=0.01)
         >>> figure = pf.plot.upper_limits(limits)
     """

@@ -43,17 +43,19 @@ def spectrogram(
 
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        track: a `Source` or one candidate. The view then closes in on its path, averages as many
-            SFTs as its drift allows, and frames it with lines three bins either side. By default
-            the whole band is shown.
-        ax: the matplotlib axes to draw on, one for each detector. By default a new figure is made.
+        track: a `Source` or one candidate. The view then closes in on its path, averages as
+            many SFTs as its drift allows, and frames it with lines three bins either side.
+            By default the whole band is shown.
+        ax: the matplotlib axes to draw on, one for each detector. By default a new figure
+            is made.
 
     Returns:
         The matplotlib figure.
 
     Example:
         >>> source = pf.Source(100, 1.0, 0.5, h0=0.2)
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), source)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), source)
         >>> figure = pf.plot.spectrogram(sfts, track=source)
     """
     from matplotlib import colormaps

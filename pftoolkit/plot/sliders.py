@@ -28,14 +28,16 @@ def explorer(
     methods: Methods | None = None,
     threshold: str = "per_template",
 ) -> VBox:
-    """Return a Jupyter widget with sliders for declination, number of SFTs and false-alarm rate.
+    """Return a Jupyter widget with sliders for declination, SFTs and false alarm.
 
     It draws `predict_efficiency` at 100 Hz, and needs the `lab` extra.
 
     Args:
-        detector: one detector or several, whose SFTs then have no gaps. The default is "H1". Or an
-            `Observation`, of which the slider takes the first SFTs, with their gaps and noise.
-        methods: the methods to draw, as in `predict_efficiency`. The default is the paper's five.
+        detector: one detector or several, whose SFTs then have no gaps. The default is
+            "H1". Or an `Observation`, of which the slider takes the first SFTs, with their
+            gaps and noise.
+        methods: the methods to draw, as in `predict_efficiency`. The default is the paper's
+            five.
         threshold: how the threshold is set, as in `predict_efficiency`. The default here is
             "per_template".
 
@@ -43,7 +45,8 @@ def explorer(
         An ipywidgets box, which a notebook shows.
 
     Example:
-        >>> widget = pf.plot.explorer(pf.Observation.contiguous(["H1", "L1"], 100), "circular")
+        >>> run = pf.Observation.contiguous(["H1", "L1"], 100)
+        >>> widget = pf.plot.explorer(run, "circular")
     """
     try:
         import ipywidgets

@@ -16,7 +16,7 @@ from pftoolkit.data.geometry.parameters import PARAMETERS
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_DOCSTRING_WIDTH = 100
+_DOCSTRING_WIDTH = 88  # what fits in a tooltip of JupyterLab
 
 # The arguments that say which sources to search for. A parameter with an argument of its own is
 # described from its entry in `PARAMETERS`, unless there is more to say.

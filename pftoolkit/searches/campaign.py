@@ -65,26 +65,27 @@ def injection_campaign(
 ) -> xr.Dataset:
     """Inject random sources one at a time, and search the templates around each.
 
-    A source counts as found if one of them is louder than the band's loudest candidate without
-    injections, and if the source has raised their loudest SNR by at least a half. Every amplitude
-    uses the same sources, and the noise estimate of the plain data.
+    A source counts as found if one of them is louder than the band's loudest candidate
+    without injections, and if the source has raised their loudest SNR by at least a half.
+    Every amplitude uses the same sources, and the noise estimate of the plain data.
 
-    With `follow_up`, the campaign measures `find_candidates` and `follow_up` together. A source
-    then counts if it is loud enough to be among the `keep` candidates, and survives.
+    With `follow_up`, the campaign measures `find_candidates` and `follow_up` together. A
+    source then counts if it is loud enough to be among the `keep` candidates, and survives.
 
     Args:
         h0: the strain amplitudes at which to inject each source.
         n_trials: the number of sources, by default 200. They are spread over the searched
             parameters and over all orientations.
-        threshold: an SNR that a source must beat. By default it is the loudest candidate's, which
-            takes a whole search to find.
-        seed: the seed of the sources. By default one is drawn and recorded, or that of the `store`
-            is taken.
-        store: a folder in which to keep the injections, in the Zarr format. The same call resumes a
-            campaign that was interrupted. By default nothing is kept.
-        follow_up: if True, follow each source up with the defaults of `follow_up`. The default is
-            False.
-        keep: the number of candidates that the search hands to the follow-up, by default 100.
+        threshold: an SNR that a source must beat. By default it is the loudest candidate's,
+            which takes a whole search to find.
+        seed: the seed of the sources. By default one is drawn and recorded, or that of the
+            `store` is taken.
+        store: a folder in which to keep the injections, in the Zarr format. The same call
+            resumes a campaign that was interrupted. By default nothing is kept.
+        follow_up: if True, follow each source up with the defaults of `follow_up`. The
+            default is False.
+        keep: the number of candidates that the search hands to the follow-up, by default
+            100.
         fit: the names of the parameters that the follow-up refines. The default is that of
             `follow_up`.
 
@@ -95,11 +96,11 @@ def injection_campaign(
         - `statistic_without_source`: that of the same templates in the plain data.
         - `threshold`: the SNR that a source must beat.
         - `injected_frequency`, `injected_ra`, `injected_dec`, `injected_spindown`,
-          `injected_cos_iota`, `injected_psi`, `injected_phase`, and any other parameter that was
-          searched: each source's values.
+          `injected_cos_iota`, `injected_psi`, `injected_phase`, and any other parameter
+          that was searched: each source's values.
         - `survived` and `two_f`, with a follow-up: 1 or 0 for each trial, and its 2F.
-        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S) / h0 in
-          1/sqrt(Hz).
+        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S)
+          / h0 in 1/sqrt(Hz).
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)

@@ -61,30 +61,33 @@ def find_candidates(
 
     Args:
         keep: the most candidates to return, by default 100.
-        store: a folder in which to keep the progress, in the Zarr format. The same call resumes a
-            search that was interrupted. By default nothing is kept.
-        rank: the order of the candidates. The default, "snr", is by their SNR, and "consistency" is
-            by `consistent_snr`.
+        store: a folder in which to keep the progress, in the Zarr format. The same call
+            resumes a search that was interrupted. By default nothing is kept.
+        rank: the order of the candidates. The default, "snr", is by their SNR, and
+            "consistency" is by `consistent_snr`.
 
     Returns:
         A Dataset along `candidate`, the best first.
 
-        - `frequency`, `ra`, `dec`, `spindown`, and any other parameter that was searched: the
-          template's values, in Hz, radians and Hz/s.
+        - `frequency`, `ra`, `dec`, `spindown`, and any other parameter that was searched:
+          the template's values, in Hz, radians and Hz/s.
         - `psi`: the best polarization angle in radians, or NaN if the method has none.
         - `snr`: the signal-to-noise ratio, and `detector_snr`, that in each detector.
         - `significance`: the Gaussian sigmas that have the same chance for one template.
-        - `band_false_alarm`: the chance that Gaussian noise gives as much anywhere in the bank.
+        - `band_false_alarm`: the chance that Gaussian noise gives as much anywhere in the
+          bank.
         - `consistent_snr`: the SNR if the most favourable detector were like the others.
-        - `mirror_ra` and `mirror_dec`: the position mirrored across the ecliptic, or NaN if the
-          data rule it out.
-        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
-          than Gaussian noise does. Either may have changed the result.
+        - `mirror_ra` and `mirror_dec`: the position mirrored across the ecliptic, or NaN if
+          the data rule it out.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
+          scatters more than Gaussian noise does. Either may have changed the result.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
-        >>> sfts = pf.simulate_sfts(week, (99.9, 100.1), pf.Source(100, 1.0, 0.5, h0=0.1), seed=1)
-        >>> found = pf.find_candidates(sfts, (99.99, 100.01), keep=3, spindown=pf.Range(-1e-9, 0))
+        >>> source = pf.Source(100, 1.0, 0.5, h0=0.1)
+        >>> sfts = pf.simulate_sfts(week, (99.9, 100.1), source, seed=1)
+        >>> spindown = pf.Range(-1e-9, 0)
+        >>> found = pf.find_candidates(sfts, (99.99, 100.01), keep=3, spindown=spindown)
         >>> (found["band_false_alarm"] < 1e-3).values
         array([ True, False, False])
     """

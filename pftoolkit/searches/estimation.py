@@ -57,12 +57,13 @@ def estimate(
 ) -> xr.Dataset:
     """Fit A+^2, Ax^2 and psi along one track, corrected for the noise mean and for bin loss.
 
-    The bin loss is that of the SFTs' window at the track's exact place in each bin, so an error
-    in the track lowers the amplitudes. For a candidate, use `refine`.
+    The bin loss is that of the SFTs' window at the track's exact place in each bin, so an
+    error in the track lowers the amplitudes. For a candidate, use `refine`.
 
     Args:
-        frequency: the frequency in Hz, at the barycentre at `reference_time`. Or a `Source`, such
-            as `read_par` gives, in place of all the arguments that describe the track.
+        frequency: the frequency in Hz, at the barycentre at `reference_time`. Or a
+            `Source`, such as `read_par` gives, in place of all the arguments that describe
+            the track.
         ra: the right ascension in radians. It has no default, unless a `Source` gives it.
         dec: the declination in radians. It has no default, unless a `Source` gives it.
         spindown: the frequency's derivative in Hz/s, by default 0.
@@ -70,26 +71,30 @@ def estimate(
         psi: the angle in radians for "linear" and "generalized_1". By default it is what
             "generalized_2" finds.
         physical: if True, keep A+^2 and Ax^2 from going negative. The default is False.
-        refine: if True, first move the frequency, position and spin-down to the best track nearby,
-            and add that track's uncertainty to the errors. The default is False.
+        refine: if True, first move the frequency, position and spin-down to the best track
+            nearby, and add that track's uncertainty to the errors. The default is False.
         second_spindown: the frequency's second derivative in Hz/s^2, by default 0.
         orbit: the source's `Orbit`, if it is in a binary. By default it is isolated.
 
     Returns:
-        A Dataset along `method`. Each estimate has a standard error, such as `h0_error`, which is
-        NaN for what a method assumes.
+        A Dataset along `method`. Each estimate has a standard error, such as `h0_error`,
+        which is NaN for what a method assumes.
 
-        - `a_plus_squared` and `a_cross_squared`: the squared amplitudes, as squared strains.
+        - `a_plus_squared` and `a_cross_squared`: the squared amplitudes, as squared
+          strains.
         - `psi`: the polarization angle in radians.
         - `h0` and `abs_cos_iota`: the strain amplitude, and the size of the cosine of the
           inclination.
-        - `frequency`, `ra`, `dec` and `spindown`: coordinates that give the track that was used.
+        - `frequency`, `ra`, `dec` and `spindown`: coordinates that give the track that was
+          used.
         - `on_line`: a flag that is set if spectral lines lie on the track.
 
     Example:
         >>> source = pf.Source(100, 1.0, 0.5, h0=0.5, cos_iota=0.0, psi=0.3)
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 336), (99.9, 100.1), source, 1)
-        >>> round(pf.estimate(sfts, 100, 1.0, 0.5, methods="generalized_2")["psi"].item(), 1)
+        >>> run = pf.Observation.contiguous("H1", 336)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), source, 1)
+        >>> fit = pf.estimate(sfts, 100, 1.0, 0.5, methods="generalized_2")
+        >>> round(fit["psi"].item(), 1)
         0.3
     """
     chosen = resolve_methods(FIT_KINDS if methods is None else methods)

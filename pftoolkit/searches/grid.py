@@ -44,29 +44,30 @@ def search(
 ) -> xr.Dataset:
     """Return the SNR of every template in a bank.
 
-    This suits a bank that is small enough to keep whole, as for a map. For a larger one, use
-    `find_candidates`.
+    This suits a bank that is small enough to keep whole, as for a map. For a larger one,
+    use `find_candidates`.
 
     Args:
-        methods: a name, an object such as `Coherent`, or a list of those, as in `simulate`. The
-            default is "circular". A method that cannot run in a search says why.
+        methods: a name, an object such as `Coherent`, or a list of those, as in `simulate`.
+            The default is "circular". A method that cannot run in a search says why.
 
     Returns:
-        A Dataset along (method, sky, spindown, frequency), and along `orbit` and `second_spindown`
-        if those are given. A template that is wholly vetoed has NaN.
+        A Dataset along (method, sky, spindown, frequency), and along `orbit` and
+        `second_spindown` if those are given. A template that is wholly vetoed has NaN.
 
-        - `snr`: the signal-to-noise ratio. In Gaussian noise it has mean 0 and variance 1, unless
-          it is a maximum over psi.
-        - `significance`: the Gaussian sigmas that have the same chance for one template. It allows
-          for that maximum, and for the skew of the power.
+        - `snr`: the signal-to-noise ratio. In Gaussian noise it has mean 0 and variance 1,
+          unless it is a maximum over psi.
+        - `significance`: the Gaussian sigmas that have the same chance for one template. It
+          allows for that maximum, and for the skew of the power.
         - `psi`: the best polarization angle in radians, if a method has one.
         - `ra` and `dec`: coordinates that give each position in radians.
-        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
-          than Gaussian noise does. Either may have changed the result.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
+          scatters more than Gaussian noise does. Either may have changed the result.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48)
-        >>> sfts = pf.simulate_sfts(day, (99.9, 100.1), pf.Source(100, 1.0, 0.5, h0=0.2), seed=1)
+        >>> source = pf.Source(100, 1.0, 0.5, h0=0.2)
+        >>> sfts = pf.simulate_sfts(day, (99.9, 100.1), source, seed=1)
         >>> snr = pf.search(sfts, (99.99, 100.01), [(1.0, 0.5)])["snr"]
         >>> round(snr.idxmax("frequency").item(), 3)
         100.0

@@ -74,36 +74,40 @@ def upper_limit(
 ) -> xr.Dataset:
     """Limit h0 for sources in the searched frequencies, sky and spin-downs.
 
-    The limit allows for the grids' mismatch, so it holds over the whole of a patch or a `Range`. Of
-    listed values it covers only those.
+    The limit allows for the grids' mismatch, so it holds over the whole of a patch or a
+    `Range`. Of listed values it covers only those.
 
-    For a known source, pass it in place of `frequency`. The limit is then for its one template,
-    and `method=Coherent(numpy.inf)` makes it fully coherent.
+    For a known source, pass it in place of `frequency`. The limit is then for its one
+    template, and `method=Coherent(numpy.inf)` makes it fully coherent.
 
     Args:
-        frequency: the band (low, high) to search, in Hz at the barycentre at `reference_time`. Or
-            a `Source`, such as `read_par` gives, whose own amplitudes are not used.
+        frequency: the band (low, high) to search, in Hz at the barycentre at
+            `reference_time`. Or a `Source`, such as `read_par` gives, whose own amplitudes
+            are not used.
         confidence: the probability that the limit is above the true h0, by default 0.95.
-        band_width: a width in Hz, to give a limit for each part of `frequency` along `band`. By
-            default there is one limit for all of it.
-        declination_edges: declinations in radians, to give a limit for each region of the sky
-            between them, along `region`. By default there is one for the whole sky.
+        band_width: a width in Hz, to give a limit for each part of `frequency` along
+            `band`. By default there is one limit for all of it.
+        declination_edges: declinations in radians, to give a limit for each region of the
+            sky between them, along `region`. By default there is one for the whole sky.
 
     Returns:
-        A Dataset of limits on the strain. A limit is infinite if vetoes hide too many sources.
+        A Dataset of limits on the strain. A limit is infinite if vetoes hide too many
+        sources.
 
         - `h0`: the limit for a source of random orientation, anywhere in the search.
         - `h0_circular`: that for circular polarization, which is the easiest to see.
-        - `h0_worst_case`: that for linear polarization, at the least favourable angle and position.
+        - `h0_worst_case`: that for linear polarization, at the least favourable angle and
+          position.
         - `loudest_snr`: the largest SNR in the band, which sets the limits.
         - `vetoed_fraction`: the part of the sources' squared weights that vetoes remove.
-        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that scatters more
-          than Gaussian noise does. Either may have changed the result. A source that is loud enough
-          to look like a line sets the first too.
+        - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
+          scatters more than Gaussian noise does. Either may have changed the result. A
+          source that is loud enough to look like a line sets the first too.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
-        >>> limit = pf.upper_limit(pf.simulate_sfts(week, (99.9, 100.1), seed=1), (100, 100.01))
+        >>> sfts = pf.simulate_sfts(week, (99.9, 100.1), seed=1)
+        >>> limit = pf.upper_limit(sfts, (100, 100.01))
         >>> bool(limit["h0_circular"] < limit["h0"] < limit["h0_worst_case"] < 3e-24)
         True
     """

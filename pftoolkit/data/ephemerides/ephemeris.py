@@ -31,20 +31,22 @@ _LARGEST_PLAIN_P1 = 1e-7
 def read_par(path: PathLike, units: str | None = None) -> Source:
     """Read a pulsar's ephemeris from a .par file of TEMPO, TEMPO2 or PINT.
 
-    A term that a `Source` cannot hold, such as a glitch, gives a warning unless it is too small to
-    matter. docs/known-sources.md lists what is read.
+    A term that a `Source` cannot hold, such as a glitch, gives a warning unless it is too
+    small to matter. docs/known-sources.md lists what is read.
 
     Args:
         path: the .par file.
-        units: its time scale, "TDB" or "TCB", if it has no UNITS line. By default such a file
-            gives a warning that says which was assumed.
+        units: its time scale, "TDB" or "TCB", if it has no UNITS line. By default such a
+            file gives a warning that says which was assumed.
 
     Returns:
-        The `Source` of a wave at twice the spin frequency, with PEPOCH as its `reference_time`. If
-        the file is of an injection, it has those amplitudes. Otherwise its h0 is zero.
+        The `Source` of a wave at twice the spin frequency, with PEPOCH as its
+        `reference_time`. If the file is of an injection, it has those amplitudes. Otherwise
+        its h0 is zero.
 
     Example:
-        >>> lines = ["RAJ 05:34:31.97", "DECJ +22:00:52.1", "F0 29.6", "PEPOCH 58000", "UNITS TDB"]
+        >>> lines = ["RAJ 05:34:31.97", "DECJ +22:00:52.1", "F0 29.6"]
+        >>> lines += ["PEPOCH 58000", "UNITS TDB"]
         >>> np.savetxt("pulsar.par", lines, fmt="%s")
         >>> pf.read_par("pulsar.par").frequency
         59.2

@@ -59,8 +59,8 @@ def antenna_pattern(
 ) -> tuple[Array, Array]:
     """Return (F+, Fx), the detector's response to each polarization.
 
-    F+ = a cos 2psi + b sin 2psi and Fx = b cos 2psi - a sin 2psi, in the long-wavelength limit.
-    The arguments broadcast.
+    F+ = a cos 2psi + b sin 2psi and Fx = b cos 2psi - a sin 2psi, in the long-wavelength
+    limit. The arguments broadcast.
 
     Args:
         detector: a name such as "H1", or a `Detector`.
@@ -73,7 +73,7 @@ def antenna_pattern(
         The two arrays F+ and Fx, in the shape that the arguments broadcast to.
 
     Example:
-        >>> np.round(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2), 2).shape
+        >>> np.shape(pf.antenna_pattern("H1", 1_238_166_018, ra=1.0, dec=0.5, psi=0.2))
         (2,)
     """
     gps = checks.warn_of_day_numbers("gps", earth.check_gps("gps", gps))

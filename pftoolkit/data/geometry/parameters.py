@@ -200,12 +200,12 @@ _UNITS = ("Hz", "Hz/s", "Hz/s^2", "s", checks.units.LIGHT_SECONDS, checks.units.
 class Range:
     """Every value from `low` to `high`, on a grid that the search spaces by its `mismatch`.
 
-    It can stand for `spindown`, for `second_spindown`, and for any field of an `Orbit`. As a
-    `frequency` it is the same as (low, high).
+    It can stand for `spindown`, for `second_spindown`, and for any field of an `Orbit`. As
+    a `frequency` it is the same as (low, high).
 
     Args:
-        low: the lowest value, in the unit of the parameter that it stands for, such as Hz/s for a
-            spin-down.
+        low: the lowest value, in the unit of the parameter that it stands for, such as Hz/s
+            for a spin-down.
         high: the highest value, in the same unit.
 
     Example:

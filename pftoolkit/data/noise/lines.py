@@ -102,8 +102,8 @@ def find_lines(
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
         significance: the threshold in Gaussian sigmas, by default 5.
-        median_bins: the width in bins of the running median that estimates the noise. It must be
-            odd. By default it is 101, or all of a narrower band.
+        median_bins: the width in bins of the running median that estimates the noise. It
+            must be odd. By default it is 101, or all of a narrower band.
 
     Returns:
         A Dataset along `line`.

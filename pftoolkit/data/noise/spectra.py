@@ -231,22 +231,23 @@ def _apply_zero_points(
 def noise_psd(sfts: xr.Dataset, median_bins: int | None = None, *, veto: Vetoes = ()) -> xr.Dataset:
     """Estimate the noise in each bin of each SFT, from a running median of the power.
 
-    The median is corrected for its bias. Vetoed bins, and lines that persist over the SFTs, are
-    left out of it.
+    The median is corrected for its bias. Vetoed bins, and lines that persist over the SFTs,
+    are left out of it.
 
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the width in bins of the running median that estimates the noise. It must be
-            odd. By default it is 101, or all of a narrower band.
-        veto: bands at the detector to leave out of the median, in any form that `search` takes. By
-            default there are none.
+        median_bins: the width in bins of the running median that estimates the noise. It
+            must be odd. By default it is 101, or all of a narrower band.
+        veto: bands at the detector to leave out of the median, in any form that `search`
+            takes. By default there are none.
 
     Returns:
         A Dataset whose `psd` is the one-sided power spectral density in 1/Hz, along (sft,
         frequency).
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48, asd=2)
+        >>> sfts = pf.simulate_sfts(run, (100, 101), seed=1)
         >>> round(float(pf.noise_psd(sfts)["psd"].mean()), 1)
         4.0
     """
@@ -272,14 +273,15 @@ def observation_from_sfts(sfts: xr.Dataset, median_bins: int | None = None) -> O
 
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
-        median_bins: the width in bins of the running median that estimates the noise. It must be
-            odd. By default it is 101, or all of a narrower band.
+        median_bins: the width in bins of the running median that estimates the noise. It
+            must be odd. By default it is 101, or all of a narrower band.
 
     Returns:
         An `Observation`, whose `asd` holds each SFT's noise level over the band.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48, asd=2), (100, 101), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48, asd=2)
+        >>> sfts = pf.simulate_sfts(run, (100, 101), seed=1)
         >>> round(pf.observation_from_sfts(sfts).psd, 1)
         4.0
     """

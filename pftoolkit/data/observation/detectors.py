@@ -19,8 +19,8 @@ class Detector:
     """An interferometer with any arm angle, usable wherever a name such as "H1" is.
 
     Args:
-        name: the label that the detector has in results. To be written to SFT files, it must be a
-            capital letter and a digit.
+        name: the label that the detector has in results. To be written to SFT files, it
+            must be a capital letter and a digit.
         latitude: the geodetic latitude (WGS 84) in radians.
         longitude: the longitude in radians, counted eastwards.
         x_azimuth: the direction of the x arm, in radians from north towards east.

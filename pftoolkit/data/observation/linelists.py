@@ -99,14 +99,16 @@ def read_line_list(
     """Read a list of a detector's spectral lines, as bands to pass as `veto=`.
 
     Args:
-        path: a text file or a table. Its columns are `frequency`, or `low` and `high`, or the
-            observatories' seven: frequency or spacing; type (0 line, 1 comb, 2 widening comb,
-            3 broad band); offset; first and last index; left and right width. All are in Hz but
-            the type and indices. With headings they may be in any order, among other columns.
-        run: the observing run, such as "O3" or "O4", which says how a comb of type 2 widens. By
-            default it is found from the list, with a warning if that matters and fails.
-        detector: the detector whose rows to keep, if the list has a column of detectors. By default
-            all are kept.
+        path: a text file or a table. Its columns are `frequency`, or `low` and `high`, or
+            the observatories' seven: frequency or spacing; type (0 line, 1 comb, 2 widening
+            comb, 3 broad band); offset; first and last index; left and right width. All are
+            in Hz but the type and indices. With headings they may be in any order, among
+            other columns.
+        run: the observing run, such as "O3" or "O4", which says how a comb of type 2
+            widens. By default it is found from the list, with a warning if that matters and
+            fails.
+        detector: the detector whose rows to keep, if the list has a column of detectors. By
+            default all are kept.
         broad_bands: if False, leave out the rows of type 3. The default is True.
 
     Returns:

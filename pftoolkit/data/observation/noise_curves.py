@@ -98,20 +98,21 @@ class NoiseCurve:
 def read_noise_curve(path: PathLike | AnyTable, kind: str | None = None) -> NoiseCurve:
     """Read a detector's noise against frequency, to pass as `asd=` to an `Observation`.
 
-    Between the listed frequencies the curve is a straight line in the logarithms of both columns.
-    Outside them it is refused, never extrapolated.
+    Between the listed frequencies the curve is a straight line in the logarithms of both
+    columns. Outside them it is refused, never extrapolated.
 
     Args:
-        path: a text file, which may be gzipped, with two columns: the frequency in Hz, and the
-            noise. A table or an array of those columns, or a GWpy `FrequencySeries`, serves too.
-        kind: "asd" if the noise is an amplitude spectral density in 1/sqrt(Hz), or "psd" if it is
-            a one-sided power spectral density in 1/Hz. By default the column's heading or unit
-            decides, and without one it is an ASD.
+        path: a text file, which may be gzipped, with two columns: the frequency in Hz, and
+            the noise. A table or an array of those columns, or a GWpy `FrequencySeries`,
+            serves too.
+        kind: "asd" if the noise is an amplitude spectral density in 1/sqrt(Hz), or "psd" if
+            it is a one-sided power spectral density in 1/Hz. By default the column's
+            heading or unit decides, and without one it is an ASD.
 
     Returns:
-        A curve. `curve(frequency)` is the ASD in 1/sqrt(Hz), for a number or an array in Hz, and
-        `2 * curve` is a curve with twice the ASD. The arrays `curve.frequency` and `curve.asd`
-        hold the listed points.
+        A curve. `curve(frequency)` is the ASD in 1/sqrt(Hz), for a number or an array in
+        Hz, and `2 * curve` is a curve with twice the ASD. The arrays `curve.frequency` and
+        `curve.asd` hold the listed points.
 
     Example:
         >>> np.savetxt("noise.txt", [[10, 1e-22], [1000, 1e-24]])

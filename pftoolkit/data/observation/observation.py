@@ -33,12 +33,12 @@ class Observation:
     detector name and then by time, and `len` counts them.
 
     Args:
-        timestamps: a dict that gives each detector the start times of its SFTs. They can be GPS
-            seconds, dates, a table, or a timestamp file's path.
+        timestamps: a dict that gives each detector the start times of its SFTs. They can be
+            GPS seconds, dates, a table, or a timestamp file's path.
         t_sft: the length of an SFT in seconds, by default 1800.
-        asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
-            each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The default
-            is 1, which serves if you do not work in strain.
+        asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one
+            for each SFT, a curve from `read_noise_curve`, or a dict of those by detector.
+            The default is 1, which serves if you do not work in strain.
 
     Attributes:
         start: each SFT's start time, in GPS seconds.
@@ -106,9 +106,9 @@ class Observation:
             start: the start of the first SFT, in GPS seconds or as a date. The default is
                 793154935, at the start of the S4 run.
             t_sft: the length of an SFT in seconds, by default 1800.
-            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
-                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
-                default is 1, which serves if you do not work in strain.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one
+                for each SFT, a curve from `read_noise_curve`, or a dict of those by detector.
+                The default is 1, which serves if you do not work in strain.
 
         Returns:
             An `Observation`.
@@ -134,12 +134,12 @@ class Observation:
         """Return a run of SFTs that start at the given times.
 
         Args:
-            timestamps: a dict that gives each detector the start times of its SFTs. They can be GPS
-                seconds, dates, a table, or a timestamp file's path.
+            timestamps: a dict that gives each detector the start times of its SFTs. They can be
+                GPS seconds, dates, a table, or a timestamp file's path.
             t_sft: the length of an SFT in seconds, by default 1800.
-            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
-                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
-                default is 1, which serves if you do not work in strain.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one
+                for each SFT, a curve from `read_noise_curve`, or a dict of those by detector.
+                The default is 1, which serves if you do not work in strain.
 
         Returns:
             An `Observation`.
@@ -159,12 +159,12 @@ class Observation:
         Segments that abut are not merged.
 
         Args:
-            segments: a dict that gives each detector its segments. They can be (start, end) pairs
-                in GPS seconds, a table, a GWpy flag, or a file's path.
+            segments: a dict that gives each detector its segments. They can be (start, end)
+                pairs in GPS seconds, a table, a GWpy flag, or a file's path.
             t_sft: the length of an SFT in seconds, by default 1800.
-            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one for
-                each SFT, a curve from `read_noise_curve`, or a dict of those by detector. The
-                default is 1, which serves if you do not work in strain.
+            asd: the noise, as an amplitude spectral density in 1/sqrt(Hz). Give one number, one
+                for each SFT, a curve from `read_noise_curve`, or a dict of those by detector.
+                The default is 1, which serves if you do not work in strain.
 
         Returns:
             An `Observation`.

@@ -34,26 +34,27 @@ def read_sfts(
     """Read SFT files of version 2 or 3, and sort the SFTs by detector and time.
 
     Args:
-        paths: a file, a glob pattern, a folder whose .sft files are all read, or a list of those.
-            LALPulsar's "a;b" and "list:FILE" work too.
+        paths: a file, a glob pattern, a folder whose .sft files are all read, or a list of
+            those. LALPulsar's "a;b" and "list:FILE" work too.
         band: the frequencies (low, high) in Hz to keep in memory. By default all are kept.
-        verify: if True, which is the default, check each SFT's checksum. That means reading all of
-            its bins.
-        window: the window of files that do not record theirs: "rectangular", "hann" or ("tukey",
-            beta). By default it stays unknown, and whatever depends on it warns.
-        detectors: a `Detector` for each name in the files that is not built in. By default there
-            are none.
+        verify: if True, which is the default, check each SFT's checksum. That means reading
+            all of its bins.
+        window: the window of files that do not record theirs: "rectangular", "hann" or
+            ("tukey", beta). By default it stays unknown, and whatever depends on it warns.
+        detectors: a `Detector` for each name in the files that is not built in. By default
+            there are none.
 
     Returns:
         A Dataset of SFTs.
 
-        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
-          them a mean square of T S / 2, where T is the length of an SFT.
-        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
-          and its detector, and each bin's frequency in Hz.
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S
+          gives them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS
+          seconds and its detector, and each bin's frequency in Hz.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> pf.read_sfts(pf.write_sfts(sfts, "sfts"), band=(100, 100.01))["strain"].shape
         (48, 19)
     """

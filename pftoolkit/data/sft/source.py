@@ -46,23 +46,25 @@ class Source:
     """A spinning neutron star: h(t) = A+ F+ cos Phi + Ax Fx sin Phi.
 
     Args:
-        frequency: the wave's frequency in Hz, at the solar-system barycentre at `reference_time`.
+        frequency: the wave's frequency in Hz, at the solar-system barycentre at
+            `reference_time`.
         ra: the right ascension in radians.
         dec: the declination in radians.
         h0: the strain amplitude.
-        cos_iota: the cosine of the inclination. The default is 1, which is circular polarization.
+        cos_iota: the cosine of the inclination. The default is 1, which is circular
+            polarization.
         psi: the polarization angle in radians, by default 0.
         spindown: the frequency's derivative in Hz/s, by default 0.
-        reference_time: the time at which the frequency, its derivatives and the phase hold, in GPS
-            seconds. By default it is that of the result that `frequency` was picked from, or else
-            the start of the first SFT.
+        reference_time: the time at which the frequency, its derivatives and the phase hold,
+            in GPS seconds. By default it is that of the result that `frequency` was picked
+            from, or else the start of the first SFT.
         phase: Phi at `reference_time` in radians, by default 0.
         second_spindown: the frequency's second derivative in Hz/s^2, by default 0.
         orbit: its `Orbit`, if it is in a binary. By default it is isolated.
-        higher_spindowns: the frequency's third derivative in Hz/s^3, its fourth, and so on. By
-            default there are none.
-        proper_motion: the rates of ra times cos(dec) and of dec, in rad/s. The position is then
-            that at `reference_time`. By default the source does not move.
+        higher_spindowns: the frequency's third derivative in Hz/s^3, its fourth, and so on.
+            By default there are none.
+        proper_motion: the rates of ra times cos(dec) and of dec, in rad/s. The position is
+            then that at `reference_time`. By default the source does not move.
 
     Example:
         >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota

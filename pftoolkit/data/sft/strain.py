@@ -40,8 +40,9 @@ def sfts_from_strain(
 ) -> xr.Dataset:
     """Cut strain into SFTs, starting afresh after each gap.
 
-    A gap is NaNs, or zeros for more than 5 % of `t_sft`. Shorter runs of zeros are gates: their
-    SFT is scaled to restore a signal's amplitude, or skipped if they cover a quarter of it.
+    A gap is NaNs, or zeros for more than 5 % of `t_sft`. Shorter runs of zeros are gates:
+    their SFT is scaled to restore a signal's amplitude, or skipped if they cover a quarter
+    of it.
 
     Args:
         strain: the strain, as a GWpy `TimeSeries`, a series indexed by time, or an array.
@@ -49,27 +50,28 @@ def sfts_from_strain(
         t_sft: the length of an SFT in seconds, by default 1800.
         band: the frequencies (low, high) to keep, in Hz. By default they run from 1.5 times
             `highpass` to the Nyquist frequency.
-        start: the time of an array's first sample, in GPS seconds. By default it is the series'
-            own.
+        start: the time of an array's first sample, in GPS seconds. By default it is the
+            series' own.
         sample_rate: an array's samples per second, in Hz. By default it is the series' own.
-        window: the window: "rectangular", "hann" or ("tukey", beta). The default is a Tukey window
-            that tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
-        highpass: the cutoff in Hz of a zero-phase Butterworth filter, which stops seismic noise
-            from leaking into the band. The default is 10, and None turns it off.
-        overlap: the fraction of each SFT that it shares with the next, from the default of 0 up to
-            0.5. With any overlap, the default window is "hann".
+        window: the window: "rectangular", "hann" or ("tukey", beta). The default is a Tukey
+            window that tapers 0.9 s at each end. Windows are scaled to keep the noise PSD.
+        highpass: the cutoff in Hz of a zero-phase Butterworth filter, which stops seismic
+            noise from leaking into the band. The default is 10, and None turns it off.
+        overlap: the fraction of each SFT that it shares with the next, from the default of
+            0 up to 0.5. With any overlap, the default window is "hann".
 
     Returns:
         A Dataset of SFTs.
 
-        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
-          them a mean square of T S / 2, where T is the length of an SFT.
-        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
-          and its detector, and each bin's frequency in Hz.
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S
+          gives them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS
+          seconds and its detector, and each bin's frequency in Hz.
 
     Example:
         >>> strain = np.random.default_rng(1).standard_normal(64 * 512)
-        >>> pf.sfts_from_strain(strain, "H1", t_sft=8, start=1e9, sample_rate=512).sizes["sft"]
+        >>> sfts = pf.sfts_from_strain(strain, "H1", t_sft=8, start=1e9, sample_rate=512)
+        >>> sfts.sizes["sft"]
         8
     """
     site = resolve_detector(detector)

@@ -31,28 +31,29 @@ def simulate_sfts(
 ) -> xr.Dataset:
     """Make SFTs of Gaussian noise with any sources in them, with a rectangular window.
 
-    The noise follows the observation's `asd`, in each bin if that is a curve. A bin's random
-    numbers depend on the seed, the detector, the start time and the frequency alone.
+    The noise follows the observation's `asd`, in each bin if that is a curve. A bin's
+    random numbers depend on the seed, the detector, the start time and the frequency alone.
 
     Args:
         observation: the `Observation` that gives the SFTs' times, detectors and noise.
         band: the frequencies (low, high) to cover, in Hz.
-        sources: a `Source`, or a list of them. Their antenna patterns and frequencies vary within
-            each SFT. By default there are none.
+        sources: a `Source`, or a list of them. Their antenna patterns and frequencies vary
+            within each SFT. By default there are none.
         seed: the seed of the noise. By default one is drawn and recorded.
         noise: if False, return the signals without noise. The default is True.
 
     Returns:
         A Dataset of SFTs.
 
-        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S gives
-          them a mean square of T S / 2, where T is the length of an SFT.
-        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS seconds
-          and its detector, and each bin's frequency in Hz.
+        - `strain`: the complex bins along (sft, frequency). Noise with the one-sided PSD S
+          gives them a mean square of T S / 2, where T is the length of an SFT.
+        - `start`, `detector` and `frequency`: coordinates that give each SFT's start in GPS
+          seconds and its detector, and each bin's frequency in Hz.
 
     Example:
         >>> day = pf.Observation.contiguous("H1", 48, asd=1e-23)
-        >>> pf.simulate_sfts(day, (99.9, 100.1), pf.Source(100, 1.0, 0.5, 1e-24))["strain"].shape
+        >>> source = pf.Source(100, 1.0, 0.5, 1e-24)
+        >>> pf.simulate_sfts(day, (99.9, 100.1), source)["strain"].shape
         (48, 361)
     """
     check_observation(observation)
@@ -87,7 +88,8 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
         A Dataset like `sfts`, whose `strain` holds the sources too.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> louder = pf.inject(sfts, pf.Source(100, 1.0, 0.5, h0=0.2))
     """
     original = SFTs.from_dataset(sfts)

@@ -27,14 +27,15 @@ def write_sfts(
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
         folder: the folder to write in. It is made if it is not there.
         label: letters and digits to put in the files' names, by default "pftoolkit".
-        overwrite: if True, replace a file of the same name that has other content. The standard
-            name does not tell bands apart, so the default is False.
+        overwrite: if True, replace a file of the same name that has other content. The
+            standard name does not tell bands apart, so the default is False.
 
     Returns:
         A list of the files' paths.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> pf.write_sfts(sfts, "sfts", label="demo")[0].name
         'H-48_H1_1800SFT_demo-793154935-86400.sft'
     """

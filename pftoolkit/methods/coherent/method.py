@@ -27,25 +27,25 @@ _TYPICAL_RUN = 30 * 86400
 
 
 class Coherent(Method):
-    """Coherent PowerFlux: add the SFTs of each stretch of time with their phases, and then square.
+    """Coherent PowerFlux: add the SFTs of each stretch with their phases, and then square.
 
     A stretch is what the field calls a coherent segment.
 
-    Each SFT's bins are recombined at the template's frequency and lose its phase, which gives z.
-    With the antenna patterns a and b, and the noise PSD S, the SFTs of all detectors in a stretch
-    give
+    Each SFT's bins are recombined at the template's frequency and lose its phase, which
+    gives z. With the antenna patterns a and b, and the noise PSD S, the SFTs of all
+    detectors in a stretch give
 
         Fa = sum a z / S,        Fb = sum b z / S.
 
-    The statistic is |Fa|^2 + |Fb|^2 summed over the stretches, scaled to mean 0 and deviation 1 in
-    noise. A simulation takes its largest value over frequencies that span the mismatch. See
-    docs/coherent.md.
+    The statistic is |Fa|^2 + |Fb|^2 summed over the stretches, scaled to mean 0 and
+    deviation 1 in noise. A simulation takes its largest value over frequencies that span
+    the mismatch. See docs/coherent.md.
 
     Args:
         length: the length of a stretch in seconds, which must be at least that of an SFT.
             `numpy.inf` makes the whole run one stretch.
-        name: the label that the method has in results. By default it is one such as "coherent_4h",
-            or "fully_coherent".
+        name: the label that the method has in results. By default it is one such as
+            "coherent_4h", or "fully_coherent".
 
     Example:
         >>> pf.Coherent(4 * 3600)

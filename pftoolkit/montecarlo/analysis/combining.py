@@ -44,12 +44,12 @@ def sweep(
     Args:
         function: a function that takes the axes' names as keywords. It returns a Dataset, a
             DataArray, a number, or a dict of numbers as `search_cost` does.
-        **axes: the values of each argument, in the units that `function` expects. A dict gives
-            labels to values that are not numbers or text.
+        **axes: the values of each argument, in the units that `function` expects. A dict
+            gives labels to values that are not numbers or text.
 
     Returns:
-        The results as one Dataset or DataArray, with a new dimension for each axis. Where their
-        grids or variables differ, they are padded with NaN.
+        The results as one Dataset or DataArray, with a new dimension for each axis. Where
+        their grids or variables differ, they are padded with NaN.
 
     Example:
         >>> def curves(n_sfts):
@@ -188,8 +188,8 @@ def pool(runs: Sequence[xr.Dataset] | xr.Dataset) -> xr.Dataset:
     """Join runs that differ in their seeds alone, as one run with all their trials.
 
     Args:
-        runs: a list of results of `simulate` or of `injection_campaign`, which may differ in
-            length. Or one `sweep` of them along `seed`.
+        runs: a list of results of `simulate` or of `injection_campaign`, which may differ
+            in length. Or one `sweep` of them along `seed`.
 
     Returns:
         A Dataset with the variables of one run, and the trials of all.

@@ -33,28 +33,32 @@ def efficiency(
     """Return the fraction of signal trials above the threshold that noise trials give.
 
     Args:
-        trials: the result of `simulate` or `injection_campaign`, or any selection or join of such
-            results. A store is read in blocks, so it may be larger than the memory.
-        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A list gives
-            the result a dimension `false_alarm`. At least ten noise trials must lie above the
-            threshold.
+        trials: the result of `simulate` or `injection_campaign`, or any selection or join
+            of such results. A store is read in blocks, so it may be larger than the memory.
+        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
+            list gives the result a dimension `false_alarm`. At least ten noise trials must
+            lie above the threshold.
         threshold: how the threshold is set. The default, "pooled", is one threshold on the
-            statistic itself. "per_template" first removes the noise mean and deviation at each
-            template's psi.
-        confidence: the probability that the interval holds the true efficiency, by default 0.95. It
-            allows for the sampling errors of both the signal trials and the threshold.
+            statistic itself. "per_template" first removes the noise mean and deviation at
+            each template's psi.
+        confidence: the probability that the interval holds the true efficiency, by default
+            0.95. It allows for the sampling errors of both the signal trials and the
+            threshold.
 
     Returns:
         A Dataset of curves. It keeps any other dimensions that `trials` has.
 
-        - `efficiency`: the fraction of signals found, along (method, declination, amplitude).
+        - `efficiency`: the fraction of signals found, along (method, declination,
+          amplitude).
         - `efficiency_lower` and `efficiency_upper`: the ends of its interval.
-        - `threshold`: the value of the statistic, in standard deviations if it is per template.
-        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S) / h0 in
-          1/sqrt(Hz).
+        - `threshold`: the value of the statistic, in standard deviations if it is per
+          template.
+        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S)
+          / h0 in 1/sqrt(Hz).
 
     Example:
-        >>> trials = pf.simulate(pf.Observation.contiguous("H1", 336), 0.5, [1, 2, 3], seed=1)
+        >>> run = pf.Observation.contiguous("H1", 336)
+        >>> trials = pf.simulate(run, 0.5, [1, 2, 3], seed=1)
         >>> pf.efficiency(trials, false_alarm=[0.1, 0.01])["efficiency"].dims
         ('false_alarm', 'method', 'declination', 'amplitude')
     """
@@ -136,19 +140,19 @@ def _crossing(amplitude: Array, values: Array, level: float) -> float:
 
 
 def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
-    """Return the amplitude at which each curve reaches `efficiency`, by monotone interpolation.
+    """Return the amplitude at which each curve's monotone interpolant reaches `efficiency`.
 
     Args:
-        curves: the result of `efficiency` or `predict_efficiency`, or any selection or join of such
-            results.
+        curves: the result of `efficiency` or `predict_efficiency`, or any selection or join
+            of such results.
         efficiency: the fraction of signals to be found, by default 0.9.
 
     Returns:
-        A Dataset along every dimension of `curves` but amplitude. A curve that does not cross the
-        level within its amplitudes gives NaN and a warning.
+        A Dataset along every dimension of `curves` but amplitude. A curve that does not
+        cross the level within its amplitudes gives NaN and a warning.
 
-        - `amplitude`: h0 sqrt(T/S) at that efficiency, with the interval `amplitude_lower` to
-          `amplitude_upper`.
+        - `amplitude`: h0 sqrt(T/S) at that efficiency, with the interval `amplitude_lower`
+          to `amplitude_upper`.
         - `h0`: the same as a strain.
         - `depth`: sqrt(S) / h0, in 1/sqrt(Hz).
 
@@ -213,19 +217,21 @@ def compare(
 ) -> xr.Dataset:
     """Return the efficiency of method `first` minus that of `second`, paired trial by trial.
 
-    Only trials on which the two disagree add error, so the interval is much narrower than those
-    of `efficiency` suggest. It includes both thresholds' errors and their correlation.
+    Only trials on which the two disagree add error, so the interval is much narrower than
+    those of `efficiency` suggest. It includes both thresholds' errors and their
+    correlation.
 
     Args:
         trials: the result of `simulate`, or any selection or join of such results.
         first: a method of `trials`, or its name.
         second: the method to subtract, or its name.
-        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A list gives
-            the result a dimension `false_alarm`.
+        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
+            list gives the result a dimension `false_alarm`.
         threshold: how the threshold is set. The default, "pooled", is one threshold on the
-            statistic itself. "per_template" first removes the noise mean and deviation at each
-            template's psi.
-        confidence: the probability that the interval holds the true difference, by default 0.95.
+            statistic itself. "per_template" first removes the noise mean and deviation at
+            each template's psi.
+        confidence: the probability that the interval holds the true difference, by default
+            0.95.
 
     Returns:
         A Dataset along the dimensions of `trials`, less the method and the trials.

@@ -58,49 +58,53 @@ def predict_efficiency(
     window: WindowName = "rectangular",
     h0: Numbers | None = None,
 ) -> xr.Dataset:
-    """Return the efficiency that `simulate` would give with unlimited trials, without running it.
+    """Return the efficiency that `simulate` would give with unlimited trials.
 
-    It takes under a second, and reaches false alarms that no Monte Carlo can. The efficiencies are
-    good to about 0.01, or 0.02 for `Coherent`.
+    It takes under a second, and reaches false alarms that no Monte Carlo can. The
+    efficiencies are good to about 0.01, or 0.02 for `Coherent`.
 
     Args:
         observation: the `Observation` that gives the SFTs' times, detectors and noise.
         declination: the source's declination in radians, or a list of them.
-        amplitude: the signals' strengths in the paper's unit, h0 sqrt(T/S), where T is the length
-            of an SFT and S the noise PSD. There is no default: give either this or `h0`.
+        amplitude: the signals' strengths in the paper's unit, h0 sqrt(T/S), where T is the
+            length of an SFT and S the noise PSD. There is no default: give either this or
+            `h0`.
         methods: any of the paper's five, which are the default, and any `WeightedSum` or
             `Coherent`.
-        frequency: the frequency in Hz at the barycentre, by default 100. It sets the Doppler shift,
-            and the noise if that is a curve.
-        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A list gives
-            the result a dimension `false_alarm`. It can be as low as 1e-30.
+        frequency: the frequency in Hz at the barycentre, by default 100. It sets the
+            Doppler shift, and the noise if that is a curve.
+        false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
+            list gives the result a dimension `false_alarm`. It can be as low as 1e-30.
         threshold: how the threshold is set. The default, "pooled", is one threshold on the
-            statistic itself. "per_template" first removes the noise mean and deviation at each
-            template's psi.
+            statistic itself. "per_template" first removes the noise mean and deviation at
+            each template's psi.
         ra: the source's right ascension in radians, by default 0.
-        cos_iota: the cosines of the inclination to draw from. By default it is uniform from -1 to
-            1.
-        psi: the polarization angles to draw from, in radians. By default psi is uniform from -pi/4
-            to pi/4.
-        frequency_mismatch: the most SFT bins by which a signal's frequency is off its template's.
-            The default is the paper's 0.5.
-        psi_mismatch: the most radians by which the template's psi is off the signal's. The default
-            is the paper's pi/16.
-        bin_mismatch: if True, which is the default, the template falls anywhere within a bin, as
-            its Doppler shift takes it. If False, it lies at the centre of a bin in every SFT.
-        window: the window of the SFTs: "rectangular", which is the default, "hann" or ("tukey",
-            beta).
-        h0: the signals' strengths as strains, in place of `amplitude`. Results and plots are then
-            in strain. By default `amplitude` is used.
+        cos_iota: the cosines of the inclination to draw from. By default it is uniform from
+            -1 to 1.
+        psi: the polarization angles to draw from, in radians. By default psi is uniform
+            from -pi/4 to pi/4.
+        frequency_mismatch: the most SFT bins by which a signal's frequency is off its
+            template's. The default is the paper's 0.5.
+        psi_mismatch: the most radians by which the template's psi is off the signal's. The
+            default is the paper's pi/16.
+        bin_mismatch: if True, which is the default, the template falls anywhere within a
+            bin, as its Doppler shift takes it. If False, it lies at the centre of a bin in
+            every SFT.
+        window: the window of the SFTs: "rectangular", which is the default, "hann" or
+            ("tukey", beta).
+        h0: the signals' strengths as strains, in place of `amplitude`. Results and plots
+            are then in strain. By default `amplitude` is used.
 
     Returns:
         A Dataset that is laid out like the result of `efficiency`.
 
-        - `efficiency`: the fraction of signals found, along (method, declination, amplitude).
-        - `efficiency_lower` and `efficiency_upper`: equal to it, since there is no sampling error.
+        - `efficiency`: the fraction of signals found, along (method, declination,
+          amplitude).
+        - `efficiency_lower` and `efficiency_upper`: equal to it, since there is no sampling
+          error.
         - `threshold`: the value of the statistic that noise passes with that false alarm.
-        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S) / h0 in
-          1/sqrt(Hz).
+        - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S)
+          / h0 in 1/sqrt(Hz).
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)

@@ -72,55 +72,58 @@ def follow_up(
 ) -> xr.Dataset:
     """Double each candidate's coherence, stage by stage, until it fades or is fully coherent.
 
-    The parameters in `fit` are refined, and any other is held fixed. If the position is among them,
-    and its mirror image across the ecliptic was not ruled out, that is followed up too. A
-    significant candidate is then tested against lines, between the detectors, and for being steady.
-    docs/follow-up.md explains each verdict.
+    The parameters in `fit` are refined, and any other is held fixed. If the position is
+    among them, and its mirror image across the ecliptic was not ruled out, that is followed
+    up too. A significant candidate is then tested against lines, between the detectors, and
+    for being steady. docs/follow-up.md explains each verdict.
 
     For a `Source` this is a targeted search: by default only its amplitudes are fitted, and
     `false_alarm` is that of its one template. See docs/known-sources.md.
 
     Args:
-        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must have
-            their true phases.
-        candidates: the result of `find_candidates` with any method, or a selection or a join of
-            such results. A Dataset of your own needs `frequency`, `ra`, `dec` and `spindown`, and
-            `reference_time` as a variable or an attribute. Or a `Source`, such as `read_par`
-            gives, or a list of them. A source's own amplitudes are not used.
-        length: the length of the first stage's stretches (coherent segments), in seconds. By
-            default it is the search's, or one SFT after a search in power and for a `Source`.
-            `numpy.inf` starts at full coherence.
-        least_two_f: a fixed 2F that a survivor must exceed. By default the threshold comes from
-            `false_alarm`.
-        effort: a factor on the number of templates in each stage. The default of 1 gives about
-            1500, and more of them also reach further.
-        veto: bands in Hz to leave out, as in `search`. By default each candidate has those of its
-            own search.
-        median_bins: the width in bins of the running median that estimates the noise. By default
-            it is the search's.
-        false_alarm: the largest `false_alarm` that a survivor may have. The default is 0.01, unless
-            `least_two_f` is given. If both are given, both must be met.
-        fit: the names of the parameters to refine, such as ("frequency", "spindown", "asini").
-            For a candidate the default is frequency, ra, dec and spindown, with whatever else its
-            search had a `Range` of. For a `Source` it is none.
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. They must
+            have their true phases.
+        candidates: the result of `find_candidates` with any method, or a selection or a
+            join of such results. A Dataset of your own needs `frequency`, `ra`, `dec` and
+            `spindown`, and `reference_time` as a variable or an attribute. Or a `Source`,
+            such as `read_par` gives, or a list of them. A source's own amplitudes are not
+            used.
+        length: the length of the first stage's stretches (coherent segments), in seconds.
+            By default it is the search's, or one SFT after a search in power and for a
+            `Source`. `numpy.inf` starts at full coherence.
+        least_two_f: a fixed 2F that a survivor must exceed. By default the threshold comes
+            from `false_alarm`.
+        effort: a factor on the number of templates in each stage. The default of 1 gives
+            about 1500, and more of them also reach further.
+        veto: bands in Hz to leave out, as in `search`. By default each candidate has those
+            of its own search.
+        median_bins: the width in bins of the running median that estimates the noise. By
+            default it is the search's.
+        false_alarm: the largest `false_alarm` that a survivor may have. The default is
+            0.01, unless `least_two_f` is given. If both are given, both must be met.
+        fit: the names of the parameters to refine, such as ("frequency", "spindown",
+            "asini"). For a candidate the default is frequency, ra, dec and spindown, with
+            whatever else its search had a `Range` of. For a `Source` it is none.
 
     Returns:
-        A Dataset along `candidate`: first the survivors, and then the unsteady and the undecided.
-        What a candidate did not reach is NaN.
+        A Dataset along `candidate`: first the survivors, and then the unsteady and the
+        undecided. What a candidate did not reach is NaN.
 
-        - `verdict`: a word for what the candidate is, and `survived`, which is True if it is a
-          steady source.
-        - `false_alarm`: the chance that Gaussian noise gives as much in the whole search and its
-          follow-up.
+        - `verdict`: a word for what the candidate is, and `survived`, which is True if it
+          is a steady source.
+        - `false_alarm`: the chance that Gaussian noise gives as much in the whole search
+          and its follow-up.
         - `two_f`: the fully coherent 2F, and `detector_two_f`, that in each detector.
-        - `frequency`, `ra`, `dec`, `spindown`, any other fitted parameter, `h0`, `cos_iota` and
-          `psi`: the best fit. Each has a standard error, such as `h0_error`. That is NaN for what
-          was held fixed. All are NaN unless a steady source fits or the template is a known one.
-        - `stage_snr` and `expected_snr`: the SNR at each `stage`, and what a source would give.
-        - `cumulative_two_f` and `expected_two_f`: the 2F up to each `time`, and what a steady
-          source would give.
-        - `on_start`, `on_end` and `phase_break`: the GPS times at which an unsteady source turns
-          on, turns off, or breaks its phase.
+        - `frequency`, `ra`, `dec`, `spindown`, any other fitted parameter, `h0`, `cos_iota`
+          and `psi`: the best fit. Each has a standard error, such as `h0_error`. That is
+          NaN for what was held fixed. All are NaN unless a steady source fits or the
+          template is a known one.
+        - `stage_snr` and `expected_snr`: the SNR at each `stage`, and what a source would
+          give.
+        - `cumulative_two_f` and `expected_two_f`: the 2F up to each `time`, and what a
+          steady source would give.
+        - `on_start`, `on_end` and `phase_break`: the GPS times at which an unsteady source
+          turns on, turns off, or breaks its phase.
         - `snr`, `band_false_alarm`, `on_line` and `non_gaussian`: the search's own results.
         - `origin`: its place in `candidates`.
 

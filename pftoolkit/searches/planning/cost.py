@@ -55,31 +55,35 @@ def search_cost(
     efficiency: float = 0.9,
     false_alarm: float = 0.01,
 ) -> dict[str, float]:
-    """Say how long `find_candidates` would take with these arguments, and how deep it would reach.
+    """Say how long `find_candidates` would take, and how deep it would reach.
 
-    It needs no data: an `Observation` will do, and the answer then comes in about a second, however
-    large the search. The depth is for Gaussian noise, and is good to about 10 %. The time is good
-    to a factor of two. Loud sources and a follow-up take extra time. See docs/planning.md.
+    It needs no data: an `Observation` will do, and the answer then comes in about a second,
+    however large the search. The depth is for Gaussian noise, and is good to about 10 %.
+    The time is good to a factor of two. Loud sources and a follow-up take extra time. See
+    docs/planning.md.
 
     Args:
-        sfts: an `Observation`, which is planned for with rectangular SFTs. Or the SFTs themselves,
-            whose noise is then measured, and on which a few of the search's tasks are timed.
-        keep: the number of candidates that the search would return, by default 100. It affects
-            only the time.
-        efficiency: the fraction of sources that must be found, by default 0.9. They are spread
-            over the searched parameters and over all orientations.
-        false_alarm: the chance that noise passes the threshold anywhere in the search, by default
-            0.01. It is a candidate's `band_false_alarm`.
+        sfts: an `Observation`, which is planned for with rectangular SFTs. Or the SFTs
+            themselves, whose noise is then measured, and on which a few of the search's
+            tasks are timed.
+        keep: the number of candidates that the search would return, by default 100. It
+            affects only the time.
+        efficiency: the fraction of sources that must be found, by default 0.9. They are
+            spread over the searched parameters and over all orientations.
+        false_alarm: the chance that noise passes the threshold anywhere in the search, by
+            default 0.01. It is a candidate's `band_false_alarm`.
 
     Returns:
         A dict of numbers, which `sweep` stacks into a Dataset.
 
-        - `depth`: sqrt(S) / h0 in 1/sqrt(Hz), for the h0 that is found with that efficiency.
+        - `depth`: sqrt(S) / h0 in 1/sqrt(Hz), for the h0 that is found with that
+          efficiency.
         - `h0`: that strain, for the noise across the band.
         - `snr_threshold`: the SNR that has that false alarm.
         - `cpu_seconds`: the time of the search on this machine, summed over its cores.
-        - `templates`: the size of the bank. It is the product of `sky_positions`, `spindowns`,
-          `frequencies`, and `second_spindowns` and `orbits` if the search has those.
+        - `templates`: the size of the bank. It is the product of `sky_positions`,
+          `spindowns`, `frequencies`, and `second_spindowns` and `orbits` if the search has
+          those.
 
     Example:
         >>> month = pf.Observation.contiguous(["H1", "L1"], 1440, asd=1e-23)

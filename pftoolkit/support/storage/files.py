@@ -23,7 +23,8 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         Nothing.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> pf.save(sfts, "sfts.nc")
     """
     if not isinstance(dataset, xr.Dataset):
@@ -56,7 +57,8 @@ def load(path: PathLike) -> xr.Dataset:
         The Dataset that was stored, brought up to the current format.
 
     Example:
-        >>> sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 48), (99.9, 100.1), seed=1)
+        >>> run = pf.Observation.contiguous("H1", 48)
+        >>> sfts = pf.simulate_sfts(run, (99.9, 100.1), seed=1)
         >>> pf.save(sfts, "sfts.nc")
         >>> pf.load("sfts.nc").identical(sfts)
         True
