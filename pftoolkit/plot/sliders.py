@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -95,7 +96,14 @@ def explorer(
     for slider in (declination, n_sfts, false_alarm):
         slider.observe(redraw, "value")
     redraw()
-    return ipywidgets.VBox([declination, n_sfts, false_alarm, image])
+
+    class Explorer(ipywidgets.VBox):
+        def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+            """A page with no running kernel shows the figure in place of the widget."""
+            picture = base64.b64encode(image.value).decode()
+            return {**super()._repr_mimebundle_(**options), "image/png": picture}
+
+    return Explorer([declination, n_sfts, false_alarm, image])
 
 
 def _first_sfts(run: Any, count: int) -> Observation:

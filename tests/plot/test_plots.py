@@ -1,3 +1,5 @@
+import base64
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -87,6 +89,13 @@ def test_every_slider_redraws():
         before = bytes(image.value)
         slider.value = value
         assert bytes(image.value) != before
+
+
+def test_the_sliders_give_a_page_without_a_kernel_their_picture():
+    widget = pf.plot.explorer()
+    shown = widget._repr_mimebundle_()
+    assert base64.b64decode(shown["image/png"]) == bytes(widget.children[-1].value)
+    assert "application/vnd.jupyter.widget-view+json" in shown
 
 
 def test_an_empty_selection_is_refused_by_name(small_trials, sfts):
