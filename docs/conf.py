@@ -7,6 +7,10 @@ the figures are the same in the manual as in a clone.
 import re
 from pathlib import Path
 
+from docutils import nodes
+from pylatexenc.latex2text import LatexNodes2Text
+from sphinx import addnodes
+
 import pftoolkit
 
 project = "pftoolkit"
@@ -30,7 +34,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # The notebooks are committed with their outputs, and the tests run them.
 nb_execution_mode = "off"
-# A widget needs a running kernel, so its plain text stands in for it.
+# A widget needs a running kernel, so its picture stands in for it, and its scripts are not loaded.
+nb_ipywidgets_js = {}
 nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
 
 # The docstrings say what each argument may be in words, which the types would only crowd.
@@ -47,7 +52,10 @@ html_show_copyright = False
 html_copy_source = False
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
+html_js_files = ["search_summary.js"]
 html_extra_path = ["_root"]
+
+SUBSCRIPTS = str.maketrans("0123456789+", "₀₁₂₃₄₅₆₇₈₉₊")
 
 
 def as_restructured_text(app, what, name, value, options, lines):
@@ -66,6 +74,27 @@ def as_restructured_text(app, what, name, value, options, lines):
     lines[:] = ("\n\n".join(paragraphs) + example_heading + example).split("\n")
 
 
+def link_notebook(app, doctree):
+    """Under a notebook's title, offer its file."""
+    path = Path(app.env.doc2path(app.env.docname))
+    if path.suffix == ".ipynb":
+        link = addnodes.download_reference("", "", nodes.Text(path.name), reftarget=path.name)
+        line = nodes.paragraph("", "Download this notebook, and run it yourself: ", link)
+        next(doctree.findall(nodes.section)).insert(1, line)
+
+
+def add_formulas_in_plain_text(app, doctree, name):
+    """A hidden copy of each formula, which `search_summary.js` shows in place of its LaTeX."""
+    for formula in list(doctree.findall(lambda x: isinstance(x, nodes.math | nodes.math_block))):
+        text = LatexNodes2Text().latex_to_text(f"${formula.astext()}$")
+        text = re.sub(r"_([\d+]*)", lambda found: found[1].translate(SUBSCRIPTS), text)
+        copy = nodes.inline("", text.replace("^2", "²"), classes=["plain-formula"])
+        formula.parent.insert(formula.parent.index(formula) + 1, copy)
+
+
 def setup(app):
+    app.connect("doctree-resolved", add_formulas_in_plain_text)
+    # This must come before Sphinx collects the files to download, which has the priority 500.
+    app.connect("doctree-read", link_notebook, priority=400)
     # This must come before Napoleon, which has the priority 500.
     app.connect("autodoc-process-docstring", as_restructured_text, priority=400)
