@@ -1,4 +1,4 @@
-"""The two-level sum on half a year, against the first release and the direct sum."""
+"""The two-level sum on half a year, against the direct sum."""
 
 import sys
 import tempfile
@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 import pftoolkit as pf
-from benchmarks import released
 from helpers import oracle
 from helpers.timing import cpu_time, threads
 from pftoolkit.data.geometry.sky import displaced
@@ -32,14 +31,10 @@ def job(days, low, width=0.25, radius=0.6):
     return fake_noise(days, (low - margin, low + width + margin)), options
 
 
-def warm_time(package, sfts, options):
-    patch = options["sky"]
-    options = options | {"sky": package.SkyPatch(patch.ra, patch.dec, patch.radius)}
+def warm_time(sfts, options, summation):
     small = options | {"frequency": (options["frequency"][0],) * 2, "spindown": 0}
-    package.find_candidates(sfts, **small)
-    if package is pf:
-        pf.find_candidates(sfts, **small, summation="two_level")
-    return cpu_time(partial(package.find_candidates, sfts, **options))[0]
+    pf.find_candidates(sfts, **small, summation=summation)
+    return cpu_time(partial(pf.find_candidates, sfts, **options, summation=summation))[0]
 
 
 def kept_snr(sfts, options, n=12):
@@ -62,13 +57,13 @@ def kept_snr(sfts, options, n=12):
     return np.mean(ratios), np.min(ratios)
 
 
-def against_the_first_release():
+def against_the_direct_sum():
     for low, radius in [(100, 0.6), (1000, 0.06)]:
         sfts, options = job(180, low, radius=radius)
-        # The release takes a minute, so ours is timed on both sides of it.
-        before = [warm_time(pf, sfts, options) for _ in range(3)]
-        theirs = warm_time(released.package("first_release"), sfts, options)
-        ours = np.median(before + [warm_time(pf, sfts, options) for _ in range(3)])
+        # The direct sum is slow, so the other is timed on both sides of it.
+        before = [warm_time(sfts, options, "two_level") for _ in range(3)]
+        theirs = warm_time(sfts, options, "direct")
+        ours = np.median(before + [warm_time(sfts, options, "two_level") for _ in range(3)])
         mean, least = kept_snr(sfts, options)
         print(
             f"{low} Hz: {ours:.2f} CPU s against {theirs:.0f}, or 1/{theirs / ours:.0f}; "
@@ -107,7 +102,7 @@ def matched_gain():
 
 
 if __name__ == "__main__":
-    for study in (against_the_first_release, a_year, false_alarms, matched_gain):
+    for study in (against_the_direct_sum, a_year, false_alarms, matched_gain):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with threads(1):
                 study()

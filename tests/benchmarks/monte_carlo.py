@@ -5,12 +5,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 
 import numpy as np
 
 import pftoolkit as pf
-from benchmarks import released
 from helpers import twins
 from helpers.timing import best_time, threads
 
@@ -62,41 +60,6 @@ def method_costs():
         print(f"{method}: {cost([method], n) / unit:.1f} x the paper's five")
 
 
-def against_the_first_release():
-    packages = pf, released.package("first_release")
-    for label, n_sfts, methods, n in [
-        ("the paper's five at 32 SFTs", 32, None, 250000),
-        ("the paper's five", 336, None, 250000),
-        ("matched", 336, "matched", 5000),
-        ("optimal", 336, "optimal", 500),
-    ]:
-        runs = [
-            partial(
-                x.simulate, x.Observation.contiguous("H1", n_sfts), 0.5, 2, n, n, methods, seed=1
-            )
-            for x in packages
-        ]
-        now, then = np.min([[best_time(run, 2) for run in runs] for _ in range(8)], axis=0)
-        print(f"{label}: {now / then:.2f} of the first release's time")
-
-    def first_call(name):
-        code = (
-            f"import {name} as pf; pf.simulate(pf.Observation.contiguous('H1', 336), 0.5, [1, 2])"
-        )
-        with tempfile.TemporaryDirectory() as cache:
-            start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run(
-                [sys.executable, "-c", code],
-                cwd=released.folder("first_release"),
-                env=environment,
-                check=True,
-            )
-            return time.perf_counter() - start
-
-    now, then = np.min([[first_call(x.__name__) for x in packages] for _ in range(3)], axis=0)
-    print(f"import and first simulate: {now:.1f} s, {now / then:.2f} of the first release's")
-
-
 def prediction():
     amplitude, starts = np.linspace(0.3, 3, 30), iter(range(10**9, 2 * 10**9))
 
@@ -125,6 +88,5 @@ if __name__ == "__main__":
     against_numpy(336, [1, 2, 3, 4], 100000, 100000)
     against_numpy(4000, [1, 2, 3, 4], 10000, 10000)
     method_costs()
-    against_the_first_release()
     prediction()
     first_reproduction()

@@ -1,4 +1,4 @@
-"""Earlier releases, taken from git and renamed, so that they can be run beside this one."""
+"""The last release, taken from git and renamed, so that it can be run beside this code."""
 
 import importlib
 import io
@@ -9,30 +9,30 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMITS = {"first_release": "bbf4f4c", "second_release": "dcb2972", "third_release": "46131f9"}
+from helpers.project import ROOT
+
+COMMIT = "46131f9"
+NAME = "last_release"
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
 @cache
-def folder(name):
-    root, scratch = Path(__file__).parents[2], Path(_SCRATCH.name)
-    archive = subprocess.check_output(["git", "archive", COMMITS[name], "pftoolkit"], cwd=root)
+def folder():
+    scratch = Path(_SCRATCH.name)
+    archive = subprocess.check_output(["git", "archive", COMMIT, "pftoolkit"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(scratch, filter="data")
-    for path in (scratch / "pftoolkit").rename(scratch / name).rglob("*.py"):
-        path.write_text(path.read_text().replace("from pftoolkit", f"from {name}"))
+    for path in (scratch / "pftoolkit").rename(scratch / NAME).rglob("*.py"):
+        path.write_text(path.read_text().replace("from pftoolkit", f"from {NAME}"))
     return scratch
 
 
-def package(name):
-    sys.path.insert(0, str(folder(name)))
-    release = importlib.import_module(name)
-    rename_tuples(name)
-    return release
-
-
-def rename_tuples(name):
-    """Numba tells named tuples apart by name. One that we have too would slow each call."""
+@cache
+def package():
+    sys.path.insert(0, str(folder()))
+    release = importlib.import_module(NAME)
+    # Numba tells named tuples apart by name. One that we have too would slow each call.
     for kind in tuple.__subclasses__():
-        if kind.__module__.startswith(f"{name}."):
-            kind.__name__ = f"{name}_{kind.__qualname__}"
+        if kind.__module__.startswith(f"{NAME}."):
+            kind.__name__ = f"{NAME}_{kind.__qualname__}"
+    return release

@@ -1,21 +1,21 @@
-"""This code beside release dcb2972, in CPU seconds on one thread; and how a search's cost grows."""
+"""This code beside the last release, in CPU seconds on one thread; and how a search's cost grows."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import tracemalloc
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
 
 import pftoolkit as pf
 from benchmarks import long_job, released
-from benchmarks.deep_data import HOUR
+from benchmarks.deep_data import HOUR, Data
 from helpers.timing import cpu_time, threads
 from pftoolkit.data.geometry.sky import displaced
 
-RELEASE = "second_release"
 FIRST_CALLS = """
 import {package} as pf
 run = pf.Observation.contiguous(["H1", "L1"], 336)
@@ -28,7 +28,7 @@ assert followed["survived"][0]
 
 def side_by_side(label, job, repeats):
     """The two take turns at going first. The ratio is the median of those of the turns."""
-    packages = [pf, released.package(RELEASE)]
+    packages = [pf, released.package()]
     ours, theirs = (job(package) for package in packages)  # this also warms them up
     seconds = {package: [] for package in packages}
     for repeat in range(repeats):
@@ -37,7 +37,10 @@ def side_by_side(label, job, repeats):
     now, then = map(np.array, seconds.values())
     line = f"{label}: {np.median(now):.3g} CPU s against {np.median(then):.3g}"
     line += f", {np.median(then / now):.2f} times as fast"
-    if ours is not None:
+    if ours is not None and "statistic" not in ours:
+        name = "two_f" if "two_f" in ours else "snr"
+        line += f"; {name} differs by at most {abs(ours[name] - theirs[name]).max().item():.0e}"
+    elif ours is not None:
         difference = abs(ours.statistic - theirs.statistic).max(["amplitude", "trial"])
         in_sigmas = difference / theirs.noise_statistic.std("noise_trial")
         line += f"; statistics differ by at most {in_sigmas.max().item():.0e} sigmas"
@@ -62,6 +65,27 @@ def simulations():
     side_by_side("The paper's five, a large run", partial(the_papers_five, large), 30)
 
 
+def searches():
+    long_sfts, options = long_job.job(180, 100)
+    data = Data(43, 200)
+
+    def long(package):
+        sky = package.SkyPatch(*astuple(options["sky"]))
+        return package.find_candidates(long_sfts, **options | {"sky": sky})
+
+    def deep(hours, package):
+        space = {"spindown": package.Range(-1e-9, 0), "reference_time": data.epoch}
+        method = package.Coherent(hours * HOUR)
+        return package.find_candidates(data.sfts, data.band, method=method, progress=False, **space)
+
+    def followed(package):
+        return package.follow_up(data.sfts, deep(8, package), progress=False)
+
+    side_by_side("The long job", long, 15)
+    side_by_side("The deep job, 4 hours", partial(deep, 4), 15)
+    side_by_side("The deep job, 8 hours and its follow-up", followed, 5)
+
+
 def first_calls():
     """Each is a new process, with its import. Python may cache its own byte code."""
 
@@ -69,7 +93,7 @@ def first_calls():
         code = FIRST_CALLS.format(package=package.__name__, method=method)
         with tempfile.TemporaryDirectory() as cache:
             settings = {"NUMBA_CACHE_DIR": cache, "NUMBA_NUM_THREADS": "1", "TQDM_DISABLE": "1"}
-            folder = released.folder(RELEASE)
+            folder = released.folder()
             subprocess.run(
                 [sys.executable, "-c", code], cwd=folder, env=os.environ | settings, check=True
             )
@@ -118,7 +142,7 @@ def scaling():
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (simulations, first_calls, scaling)}
+    studies = {study.__name__: study for study in (simulations, searches, first_calls, scaling)}
     with threads(1):
         for name in sys.argv[1:] or studies:
             studies[name]()
