@@ -161,9 +161,6 @@ def _squared_lengths(vectors: Array, metric: Array) -> Array:
 
 # Random sources in a bank's parameter space, and the template that its layout gives each.
 
-# The measurements over which a source's track is compared with its template's.
-_N_TIMES_TO_PLACE = 64
-
 
 class Sources(NamedTuple):
     """Many sources. Parameters that the search lists take listed values; the rest are spread."""
@@ -226,7 +223,7 @@ def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
 
     # 3. Let the frequency make up for the errors in the position and in each grid.
     sampling = bank.sampling
-    times = sampling.times[sampling.spread(_N_TIMES_TO_PLACE)]
+    times = sampling.times[sampling.spread(_N_TIMES)]
     template = bank.templates(rows, 0).moved(frequency=source.frequency)
     hertz_off = Deviation.between(source, template, sampling, times).shift / sampling.resolution
     hertz_off += np.einsum("pi,i->p", doppler_gradient, layout.trade.velocity)[:, None]

@@ -220,6 +220,6 @@ def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
     for row in range(1, snr.shape[0]):
         for column in range(snr.shape[1]):
             is_louder = snr[row, column] > loudest[column]
-            # Both arrays are always written, since a store under a condition is slow in lanes.
+            # Both are always written, since an `if` would be slow. A later row has a larger index.
             index[column] = max(index[column], np.int32(row * is_louder))
             loudest[column] = max(loudest[column], snr[row, column])

@@ -1,4 +1,4 @@
-"""From a Dataset of candidates, or known sources, to the templates that a follow-up starts from.
+"""What a candidate brings to its follow-up: its templates, what to fit, and its search's settings.
 
 Users build such Datasets too, so each value passes the check that it would as an argument.
 """

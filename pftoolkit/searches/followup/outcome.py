@@ -87,7 +87,7 @@ def dropped(verdict: str, fitter: Fitter, fit: Fit, as_fitted: Report) -> Outcom
 
 
 def examined(verdict: str, fit: Fit, measured: Measured, times: Array) -> Outcome:
-    """The outcome of a candidate that does. Its numbers are those without the louder sources."""
+    """The outcome of a candidate that passes by itself, in the data without louder sources."""
     evidence, whole, while_on = measured
     assert whole is not None
     if while_on is None:

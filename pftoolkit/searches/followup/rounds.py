@@ -111,10 +111,9 @@ def _take_out(outcome: Outcome, own: Residual, residuals: Iterable[Residual]) ->
     """Remove a source from the data of every preparation. It was found in its `own`."""
     report = outcome.report
     if outcome.verdict == UNSTEADY:
+        times_on = report.estimates["on_start"], report.estimates["on_end"]
         for residual in residuals:
-            residual.erase(
-                report.template, report.estimates["on_start"], report.estimates["on_end"]
-            )
+            residual.erase(report.template, *times_on)
     else:
         source = FullyCoherent(own.data, report.template)
         for residual in residuals:

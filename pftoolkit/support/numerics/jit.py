@@ -90,7 +90,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def step_kernel(function: Function) -> Function:
-    """A `lean_kernel` that is a large step of another. It is compiled only as a part of that one.
+    """A `lean_kernel` that is a step of another. It is compiled only as a part of that one.
 
     Numba would otherwise optimise it once alone, and again in each kernel above it.
     """
@@ -109,7 +109,7 @@ def reduction(function: Function) -> Function:
 
 
 def shared(function: Function) -> Function:
-    """Leave a formula plain Python for arrays, and let kernels call it on scalars."""
+    """Leave a function plain Python for arrays, and let kernels call it on scalars."""
     return register_jitable(forceinline=True, error_model="numpy", fastmath=False)(function)
 
 

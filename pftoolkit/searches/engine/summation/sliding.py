@@ -137,7 +137,9 @@ class RunningSums:
         rows_at_once = max(1, _REORDERED_AT_ONCE // by_row[0].size)
         for first in range(0, len(by_row), rows_at_once):
             rows = slice(first, first + rows_at_once)
-            in_order = np.stack(list(np.moveaxis(by_row[rows], 2, 0)), axis=-1)
+            in_order = by_row[rows].swapaxes(2, 3)
+            if columns_per_bin == 2:  # NumPy is slow to copy along so short an axis
+                in_order = np.stack([in_order[..., 0], in_order[..., 1]], axis=-1)
             ordered[rows] = in_order.reshape(len(in_order), -1)[:, : self._n_columns]
         return ordered.reshape(n_channels, n_templates, -1)
 
@@ -166,10 +168,9 @@ def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
             n_rows = min(_TERMS_AT_ONCE, n_terms - first_term)
             # 1. Find where each template reads each of these terms.
             for template in templates:
+                by_step = starts[template - first_template]
                 for step in range(n_steps):
-                    _place(
-                        terms, block, template, first_term, step, starts[template - first_template]
-                    )
+                    _place(terms, block, template, first_term, step, by_step)
 
             # 2. Add those rows to each channel.
             for template in templates:

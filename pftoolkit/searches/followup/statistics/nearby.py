@@ -1,12 +1,4 @@
-"""Two statistics for many templates near one: the SNR of a stage, and the fully coherent 2F.
-
-The patterns a and b are linear in the six components D of the detector's tensor. So the data give
-six sums S for each template, and its position then turns those into Fa and Fb:
-
-    S = sum D z exp(-2 pi i basis . point),        (Fa, Fb) = W S,        M = W C W^T,
-
-where W holds the plus and cross tensors of the wave, and C is the covariance of S in noise.
-"""
+"""Two statistics for many templates near one: the SNR of a stage, and the fully coherent 2F."""
 
 from collections.abc import Sequence
 
@@ -127,6 +119,13 @@ def _add_squares(sums: Sequence[Lanes], power: Array, first: int) -> None:
 
 
 # The fully coherent 2F of many templates near one, each with its own antenna patterns.
+#
+# The patterns a and b are linear in the six components D of the detector's tensor. So the data give
+# six sums S for each template, and its position then turns those into Fa and Fb:
+#
+#     S = sum D z exp(-2 pi i basis . point),        (Fa, Fb) = W S,        M = W C W^T,
+#
+# where W holds the plus and cross tensors of the wave, and C is the covariance of S in noise.
 
 _N_COMPONENTS = 6
 _N_SUMS = 2 * _N_COMPONENTS
