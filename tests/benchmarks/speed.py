@@ -1,4 +1,4 @@
-"""This code beside the last release, in CPU seconds on one thread; and how a search's cost grows."""
+"""This code beside the last release, in CPU seconds on one thread; and how a search scales."""
 
 import os
 import subprocess
