@@ -48,13 +48,22 @@ def test_sco_x1_keeps_its_snr_and_its_orbit_is_measured():
             assert abs(miss) < 3 * found[f"{name}_error"]
 
 
-def test_an_eccentricity_is_found_from_a_circular_ephemeris():
+def test_an_eccentricity_is_found_from_a_circular_ephemeris_whatever_the_periapsis():
     circular = sco_x1.random_source(3e-24, seed=1)
-    source = replace(circular, orbit=replace(circular.orbit, eccentricity=3e-3, periapsis=2.5))
+    nearly_circular = replace(circular, orbit=replace(circular.orbit, eccentricity=1e-6))
     fit = (*sco_x1.UNKNOWNS, "eccentricity", "periapsis")
-    found = pf.follow_up(sco_x1.sfts_with(source, seed=1), circular, fit=fit).isel(candidate=0)
-    assert found.survived
-    assert abs(found.eccentricity - 3e-3) < 3 * found.eccentricity_error < 1e-4
+    cases = [(circular, 0.8), (circular, 2.5), (nearly_circular, 3.3), (circular, 4.2)]
+    errors = []
+    for seed, (ephemeris, periapsis) in enumerate(cases):
+        orbit = replace(circular.orbit, eccentricity=3e-3, periapsis=periapsis)
+        sfts = sco_x1.sfts_with(replace(circular, orbit=orbit), seed)
+        found = pf.follow_up(sfts, ephemeris, fit=fit).isel(candidate=0)
+        assert found.survived
+        assert abs(found.eccentricity - 3e-3) < min(3 * found.eccentricity_error, 1e-4)
+        assert np.cos(found.periapsis - periapsis) > np.cos(0.03)
+        errors.append(found.eccentricity_error)
+    # About one such fit in five gives infinite errors, with a warning.
+    assert 5e-6 < min(errors) < 3e-5
 
 
 def test_a_period_is_measured_from_a_node_of_years_ago(noise):

@@ -13,7 +13,7 @@ from pftoolkit.searches.followup.fitting.errors import MIN_SFTS_FOR_ERRORS, Spre
 from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Significance, Threshold
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
-from pftoolkit.searches.followup.fitting.starts import Start
+from pftoolkit.searches.followup.fitting.starts import Start, each_periapsis
 from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData, FullyCoherent
 from pftoolkit.searches.followup.statistics.instrumental_lines import is_plainly_a_line
 from pftoolkit.searches.followup.statistics.nearby import FStatistic, LocalCoherentStatistic
@@ -187,8 +187,14 @@ class Fitter:
         return self._peaks_around(data, [rough], depth, self.effort, rng)[0].best_template()
 
     def _grown(self, start: Start, effort: float, rng: np.random.Generator) -> list[Growth]:
+        """The best growth from each of the start's templates."""
+
+        def grown(template: Template) -> Growth:
+            persistent_snr = start.persistent_snr
+            return grow(self.data, self.stages, template, self.fitted, effort, rng, persistent_snr)
+
         return [
-            grow(self.data, self.stages, template, self.fitted, effort, rng, start.persistent_snr)
+            max(map(grown, each_periapsis(template, self.fitted)), key=_progress)
             for template in start.templates
         ]
 

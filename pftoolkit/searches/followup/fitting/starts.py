@@ -17,6 +17,7 @@ from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
 from pftoolkit.searches.followup.fitting.stages import Growth
+from pftoolkit.searches.followup.statistics.coordinates import TOLERATED_CYCLES
 from pftoolkit.searches.search import TELLING_SNR, warn_of_lost_phase
 
 # A source's own power is left out of the scatter within this many bins of its track.
@@ -86,6 +87,21 @@ class KnownSource(Start):
             frequency = float(self.templates[0].frequency)
             consequence = "its 2F and h0 say nothing of a source there"
             warn_of_lost_phase(frequency, growth.stage_snr[0], consequence)
+
+
+def each_periapsis(template: Template, fitted: Sequence[str]) -> list[Template]:
+    """The templates to start from: four if an orbit's shape is to be found from a circle.
+
+    A circle's periapsis is arbitrary, and the stages cannot be relied on to turn it by more than an
+    eighth of a cycle. An eccentricity that is too small to change the phase is no better a guide.
+    """
+    if not {"eccentricity", "periapsis"} <= set(fitted):
+        return [template]
+    swing = template.frequency * template.value("asini") * template.value("eccentricity") / 2
+    if swing > TOLERATED_CYCLES:
+        return [template]
+    quarters = template.value("periapsis") + np.pi / 2 * np.arange(4)
+    return [template.moved(periapsis=angle) for angle in quarters]
 
 
 def _flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
