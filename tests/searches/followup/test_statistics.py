@@ -1,5 +1,7 @@
 """The follow-up's fast sums against slow ones, and its closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +13,8 @@ from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.source import template_of
+from pftoolkit.searches.followup.fitting import peaks
+from pftoolkit.searches.followup.fitting.errors import Spread
 from pftoolkit.searches.followup.statistics.full_coherence import (
     FollowUpData,
     FullyCoherent,
@@ -46,6 +50,26 @@ def test_the_fitted_amplitudes_are_the_sources(data):
     tolerance = 4 / np.sqrt(coherent.two_f)
     assert h0 * data.strain_unit / SOURCE.h0 == pytest.approx(1, abs=tolerance)
     assert angles == pytest.approx([SOURCE.cos_iota, SOURCE.psi, SOURCE.phase], abs=tolerance)
+
+
+def test_a_peak_that_is_found_again_a_whole_turn_of_periapsis_away_widens_no_error():
+    source = replace(SOURCE, orbit=pf.Orbit(2e5, 2.0, GPS, eccentricity=0.05, periapsis=1.0))
+    run = pf.Observation.contiguous(["H1", "L1"], 200, start=GPS, asd=ASD)
+    sfts = pf.simulate_sfts(run, (29.9, 30.1), source, seed=1)
+    data = FollowUpData(Spectra.measure(SFTs.from_dataset(sfts), None))
+    fitted = ["periapsis"]
+    depth = 16
+    rng = np.random.default_rng(0)
+    found = []
+    for periapsis in (1.0, 1.0 + 2 * np.pi):
+        statistic = FStatistic(data, template_of(source, GPS).moved(periapsis=periapsis), fitted)
+        peak = peaks.local_maximum(statistic, depth, rng)
+        found.append(peaks.filled(peak, peak.top - depth, rng))
+    found.sort(key=lambda peak: -peak.top)
+
+    alone = Spread.over(found[:1], fitted, depth).errors["periapsis"]
+    assert 0 < alone < 0.01
+    assert Spread.over(found, fitted, depth).errors["periapsis"] == pytest.approx(alone, rel=0.2)
 
 
 @given(st.floats(-0.4, 0.4), st.floats(-25, 25))

@@ -30,7 +30,7 @@ AMPLITUDE_PARAMETERS = ("h0", "cos_iota", "psi")
 MIN_SFTS_FOR_ERRORS = 16
 _FEWEST_SIGMAS = 2
 _MOST_SIGMAS = 4
-_PERIODS = {"ra": 2 * np.pi, "psi": np.pi / 2}
+_PERIODS = {"ra": 2 * np.pi, "periapsis": 2 * np.pi, "psi": np.pi / 2}
 
 # What the model leaves out within an SFT, as a fraction of the signal.
 _ERROR_WITHIN_SFT = 1e-3
