@@ -109,8 +109,9 @@ def _orientation_nodes(population: Population, n_cos: int, n_psi: int) -> tuple[
         cos_iota = (nodes + 1) / 2  # power is even in cos iota
         cos_shares = weights / 2
     else:
-        cos_iota, cos_shares = thinned(np.abs(population.cos_iota), n_cos)
-    psi, psi_shares = thinned(psi_grid(n_psi) if population.psi is None else population.psi, n_psi)
+        cos_iota, cos_shares = thinned(np.abs(population.cos_iota.values), n_cos)
+    angles = psi_grid(n_psi) if population.psi is None else population.psi.values
+    psi, psi_shares = thinned(angles, n_psi)
     return np.ascontiguousarray(unit_signals(cos_iota, psi).T), np.outer(
         cos_shares, psi_shares
     ).ravel()

@@ -1,16 +1,20 @@
 """The sources that a simulation injects, and how far its templates are off."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pftoolkit.support import checks
+from pftoolkit.support.checks.values import Check
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import inlined
 from pftoolkit.support.storage.labels import digest
 
 N_UNIFORMS = 5  # random numbers in a trial's signal and template
+# A distribution is held as this many of its quantiles, since some take a millisecond for each.
+_N_QUANTILES = 4096
 
 
 def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
@@ -43,12 +47,44 @@ class Draws(NamedTuple):
     template_offset: Array  # template minus nominal frequency
 
 
+class Prior(NamedTuple):
+    """The equally likely values of cos iota or psi: a user's own, or a distribution's quantiles."""
+
+    values: Array
+    is_listed: bool
+
+    @classmethod
+    def checked(cls, name: str, given: Any, check: Check) -> "Prior | None":
+        """From one value, an array, or a SciPy distribution of either the old or the new kind."""
+        if given is None:
+            return None
+        quantile = getattr(given, "ppf", None) or getattr(given, "icdf", None)
+        if quantile is None:
+            values = np.atleast_1d(check(name, given))
+            if values.ndim > 1:
+                raise ValueError(f"{name} must be a number or a flat list, not {values.shape}")
+            return cls(values, is_listed=True)
+        try:
+            values = quantile((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be one distribution with its parameters set, such as "
+                f"scipy.stats.uniform(0.8, 0.2): {error}"
+            ) from error
+        # Rounding keeps the digest the same on other machines.
+        return cls(check(f"the distribution of {name}", np.round(values, 9)), is_listed=False)
+
+    def lists(self, count: int) -> bool:
+        """Whether the user gave just so many values."""
+        return self.is_listed and self.values.size == count
+
+
 @dataclass(frozen=True)
 class Population:
     """The paper's injections and template mismatches; `simulate` documents the fields."""
 
-    cos_iota: Array | None
-    psi: Array | None
+    cos_iota: Prior | None
+    psi: Prior | None
     frequency_mismatch: float
     psi_mismatch: float
     bin_mismatch: bool
@@ -63,18 +99,9 @@ class Population:
         bin_mismatch: bool = True,
     ) -> "Population":
         """From the arguments of `simulate` or `predict_efficiency`."""
-        given = {
-            "cos_iota": None
-            if cos_iota is None
-            else np.atleast_1d(checks.cosine("cos_iota", cos_iota)),
-            "psi": None if psi is None else np.atleast_1d(checks.within("psi", psi, -7, 7, "rad")),
-        }
-        for name, values in given.items():
-            if values is not None and values.ndim > 1:
-                raise ValueError(f"{name} must be a number or a flat list, not {values.shape}")
         return cls(
-            given["cos_iota"],
-            given["psi"],
+            Prior.checked("cos_iota", cos_iota, checks.cosine),
+            Prior.checked("psi", psi, partial(checks.within, low=-7, high=7, unit="rad")),
             checks.scalar(
                 "frequency_mismatch", checks.within("frequency_mismatch", frequency_mismatch, 0, 2)
             ),
@@ -89,17 +116,31 @@ class Population:
         """The largest offsets of the template's psi, the signal's frequency and the template's."""
         return self.psi_mismatch, self.frequency_mismatch, 0.5 * self.bin_mismatch
 
-    def draw(self, uniforms: Array) -> Draws:
-        """Turn `N_UNIFORMS` rows of numbers in (0, 1) into a sample of the population."""
+    def draw(self, uniforms: Array, trials: range = range(0), n_trials: int = 0) -> Draws:
+        """Turn `N_UNIFORMS` rows of numbers in (0, 1) into a sample of the population.
+
+        If those are some `trials` out of `n_trials`, a list of that length is taken in order.
+        """
+
+        def taken(prior: Prior, numbers: Array) -> Array:
+            if prior.lists(n_trials):
+                return prior.values.take(np.arange(trials.start, trials.stop), mode="wrap")
+            return prior.values[(numbers * prior.values.size).astype(int)]
+
         cos_iota, psi = draw_orientation(uniforms[0], uniforms[1])
-        # One index for both keeps supplied pairs together.
         if self.cos_iota is not None:
-            cos_iota = self.cos_iota[(uniforms[0] * self.cos_iota.size).astype(int)]
+            cos_iota = taken(self.cos_iota, uniforms[0])
         if self.psi is not None:
-            row = uniforms[0 if self.cos_iota is not None else 1]
-            psi = self.psi[(row * self.psi.size).astype(int)]
+            psi = taken(self.psi, uniforms[0 if self._is_paired else 1])
         turn, *offsets = draw_mismatch(uniforms[2:], self.mismatches)
         return Draws(cos_iota, psi, psi + turn, *offsets)
+
+    @property
+    def _is_paired(self) -> bool:
+        """Two lists of one length are pairs, which one index keeps together."""
+        if self.cos_iota is None or self.psi is None:
+            return False
+        return self.cos_iota.is_listed and self.psi.lists(self.cos_iota.values.size)
 
     def offset_nodes(self, n_nodes: int) -> tuple[Array, Array]:
         """Gauss-Legendre nodes, with weights summing to 1, for the frequency mismatch."""
@@ -107,9 +148,10 @@ class Population:
         return self.frequency_mismatch * nodes, weights / 2
 
     def settings(self) -> dict[str, Any]:
-        def describe(values: Array | None) -> Any:
-            if values is None:
+        def describe(prior: Prior | None) -> Any:
+            if prior is None:
                 return "uniform"
+            values = prior.values
             return float(values[0]) if values.size == 1 else f"supplied {digest(values)}"
 
         return {

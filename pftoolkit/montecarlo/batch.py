@@ -26,24 +26,23 @@ def responses_of(setup: TrialSetup) -> kernels.Responses:
 
 
 class TrialBatch:
-    """Some `trials` of the cell that has this `key`; see `methods.base.Batch`."""
+    """Some `trials` of one `cell`; see `methods.base.Batch`."""
 
     def __init__(
         self,
         setup: TrialSetup,
         responses: kernels.Responses,
-        key: np.uint64,
-        amplitude: float,
+        cell: draws.Cell,
         trials: range,
     ) -> None:
         """Draw the signals of these `trials`. Their data are made when a method asks for them."""
         self._setup = setup
         self._responses = responses
-        self._key = key
+        self._key = cell.key
         self._trials = trials
         self._n_sfts = setup.bin_phase.size
         self._n_lanes = responses.q.size
-        self.truth, self._signals = draws.draw(key, trials, amplitude, setup.population)
+        self.truth, self._signals = draws.draw(cell, trials, setup.population)
         self.template_psi = self.truth["template_psi"]
 
     def _run(self, rows: slice, saved: Array = _NO_POWER) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.data.sft.source import polarization_amplitudes
-from pftoolkit.methods.population import N_UNIFORMS, Population, draw_mismatch, draw_orientation
+from pftoolkit.methods.population import N_UNIFORMS, Population
 from pftoolkit.methods.sums import Axis, stokes
 from pftoolkit.support.numerics.arrays import Array, aligned_rows
 from pftoolkit.support.numerics.philox import uniforms
@@ -47,24 +47,22 @@ def polarization_axis(psi: Array) -> Axis:
     return axis[0], axis[1]
 
 
-def draw(
-    key: np.uint64, trials: range, amplitude: float, population: Population
-) -> tuple[dict[str, Array], Signals]:
+class Cell(NamedTuple):
+    """The trials at one declination and amplitude. The amplitude of noise trials is zero."""
+
+    key: np.uint64
+    amplitude: float
+    n_trials: int
+
+
+def draw(cell: Cell, trials: range, population: Population) -> tuple[dict[str, Array], Signals]:
     """The variables named in `TRUTH`, and the same trials for the kernels."""
-    numbers = uniforms(key, _PARAMETER_STREAM, trials, N_UNIFORMS)
-
-    def supplied(given: Array | None, drawn: Array) -> Array:
-        if given is None:
-            return drawn
-        own = given[trials.start : trials.stop] if given.size > 1 else given
-        return np.full(len(trials), own, dtype=float)
-
-    cos_iota, psi = map(
-        supplied, (population.cos_iota, population.psi), draw_orientation(*numbers[:2])
+    numbers = uniforms(cell.key, _PARAMETER_STREAM, trials, N_UNIFORMS)
+    cos_iota, psi, template_psi, offset, template_offset = population.draw(
+        numbers, trials, cell.n_trials
     )
-    turn, offset, template_offset = draw_mismatch(numbers[2:], population.mismatches)
-    plus, cross = map(np.square, polarization_amplitudes(amplitude, cos_iota))
-    variables = (plus, cross, cos_iota, psi, psi + turn, offset)
+    plus, cross = map(np.square, polarization_amplitudes(cell.amplitude, cos_iota))
+    variables = (plus, cross, cos_iota, psi, template_psi, offset)
 
     columns = aligned_rows(len(Signals._fields), len(trials))
     i, q, u = stokes(plus, cross, _cos_and_sin(psi))

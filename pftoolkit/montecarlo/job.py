@@ -180,12 +180,14 @@ class Job:
         key = derive_key(
             self.seed, self.declinations[sky], "noise" if amplitude is None else amplitude
         )
+        n_trials = self.chunking.n_noise_trials if amplitude is None else self.chunking.n_trials
+        cell = draws.Cell(key, amplitude or 0.0, n_trials)
         for start in range(0, out["template_psi"].size, _BATCH_TRIALS):
             part = {name: x[..., start : start + _BATCH_TRIALS] for name, x in out.items()}
             count = part["template_psi"].size
             first = chunk.trials.start + start
             trials = range(first, first + count)
-            batch = TrialBatch(self.setups[sky], self.responses[sky], key, amplitude or 0.0, trials)
+            batch = TrialBatch(self.setups[sky], self.responses[sky], cell, trials)
             _assign({name: part.pop(name) for name in draws.TRUTH if name in part}, batch.truth)
             for row, estimate in enumerate(self.estimators[sky]):
                 _assign({name: x[row] for name, x in part.items()}, estimate(batch, part))

@@ -22,7 +22,7 @@ from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
 from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
 from pftoolkit.support import checks
-from pftoolkit.support.checks.types import Client, Number, Numbers
+from pftoolkit.support.checks.types import Client, Distribution, Number, Numbers
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
@@ -48,8 +48,8 @@ def simulate(
     seed: int | None = None,
     *,
     ra: Number = 0.0,
-    cos_iota: Numbers | None = None,
-    psi: Numbers | None = None,
+    cos_iota: Numbers | Distribution | None = None,
+    psi: Numbers | Distribution | None = None,
     frequency_mismatch: float = 0.5,
     psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
@@ -83,10 +83,11 @@ def simulate(
         seed: the seed of the random numbers. By default one is drawn and recorded, or that
             of the `store` is taken.
         ra: the source's right ascension in radians, by default 0.
-        cos_iota: the cosine of the inclination: one value, or one for each trial. By
-            default it is uniform from -1 to 1.
-        psi: the polarization angle in radians: one value, or one for each trial. By default
-            it is uniform from -pi/4 to pi/4.
+        cos_iota: the cosine of the inclination: one value, a SciPy distribution, or an
+            array to draw from. An array with one value for each trial is taken in its
+            order. By default it is uniform from -1 to 1.
+        psi: the polarization angle in radians, in the same forms. Two arrays of one length
+            are pairs. By default it is uniform from -pi/4 to pi/4.
         frequency_mismatch: the most SFT bins by which a signal's frequency is off its
             template's. The default is the paper's 0.5.
         psi_mismatch: the most radians by which the template's psi is off the signal's. The
@@ -157,9 +158,6 @@ def simulate(
         "trial": checks.count("n_trials", n_trials),
         "noise_trial": checks.count("n_noise_trials", n_noise_trials),
     }
-    for name, supplied in [("cos_iota", population.cos_iota), ("psi", population.psi)]:
-        if supplied is not None and supplied.size not in (1, n_trials):
-            raise ValueError(f"{name} has {supplied.size} values; give 1 or n_trials = {n_trials}")
     layout = variable_dims(estimates, chosen)
     shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in layout.items()}
     dtypes = {name: np.dtype(variable_dtype(name, amplitudes)) for name in layout}

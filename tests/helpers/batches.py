@@ -5,13 +5,15 @@ import numpy as np
 from pftoolkit.methods.base import TrialSetup
 from pftoolkit.methods.population import Population
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
+from pftoolkit.montecarlo.draws import Cell
 
 LOSS_FREE = {"frequency_mismatch": 0, "psi_mismatch": 0, "bin_mismatch": False}
 
 
 def batch_of(observation, amplitude, count, **population):
     setup = TrialSetup.at(observation, 100.0, 0.0, 0.5, Population.checked(**population))
-    return setup, TrialBatch(setup, responses_of(setup), np.uint64(7), amplitude, range(count))
+    cell = Cell(np.uint64(7), amplitude, count)
+    return setup, TrialBatch(setup, responses_of(setup), cell, range(count))
 
 
 def power_of(batch, n_sfts):

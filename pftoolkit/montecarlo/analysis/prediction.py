@@ -28,7 +28,7 @@ from pftoolkit.montecarlo.amplitudes import Amplitudes
 from pftoolkit.montecarlo.analysis import result_layout
 from pftoolkit.montecarlo.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.support import checks
-from pftoolkit.support.checks.types import Number, Numbers
+from pftoolkit.support.checks.types import Distribution, Number, Numbers
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.polynomials import off_centre
@@ -50,8 +50,8 @@ def predict_efficiency(
     threshold: str = "pooled",
     *,
     ra: Number = 0.0,
-    cos_iota: Numbers | None = None,
-    psi: Numbers | None = None,
+    cos_iota: Numbers | Distribution | None = None,
+    psi: Numbers | Distribution | None = None,
     frequency_mismatch: float = 0.5,
     psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
@@ -79,10 +79,10 @@ def predict_efficiency(
             statistic itself. "per_template" first removes the noise mean and deviation at
             each template's psi.
         ra: the source's right ascension in radians, by default 0.
-        cos_iota: the cosines of the inclination to draw from. By default it is uniform from
-            -1 to 1.
-        psi: the polarization angles to draw from, in radians. By default psi is uniform
-            from -pi/4 to pi/4.
+        cos_iota: the cosine of the inclination: one value, a SciPy distribution, or an
+            array to draw from. By default it is uniform from -1 to 1.
+        psi: the polarization angle in radians, in the same forms. Two arrays of one length
+            are pairs. By default it is uniform from -pi/4 to pi/4.
         frequency_mismatch: the most SFT bins by which a signal's frequency is off its
             template's. The default is the paper's 0.5.
         psi_mismatch: the most radians by which the template's psi is off the signal's. The

@@ -26,6 +26,12 @@ class Client(Protocol):
     nthreads: Callable[..., dict[str, int]]
 
 
+class Distribution(Protocol):
+    """One of `scipy.stats`, with its parameters set."""
+
+    def cdf(self, x: np.ndarray, /) -> np.ndarray: ...
+
+
 class Table(Protocol):
     """Named columns: a DataFrame, astropy Table, Dataset, structured array or dict."""
 
