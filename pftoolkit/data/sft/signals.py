@@ -8,6 +8,7 @@ from pftoolkit.data.geometry.antenna import polarize
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry, sample_geometry
 from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.data.sft.modulation import STEADY, Unsteadiness
 from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import lean_kernel
@@ -37,14 +38,21 @@ class Synthesizer:
         self._kept: dict[tuple[int, int], Geometry] | None = {} if keep_geometry else None
 
     def signal(
-        self, template: Template, cos_iota: float, psi: float, phase: float, bins: range
+        self,
+        template: Template,
+        cos_iota: float,
+        psi: float,
+        phase: float,
+        bins: range,
+        unsteady: Unsteadiness = STEADY,
     ) -> Array:
         """The bins of a source with h0 = 1, along (SFT, bin), from a few samples in each SFT."""
         t_sft = self._observation.t_sft
         n_steps = self._steps_per_sft(template)
         fractions = (np.arange(n_steps) + 0.5) / n_steps
         window = 1.0 if self._window.is_flat else self._window.at(fractions)
-        track = t_sft * template.track(self.midpoints)
+        track = t_sft * (template.track(self.midpoints) + unsteady.wander[0])
+        envelope, wander, cycles = (np.broadcast_to(x.T, (track.size, 1)) for x in unsteady)
         plus, cross = polarization_amplitudes(1.0, cos_iota)
         strain = np.empty((track.size, len(bins)), dtype=complex)
         block = max(1, _BLOCK_SAMPLES // n_steps)
@@ -55,6 +63,9 @@ class Synthesizer:
             turn = np.exp(1j * (2 * np.pi * (template.cycles(geometry) % 1) + phase))
             # The positive-frequency half of A+ F+ cos Phi + Ax Fx sin Phi.
             samples = ((plus * f_plus - 1j * cross * f_cross) * turn).reshape(-1, n_steps) * window
+            if unsteady is not STEADY:
+                added_cycles = cycles[rows] + wander[rows] * t_sft * (fractions - 0.5)
+                samples *= envelope[rows] * np.exp(2j * np.pi * added_cycles)
             spectrum = np.fft.fft(samples * (t_sft / 2), axis=1, norm="forward")
             _unfold(spectrum, track[rows], bins.start, strain[rows])
         return strain

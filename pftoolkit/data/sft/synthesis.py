@@ -13,6 +13,7 @@ import xarray as xr
 
 from pftoolkit.data.observation.observation import Observation, asd_by_frequency, check_observation
 from pftoolkit.data.sft.dataset import SFTs, covering_bins, describe_bins
+from pftoolkit.data.sft.modulation import Modulation, OfTime
 from pftoolkit.data.sft.signals import Synthesizer
 from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.support import checks
@@ -28,6 +29,8 @@ def simulate_sfts(
     seed: int | None = None,
     *,
     noise: bool = True,
+    envelope: OfTime | None = None,
+    wander: OfTime | None = None,
 ) -> xr.Dataset:
     """Make SFTs of Gaussian noise with any sources in them, with a rectangular window.
 
@@ -39,8 +42,13 @@ def simulate_sfts(
         band: the frequencies (low, high) to cover, in Hz.
         sources: a `Source`, or a list of them. Their antenna patterns and frequencies vary
             within each SFT. By default there are none.
-        seed: the seed of the noise. By default one is drawn and recorded.
+        seed: the seed of the noise and of `rng`. By default one is drawn and recorded.
         noise: if False, return the signals without noise. The default is True.
+        envelope: a function `envelope(t, rng)` that gives a factor on h0, as in `simulate`.
+            `t` has a row for each source, with the SFTs' midpoints in seconds from the
+            start. The factor holds throughout an SFT. By default the sources are steady.
+        wander: a function `wander(t, rng)` that gives the Hz to add to the frequency, in
+            the same way. The phase follows it. By default there is no wander.
 
     Returns:
         A Dataset of SFTs.
@@ -63,19 +71,28 @@ def simulate_sfts(
     checks.fits_in_memory("these SFTs", 40 * math.prod(shape), "narrow the band")
     sfts = SFTs.of_observation(observation, np.zeros(shape, dtype=complex), bins.start)
     settings: dict[str, Any] = {"sources": json.dumps([asdict(source) for source in sources])}
-    if checks.choice("noise", noise, (True, False)):
-        settings["seed"] = checks.seed(seed)
-        # The outermost bins may lie a little beyond the band, and so beyond a noise curve.
-        frequency = np.clip(np.array(bins) / observation.t_sft, *checks.band("band", band))
-        _fill_with_noise(sfts, asd_by_frequency(observation, frequency), settings["seed"])
+    modulation = _checked_modulation(envelope, wander, sfts, sources)
+    if checks.choice("noise", noise, (True, False)) or modulation:
+        seed = settings["seed"] = checks.seed(seed)
     elif seed is not None:
         checks.seed(seed)
         checks.warn("seed has no effect with noise=False; leave it out")
-    _add_signals(sfts, sources)
-    return sfts.to_dataset(**settings)
+    if noise:
+        # The outermost bins may lie a little beyond the band, and so beyond a noise curve.
+        frequency = np.clip(np.array(bins) / observation.t_sft, *checks.band("band", band))
+        _fill_with_noise(sfts, asd_by_frequency(observation, frequency), settings["seed"])
+    _add_signals(sfts, sources, modulation, seed)
+    return sfts.to_dataset(**settings, **modulation.settings())
 
 
-def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
+def inject(
+    sfts: xr.Dataset,
+    sources: Source | Iterable[Source],
+    *,
+    envelope: OfTime | None = None,
+    wander: OfTime | None = None,
+    seed: int | None = None,
+) -> xr.Dataset:
     """Return a copy of `sfts` with `sources` added through the SFTs' own window.
 
     All-zero SFTs among others stand for missing data, and stay zero.
@@ -83,6 +100,13 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
     Args:
         sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.
         sources: a `Source`, or a list of them.
+        envelope: a function `envelope(t, rng)` that gives a factor on h0, as in `simulate`.
+            `t` has a row for each source, with the SFTs' midpoints in seconds from the
+            start. The factor holds throughout an SFT. By default the sources are steady.
+        wander: a function `wander(t, rng)` that gives the Hz to add to the frequency, in
+            the same way. The phase follows it. By default there is no wander.
+        seed: the seed of their `rng`. By default one is drawn, and recorded as the
+            attribute `injection_seed`.
 
     Returns:
         A Dataset like `sfts`, whose `strain` holds the sources too.
@@ -98,13 +122,19 @@ def inject(sfts: xr.Dataset, sources: Source | Iterable[Source]) -> xr.Dataset:
     original.assume_window()
     order = original.order()
     signals = replace(original.rows(order), strain=np.zeros(original.strain.shape, dtype=complex))
-    _add_signals(signals, sources)
+    modulation = _checked_modulation(envelope, wander, signals, sources)
+    settings: dict[str, Any] = modulation.settings()
+    if modulation:
+        seed = settings["injection_seed"] = checks.seed(seed)
+    elif seed is not None:
+        raise ValueError("seed is for the rng of envelope and wander; add one of them or drop it")
+    _add_signals(signals, sources, modulation, seed)
     added = signals.strain[np.argsort(order)]
     if (alive := original.strain.any(axis=1)).any():
         added[~alive] = 0
     listed = json.loads(sfts.attrs.get("sources", "[]")) + [asdict(source) for source in sources]
     result = replace(original, strain=original.strain + added)
-    return result.to_dataset(**{**sfts.attrs, "sources": json.dumps(listed)})
+    return result.to_dataset(**{**sfts.attrs, **settings, "sources": json.dumps(listed)})
 
 
 def _checked_sources(sources: Any) -> list[Source]:
@@ -112,6 +142,15 @@ def _checked_sources(sources: Any) -> list[Source]:
     if not all(isinstance(source, Source) for source in listed):
         raise ValueError(f"sources must be a list of pftoolkit.Source, got {sources!r}")
     return listed
+
+
+def _checked_modulation(
+    envelope: OfTime | None, wander: OfTime | None, sfts: SFTs, sources: list[Source]
+) -> Modulation:
+    modulation = Modulation.checked(envelope, wander, sfts.start, sfts.t_sft)
+    if modulation and not sources:
+        raise ValueError("envelope and wander act on sources, and there are none; give a Source")
+    return modulation
 
 
 def _fill_with_noise(sfts: SFTs, asd: Sequence[Array | float], seed: int) -> None:
@@ -122,17 +161,20 @@ def _fill_with_noise(sfts: SFTs, asd: Sequence[Array | float], seed: int) -> Non
         sfts.strain[row] = radius * np.exp(2j * np.pi * numbers[1])
 
 
-def _add_signals(sfts: SFTs, sources: list[Source]) -> None:
+def _add_signals(sfts: SFTs, sources: list[Source], modulation: Modulation, seed: Any) -> None:
     if not sources:
         return
     synthesizer = Synthesizer(sfts, keep_geometry=len(sources) > 1)
-    for source in sources:
+    drawn = modulation.draw(len(sources), [seed])
+    for number, source in enumerate(sources):
+        unsteady = drawn.of_source(number)
         template = template_of(source, float(sfts.start.min()))
-        track = sfts.t_sft * template.track(synthesizer.midpoints)
+        track = sfts.t_sft * (template.track(synthesizer.midpoints) + unsteady.wander)
         if track.max() < sfts.bins[0] - 1 or track.min() > sfts.bins[-1] + 1:
             checks.warn(
                 f"the source at {source.frequency:g} Hz never enters the band "
                 f"{describe_bins(sfts.bins, sfts.t_sft)}; only its leakage is present"
             )
         orientation = source.cos_iota, source.psi, source.phase
-        sfts.strain[:] += source.h0 * synthesizer.signal(template, *orientation, sfts.bins)
+        signal = synthesizer.signal(template, *orientation, sfts.bins, unsteady)
+        sfts.strain[:] += source.h0 * signal

@@ -1,5 +1,6 @@
 """Window functions, and the power that each leaves in the nearest bin."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +80,7 @@ class Window:
         box = 1 - self.taper / 2
         x = self.taper * miss / 2
         cosine = np.pi / 4 * (np.sinc(x - 0.5) + np.sinc(x + 0.5)) if self.taper else 1.0
-        return box * np.sinc(box * miss) * cosine / np.sqrt(1 - 5 * self.taper / 8)
+        return box * np.sinc(box * miss) * cosine / math.sqrt(1 - 5 * self.taper / 8)
 
     def tone(self, frequency: Array, bins: Array) -> Array:
         """The `bins` of a tone of unit amplitude and zero phase at the middle. Both are in bins."""
