@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.data.observation.observation import Observation, relative_noise
 from pftoolkit.data.sft.windows import RECTANGULAR, Window
 from pftoolkit.methods.fits import FitKind
 from pftoolkit.methods.population import Draws, Population
 from pftoolkit.methods.sums import Axis, Patterns
+from pftoolkit.methods.transforms import Transform
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, Values, aligned_rows
 from pftoolkit.support.numerics.polynomials import Series, even_series, off_centre
@@ -62,6 +63,11 @@ class TrialSetup:
     window: Window
     start: Array
     t_sft: float
+    geometry: Geometry
+    frequency: float
+    ra: float
+    dec: float
+    estimates_noise: bool = False  # whether its batches have a `reweighting`
 
     @property
     def leakage(self) -> Series:
@@ -89,6 +95,10 @@ class TrialSetup:
             window,
             observation.start,
             observation.t_sft,
+            geometry,
+            frequency,
+            ra,
+            dec,
         )
 
 
@@ -101,6 +111,17 @@ class Batch(Protocol):
     """Consecutive trials. Arrays over SFTs are padded to a whole number of vector lanes."""
 
     template_psi: Array
+
+    @property
+    def reweighting(self) -> Array | None:
+        """If the noise is estimated, its assumed level over that estimate, along (trial, SFT).
+
+        It is not padded. Such a batch is handed to a `BlockStatistic` as one block.
+        """
+
+    @property
+    def patterns(self) -> Patterns:
+        """The setup's, or those with the noise that each trial has estimated."""
 
     @property
     def excess(self) -> Array:
@@ -137,31 +158,29 @@ _SFT_MULTIPLE = 32
 _PROBE_ANGLES = np.array([0.1, 0.47, -0.33])
 
 
-def on_power(statistic: BlockStatistic, batch: Batch) -> Array:
-    return batch.map_power(statistic)
-
-
-def on_bins(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
-    return batch.map_bins(statistic, n_bins)
-
-
-def on_spectra(n_bins: int, statistic: BlockStatistic, batch: Batch) -> Array:
-    return batch.map_spectra(statistic, n_bins)
-
-
 def _statistic_alone(
     evaluate: Evaluator, batch: Batch, wanted: Collection[str]
 ) -> Mapping[str, Values]:
     return {"statistic": evaluate(batch)}
 
 
+def padded_length(n_sfts: int) -> int:
+    return -(-n_sfts // _SFT_MULTIPLE) * _SFT_MULTIPLE
+
+
 def padded(values: Array) -> Array:
     """float32 values by SFT, with zeros appended so that no loop has a scalar remainder."""
     n_sfts = values.shape[-1]
-    out = aligned_rows(values.size // n_sfts, -(-n_sfts // _SFT_MULTIPLE) * _SFT_MULTIPLE)
+    out = aligned_rows(values.size // n_sfts, padded_length(n_sfts))
     out = out.reshape(*values.shape[:-1], -1)
     out[..., :n_sfts] = values
     return out
+
+
+def padded_reweighting(batch: Batch) -> Array:
+    """For a kernel: the batch's `reweighting`, or else one row of ones for all trials."""
+    ones = np.ones((1, batch.patterns.a.size))
+    return padded(ones if batch.reweighting is None else batch.reweighting)
 
 
 class SFTLabels(Protocol):
@@ -189,6 +208,8 @@ class Method:
 
     name: str
     cost: float = 0.0  # roughly, in passes over the SFTs; it sizes the chunks of a run
+    transform: Transform | None = None  # of the power, in a weighted sum
+    bins_read = 1  # in each SFT of a trial
     data_kind = "nearest_bin_power"  # what it reads in a search; `engine.py` lists the names
     takes_psi = False  # whether a search gives it angles to maximise over
     finds_psi = False  # whether a search reports the best
@@ -215,7 +236,7 @@ class Method:
         return None
 
     def weights(self, patterns: Patterns, psi: Values) -> Array | None:
-        """The c in statistic = sum c p, by SFT on the last axis, if the statistic has that form."""
+        """The c by SFT on the last axis, if the statistic is sum c p or sum c `transform`(p)."""
         return None
 
     def predictor(self, setup: TrialSetup, draws: Draws) -> Predictor | None:
@@ -227,7 +248,7 @@ class Method:
         if type(self).filters is Method.filters:
             raise ValueError(f"{self.name!r} cannot run in a search: {self.unsearchable}")
 
-    def data_settings(self) -> dict[str, float]:
+    def data_settings(self) -> dict[str, Any]:
         """The arguments that its `data_kind` takes."""
         return {}
 

@@ -153,7 +153,7 @@ _BISECTIONS = 60
 
 
 def constrain(kind: FitKind, y: Vector, normal: Array, axis: Axis) -> Fit:
-    """Like `kind`, within the physical region. `normal` is one 3 x 3 matrix."""
+    """Like `kind`, within the physical region. `normal` is one matrix, or one for each trial."""
     free = fits.solve(kind, y, normal, axis)
     if kind in (FitKind.LINEAR, FitKind.CIRCULAR):
         return _choose(free.intensity > 0, free, Fit(0.0, 0.0, 0.0))
@@ -186,11 +186,11 @@ def _best_axis(y: Vector, normal: Array) -> Axis:
     is a Euclidean projection of a point z. Lagrange's condition gives x_i = z_i / (1 + m k_i)
     and x0 (1 - m) = z0, and the one root m >= 0 is found by bisection.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky(normal)).T
-    curvature, rotation = np.linalg.eigh(whiten.T @ np.diag([-1.0, 1, 1]) @ whiten)
-    basis = whiten @ rotation
+    whiten = np.linalg.inv(np.linalg.cholesky(np.moveaxis(normal, (0, 1), (-2, -1)))).mT
+    curvature, rotation = np.linalg.eigh(whiten.mT @ np.diag([-1.0, 1, 1]) @ whiten)
+    basis = np.moveaxis(whiten @ rotation, (-2, -1), (0, 1))
     basis[:, 0] *= np.sign(basis[0, 0])
-    k = curvature[1:] / -curvature[0]
+    k = curvature.T[1:] / -curvature.T[0]
     z = [basis[0, i] * y[0] + basis[1, i] * y[1] + basis[2, i] * y[2] for i in range(3)]
 
     # With m = t / (1 - t) the search is over t in (0, 1). x is scaled by 1 / (1 - t).

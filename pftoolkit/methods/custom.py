@@ -1,8 +1,9 @@
-"""A user's own statistic, as weights or as a Numba function."""
+"""A user's own statistic, as a function of one trial or as a weighted sum."""
 
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,11 +11,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import xarray as xr
-from numba import NumbaError
-from numba.extending import is_jitted
 
 from pftoolkit.data.geometry.antenna import polarize
 from pftoolkit.methods.base import (
+    Batch,
     Evaluator,
     Filters,
     Method,
@@ -22,31 +22,48 @@ from pftoolkit.methods.base import (
     TrialSetup,
     check_bin_count,
     check_name,
-    on_power,
-    on_spectra,
 )
 from pftoolkit.methods.sums import Patterns
+from pftoolkit.methods.transforms import Transform
 from pftoolkit.support import checks
+from pftoolkit.support.checks.functions import UserFunction, name_of
 from pftoolkit.support.checks.types import Numbers
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.jit import OPTIONS, kernel
 from pftoolkit.support.numerics.polynomials import off_centre
 from pftoolkit.support.storage.labels import digest
 
+_STATISTIC_USAGE = (
+    "take (power, f_plus, f_cross, noise), or with n_bins (bins, offset, f_plus, f_cross, noise), "
+    "and return one finite number"
+)
+_WEIGHTS_USAGE = "take (f_plus, f_cross, noise), and return one weight per SFT"
 
-def _compiled(name: str, function: Any) -> Any:
-    if not callable(function):
-        raise ValueError(
-            f"method {name!r} needs a function, got {function!r}; "
-            "pass the function itself, without calling it"
-        )
-    if is_jitted(function):
+
+def _compiled(function: Any) -> Any:
+    """Numba takes only plain functions. Anything else is left to fail when a loop calls it."""
+    if not inspect.isfunction(function):
         return function
     return numba.njit(boundscheck=True, **OPTIONS)(function)
 
 
+class _InPython:
+    """A function that Python runs. Numba's wrapper holds it, since that can pickle a lambda."""
+
+    def __init__(self, function: Any) -> None:
+        self._wrapped = _compiled(function)
+        self.__name__ = name_of(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return getattr(self._wrapped, "py_func", self._wrapped)(*arguments)
+
+
+def _in_python(function: Any) -> Any:
+    return _InPython(function) if callable(function) else function
+
+
 def _trial_loop(function: Any) -> Any:
-    """Compile the loop that calls `function` for each trial of a block."""
+    """The loop that calls `function` for each trial of a block. Python or Numba can run it."""
 
     def loop(power: Array, psi: Array, a: Array, b: Array, noise: Array) -> Array:
         statistics = np.empty(psi.size)
@@ -56,7 +73,7 @@ def _trial_loop(function: Any) -> Any:
             statistics[trial] = function(own_power, f_plus, f_cross, noise.copy())
         return statistics
 
-    return numba.njit(**OPTIONS)(loop)
+    return loop
 
 
 def _bin_loop(function: Any) -> Any:
@@ -69,31 +86,11 @@ def _bin_loop(function: Any) -> Any:
             statistics[trial] = function(bins[trial], offset[trial], f_plus, f_cross, noise.copy())
         return statistics
 
-    return numba.njit(**OPTIONS)(loop)
-
-
-def _apply(
-    name: str, loop: Any, setup: TrialSetup, data: Array, psi: Array, offset: Array
-) -> Array:
-    """Run a user's compiled `loop` on a block of trials, and explain it if that fails."""
-    patterns = setup.patterns
-    templates = [psi, off_centre(setup.bin_phase + offset[:, None])] if data.ndim > 2 else [psi]
-    try:
-        values = loop(data, *templates, patterns.a, patterns.b, patterns.noise)
-    except (NumbaError, TypeError) as error:
-        raise ValueError(
-            f"method {name!r} could not be compiled. A Statistic takes (power, f_plus, f_cross, "
-            "noise), or with n_bins (bins, offset, f_plus, f_cross, noise), and returns one "
-            "number; weights take (f_plus, f_cross, noise) and return an array; "
-            f"both must keep to the NumPy that Numba supports. Numba says: {error}"
-        ) from error
-    if not np.isfinite(values).all():
-        raise ValueError(f"method {name!r} returned NaN or infinity; it must give finite numbers")
-    return values
+    return loop
 
 
 class Statistic(Method):
-    """A method from `function(power, f_plus, f_cross, noise) -> float`, compiled by Numba.
+    """A method from `function(power, f_plus, f_cross, noise) -> float`.
 
     The arguments are arrays over one trial's SFTs: the nearest bin's power over its noise
     mean, the antenna patterns at the template's psi, and each SFT's PSD over their harmonic
@@ -106,8 +103,8 @@ class Statistic(Method):
 
     Args:
         name: the label that the method has in results.
-        function: the statistic, written in the part of Python and NumPy that Numba
-            supports.
+        function: the statistic. Numba compiles it if it can. One that calls SciPy or your
+            own helpers, or a `functools.partial`, runs in Python and warns that it does.
         n_bins: the odd number of complex bins that the function is given from each SFT. By
             default it gets the nearest bin's power alone.
 
@@ -116,7 +113,11 @@ class Statistic(Method):
         Statistic(name='loudest', function=<lambda>, n_bins=None)
     """
 
-    unsearchable = "a function of one trial is too slow, and has no known SNR; use a WeightedSum"
+    unsearchable = (
+        "a function of one trial is too slow, and has no known SNR; use a WeightedSum, with a "
+        "transform if it is not linear in the power"
+    )
+    _function: UserFunction | None = None  # an earlier release's pickle has only the loop
 
     def __init__(
         self, name: str, function: Callable[..., float], n_bins: int | None = None
@@ -124,31 +125,109 @@ class Statistic(Method):
         self.name = check_name(name)
         self.n_bins = None if n_bins is None else check_bin_count(n_bins)
         self.cost = 10.0 + 40 * (self.n_bins or 0)
-        self._loop = (_bin_loop if n_bins else _trial_loop)(_compiled(name, function))
-        self._function_name = getattr(function, "__name__", type(function).__name__)
+        self._function = UserFunction(_in_python(function), f"method {name!r}", _STATISTIC_USAGE)
+        self._function_name = name_of(function)
+        # It becomes None if Numba fails.
+        self._loop: Any = numba.njit(**OPTIONS)(self._loop_over(_compiled(function)))
+
+    @property
+    def bins_read(self) -> int:  # type: ignore[override]
+        return self.n_bins or 1
 
     def settings(self) -> Mapping[str, object]:
         return {"function": self._function_name, "n_bins": self.n_bins}
 
+    def _loop_over(self, function: Any) -> Any:
+        return (_bin_loop if self.n_bins else _trial_loop)(function)
+
     def prepare(self, setup: TrialSetup) -> Evaluator:
-        statistic = partial(_apply, self.name, self._loop, setup)
-        return (
-            partial(on_spectra, self.n_bins, statistic)
-            if self.n_bins
-            else partial(on_power, statistic)
-        )
+        self.try_out(setup, np.float32)
+        return partial(self._evaluate, setup)
+
+    def try_out(self, setup: TrialSetup, power_type: type) -> None:
+        """Call the function on made-up noise, which shows whether Numba can compile it."""
+
+        def on_noise() -> Array:
+            shape = (1, setup.start.size, 2 * self.bins_read)
+            bins = np.random.default_rng(0).normal(0, 0.5**0.5, shape).view(complex)
+            data = bins if self.n_bins else np.abs(bins[..., 0] ** 2).astype(power_type)
+            return self.apply(setup, setup.patterns.noise, data, np.zeros(1), np.zeros(1))
+
+        try:
+            first = on_noise()
+        except ValueError:
+            if self._loop is None or self._function is None:
+                raise
+            loop, self._loop = self._loop, None
+            try:
+                first = on_noise()
+            except ValueError as error:  # the function is at fault, and Numba is not
+                self._loop = loop
+                raise error from error.__cause__
+            checks.warn(
+                f"Numba cannot compile method {self.name!r}, so it runs in Python, which is "
+                "slower; for speed, write it as one function of plain NumPy, or put numba.njit "
+                "on its helpers"
+            )
+        if first != on_noise():
+            checks.warn(
+                f"method {self.name!r} gives two values for the same data, so the seed does not "
+                "fix its results; draw random numbers in a noise= function instead"
+            )
+
+    def _evaluate(self, setup: TrialSetup, batch: Batch) -> Array:
+        statistic = partial(self.apply, setup, batch.patterns.noise)
+        if self.n_bins:
+            return batch.map_spectra(statistic, self.n_bins)
+        return batch.map_power(statistic)
+
+    def apply(
+        self, setup: TrialSetup, noise: Array, data: Array, psi: Array, offset: Array
+    ) -> Array:
+        """The statistic of a block of trials. `noise` has a row for each, if it is estimated."""
+        if noise.ndim > 1:
+            trials = (slice(i, i + 1) for i in range(len(noise)))
+            by_trial = [self.apply(setup, noise[x][0], data[x], psi[x], offset[x]) for x in trials]
+            return np.concatenate(by_trial)
+
+        templates = [psi, off_centre(setup.bin_phase + offset[:, None])] if self.n_bins else [psi]
+        arguments = (data, *templates, setup.patterns.a, setup.patterns.b, noise)
+        if self._loop is None and self._function is not None:
+            return self._loop_over(partial(self._function.real, shapes=[()]))(*arguments)
+        try:
+            values = self._loop(*arguments)
+        except Exception as error:
+            raise ValueError(
+                f"method {self.name!r} raised {type(error).__name__}: {error}"
+            ) from error
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"method {self.name!r} returned NaN or infinity; it must give finite numbers"
+            )
+        return values
 
     def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
         return np.nan, np.nan
 
 
 @kernel
-def _fixed_weights(weights: Array, power: Array, psi: Array, offset: Array) -> Array:
+def _fixed_weights(weights: Array, power: Array) -> Array:
     sums = np.zeros(power.shape[0])
     for trial in range(sums.size):
         for sft in range(weights.size):
             sums[trial] += weights[sft] * power[trial, sft]
     return sums
+
+
+def _summed(weights: Any) -> Any:
+    def weighted_sum(power: Array, f_plus: Array, f_cross: Array, noise: Array) -> float:
+        return np.sum(weights(f_plus, f_cross, noise) * power)
+
+    return weighted_sum
+
+
+def _summed_in_python(weights: UserFunction, power: Array, *patterns: Array) -> float:
+    return np.sum(weights.real(*patterns, shapes=[power.shape]) * power)
 
 
 class WeightedSum(Method):
@@ -157,35 +236,54 @@ class WeightedSum(Method):
     Args:
         name: the label that the method has in results.
         weights: an array with one value per SFT, or `weights(f_plus, f_cross, noise)`
-            returning one; see `Statistic` for the arguments. Numba compiles weights that
-            change with psi. An array is in the order of the SFTs that are searched, or of
-            `observation.start`. A DataArray with the coordinates `detector` and `start` is
-            matched by those.
+            returning one; see `Statistic` for the arguments. An array is in the order of
+            the SFTs that are searched, or of `observation.start`. A DataArray with the
+            coordinates `detector` and `start` is matched by those.
+        transform: a NumPy function that is applied to each power before it is summed, such
+            as `power > 1.6` for a Hough count. The power has a mean of one in noise. By
+            default it is summed as it is.
 
     Example:
         >>> pf.WeightedSum("flat", lambda f_plus, f_cross, noise: 1 / noise)
         WeightedSum(name='flat', weights=<lambda>)
+        >>> hough = pf.WeightedSum("hough", np.ones(336), lambda power: power > 1.6)
     """
 
     cost = 5.0
 
-    def __init__(self, name: str, weights: Numbers | Callable[..., np.ndarray]) -> None:
+    def __init__(
+        self,
+        name: str,
+        weights: Numbers | Callable[..., np.ndarray],
+        transform: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
         self.name = check_name(name)
         self.takes_psi = self.finds_psi = callable(weights)
+        if transform is not None:
+            self.transform = Transform(name, _in_python(transform))
+            self.data_kind = "transformed_power"
         if not callable(weights):
             self._by_sft = SFTWeights.checked(weights)
             self._weights: Any = self._by_sft.values
             return
-        compiled = self._weights = _compiled(name, weights)
+        self._weights = _compiled(weights)
+        # Weights that differ from trial to trial make it a `Statistic`.
+        self._per_trial = Statistic(name, _summed(self._weights))
+        in_python = partial(_summed_in_python, self._weights_function)
+        self._per_trial._function = UserFunction(in_python, f"method {name!r}", _WEIGHTS_USAGE)
 
-        def weighted_sum(power: Array, f_plus: Array, f_cross: Array, noise: Array) -> float:
-            return np.sum(compiled(f_plus, f_cross, noise) * power)
-
-        self._per_trial = Statistic(name, weighted_sum)
+    @property
+    def _weights_function(self) -> UserFunction:
+        role = f"the weights of {self.name!r}"
+        return UserFunction(_in_python(self._weights), role, _WEIGHTS_USAGE)
 
     def settings(self) -> Mapping[str, object]:
         weights = self._weights
-        return {"weights": weights.__name__ if callable(weights) else f"<array {digest(weights)}>"}
+        described = name_of(weights) if callable(weights) else f"<array {digest(weights)}>"
+        return {"weights": described} | ({"transform": self.transform} if self.transform else {})
+
+    def data_settings(self) -> dict[str, Any]:
+        return {"transform": self.transform} if self.transform else {}
 
     def for_sfts(self, given: SFTLabels, used: SFTLabels) -> Method:
         if callable(self._weights):
@@ -200,21 +298,12 @@ class WeightedSum(Method):
         """The user's weights by SFT, checked, at one position and one template psi."""
         values = self._weights
         if callable(values):
-            try:
-                values = getattr(values, "py_func", values)(
-                    *polarize(patterns.a, patterns.b, psi), patterns.noise.copy()
-                )
-            except TypeError as error:
-                raise ValueError(
-                    f"the weights of {self.name!r} must take (f_plus, f_cross, noise): {error}"
-                ) from error
-        values = checks.finite(f"the weights of {self.name!r}", values)
-        if values.shape != patterns.noise.shape or not values.any():
-            raise ValueError(
-                f"the weights of {self.name!r} must be {patterns.noise.size} values, "
-                f"one per SFT and not all zero; got shape {values.shape}"
-            )
-        return values
+            polarized = polarize(patterns.a, patterns.b, psi)
+            shapes = [patterns.noise.shape]
+            values = self._weights_function.real(*polarized, patterns.noise.copy(), shapes=shapes)
+        if not values.any():
+            raise ValueError(f"the weights of {self.name!r} are all zero; some must not be")
+        return values.astype(float, copy=False)
 
     def weights(self, patterns: Patterns, psi: Values) -> Array:
         return np.array([self._at(patterns, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
@@ -230,16 +319,32 @@ class WeightedSum(Method):
         return Filters.of(np.stack(weights, axis=1), angles)
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
-        if self.varies_with_psi(setup.patterns):
-            return self._per_trial.prepare(setup)
-        return partial(on_power, partial(_fixed_weights, self._at(setup.patterns, 0.0)))
+        follows_noise = setup.estimates_noise and callable(self._weights)
+        if self.varies_with_psi(setup.patterns) or follows_noise:
+            self._per_trial.try_out(setup, float if self.transform else np.float32)
+            return partial(self._evaluate, setup, None)
+        return partial(self._evaluate, setup, self._at(setup.patterns, 0.0))
+
+    def _evaluate(self, setup: TrialSetup, fixed: Array | None, batch: Batch) -> Array:
+        """`fixed` are the weights, if all trials have the same."""
+
+        def statistic(power: Array, psi: Array, offset: Array) -> Array:
+            if self.transform:
+                power = np.ascontiguousarray(self.transform(power[:, : setup.start.size]))
+            if fixed is None:
+                return self._per_trial.apply(setup, batch.patterns.noise, power, psi, offset)
+            return _fixed_weights(fixed, power)
+
+        return batch.map_power(statistic)
 
     def null_moments(self, patterns: Patterns, psi: Array) -> tuple[Values, Values]:
+        mean, std = (self.transform.mean, self.transform.std) if self.transform else (1, 1)
         rows = (
             self._at(patterns, angle)
             for angle in (psi if self.varies_with_psi(patterns) else [0.0])
         )
-        return tuple(np.transpose([(row.sum(), np.sqrt(np.sum(row**2))) for row in rows]))
+        moments = [(mean * row.sum(), std * np.sqrt(np.sum(row**2))) for row in rows]
+        return tuple(np.transpose(moments))
 
 
 # A user's weights by SFT, kept with their SFTs when those are sorted or some are dropped.

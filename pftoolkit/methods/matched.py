@@ -12,13 +12,13 @@ from numpy import float32
 
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import (
+    Batch,
     Evaluator,
     Filters,
     Method,
     TrialSetup,
     check_bin_count,
     check_name,
-    on_bins,
     padded,
 )
 from pftoolkit.methods.population import log_mean_exp
@@ -68,6 +68,10 @@ class Matched(Method):
         self.name = check_name(name)
         self.cost = self.n_bins * (1 + self.n_offsets / 5)
 
+    @property
+    def bins_read(self) -> int:  # type: ignore[override]
+        return self.n_bins
+
     def settings(self) -> Mapping[str, object]:
         return {"n_bins": self.n_bins, "n_offsets": self.n_offsets}
 
@@ -85,23 +89,30 @@ class Matched(Method):
         return Filters.of(patterns.intensity_response[None])
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
-        """Bind the filters, the offsets and the series for the norm to the kernel."""
+        """Bind the offsets and the series for the norm to the kernel."""
         self.check_search(setup.window)
         offsets, shares = setup.population.offset_nodes(self.n_offsets)
-        signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
-        filters = signals / np.sqrt(dot(signals, setup.patterns.normal @ signals))
         by_sft: Any = (
             padded(setup.bin_phase),
             offsets.astype(float32),
-            padded(setup.patterns.response),
         )
         reach = 0.5 + setup.population.frequency_mismatch
         series: Any = (
             (0,) * (self.n_bins // 2 + 1),
             polynomials.even_series(partial(_norm, self.n_bins), reach),
         )
-        hypotheses: Any = _DESIGN_SNR * filters, np.outer(shares, np.full(_N_ANGLES, 1 / _N_ANGLES))
-        return partial(on_bins, self.n_bins, partial(_statistic, *by_sft, *series, *hypotheses))
+        by_filter: Any = [np.outer(shares, np.full(_N_ANGLES, 1 / _N_ANGLES))]
+        return partial(self._evaluate, partial(_statistic, *by_sft, *series, *by_filter))
+
+    def _evaluate(self, bound: Any, batch: Batch) -> Array:
+        """The weights and the filters have a row for each trial, or one for all."""
+        response = batch.patterns.response
+        by_trial = padded(response.reshape(3, -1, response.shape[-1]).swapaxes(0, 1))
+        signals = unit_signals(np.array([_DESIGN_COS_IOTA]), psi_grid(_N_ANGLES))
+        normal = batch.patterns.normal.reshape(3, 3, -1)
+        deviations = np.sqrt(np.einsum("if,ijt,jf->tf", signals, normal, signals))
+        filters = np.ascontiguousarray(_DESIGN_SNR * signals / deviations[:, None])
+        return batch.map_bins(partial(bound, by_trial, filters), self.n_bins)
 
 
 def recombined_power(bins: Array, offset: float, n_bins: int = DEFAULT_BINS) -> Array:
@@ -131,11 +142,11 @@ def _norm(n_bins: int, x: Array) -> Array:
 def _statistic(
     bin_phase: Array,
     offsets: Array,
-    response: Array,
     pairs: Any,
     norm: Any,
-    filters: Array,
     shares: Array,
+    response: Array,
+    filters: Array,
     bins: Array,
     template_psi: Array,
     template_offsets: Array,
@@ -146,11 +157,12 @@ def _statistic(
     for trial in range(len(bins)):
         own = bins[trial]
         template = template_offsets[trial]
+        row = min(trial, len(filters) - 1)
         _fold(own)
         for j in range(offsets.size):
-            y = _excess_sums(own, pairs, norm, bin_phase, template, offsets[j], response)
-            for angle in range(filters.shape[1]):
-                logs[j, angle] = dot(filters[:, angle], y)
+            y = _excess_sums(own, pairs, norm, bin_phase, template, offsets[j], response[row])
+            for angle in range(filters.shape[2]):
+                logs[j, angle] = dot(filters[row, :, angle], y)
         statistics[trial] = log_mean_exp(logs, shares)
     return statistics
 

@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 from numpy import float32
 
-from pftoolkit.methods.base import Evaluator, Method, TrialSetup, check_name, on_power, padded
+from pftoolkit.methods.base import (
+    Batch,
+    Evaluator,
+    Method,
+    TrialSetup,
+    check_name,
+    padded,
+    padded_reweighting,
+)
 from pftoolkit.methods.population import Population, log_mean_exp
 from pftoolkit.methods.sums import dot, psi_grid, unit_signals
 from pftoolkit.support import checks
@@ -88,7 +96,11 @@ class Optimal(Method):
             padded(np.asarray(largest)),
             setup.leakage,
         )
-        return partial(on_power, partial(_statistic, *nodes, *by_sft))
+        return partial(_evaluate, partial(_statistic, *nodes, *by_sft))
+
+
+def _evaluate(bound: Any, batch: Batch) -> Array:
+    return batch.map_power(partial(bound, padded_reweighting(batch)))
 
 
 def _orientation_nodes(population: Population, n_cos: int, n_psi: int) -> tuple[Array, Array]:
@@ -126,6 +138,7 @@ def _statistic(
     response: Array,
     largest: Array,
     leakage: Any,
+    reweighting: Array,
     power: Array,
     template_psi: Array,
     template_offsets: Array,
@@ -137,12 +150,13 @@ def _statistic(
     kept = np.empty(n_sfts, dtype=float32)
     terms = np.empty((3, n_sfts), dtype=float32)
     for trial in range(statistics.size):
+        factor = reweighting[min(trial, len(reweighting) - 1)]
         for j in range(offsets.size):
             template = template_offsets[trial]
             offset = offsets[j]
             for sft in range(n_sfts):
                 miss = polynomials.off_centre(bin_phase[sft] + template) + offset
-                kept[sft] = polynomials.even(leakage, miss) ** 2
+                kept[sft] = polynomials.even(leakage, miss) ** 2 * factor[sft]
             totals = _expected_sums(kept, response)
             for k in range(signals.shape[1]):
                 ratios[j, k] = -dot(signals[:, k], totals)

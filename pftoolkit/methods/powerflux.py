@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -109,21 +109,25 @@ class LeastSquares(Method):
         return replace(self, constrained=True)
 
     def estimator(self, setup: TrialSetup, corrected: bool) -> Estimator:
-        return partial(self._estimate, setup.patterns, BinLoss.of(setup) if corrected else None)
+        return partial(self._estimate, BinLoss.of(setup) if corrected else None)
 
     def _estimate(
-        self, patterns: Patterns, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
+        self, loss: BinLoss | None, batch: Batch, wanted: Collection[str]
     ) -> Mapping[str, Values]:
         """A batch's statistic and estimates. They are corrected if the bin `loss` is given."""
         kind = self.kind
+        patterns = batch.patterns
         y = batch.sums
         axis = batch.template_axis
         psi = batch.template_psi
         if self.constrained:
             fit = corrections.constrain(kind, y, patterns.normal, axis)
             plus, cross = corrections.squared_amplitudes(kind, fit, axis)
-        else:
+        elif batch.reweighting is None:
             fit, plus, cross = fit_trials(kind, patterns, y, axis)
+        else:  # each trial has a normal matrix of its own
+            fit = fits.solve(kind, y, patterns.normal, axis)
+            plus, cross = fits.squared_amplitudes(kind, fit, axis)
         found = {"statistic": self.statistic(fit, y)}
         if loss is not None:
             options: Any = {"constrained": self.constrained, "loss": loss, "errors": "h0" in wanted}
@@ -152,12 +156,10 @@ class LeastSquares(Method):
         return mean + self.kind.n_fitted, np.sqrt(4 * mean + 2 * self.kind.n_fitted)
 
 
-def _loudest(coefficients: list[Vector], batch: Batch) -> Array:
-    excess = batch.excess
-    loudest = dot(coefficients[0], excess)
-    for vector in coefficients[1:]:
-        loudest = np.maximum(loudest, dot(vector, excess))
-    return np.asarray(loudest)
+def _loudest(fitted: list[tuple[FitKind, float]], batch: Batch) -> Array:
+    normal = batch.patterns.normal
+    vectors = (unit_coefficients(kind, normal, polarization_axis(psi))[0] for kind, psi in fitted)
+    return np.asarray(reduce(np.maximum, (dot(vector, batch.excess) for vector in vectors)))
 
 
 class PsiGrid(Method):
@@ -196,9 +198,5 @@ class PsiGrid(Method):
         return _fit_filters(patterns, self._fitted())
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
-        normal = setup.patterns.normal
-        fits.check_solvable(FitKind.LINEAR, normal, psi_grid(self.n_psi))
-        vectors = [
-            unit_coefficients(f, normal, polarization_axis(psi))[0] for f, psi in self._fitted()
-        ]
-        return partial(_loudest, vectors)
+        fits.check_solvable(FitKind.LINEAR, setup.patterns.normal, psi_grid(self.n_psi))
+        return partial(_loudest, self._fitted())

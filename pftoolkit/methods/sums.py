@@ -20,7 +20,7 @@ import numpy as np
 
 from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.support.numerics.arrays import Array, Values
-from pftoolkit.support.numerics.jit import shared
+from pftoolkit.support.numerics.jit import shared, summing_kernel
 from pftoolkit.support.numerics.lazy import lazy
 
 Vector = Sequence[Values] | Array  # three numbers or arrays
@@ -103,3 +103,47 @@ class Patterns:
 
     def sums(self, power: Array) -> Vector:
         return [(row * power).sum(axis=-1) for row in self.response]
+
+
+class ReweightedPatterns(Patterns):
+    """Patterns at one position, whose noise is divided by a `factor` along (trial, SFT).
+
+    The inherited sums would give the same, ten times as slowly.
+    """
+
+    _known: Patterns
+    _factor: Array
+
+    def __init__(self, known: Patterns, factor: Array) -> None:
+        vars(self).update(a=known.a, b=known.b, _known=known, _factor=factor)
+
+    @lazy
+    def noise(self) -> Array:  # type: ignore[override]
+        return self._known.noise / self._factor
+
+    @lazy
+    def normal(self) -> Array:
+        response = self._known.response
+        return weighted_sums(response[:, None] * response, self._factor**2)
+
+    @lazy
+    def noise_sums(self) -> Array:
+        return weighted_sums(self._known.response, self._factor)
+
+
+def weighted_sums(weights: Array, values: Array) -> Array:
+    """Sums over the SFTs along (..., trial), of `weights` (..., SFT) and `values` (trial, SFT)."""
+    rows = weights.reshape(-1, weights.shape[-1])
+    sums = np.empty((len(rows), len(values)))
+    _fill_sums(rows, np.ascontiguousarray(values), sums)
+    return sums.reshape(*weights.shape[:-1], -1)
+
+
+@summing_kernel
+def _fill_sums(weights: Array, values: Array, sums: Array) -> None:
+    for trial in range(values.shape[0]):
+        for row in range(weights.shape[0]):
+            total = 0.0
+            for sft in range(values.shape[1]):
+                total += weights[row, sft] * values[trial, sft]
+            sums[row, trial] = total

@@ -1,4 +1,7 @@
-"""Consecutive trials of one cell of the grid, generated when a method asks for them."""
+"""The fast version of `general.py`, for the paper's Gaussian noise and steady signals.
+
+A batch's data are generated when a method asks for them, and only in the form that it reads.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,15 +12,19 @@ from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Axis
 from pftoolkit.montecarlo import draws, kernels
-from pftoolkit.montecarlo.bins import add_signals, fill_noise, restore_phase
+from pftoolkit.montecarlo.bins import (
+    add_signals,
+    fill_noise,
+    gaussian_bins,
+    random_phases,
+    restore_phase,
+)
 from pftoolkit.support.numerics.arrays import Array, aligned, aligned_rows
 from pftoolkit.support.numerics.lanes import LANES
 from pftoolkit.support.numerics.lazy import lazy
-from pftoolkit.support.numerics.philox import uniforms
 from pftoolkit.support.numerics.polynomials import off_centre
 
 _BLOCK_FLOATS = 2**18
-_PHASE_STREAM = 2**16  # beyond those of the bins
 _NO_POWER = np.empty((0, 0), dtype=np.float32)
 
 
@@ -28,6 +35,8 @@ def responses_of(setup: TrialSetup) -> kernels.Responses:
 class TrialBatch:
     """Some `trials` of one `cell`; see `methods.base.Batch`."""
 
+    reweighting = None
+
     def __init__(
         self,
         setup: TrialSetup,
@@ -37,6 +46,7 @@ class TrialBatch:
     ) -> None:
         """Draw the signals of these `trials`. Their data are made when a method asks for them."""
         self._setup = setup
+        self.patterns = setup.patterns
         self._responses = responses
         self._key = cell.key
         self._trials = trials
@@ -75,11 +85,8 @@ class TrialBatch:
     def _has_signals(self) -> bool:
         return self._signals.intensity[0] > 0
 
-    def _fill_noise(self, rows: slice, bins: Array) -> None:
-        fill_noise(self._key, self._trials.start + rows.start, self._words, bins)
-
     def _fill_bins(self, rows: slice, bins: Array) -> None:
-        self._fill_noise(rows, bins)
+        fill_noise(self._key, self._trials.start + rows.start, self._words, bins)
         if self._has_signals:
             signals = self._signals.at(rows)
             add_signals(signals, self._responses, self._setup.leakage, *self._scratch, bins)
@@ -149,24 +156,19 @@ class TrialBatch:
         """See `Batch`. The window correlates the noise, and each SFT gets a random phase."""
         setup = self._setup
         k = np.arange(n_bins) - n_bins // 2
-        # With the middle bin first, it keeps the noise that the other methods see.
-        order = np.argsort(np.abs(k), kind="stable")
-        covariance = setup.window.noise_covariance(k[order, None] - k[order])
-        mixing = np.empty((n_bins, n_bins))
-        mixing[np.ix_(order, order)] = np.linalg.cholesky(covariance + 1e-9 * np.eye(n_bins))
 
         def fill(rows: slice, spectra: Array) -> None:
             signals = self._signals.at(rows)
-            white = np.empty((len(spectra), 2, n_bins, self._n_lanes), dtype=np.float32)
-            self._fill_noise(rows, white)
-            noise = np.einsum("kj,tcjn->tnkc", mixing, white[..., : self._n_sfts], order="C")
-            miss = off_centre(setup.bin_phase + signals.template_offset[:, None])
-            miss += signals.frequency_offset[:, None]
-            leaked = setup.window.leakage(miss[..., None] - k) * (-1.0) ** k
-            size = np.sqrt(np.abs(np.einsum("it,in->tn", signals[:3], setup.patterns.response)))
-            size *= np.sign(leaked[..., n_bins // 2])
-            turns = uniforms(self._key, _PHASE_STREAM, self._trials[rows], self._n_sfts)
-            spectra[:] = noise.view(complex)[..., 0] + size[..., None] * leaked
-            spectra *= np.exp(2j * np.pi * turns.T)[..., None]
+            trials = self._trials[rows]
+            noise = gaussian_bins(self._key, trials, n_bins, self._n_sfts, setup.window)
+            spectra[:] = noise.swapaxes(1, 2)
+            if self._has_signals:
+                miss = off_centre(setup.bin_phase + signals.template_offset[:, None])
+                miss += signals.frequency_offset[:, None]
+                leaked = setup.window.leakage(miss[..., None] - k) * (-1.0) ** k
+                power = np.einsum("it,in->tn", signals[:3], setup.patterns.response)
+                size = np.sqrt(np.abs(power)) * np.sign(leaked[..., n_bins // 2])
+                spectra += size[..., None] * leaked
+            spectra *= random_phases(self._key, trials, self._n_sfts)[..., None]
 
         return self._map(statistic, (self._n_sfts, n_bins), fill, is_complex=True)

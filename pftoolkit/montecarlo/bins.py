@@ -7,9 +7,13 @@ Every inner loop runs along the SFTs, so that the compiler turns it into vector 
 Constants are float32, since Numba would otherwise go on in float64.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy import float32
 
+from pftoolkit.data.sft.windows import Window
+from pftoolkit.methods.base import padded_length
 from pftoolkit.montecarlo.draws import Signals
 from pftoolkit.montecarlo.kernels import (
     N_WORDS,
@@ -19,13 +23,53 @@ from pftoolkit.montecarlo.kernels import (
     noise_power,
 )
 from pftoolkit.support.numerics import polynomials
-from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.jit import lean_kernel
-from pftoolkit.support.numerics.philox import philox
+from pftoolkit.support.numerics.philox import philox, uniforms
 from pftoolkit.support.numerics.polynomials import Series, off_centre
 
 # This keeps a ratio from being 0 / 0.
 _TINY = float32(1e-12)
+_PHASE_STREAM = 2**16  # beyond those of the bins
+
+
+def gaussian_bins(key: np.uint64, trials: range, n_bins: int, n_sfts: int, window: Window) -> Array:
+    """Complex noise of unit mean power along (trial, bin, SFT). A taper correlates its bins."""
+    n_lanes = padded_length(n_sfts)
+    parts = aligned((len(trials), 2, n_bins, n_lanes))
+    fill_noise(key, trials.start, aligned((n_lanes,), np.uint32), parts)
+    if window.taper:
+        parts = _mixing(window, n_bins) @ parts
+    bins = np.empty((len(trials), n_bins, n_sfts), dtype=np.complex64)
+    _join_parts(parts, bins)
+    return bins
+
+
+@lean_kernel
+def _join_parts(parts: Array, bins: Array) -> None:
+    n_trials, n_bins, n_sfts = bins.shape
+    for trial in range(n_trials):
+        for index in range(n_bins):
+            real, imaginary = parts[trial, 0, index], parts[trial, 1, index]
+            for sft in range(n_sfts):
+                bins[trial, index, sft] = complex(real[sft], imaginary[sft])
+
+
+@lru_cache(maxsize=8)
+def _mixing(window: Window, n_bins: int) -> Array:
+    """The matrix that gives independent bins the window's covariance."""
+    k = np.arange(n_bins) - n_bins // 2
+    # With the middle bin first, it keeps the noise that methods of one bin see.
+    order = np.argsort(np.abs(k), kind="stable")
+    covariance = window.noise_covariance(np.arange(n_bins))[np.abs(k[order, None] - k[order])]
+    mixing = np.empty((n_bins, n_bins), dtype=float32)
+    mixing[np.ix_(order, order)] = np.linalg.cholesky(covariance + 1e-9 * np.eye(n_bins))
+    return mixing
+
+
+def random_phases(key: np.uint64, trials: range, n_sfts: int) -> Array:
+    """Unit complex numbers along (trial, SFT)."""
+    return np.exp(2j * np.pi * uniforms(key, _PHASE_STREAM, trials, n_sfts).T)
 
 
 @lean_kernel

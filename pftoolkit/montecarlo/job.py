@@ -6,15 +6,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods import corrections
-from pftoolkit.methods.base import Method, TrialSetup
+from pftoolkit.methods.base import Batch, Method, TrialSetup
 from pftoolkit.montecarlo import draws
 from pftoolkit.montecarlo.amplitudes import Amplitudes
 from pftoolkit.montecarlo.batch import TrialBatch, responses_of
+from pftoolkit.montecarlo.general import MISMATCH_TRUTH, GeneralBatch
+from pftoolkit.montecarlo.variations import Variations
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.philox import derive_key
 
 _BATCH_TRIALS = 2**13  # a batch's scratch arrays stay in cache
+# The general path holds a batch's bins at once: about this many, so that they stay in the cache.
+# It takes more to fill the vector lanes of `Coherent`, up to the second number. Seeds rely on both.
+_BATCH_BINS = 2**18
+_MOST_BATCH_BINS = 2**22
+_FEWEST_BATCH_TRIALS = 16
+# What `keep_data` keeps of each trial. The second varies only if the noise is estimated.
+_DATA = ("power", "relative_psd")
+
+Layout = dict[str, tuple[str, ...]]
+
+
+def bins_per_sft(methods: list[Method], variations: Variations, window: Window) -> int:
+    return variations.bins_to_make(max(method.bins_read for method in methods), window)
+
+
+def general_batch_size(bins_per_trial: int) -> int:
+    fewest = min(_FEWEST_BATCH_TRIALS, max(_MOST_BATCH_BINS // bins_per_trial, 1))
+    return min(max(_BATCH_BINS // bins_per_trial, fewest), _BATCH_TRIALS)
 
 
 def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
@@ -22,8 +43,8 @@ def variable_dtype(name: str, amplitudes: Amplitudes) -> type:
 
     Those in strain need float64, since a squared strain is too small for float32.
     """
-    is_estimate = name.removeprefix("noise_") in corrections.CORRECTED + corrections.SIGNED
-    return np.float32 if is_estimate and not _power_of_strain(name, amplitudes) else np.float64
+    is_single = name.removeprefix("noise_") in (*corrections.CORRECTED, *corrections.SIGNED, *_DATA)
+    return np.float32 if is_single and not _power_of_strain(name, amplitudes) else np.float64
 
 
 def _power_of_strain(name: str, amplitudes: Amplitudes) -> int:
@@ -35,18 +56,23 @@ def _power_of_strain(name: str, amplitudes: Amplitudes) -> int:
     return 1 if name in ("h0", "h0_error") else 0
 
 
-def variable_dims(estimate_kind: str | None, methods: list[Method]) -> dict[str, tuple[str, ...]]:
+def variable_dims(
+    estimate_kind: str | None, methods: list[Method], variations: Variations, keep_data: bool
+) -> Layout:
     """The per-trial variables of a result."""
     signal = ("declination", "amplitude", "trial")
     noise = ("declination", "noise_trial")
     names = {None: (), "raw": corrections.RAW, "corrected": corrections.CORRECTED}[estimate_kind]
     is_signed = estimate_kind == "corrected" and any(method.signs_cos_iota for method in methods)
     names = (*names, *corrections.SIGNED * is_signed)
+    data = _DATA[: 2 if variations.median_bins else 1] * keep_data
     return {
         **{name: ("method", *signal) for name in ("statistic", *names)},
         **{f"noise_{name}": ("method", *noise) for name in ("statistic", *names[:2])},
-        **dict.fromkeys(draws.TRUTH, signal),
+        **dict.fromkeys(draws.TRUTH + MISMATCH_TRUTH * variations.moves_template, signal),
         "noise_template_psi": noise,
+        **dict.fromkeys(data, (*signal, "sft")),
+        **{f"noise_{name}": (*noise, "sft") for name in data},
     }
 
 
@@ -55,32 +81,39 @@ class Chunk(NamedTuple):
     amplitudes: slice | None  # None for noise trials
     trials: slice
 
-    def region(self) -> tuple[Any, ...]:
-        amplitudes = () if self.amplitudes is None else (self.amplitudes,)
-        return (..., self.declination, *amplitudes, self.trials)
+    def region(self, dims: tuple[str, ...]) -> tuple[Any, ...]:
+        """Its index in a variable with these dimensions."""
+        own = {"declination": self.declination, "amplitude": self.amplitudes}
+        own |= dict.fromkeys(["trial", "noise_trial"], self.trials)
+        return tuple(own.get(dim, slice(None)) for dim in dims)
 
 
 @dataclass(frozen=True)
 class Chunking:
-    """How the grid is cut. Results do not depend on it."""
+    """How the grid is cut. Results do not depend on it, since no cut splits `whole` trials."""
 
     n_declinations: int
     n_amplitudes: int
     n_trials: int
     n_noise_trials: int
     size: int
+    whole: int = 1
 
     @property
     def extents(self) -> dict[str, int]:
         def even(total: int, limit: int) -> int:
             return -(-total // -(-total // limit))
 
-        trials = even(self.n_trials, self.size)
+        def of_trials(total: int) -> int:
+            n_whole = even(-(-total // self.whole), max(self.size // self.whole, 1))
+            return min(n_whole * self.whole, total)
+
+        trials = of_trials(self.n_trials)
         return {
             "declination": 1,
             "amplitude": even(self.n_amplitudes, max(1, self.size // trials)),
             "trial": trials,
-            "noise_trial": even(self.n_noise_trials, self.size),
+            "noise_trial": of_trials(self.n_noise_trials),
         }
 
     @property
@@ -121,7 +154,8 @@ class Job:
         setups: dict[float, TrialSetup],
         amplitudes: Amplitudes,
         methods: list[Method],
-        estimate_kind: str | None,
+        variations: Variations,
+        layout: Layout,
         seed: int,
         chunking: Chunking,
     ) -> None:
@@ -130,21 +164,22 @@ class Job:
         self.setups = list(setups.values())
         self.amplitudes = amplitudes
         self.methods = methods
-        self.estimate_kind = estimate_kind
+        self.variations = variations
+        self.layout = layout
         self.seed = seed
         self.chunking = chunking
         for setup in self.setups:
             for method in methods:
                 method.check(setup.patterns)
         self.responses = [responses_of(setup) for setup in self.setups]
-        corrected = estimate_kind == "corrected"
+        corrected = "h0" in layout
         self.estimators = [[m.estimator(x, corrected) for m in methods] for x in self.setups]
 
     def __call__(self, task: int) -> dict[str, Array]:
         return self.compute(self.chunking.chunk(task))
 
     def _shapes(self, chunk: Chunk) -> dict[str, tuple[int, ...]]:
-        extents = {"method": len(self.methods)}
+        extents = {"method": len(self.methods), "sft": self.setups[0].start.size}
         if chunk.amplitudes is None:
             extents["noise_trial"] = chunk.trials.stop - chunk.trials.start
         else:
@@ -152,8 +187,8 @@ class Job:
             extents["amplitude"] = chunk.amplitudes.stop - chunk.amplitudes.start
         return {
             name: tuple(extents[dim] for dim in dims if dim != "declination")
-            for name, dims in variable_dims(self.estimate_kind, self.methods).items()
-            if dims[-1] in extents
+            for name, dims in self.layout.items()
+            if ("trial" in dims) == ("trial" in extents)
         }
 
     def compute(self, chunk: Chunk, into: dict[str, Array] | None = None) -> dict[str, Array]:
@@ -161,14 +196,15 @@ class Job:
         out: dict[str, Array] = {
             name: np.empty(shape, variable_dtype(name, self.amplitudes))
             if into is None
-            else into[name][chunk.region()]
+            else into[name][chunk.region(self.layout[name])]
             for name, shape in self._shapes(chunk).items()
         }
         if chunk.amplitudes is None:
             self._fill_cell(chunk, None, {n.removeprefix("noise_"): x for n, x in out.items()})
         else:
             for row, amplitude in enumerate(self.amplitudes.normalised[chunk.amplitudes].tolist()):
-                self._fill_cell(chunk, amplitude, {n: x[..., row, :] for n, x in out.items()})
+                rows = {n: x[row] if n in _DATA else x[..., row, :] for n, x in out.items()}
+                self._fill_cell(chunk, amplitude, rows)
         for name, values in out.items():
             if power := _power_of_strain(name, self.amplitudes):
                 values *= self.amplitudes.strain_unit**power
@@ -182,15 +218,31 @@ class Job:
         )
         n_trials = self.chunking.n_noise_trials if amplitude is None else self.chunking.n_trials
         cell = draws.Cell(key, amplitude or 0.0, n_trials)
-        for start in range(0, out["template_psi"].size, _BATCH_TRIALS):
-            part = {name: x[..., start : start + _BATCH_TRIALS] for name, x in out.items()}
-            count = part["template_psi"].size
+        # With the trials on the last axis of all, one slice serves.
+        out = {name: x.T if name in _DATA else x for name, x in out.items()}
+        size = self.chunking.whole if self.variations else _BATCH_TRIALS
+        for start in range(0, out["template_psi"].size, size):
+            part = {name: x[..., start : start + size] for name, x in out.items()}
             first = chunk.trials.start + start
-            trials = range(first, first + count)
-            batch = TrialBatch(self.setups[sky], self.responses[sky], cell, trials)
-            _assign({name: part.pop(name) for name in draws.TRUTH if name in part}, batch.truth)
+            batch = self._batch(sky, cell, range(first, first + part["template_psi"].size))
+            _assign({name: part.pop(name) for name in batch.truth if name in part}, batch.truth)
+            if "power" in part:
+                _assign({name: part.pop(name) for name in _DATA if name in part}, _data_of(batch))
             for row, estimate in enumerate(self.estimators[sky]):
                 _assign({name: x[row] for name, x in part.items()}, estimate(batch, part))
+
+    def _batch(self, sky: int, cell: draws.Cell, trials: range) -> TrialBatch | GeneralBatch:
+        setup = self.setups[sky]
+        if not self.variations:
+            return TrialBatch(setup, self.responses[sky], cell, trials)
+        n_bins = bins_per_sft(self.methods, self.variations, setup.window)
+        return GeneralBatch(setup, self.variations, n_bins, cell, trials)
+
+
+def _data_of(batch: Batch) -> dict[str, Array]:
+    n_sfts = batch.patterns.a.size
+    power = batch.map_power(lambda power, psi, offset: power[:, :n_sfts])
+    return {"power": power.T, "relative_psd": batch.patterns.noise.T}
 
 
 def _assign(targets: dict[str, Array], found: Mapping[str, Values]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,25 @@ from pftoolkit.data.observation.observation import (
     Observation,
     check_observation,
     observation_settings,
+    sft_coords,
 )
+from pftoolkit.data.sft.modulation import OfTime
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.methods.base import Method, TrialSetup
 from pftoolkit.methods.population import Population, check_sky
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
-from pftoolkit.montecarlo.job import Chunk, Chunking, Job, variable_dims, variable_dtype
+from pftoolkit.montecarlo.job import (
+    Chunk,
+    Chunking,
+    Job,
+    bins_per_sft,
+    general_batch_size,
+    variable_dims,
+    variable_dtype,
+)
+from pftoolkit.montecarlo.variations import NoiseFunction, Variations
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Distribution, Number, Numbers
 from pftoolkit.support.execution import tasks
@@ -35,6 +47,9 @@ _DURABLE_WORK = 2**28
 _SHARED_BYTES = 2**25
 _MAX_CHUNK_TRIALS = 2**18
 _FEWEST_LOCAL_TRIALS = 32  # fewer would leave the kernels' vector lanes idle
+# In passes over the SFTs, as a method's `cost` is. The second keeps a stored chunk to about 30 MB.
+_COST_PER_GENERAL_BIN = 10
+_COST_OF_KEPT_DATA = 30
 
 
 def simulate(
@@ -60,11 +75,22 @@ def simulate(
     progress: bool | None = None,
     window: WindowName = "rectangular",
     h0: Numbers | None = None,
+    noise: NoiseFunction | xr.Dataset | None = None,
+    median_bins: int | None = None,
+    envelope: OfTime | None = None,
+    wander: OfTime | None = None,
+    sky_mismatch: Number = 0.0,
+    spindown_mismatch: Number = 0.0,
+    keep_data: bool = False,
 ) -> xr.Dataset:
-    """Run the paper's Monte Carlo: inject signals into Gaussian noise, and apply each method.
+    """Run the paper's Monte Carlo: inject signals into noise, and apply each method.
 
     Each trial is one set of SFTs, searched with one template that is a little off the
     signal, as in section 5 of Mendell and Wette. Pass the result to `efficiency`.
+
+    The last arguments leave the paper's Gaussian noise and steady signals. Your functions
+    are given a batch of trials at a time, on several threads at once. `rng` is a seeded
+    `numpy.random.Generator`, and the seed fixes the result if they draw from it alone.
 
     Args:
         observation: the `Observation` that gives the SFTs' times, detectors and noise.
@@ -111,6 +137,26 @@ def simulate(
             ("tukey", beta).
         h0: the signals' strengths as strains, in place of `amplitude`. Results and plots
             are then in strain. By default `amplitude` is used.
+        noise: a function `noise(bins, rng)`, which is given complex Gaussian noise of unit
+            mean power along (trial, sft, bin), and returns other noise in that shape. The
+            SFTs are in the observation's order, and the middle bin is the template's. Or a
+            Dataset of real SFTs, whose normalised bins are then drawn at random
+            frequencies. By default the noise is Gaussian.
+        median_bins: the odd number of bins from which each SFT's noise is estimated, as in
+            a search. Their median normalises its power, and their mean sets its weight. By
+            default the methods know the observation's noise.
+        envelope: a function `envelope(t, rng)` that gives a factor on h0. `t` is along
+            (trial, sft), and holds the SFTs' midpoints in seconds from the start, in rising
+            order. By default the signals are steady.
+        wander: a function `wander(t, rng)` that gives the Hz to add to the signal's
+            frequency. The phase follows it. By default there is no wander.
+        sky_mismatch: the most radians between the source and its template, by default 0.
+            The template stays at `ra` and `declination`, and the source lies anywhere in
+            that disc. As in a real bank, the template's frequency makes up for the mean
+            shift of the track, and `frequency_mismatch` counts from there.
+        spindown_mismatch: the most Hz/s by which the template's spin-down is off, by
+            default 0. Its frequency makes up for that in the same way.
+        keep_data: if True, also return each trial's power by SFT. The default is False.
 
     Returns:
         A Dataset of trials. Squared amplitudes are in units of S/T, or are squared strains
@@ -133,6 +179,11 @@ def simulate(
           which per-template thresholds use.
         - `injected_h0`: a coordinate that holds the strains, if those were given. It is
           also named `h0`, unless an estimate has that name.
+        - `injected_ra`, `injected_dec` and `injected_spindown`, if the template is off in
+          those. The frequency offset is then that at the start of the run.
+        - With `keep_data`, along `sft`: the `power` and `noise_power` over their mean in
+          noise, the antenna patterns `a` and `b` at psi = 0, and `relative_psd` and
+          `noise_relative_psd`, which are S_alpha / S as the methods take it.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336)
@@ -151,45 +202,59 @@ def simulate(
     chosen = _constrained(resolve_methods(methods), physical)
     chosen = [method.for_sfts(observation, observation) for method in chosen]
     population = Population.checked(cos_iota, psi, frequency_mismatch, psi_mismatch, bin_mismatch)
+    shape = Window.known(window)
+    checks.choice("keep_data", keep_data, (True, False))
+    varied = Variations.checked(observation, shape, locals())
+    n_bins = bins_per_sft(chosen, varied, shape)
     sizes = {
         "method": len(chosen),
         "declination": declinations.size,
         "amplitude": amplitudes.normalised.size,
         "trial": checks.count("n_trials", n_trials),
         "noise_trial": checks.count("n_noise_trials", n_noise_trials),
+        "sft": len(observation),
     }
-    layout = variable_dims(estimates, chosen)
+    layout = variable_dims(estimates, chosen, varied, keep_data)
     shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in layout.items()}
     dtypes = {name: np.dtype(variable_dtype(name, amplitudes)) for name in layout}
     if store is None:
         n_bytes = sum(math.prod(shapes[name]) * dtypes[name].itemsize for name in layout)
-        remedy = "lower n_trials or n_noise_trials, pass estimates=None, or write to a store="
+        less = "leave out keep_data" if keep_data else "pass estimates=None"
+        remedy = f"lower n_trials or n_noise_trials, {less}, or write to a store="
         checks.fits_in_memory("this simulation", n_bytes, remedy)
     elif seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
 
-    shape = Window.known(window)
     setups = {
-        d: TrialSetup.at(observation, frequency, ra, d, population, shape)
+        d: replace(
+            TrialSetup.at(observation, frequency, ra, d, population, shape),
+            estimates_noise=median_bins is not None,
+        )
         for d in declinations.tolist()
     }
     in_place = store is None and client is None
-    chunking = _chunking(sizes, len(observation), chosen, in_place)
-    job = Job(setups, amplitudes, chosen, estimates, seed, chunking)
+    cost = sum(method.cost for method in chosen) + _COST_OF_KEPT_DATA * keep_data
+    chunking = _chunking(sizes, cost, n_bins if varied else None, in_place)
+    job = Job(setups, amplitudes, chosen, varied, layout, seed, chunking)
     if store is None:
         arrays = _allocate(shapes, dtypes)
     else:  # placeholders that take no memory
         arrays = {name: np.broadcast_to(dtypes[name].type(0), x) for name, x in shapes.items()}
     trials = labels.labelled(
         "trials",
-        {name: (layout[name], arrays[name]) for name in layout} | _null_moments(job),
+        {
+            **(_shared_data(job) if keep_data else {}),
+            **{name: (layout[name], arrays[name]) for name in layout},
+            **_null_moments(job),
+        },
         {
             "method": [method.name for method in chosen],
             **labels.declination_coords(declinations),
             **amplitudes.coords(),
             **_h0_coordinate(amplitudes, layout),
             "psi_node": psi_grid(_PSI_NODES),
+            **(sft_coords(observation) if keep_data else {}),
         },
         {
             **observation_settings(observation),
@@ -207,6 +272,8 @@ def simulate(
             "seed": seed,
             "window": str(shape),
             "method_settings": describe_methods(chosen),
+            **varied.settings(n_bins),
+            **({"keep_data": 1} if keep_data else {}),
         },
     )
     options: dict[str, Any] = {
@@ -224,7 +291,7 @@ def simulate(
 
     def collect(task: int, computed: dict[str, Any]) -> None:
         for name, values in computed.items():
-            arrays[name][chunking.chunk(task).region()] = values
+            arrays[name][chunking.chunk(task).region(layout[name])] = values
 
     tasks.run_tasks(compute_in_place if in_place else job, range(len(chunking)), collect, **options)
     return trials
@@ -265,17 +332,17 @@ def _constrained(methods: list[Method], physical: bool) -> list[Method]:
     return [new or old for new, old in zip(bounded, methods, strict=True)]
 
 
-def _chunking(
-    sizes: dict[str, int], n_sfts: int, methods: list[Method], in_place: bool
-) -> Chunking:
-    work_per_trial = (n_sfts + 100) * (1 + sum(method.cost for method in methods))
+def _chunking(sizes: dict[str, int], cost: float, n_bins: int | None, in_place: bool) -> Chunking:
+    """`n_bins` are those that the general path makes in each SFT, or None on the fast path."""
+    work_per_trial = (sizes["sft"] + 100) * (1 + cost + _COST_PER_GENERAL_BIN * (n_bins or 0))
     size = min((_LOCAL_WORK if in_place else _DURABLE_WORK) / work_per_trial, _MAX_CHUNK_TRIALS)
     counts = [sizes[dim] for dim in ("declination", "amplitude", "trial", "noise_trial")]
     if in_place:  # a small run must still occupy every thread
         total = Chunking(counts[0], counts[1], counts[2], counts[3], 1).n_all_trials
         size = min(size, max(total / (8 * tasks.thread_count()), 2**20 / work_per_trial))
         size = max(size, _FEWEST_LOCAL_TRIALS)
-    return Chunking(counts[0], counts[1], counts[2], counts[3], max(int(size), 1))
+    whole = 1 if n_bins is None else general_batch_size(sizes["sft"] * n_bins)
+    return Chunking(counts[0], counts[1], counts[2], counts[3], max(int(size), 1), whole)
 
 
 def _null_moments(job: Job) -> dict[str, Any]:
@@ -285,8 +352,21 @@ def _null_moments(job: Job) -> dict[str, Any]:
     for i, method in enumerate(job.methods):
         for j, setup in enumerate(job.setups):
             mean[i, j], deviation[i, j] = method.null_moments(setup.patterns, psi)
+    if job.variations.changes_noise:  # the closed forms do not hold, so the noise trials must tell
+        mean[:] = deviation[:] = np.nan
     dims = ("method", "declination", "psi_node")
     return {"null_mean": (dims, mean), "null_std": (dims, deviation)}
+
+
+def _shared_data(job: Job) -> dict[str, Any]:
+    """What `keep_data` keeps that is the same in every trial."""
+    patterns = [setup.patterns for setup in job.setups]
+    return {
+        "a": (("declination", "sft"), np.array([each.a for each in patterns])),
+        "b": (("declination", "sft"), np.array([each.b for each in patterns])),
+        "relative_psd": ("sft", patterns[0].noise.copy()),
+        "noise_relative_psd": ("sft", patterns[0].noise.copy()),
+    }
 
 
 def _fingerprints(job: Job) -> dict[str, float]:
@@ -298,16 +378,13 @@ def _fingerprints(job: Job) -> dict[str, float]:
 
 def _run_into_store(job: Job, trials: xr.Dataset, path: PathLike, options: Any) -> xr.Dataset:
     """Run the tasks that the store at `path` has not done, and return it as a lazy Dataset."""
-    extents = {"method": len(job.methods), **job.chunking.extents}
-    chunks = {
-        name: tuple(extents[dim] for dim in dims)
-        for name, dims in variable_dims(job.estimate_kind, job.methods).items()
-    }
+    extents: dict[Any, int] = {**trials.sizes, **job.chunking.extents}
+    chunks = {name: tuple(extents[dim] for dim in dims) for name, dims in job.layout.items()}
     store = stores.Store(path, trials, chunks, _fingerprints(job))
 
     def collect(task: int, computed: dict[str, Any]) -> None:
         for name, values in computed.items():
-            store.write(name, job.chunking.chunk(task).region(), values)
+            store.write(name, job.chunking.chunk(task).region(job.layout[name]), values)
         store.mark_done(task)
 
     if not store.finished:

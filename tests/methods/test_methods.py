@@ -179,8 +179,9 @@ def test_hough_works_end_to_end(week, tmp_path):
 @pytest.mark.parametrize(
     "make, cause",
     [
-        (lambda: pf.Statistic("x", lambda power: 1.0), "could not be compiled"),
-        (lambda: pf.Statistic("x", lambda p, a, b, n: p), "could not be compiled"),
+        (lambda: pf.Statistic("x", lambda power: 1.0), "'x' .* raised TypeError.*must take"),
+        (lambda: pf.Statistic("x", lambda p, a, b, n: p), "'x' .* returned the shape"),
+        (lambda: pf.Statistic("x", lambda p, a, b, n: p[999]), "'x' .* raised IndexError"),
         (lambda: pf.Statistic("x", lambda p, a, b, n: np.nan), "returned NaN"),
         (lambda: pf.Statistic("x", 3), "needs a function"),
         (lambda: pf.WeightedSum("x", [1, 2]), "one per SFT"),

@@ -25,7 +25,7 @@ from pftoolkit.support.numerics.jit import lean_kernel
 
 # Power is clipped at this many noise means before it is averaged, so that one line or glitch
 # cannot rule the average. Gaussian noise passes it once in 22000 bins.
-_CLIPPING_LEVEL = 10.0
+CLIPPING_LEVEL = 10.0
 # The bins that one task normalises, few enough to stay in the processor's cache.
 _BINS_PER_TASK = 2**16
 # SFTs that share a zero point. They are enough to measure it, and few enough to be alike.
@@ -160,7 +160,7 @@ class RunningMedians:
 
     def _clipped_sums(self, rows: Array, weights: Array, times_psd: bool = False) -> Array:
         """By bin, the weighted sum over `rows` of the clipped `ratio`, times the PSD if asked."""
-        highest = np.float32(_CLIPPING_LEVEL / self.calibration.bias)
+        highest = np.float32(CLIPPING_LEVEL / self.calibration.bias)
         psd = self.relative_psd if times_psd else np.ones_like(self.relative_psd[:1])
         sums = np.zeros(len(self.sfts.bins))
         _add_clipped_rows(self.ratio, psd, rows, weights, highest, sums)
@@ -211,7 +211,7 @@ def _divide_by_median(
     Gaussian noise the mean is independent of every ratio of bins (Basu's theorem). So weights made
     from it, unlike those from a median, add no bias that grows with the number of SFTs.
     """
-    clipped = np.minimum(power, np.float32(_CLIPPING_LEVEL / bias) * median)
+    clipped = np.minimum(power, np.float32(CLIPPING_LEVEL / bias) * median)
     clipped[:, ~used_bins] = 0
     levels = clipped.sum(axis=1, dtype=float) / used_bins.sum()
     levels[median.min(axis=1) <= 0] = 0

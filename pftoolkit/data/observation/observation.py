@@ -306,6 +306,11 @@ def observation_settings(observation: Observation) -> dict[str, Any]:
     }
 
 
+def sft_coords(observation: Observation) -> dict[str, Any]:
+    """The coordinates of a result that has a value for each SFT."""
+    return {"start": ("sft", observation.start), "detector": ("sft", observation.detector)}
+
+
 def without_noise(settings: Mapping[str, Any]) -> dict[str, Any]:
     """`settings` less the entries that depend on the noise levels."""
     return {name: x for name, x in settings.items() if name not in ("psd", "observation_digest")}

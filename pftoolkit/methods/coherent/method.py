@@ -13,6 +13,7 @@ from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import Estimator, Evaluator, Method, Predictor, TrialSetup, check_name
 from pftoolkit.methods.coherent.predictor import CoherentPredictor
 from pftoolkit.methods.coherent.trials import FrequencyBank
+from pftoolkit.methods.matched import DEFAULT_BINS
 from pftoolkit.methods.population import Draws
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number
@@ -54,6 +55,7 @@ class Coherent(Method):
 
     data_kind = "coherent_sums"
     signs_cos_iota = True
+    bins_read = DEFAULT_BINS
 
     def __init__(self, length: Number, name: str | None = None) -> None:
         self.length = checks.coherence("length", length)

@@ -50,6 +50,11 @@ def four_sums(stretch_sums: Array) -> Array:
     return np.array([a_power + b_power, a_power - b_power, 2 * cross.real, 2 * cross.imag])
 
 
+def noise_means(covariance: Array) -> Array:
+    """Those of the four sums along a first axis, from M along (..., stretch, 2, 2)."""
+    return np.einsum("kij,...sji->k...", PAULI, covariance).real
+
+
 @dataclass(frozen=True)
 class StokesFit:
     """Called with the four sums, it gives the signal's parameters and their errors."""
@@ -83,8 +88,7 @@ class StokesFit:
         are an odd number of evenly spaced frequencies around the loudest. Otherwise there is one.
         """
         # 1. Solve for the Stokes parameters, at the frequency where the total power peaks.
-        noise_means = np.einsum("kij,sji->k", PAULI, self.noise).real
-        excess = sums - noise_means[:, None, None]
+        excess = sums - noise_means(self.noise)[:, None, None]
         at_peak = _at_peak(excess[0], excess.swapaxes(0, 1))
         inverse = np.linalg.pinv(self._normal, _MEASURABLE, hermitian=True)
         intensity, q, u, _ = np.einsum("kl,lt->kt", inverse, at_peak)

@@ -58,7 +58,8 @@ class FrequencyBank:
         self._phasors = np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(float32)
 
         # 3. Find the moments in noise from each stretch's covariance M, and set up the fit.
-        gains = stokes.gains(setup.patterns)
+        gains = self._gains = stokes.gains(setup.patterns)
+        self._stretches = stretches
         covariance = stokes.outer_sums(gains, gains, stretches)
         self._noise_mean = np.einsum("sii", covariance).sum()
         self._noise_deviation = np.linalg.norm(covariance.ravel())
@@ -95,13 +96,37 @@ class FrequencyBank:
 
     def _evaluate(self, batch: Batch, n_nodes: int) -> tuple[Array, Array]:
         """The SNR by trial, and the four sums at each node along (node and sum, trial)."""
+        if batch.reweighting is not None:
+            return self._evaluate_reweighted(batch, batch.reweighting, n_nodes)
         results = batch.map_phased_bins(partial(self._evaluate_block, n_nodes), DEFAULT_BINS).T
-        return results[0], results[1:]
+        return (results[0] - self._noise_mean) / self._noise_deviation, results[1:]
+
+    def _evaluate_reweighted(
+        self, batch: Batch, factor: Array, n_nodes: int
+    ) -> tuple[Array, Array]:
+        """`_evaluate`, where each trial has weights of its own, and so its own moments in noise.
+
+        The fit knows only the usual weights, so the four sums are scaled to what those would give.
+        """
+        root = padded(np.sqrt(factor))[:, None, None]
+        results = batch.map_phased_bins(
+            lambda bins, *template: self._evaluate_block(n_nodes, bins * root, *template),
+            DEFAULT_BINS,
+        ).T
+        gains = self._gains[:, None] * np.sqrt(factor)
+        covariance = stokes.outer_sums(gains, gains, self._stretches)
+        means = stokes.noise_means(covariance)
+        deviation = np.sqrt(np.sum(covariance**2, axis=(1, 2, 3)))
+
+        excess = results[1:].reshape(n_nodes, *means.shape) - means
+        sums = excess * (self._noise_deviation / deviation) ** 2
+        sums += stokes.noise_means(self._fit.noise)[:, None]
+        return (results[0] - means[0]) / deviation, sums.reshape(-1, len(factor))
 
     def _evaluate_block(
         self, n_nodes: int, bins: Array, template_psi: Array, template_offsets: Array
     ) -> Array:
-        """A row for each trial: its SNR, and then the four sums at offsets around the loudest."""
+        """A row for each trial: its largest power, and the four sums at offsets around that."""
         n_trials = len(bins)
         n_lanes = whole_lanes(n_trials)
         given = (bins, template_offsets, self._layout, Scratch.of(self._layout))
@@ -111,7 +136,7 @@ class FrequencyBank:
         power = by_place[self._places][:, :n_trials]
 
         results = np.zeros((1 + n_nodes * len(stokes.PAULI), n_lanes))
-        results[0, :n_trials] = (power.max(axis=0) - self._noise_mean) / self._noise_deviation
+        results[0, :n_trials] = power.max(axis=0)
         if n_nodes:
             loudest = self._offsets.values[power.argmax(axis=0)]
             nodes = loudest + (np.arange(n_nodes) - n_nodes // 2)[:, None] * self._offsets.step

@@ -52,7 +52,9 @@ def test_the_banks_sums_are_the_plain_ones(seed, hours, mismatch):
     n_trials = rng.integers(1, 20)
     bins = rng.standard_normal((n_trials, 2, 11, len(run)))
     template_offsets = rng.uniform(-0.5, 0.5, n_trials).astype(np.float32)
-    batch = SimpleNamespace(map_phased_bins=lambda f, _: f(padded(bins), None, template_offsets))
+    batch = SimpleNamespace(
+        map_phased_bins=lambda f, _: f(padded(bins), None, template_offsets), reweighting=None
+    )
     bank = FrequencyBank(setup, stretches)
     snr, four_sums = bank._evaluate(batch, n_nodes=1)
 

@@ -1,0 +1,98 @@
+"""A trial's noise as a search would estimate it, from the `width` bins around its template.
+
+As in `normalising.py`, the median of their power normalises the SFT. Their mean, with lines
+clipped, is the level that sets its weight.
+
+Making all those bins would be slow. If the noise is Gaussian, only the few that hold the signal are
+made. The others can move the median only through their middle values, which come from a table.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy import float32
+
+from pftoolkit.data.noise.median import calibration
+from pftoolkit.data.noise.normalising import CLIPPING_LEVEL
+from pftoolkit.data.sft.windows import Window
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.jit import kernel
+
+# The fewest bins that are made. They hold 92 % of a signal's power, on average.
+MADE_BINS = 3
+# The table is small enough to stay in the cache. Consecutive SFTs take a whole row of its draws.
+_N_ROWS = 1024
+_ROW_LENGTH = 16
+
+
+def estimate_noise(
+    power: Array, width: int, window: Window, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Along (trial, SFT): the divisor that gives Gaussian noise a mean power of one, and the level.
+
+    `power` is along (trial, bin, SFT). If it has fewer than `width` bins, the rest are Gaussian.
+    """
+    n_trials, n_bins, n_sfts = power.shape
+    n_spare = max(n_bins - width, 0) // 2
+    made = np.ascontiguousarray(power[:, n_spare : n_bins - n_spare])
+    others = _other_bins(width, made.shape[1])
+    rows = rng.integers(_N_ROWS, size=(n_trials, -(-n_sfts // _ROW_LENGTH)))
+    others = others.take(rows, axis=1).reshape(len(others), n_trials, -1)
+
+    moments = calibration(width, window)
+    median, total = _medians_and_sums(made, others, float32(CLIPPING_LEVEL / moments.bias))
+    if median.min() == 0:
+        raise ValueError("the noise is zero in most bins of an SFT, so median_bins cannot work")
+    return median * moments.mean, total / width
+
+
+@lru_cache(maxsize=4)
+def _other_bins(width: int, n_made: int) -> Array:
+    """Along (value, row, draw): the middle values of the other bins' power, and then its sum."""
+    n_others = width - n_made
+    if not n_others:
+        return np.zeros((1, _N_ROWS, _ROW_LENGTH), dtype=float32)
+    shape = n_others, _N_ROWS, _ROW_LENGTH
+    power = np.random.default_rng(0).standard_exponential(shape, dtype=float32)
+    power.sort(axis=0)
+    # As many are left out below as above, which leaves the median where it is.
+    n_left_out = max(width // 2 - n_made, 0)
+    middle = slice(n_left_out, n_others - n_left_out)
+    # All trials would share the table's sampling error, so it is scaled to the exact mean.
+    exact = np.cumsum(1 / np.arange(n_others, 0, -1))[middle].mean()
+    power *= exact / power[middle].mean(dtype=float)
+    return np.concatenate([power[middle], power.sum(axis=0, keepdims=True)])
+
+
+@kernel
+def _medians_and_sums(made: Array, others: Array, clipping: np.float32) -> tuple[Array, Array]:
+    """The inner loops run along the SFTs, so that they go into vector lanes."""
+    n_trials, n_made, n_sfts = made.shape
+    n_values = n_made + len(others) - 1
+    middle = n_values // 2
+    values = np.zeros((n_values, others.shape[2]), dtype=float32)
+    median = np.empty((n_trials, n_sfts), dtype=float32)
+    total = np.empty((n_trials, n_sfts), dtype=float32)
+    for trial in range(n_trials):
+        # 1. Gather the values.
+        for i in range(n_values):
+            row = made[trial, i] if i < n_made else others[i - n_made, trial]
+            for sft in range(row.size):
+                values[i, sft] = row[sft]
+
+        # 2. Sort them as far as the middle.
+        for i in range(middle + 1):
+            for j in range(i + 1, n_values):
+                for sft in range(values.shape[1]):
+                    x, y = values[i, sft], values[j, sft]
+                    values[i, sft] = min(x, y)
+                    values[j, sft] = max(x, y)
+        for sft in range(n_sfts):
+            median[trial, sft] = values[middle, sft]
+            total[trial, sft] = others[-1, trial, sft]
+
+        # 3. Add the bins that were made to the others' sum.
+        for i in range(n_made):
+            for sft in range(n_sfts):
+                total[trial, sft] += min(made[trial, i, sft], clipping * median[trial, sft])
+    return median, total
