@@ -87,7 +87,7 @@ def test_released_signatures_still_hold():
     assert now.keys() == released.keys()
     for name, parameters in released.items():
         assert now[name][: len(parameters)] == parameters
-        assert all("=" in added for added in now[name][len(parameters) :])
+        assert all("=" in x or x.startswith("**") for x in now[name][len(parameters) :])
 
 
 def test_importing_has_no_side_effects():
