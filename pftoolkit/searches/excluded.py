@@ -4,10 +4,12 @@ A source of squared amplitude x = h0^2 T / S gives its template an SNR with
 
     mean = x * (mean response),        variance = (that of the noise) + x * (variance response).
 
-The SNR is taken as normal. It is skewed upwards, so that errs on the safe side.
+The SNR is taken as normal. It is skewed upwards, so that errs on the safe side. With a transform of
+the power, both responses change with x.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -25,8 +27,8 @@ from pftoolkit.searches.banks.neighbours import (
     spread_sources,
 )
 from pftoolkit.searches.engine.engine import Engine
-from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses
-from pftoolkit.support.numerics.arrays import Array, golden_sequence
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses, Saturation
+from pftoolkit.support.numerics.arrays import Array, Values, golden_sequence
 
 # The sources over which a limit is averaged. Each is tried at every inclination.
 _N_SOURCES = 256
@@ -38,6 +40,10 @@ _EVEN_COS_IOTA = 2 * (np.arange(24) + 0.5) / 24 - 1
 _N_WORST_CASE_ANGLES = 32
 # The relative accuracy of a squared amplitude, far below the error of the average.
 _TOLERANCE = 1e-4
+# A count levels off, so no amplitude may be enough. The search for one ends after so many steps.
+_MOST_DOUBLINGS = 80
+# Of an SNR whose terms have all levelled off.
+_LEAST_VARIANCE = 0.01
 
 
 class Region(NamedTuple):
@@ -147,19 +153,41 @@ def has_result(responses: Responses) -> Array:
     return responses.unvetoed_fraction > MIN_UNVETOED_FRACTION
 
 
-def best_filter(responses: Responses, stokes: Array) -> tuple[Array, Array]:
-    """The mean and variance responses of each source's best filter, along (source, orientation).
+class SNRMoments(NamedTuple):
+    """The responses of each source's best filter, along (source, orientation).
 
-    `stokes` broadcasts to (Stokes parameter, source, orientation).
+    Attributes:
+        typical_power: the L of the `saturation` at x = 1, if there is one.
     """
+
+    mean: Array
+    variance: Array
+    saturation: Saturation | None
+    typical_power: Array
+
+    def at(self, x: Values, noise_variance: float = 1.0) -> tuple[Array, Array]:
+        """The mean and the standard deviation of the SNR."""
+        if self.saturation is None:
+            return x * self.mean, np.sqrt(noise_variance + x * self.variance)
+        of_mean, of_variance = self.saturation.gains(x * self.typical_power)
+        variance = np.maximum(noise_variance + x * self.variance * of_variance, _LEAST_VARIANCE)
+        return x * self.mean * of_mean, np.sqrt(variance)
+
+
+def best_filter(responses: Responses, stokes: Array) -> SNRMoments:
+    """`stokes` broadcasts to (Stokes parameter, source, orientation)."""
     _, n_sources, n_stokes = responses.mean.shape
     stokes = np.broadcast_to(stokes, (n_stokes, n_sources, stokes.shape[-1]))
     means = np.einsum("fps,spo->fpo", responses.mean, stokes)
     variances = np.einsum("fps,spo->fpo", responses.variance, stokes)
+    powers = np.zeros_like(means)
+    if (saturation := responses.saturation) is not None:
+        upper = np.einsum("fpst,spo,tpo->fpo", saturation.quadratic, stokes[:3], stokes[:3])
+        lower = np.einsum("fps,spo->fpo", saturation.linear, stokes[:3])
+        powers = upper / np.maximum(lower, 1e-30)
     best = means.argmax(axis=0)[None]
-    (mean,) = np.take_along_axis(means, best, axis=0)
-    (variance,) = np.take_along_axis(variances, best, axis=0)
-    return np.maximum(mean, 1e-30), np.abs(variance)
+    mean, variance, power = (np.take_along_axis(x, best, 0)[0] for x in (means, variances, powers))
+    return SNRMoments(np.maximum(mean, 1e-30), np.abs(variance), saturation, power)
 
 
 @dataclass(frozen=True)
@@ -179,21 +207,26 @@ class _Threshold:
         has_snr = has_result(responses)
         if not has_snr.any():
             return math.inf
-        means, variances = best_filter(responses, stokes)
-        mean = means[has_snr]
-        variance = variances[has_snr]
-        fraction_that_can_pass = np.mean(mean > 1e-20) * has_snr.mean()
+        moments = best_filter(responses, stokes)
+        fraction_that_can_pass = np.mean(moments.mean[has_snr] > 1e-20) * has_snr.mean()
         if fraction_that_can_pass <= self.confidence:
             return math.inf
+        return self._solve(moments, lambda chances: chances[has_snr].mean() * has_snr.mean())
+
+    def _solve(self, moments: SNRMoments, overall: Callable[[Array], float]) -> float:
+        """The lowest amplitude at which the `overall` chance to pass is the confidence."""
 
         def surplus_probability(x: float) -> float:
-            sigmas = (x * mean - self.snr) / np.sqrt(self.noise_variance + x * variance)
-            return scipy.special.ndtr(sigmas).mean() * has_snr.mean() - self.confidence
+            mean, deviation = moments.at(x, self.noise_variance)
+            return overall(scipy.special.ndtr((mean - self.snr) / deviation)) - self.confidence
 
-        enough = (self.snr + self._sigmas + 1e-6) / mean.mean()
-        while surplus_probability(enough) < 0:
+        enough = (self.snr + self._sigmas + 1e-6) / moments.mean.mean()
+        for _ in range(_MOST_DOUBLINGS):
+            if surplus_probability(enough) >= 0:
+                x = scipy.optimize.brentq(surplus_probability, 0, enough, rtol=_TOLERANCE)
+                return math.sqrt(x)
             enough *= 2
-        return math.sqrt(scipy.optimize.brentq(surplus_probability, 0, enough, rtol=_TOLERANCE))
+        return math.inf
 
     def passed_by_each(self, responses: Responses, stokes: Array) -> float:
         """Every source and orientation must have that probability by itself.
@@ -201,7 +234,9 @@ class _Threshold:
         With z sigmas, x solves x mean - z deviation = snr, which is a quadratic in the
         deviation = sqrt(noise variance + x variance).
         """
-        mean, variance = best_filter(responses, stokes)
+        mean, variance, saturation, _ = moments = best_filter(responses, stokes)
+        if saturation is not None:
+            return self._solve(moments, np.min)
         half = self._sigmas * variance / mean / 2
         deviation = half + np.sqrt(half**2 + self.noise_variance + self.snr * variance / mean)
         return math.sqrt(np.max((self.snr + self._sigmas * deviation) / mean))

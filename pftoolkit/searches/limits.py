@@ -92,7 +92,7 @@ def upper_limit(
 
     Returns:
         A Dataset of limits on the strain. A limit is infinite if vetoes hide too many
-        sources.
+        sources, or if a method's transform levels off below the loudest SNR.
 
         - `h0`: the limit for a source of random orientation, anywhere in the search.
         - `h0_circular`: that for circular polarization, which is the easiest to see.
@@ -174,11 +174,7 @@ def limits_of(
         coords["declination_high"] = ("region", np.array([region.north for region in regions]))
     limits = xr.Dataset(variables, coords)
 
-    if n_infinite := int(np.isinf(limits["h0_worst_case"].values).sum()):
-        checks.warn(
-            f"some sources are wholly vetoed in {n_infinite} band(s), so a limit is infinite; "
-            "veto less, or quote no limit there"
-        )
+    _warn_of_gaps(limits, search.engine.method)
     # A dimension that the user did not ask for is left out.
     if declination_edges is None:
         limits = limits.isel(region=0)
@@ -189,6 +185,27 @@ def limits_of(
     return labels.labelled(
         "upper_limits", limits.data_vars.variables, limits.coords.variables, settings
     )
+
+
+def _warn_of_gaps(limits: xr.Dataset, method: Method) -> None:
+    """Say which sources the limits do not exclude."""
+    is_infinite = np.isinf(limits["h0_worst_case"].values)
+    is_saturated = is_infinite & (limits["vetoed_fraction"].values == 0) & bool(method.transform)
+    if n_vetoed := np.sum(is_infinite & ~is_saturated):
+        checks.warn(
+            f"some sources are wholly vetoed in {n_vetoed} band(s), so a limit is infinite; "
+            "veto less, or quote no limit there"
+        )
+    if is_saturated.any():
+        checks.warn(
+            f"the transform of {method.name!r} levels off, so in {is_saturated.sum()} band(s) no "
+            "source would surely beat the loudest SNR, and a limit is infinite; use 'circular'"
+        )
+    if method.transform and method.transform.ever_falls:
+        checks.warn(
+            f"the transform of {method.name!r} falls at high power, so its limits do not exclude "
+            "sources that are loud in single SFTs; use 'circular' for those"
+        )
 
 
 def band_edges(band: tuple[float, float], band_width: Number | None, t_sft: float) -> Array:

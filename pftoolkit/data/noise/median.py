@@ -166,9 +166,7 @@ def _for_independent_bins(width: int) -> Calibration:
     off below it. The quantile of m itself follows a beta distribution, which the quadrature weighs.
     """
     half = width // 2
-    quantile, weights = scipy.special.roots_sh_jacobi(_QUADRATURE_POINTS, 2 * half + 1, half + 1)
-    weights = weights / weights.sum()
-    median = -np.log1p(-quantile)
+    quantile, median, weights = _median_nodes(half)
 
     moments = []
     for order in (1, 2, 3):
@@ -177,7 +175,27 @@ def _for_independent_bins(width: int) -> Calibration:
         of_other_bins = half * math.factorial(order) * (below + above) / median**order
         # The median's own bin has a ratio of exactly one.
         moments.append(weights @ (1 + of_other_bins) / width)
-    return Calibration.from_moments(weights @ median, weights @ (1 / median), moments)
+    return Calibration.from_moments(float(weights @ median), float(weights @ (1 / median)), moments)
+
+
+def _median_nodes(half: int) -> tuple[Array, Array, Array]:
+    """The quantile and the value of a median with `half` bins on each side, and their weights."""
+    quantile, weights = scipy.special.roots_sh_jacobi(_QUADRATURE_POINTS, 2 * half + 1, half + 1)
+    return quantile, -np.log1p(-quantile), weights / weights.sum()
+
+
+def chances_of_power(edges: Array, width: int, window: Window) -> Array:
+    """The chance that power over its running median lies between each two `edges`.
+
+    The edges are in units of its mean. A taper is taken to leave fewer independent bins.
+    """
+    half = round((width / window.bandwidth - 1) / 2)
+    quantile, median, weights = _median_nodes(half)
+    ratio = edges[:, None] * _for_independent_bins(2 * half + 1).mean
+    share = half / (2 * half + 1)  # of the bins on either side of the median
+    above = share * np.exp(np.minimum(1 - ratio, 0) * median)
+    not_below = 1 + share * np.expm1(-ratio * median) / quantile
+    return -np.diff(np.einsum("em,m->e", np.where(ratio < 1, not_below, above), weights))
 
 
 def _for_tapered_window(width: int, window: Window) -> Calibration:

@@ -8,6 +8,7 @@ from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.engine.coherent.coherent_kind import CoherentSums
 from pftoolkit.searches.engine.power.power_kinds import NearestBinPower, RecombinedPower
+from pftoolkit.searches.engine.power.transformed_power import TransformedPower
 from pftoolkit.searches.engine.protocol import Batch, DataKind, PreparedSFTs, Summation
 from pftoolkit.support.numerics.arrays import Array
 
@@ -69,6 +70,7 @@ class Engine:
 
 KINDS: dict[str, Callable[..., DataKind]] = {
     "nearest_bin_power": NearestBinPower,
+    "transformed_power": TransformedPower,
     "recombined_power": RecombinedPower,
     "coherent_sums": CoherentSums,
 }

@@ -8,7 +8,7 @@ and `PreparedSFTs` also gives what limits and clustering need. `test_contract.py
 every kind to these promises.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -59,6 +59,23 @@ class TemplateSNRs(NamedTuple):
         return cls(np.array([[snr]]), np.nan, max(unvetoed_fraction, MIN_UNVETOED_FRACTION))
 
 
+class Saturation(NamedTuple):
+    """For terms that are not linear in the signal's power L, such as counts.
+
+    Each source is taken to give every term its typical L, which is sum |w| L^2 / sum |w| L. That is
+    exact to second order in L, and errs toward a lower SNR where the terms level off.
+
+    Attributes:
+        linear: the lower sum for a unit of each of I, Q and U, along (filter, source, those).
+        quadratic: the upper sum, which has one more axis of those.
+        gains: takes L, and gives the factors on the responses' mean and variance.
+    """
+
+    linear: Array
+    quadratic: Array
+    gains: Callable[[Array], tuple[Array, Array]]
+
+
 class Responses(NamedTuple):
     """How sources show in their templates, for each unit of the Stokes parameters I, Q, U and V.
 
@@ -68,11 +85,13 @@ class Responses(NamedTuple):
         mean: of the SNR, along (filter, source, Stokes parameter).
         variance: what a source adds to the SNR's variance, along the same axes.
         unvetoed_fraction: by source, the part of the noise's variance that vetoes leave.
+        saturation: how those two change as a source gets louder, if they do.
     """
 
     mean: Array
     variance: Array
     unvetoed_fraction: Array
+    saturation: Saturation | None = None
 
 
 # What clustering needs from a kind of data: to measure single templates and remove sources.

@@ -95,29 +95,31 @@ class _NearbySNRs:
         each = np.tile(np.arange(n_sources), _N_NEIGHBOURS)
         templates = bank.templates(rows.ravel(), columns.ravel())
         responses = plan.responses(sources.template[each], templates)
-        mean, variance = best_filter(responses, orientations[:, each])
-        self._mean = mean.reshape(self._noise.shape[1:])
-        self._variance = variance.reshape(self._noise.shape[1:])
+        self._moments = best_filter(responses, orientations[:, each])
         self._is_unvetoed = has_result(responses).reshape(_N_NEIGHBOURS, n_sources, 1)
 
     def needed_to_pass(self, threshold: float, efficiency: float, relative_power: Array) -> float:
         """The x that gives this `efficiency`, if each source has x times its `relative_power`."""
 
         def surplus(log_x: float) -> float:
-            x = math.exp(log_x) * relative_power[:, None]
-            noise_needed = (threshold - x * self._mean) / np.sqrt(1 + x * self._variance)
+            x = math.exp(log_x) * np.tile(relative_power, _N_NEIGHBOURS)[:, None]
+            mean, deviation = self._moments.at(x)
+            noise_needed = ((threshold - mean) / deviation).reshape(self._noise.shape[1:])
             passes = (self._noise > noise_needed) & self._is_unvetoed
             return passes.any(axis=1).mean() - efficiency
 
         limit = math.log(_LARGEST_X)
-        if surplus(limit) < 0:
+        # A transform that falls at high power finds the loudest sources least.
+        tried = np.arange(-limit, limit).tolist() if self._moments.saturation else []
+        enough = next((log_x for log_x in [limit, *tried] if surplus(log_x) >= 0), None)
+        if enough is None:
             return math.inf
         if surplus(-limit) > 0:
             raise ValueError(
                 f"noise alone passes the threshold that often, so an efficiency of {efficiency:g} "
                 "needs no source; ask for a higher efficiency or a lower false_alarm"
             )
-        return math.exp(scipy.optimize.brentq(surplus, -limit, limit, xtol=1e-3))
+        return math.exp(scipy.optimize.brentq(surplus, -limit, enough, xtol=1e-3))
 
 
 def _sample(bank: Bank) -> tuple[Bank, Sources]:

@@ -56,15 +56,18 @@ def sum_significance(
     cubes = np.einsum("rn,rn,rn->r", weights, weights, weights)
     sigmas = gaussianised(snr, skewness * cubes[:, None] / np.sqrt(unvetoed_fraction))
 
-    # Three moments do not describe the tail if a few terms outweigh the others.
-    largest = weights.max(axis=1)
-    has_heavy_terms = (largest > _HEAVY_WEIGHT) & (largest > _HEAVY_OVER_CUBES * cubes)
-    for row in np.flatnonzero(has_heavy_terms):
+    for row in np.flatnonzero(has_heavy_terms(weights, cubes)):
         levels, exact = _saddlepoint_sigmas(weights[row], skewness)
         correction = np.minimum(exact - gaussianised(levels, skewness * cubes[row]), 0)
         served = slice(None) if len(weights) == 1 else row
         sigmas[served] += np.interp(snr[served], levels, correction, left=0)
     return sigmas
+
+
+def has_heavy_terms(weights: Array, cubes: Array) -> Array:
+    """By row, whether a few terms so outweigh the others that three moments miss the tail."""
+    largest = weights.max(axis=1)
+    return (largest > _HEAVY_WEIGHT) & (largest > _HEAVY_OVER_CUBES * cubes)
 
 
 def _saddlepoint_sigmas(weights: Array, skewness: float) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The two kinds of power, which differ only in how an SFT's power is formed."""
+"""The kinds of power, which differ only in how an SFT's power is formed."""
 
 import math
 from abc import ABC, abstractmethod
@@ -88,7 +88,7 @@ class PowerKind(ABC):
 
 @dataclass(frozen=True)
 class PreparedPower:
-    """The `PreparedSFTs` of either kind of power."""
+    """The `PreparedSFTs` of any kind of power."""
 
     kind: PowerKind
     samples: PowerSamples

@@ -26,7 +26,7 @@ _MIN_VARIANCE_OF_OTHERS = 1e-6
 
 
 class PowerResidual:
-    """The `Residual` of either kind of power.
+    """The `Residual` of any kind of power.
 
     A source's power L can be subtracted, but it still adds 2 L to a bin's variance. So each cell of
     the tables is also multiplied by its precision, 1 / (1 + 2 L), and no SNR's variance exceeds 1.
@@ -101,7 +101,8 @@ class PowerResidual:
                 leakage = spectra.sfts.window.kept_power(above_bin - phases)
                 # The cells already carry the precision that earlier sources left them.
                 signal = power[sfts, None] * leakage * precision[cells]
-                table[cells] = (table[cells] - signal) / (1 + 2 * signal)
+                mean = signal if table is self._tables[0] else self.samples.mean_with(signal)
+                table[cells] = (table[cells] - mean) / (1 + 2 * signal)
                 precision[cells] /= 1 + 2 * signal
         self.is_changed = True
         return track
@@ -165,14 +166,20 @@ class PowerPeak:
 
     def snr_from_lines(self, measured: Measurement, is_line: Array) -> Array:
         spectra = self.residual.spectra
-        excess = self.residual.excess
+        samples = self.residual.samples
+        excess = self.residual.excess if samples.is_linear else samples.table.values[:, 0]
         return lines.snr_from_lines(spectra, is_line, excess, self.path, measured.weights)
 
     def subtract_leakage(self, measured: Measurement, detector: int, columns: Array) -> None:
         """A bin with enough leaked power to matter is part of the line, so nothing is left over."""
 
     def subtract(self, measured: Measurement, loud_snr: float) -> Array:
-        reach = math.ceil(1 + math.sqrt(measured.snr / _SNR_PER_SQUARED_REACH))
+        snr = measured.snr
+        if not self.residual.samples.is_linear:  # a count does not show how far a source leaks
+            columns = self.residual.spectra.nearest_columns(self.path)
+            power = self.residual.excess[np.arange(columns.size), columns]
+            snr = max(snr, np.sum(measured.weights * power))
+        reach = math.ceil(1 + math.sqrt(snr / _SNR_PER_SQUARED_REACH))
         fitted_track = self.residual.subtract_fit(self.template, reach)
         no_source_fits = self.measure().snr > loud_snr / 2
         if no_source_fits:

@@ -8,11 +8,13 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.stretch_sums import Terms, stretch_sums
+from pftoolkit.searches.engine.protocol import Saturation
 from pftoolkit.searches.engine.summation.sliding import (
     BIN_MULTIPLE,
     RunningSums,
     block_bins,
 )
+from pftoolkit.support.numerics import tails
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # Empty bins on each side of the table, which take the reads past the last track. Those of a
@@ -92,7 +94,10 @@ class PowerSamples:
         noise: each SFT's PSD over their harmonic mean.
         neighbour_correlation: that of each SFT's power with the next one's, if they overlap.
         skewness: of one value in the table, in noise.
+        units: of the table, in one unit of `mean_with`.
     """
+
+    is_linear = True  # in the power
 
     def __init__(
         self, spectra: Spectra, table: PowerTable, vetoed: Array, bins_read: range
@@ -102,7 +107,7 @@ class PowerSamples:
         self.table = table
         self.t_sft = sfts.t_sft
         self.window = sfts.window
-        self.calibration = spectra.calibration
+        self.units = spectra.calibration.mean / spectra.calibration.std
         self.geometry = midpoint_geometry(spectra.observation)
         self.noise = relative_noise(spectra.observation)
         self.neighbour_correlation = sfts.overlaps**2
@@ -116,6 +121,18 @@ class PowerSamples:
 
     def patterns(self, ra: Values, dec: Values) -> Patterns:
         return Patterns(*self.geometry.antenna(ra, dec), self.noise)
+
+    def mean_with(self, signal_power: Array) -> Array:
+        """What a signal adds to a value, on average. Its power is in units of the noise's."""
+        return signal_power
+
+    def significance(self, snr: Array, weights: Array, unvetoed_fraction: Values) -> Array:
+        """Gaussian sigmas for `snr` along (row, any), with unit `weights` along (row, SFT)."""
+        return tails.sum_significance(snr, weights, self.skewness, unvetoed_fraction)
+
+    def saturation(self, weights: Array, signal: Array) -> Saturation | None:
+        """From `weights` along (filter, source, SFT), and power along (Stokes, source, SFT)."""
+        return None
 
     def is_unvetoed(self, track: Array, sfts: Array | None = None) -> Array:
         """Whether tracks in bins, over all SFTs or `sfts`, read power that is not vetoed."""

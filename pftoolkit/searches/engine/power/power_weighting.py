@@ -185,8 +185,7 @@ class PowerWeighting:
         # The most skewed filter has the longest tail, so it errs on the safe side.
         most_skewed = np.einsum("frn,frn,frn->fr", unit, unit, unit).argmax(axis=0)
         weights = unit[most_skewed, np.arange(n_positions)]
-        skewness = self.samples.skewness
-        sigmas = tails.sum_significance(snrs.snr, weights, skewness, snrs.unvetoed_fraction)
+        sigmas = self.samples.significance(snrs.snr, weights, snrs.unvetoed_fraction)
 
         if n_filters > 1:
             correlations = np.einsum("frn,frn->rf", unit[1:], unit[:-1])
@@ -244,11 +243,8 @@ def power_responses(
     weights /= np.sqrt(np.where(has_snr, unvetoed_fraction, np.inf))[..., None]
 
     # 3. The sums. Power does not depend on the fourth Stokes parameter, V.
-    calibration = samples.calibration
-    table_units = calibration.mean / calibration.std  # in one noise mean of power
-
     def by_stokes_parameter(factors: Array) -> Array:
-        for_i_q_u = np.einsum("fpn,spn->fps", factors * multiplicity, signal) * table_units
+        for_i_q_u = np.einsum("fpn,spn->fps", factors * multiplicity, signal) * samples.units
         return np.pad(for_i_q_u, [(0, 0), (0, 0), (0, 1)])
 
     # Overlapping SFTs share a signal's beat with the noise, which is linear in the noise.
@@ -257,6 +253,7 @@ def power_responses(
         mean=by_stokes_parameter(weights),
         variance=by_stokes_parameter(2 * weights**2) * overlap_factor,
         unvetoed_fraction=unvetoed_fraction.max(axis=0),
+        saturation=samples.saturation(weights * multiplicity, signal),
     )
 
 
