@@ -32,6 +32,7 @@ from pftoolkit.montecarlo.analysis.combining import pool, sweep
 from pftoolkit.montecarlo.analysis.efficiencies import compare, efficiency, sensitivity
 from pftoolkit.montecarlo.analysis.prediction import predict_efficiency
 from pftoolkit.montecarlo.simulation import simulate
+from pftoolkit.searches.along_track import along_track
 from pftoolkit.searches.campaign import injection_campaign
 from pftoolkit.searches.candidates import find_candidates
 from pftoolkit.searches.estimation import estimate
@@ -60,6 +61,7 @@ __all__ = [
     "Statistic",
     "WeightedSum",
     "__version__",
+    "along_track",
     "antenna_pattern",
     "compare",
     "doppler",

@@ -308,7 +308,7 @@ def observation_settings(observation: Observation) -> dict[str, Any]:
 
 def sft_coords(observation: Observation) -> dict[str, Any]:
     """The coordinates of a result that has a value for each SFT."""
-    return {"start": ("sft", observation.start), "detector": ("sft", observation.detector)}
+    return {name: ("sft", getattr(observation, name).copy()) for name in ("start", "detector")}
 
 
 def without_noise(settings: Mapping[str, Any]) -> dict[str, Any]:
