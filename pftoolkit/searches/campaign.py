@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Collection
 from typing import Any
 
@@ -10,14 +11,13 @@ import xarray as xr
 
 from pftoolkit.data.geometry.sky import Sky
 from pftoolkit.data.noise.vetoes import Vetoes
-from pftoolkit.methods.base import Method
-from pftoolkit.methods.registry import resolve_method
+from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.banks.space import Orbits, Spindowns
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.followup.inputs import FitNames, checked_fit, describe_fit
 from pftoolkit.searches.injections import TRIALS_PER_TASK, Injections, TrialFollowUp
-from pftoolkit.searches.search import Search
+from pftoolkit.searches.search import Search, check_psi_is_used
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Client, Numbers, Time
 from pftoolkit.support.execution import tasks
@@ -41,7 +41,7 @@ def injection_campaign(
     frequency: Band,
     h0: Numbers,
     n_trials: int = 200,
-    method: str | Method = "circular",
+    method: Methods = "circular",
     *,
     sky: Sky = "all",
     spindown: Spindowns = 0.0,
@@ -76,6 +76,9 @@ def injection_campaign(
         h0: the strain amplitudes at which to inject each source.
         n_trials: the number of sources, by default 200. They are spread over the searched
             parameters and over all orientations.
+        method: a name such as "circular", which is the default, or an object such as
+            `Coherent`. Or a list of those, which all see the same sources, so that
+            `compare` can pair them. Each has its own bank and threshold.
         threshold: an SNR that a source must beat. By default it is the loudest candidate's,
             which takes a whole search to find.
         seed: the seed of the sources. By default one is drawn and recorded, or that of the
@@ -90,7 +93,7 @@ def injection_campaign(
             `follow_up`.
 
     Returns:
-        A Dataset of trials, to pass to `efficiency`.
+        A Dataset of trials, to pass to `efficiency` or `compare`.
 
         - `statistic`: the loudest SNR near each source, along (method, amplitude, trial).
         - `statistic_without_source`: that of the same templates in the plain data.
@@ -122,13 +125,29 @@ def injection_campaign(
     if store is not None and seed is None:
         seed = (stores.recorded_settings(store) or {}).get("seed")
     seed = checks.seed(seed)
-    search = Search.from_arguments(locals(), [resolve_method(method)])
-    search.sfts.assume_window()
+    if method is None:
+        raise ValueError("method must be a name, a method object or a list of those, got None")
+    arguments = locals()
+    methods = resolve_methods(method)
+    check_psi_is_used(psi, methods)
+    searches = [
+        Search.from_arguments(arguments | {"psi": psi if each.takes_psi else None}, [each])
+        for each in methods
+    ]
+    first = searches[0]
+    first.sfts.assume_window()
+    _warn_of_huge_strain(strains, first)
 
-    _warn_of_huge_strain(strains, search)
-    trial_follow_up = None if keep is None else TrialFollowUp.of(search, keep, fitted)
-    injections = Injections.drawn(search, strains, n_trials, seed, trial_follow_up)
-    settings = search.store_settings() | {
+    campaigns: list[Injections] = []
+    for search in searches:
+        trial_follow_up = None if keep is None else TrialFollowUp.of(search, keep, fitted)
+        drawn = Injections.drawn(search, strains, n_trials, seed, trial_follow_up)
+        campaigns.append(drawn.with_sources_of(campaigns[0]) if campaigns else drawn)
+
+    # What the methods' searches do not share is recorded for the first.
+    settings = ChainMap(*(search.store_settings() for search in searches)) | {
+        "methods": ", ".join(each.name for each in methods),
+        "method_settings": describe_methods(methods),
         "seed": seed,
         "n_trials": n_trials,
         "strains": str(strains.tolist()),
@@ -138,7 +157,8 @@ def injection_campaign(
         settings["keep"] = keep
     if fitted is not None:
         settings["fit"] = describe_fit(fitted)
-    return _run(search, injections, _empty_result(search, injections, settings), threshold, store)
+    result = _empty_result(searches, campaigns[0], dict(settings))
+    return _run(searches, campaigns, result, threshold, store)
 
 
 def _checked_keep(follow_up: bool, keep: int | None) -> int | None:
@@ -170,17 +190,19 @@ def _warn_of_huge_strain(strains: Array, search: Search) -> None:
         )
 
 
-def _empty_result(search: Search, injections: Injections, settings: dict[str, Any]) -> xr.Dataset:
+def _empty_result(
+    searches: list[Search], injections: Injections, settings: dict[str, Any]
+) -> xr.Dataset:
     """The campaign's Dataset, with NaN for the SNRs and the threshold."""
-    psd = search.spectra.observation.psd
-    t_sft = search.bank.t_sft
-    by_amplitude = (1, injections.strains.size)
+    psd = searches[0].spectra.observation.psd
+    t_sft = searches[0].bank.t_sft
+    by_amplitude = (len(searches), injections.strains.size)
     by_trial = (*by_amplitude, injections.n_trials)
     variables = {
         "statistic": xr.Variable(("method", "amplitude", "trial"), np.full(by_trial, np.nan)),
         "threshold": xr.Variable(("method", "amplitude"), np.full(by_amplitude, np.nan)),
         "statistic_without_source": xr.Variable(
-            ("method", "trial"), np.full((1, injections.n_trials), np.nan)
+            ("method", "trial"), np.full((len(searches), injections.n_trials), np.nan)
         ),
     }
     if injections.follow_up:
@@ -196,68 +218,73 @@ def _empty_result(search: Search, injections: Injections, settings: dict[str, An
         "h0": ("amplitude", injections.strains),
         "depth": ("amplitude", depth),
         "amplitude": amplitude,
-        "method": [search.engine.method.name],
+        "method": [search.engine.method.name for search in searches],
         "run_psd": (("method", "amplitude"), np.full(by_amplitude, psd)),
     }
     return labels.labelled("injections", variables, coords, settings)
 
 
 def _run(
-    search: Search,
-    injections: Injections,
+    searches: list[Search],
+    campaigns: list[Injections],
     result: xr.Dataset,
     threshold: float | None,
     path: PathLike | None,
 ) -> xr.Dataset:
-    """Fill in `result`, through a store at `path` if that is given."""
-    store = None
-    done: Collection[int] = ()
-    if path is not None:
-        chunks = {
-            "statistic": (1, injections.strains.size, TRIALS_PER_TASK),
-            "statistic_without_source": (1, TRIALS_PER_TASK),
-            "threshold": result["threshold"].shape,
-        }
-        if injections.follow_up:
-            chunks |= dict.fromkeys(["survived", "two_f"], chunks["statistic"])
-        fingerprint = search.sweep.fingerprint()
-        store = stores.Store(
-            path, result, chunks, fingerprint, _CURRENT_SINCE, search.bank.is_far_from_its_epoch
-        )
-        if store.finished:
-            return store.finish().load()
-        done = store.done()
+    """Fill in `result` a method at a time, through a store at `path` if that is given."""
+    store = None if path is None else _open_store(path, result, searches)
+    if store is None or not store.finished:
+        for row, (search, injections) in enumerate(zip(searches, campaigns, strict=True)):
+            _fill_row(row, search, injections, result, threshold, store)
+    return result if store is None else store.finish().load()
 
-    def write(name: str, region: tuple[Any, ...], values: Array) -> None:
-        result[name].data[region] = values
-        if store is not None:
-            store.write(name, region, values)
 
-    def mark_done(task: int) -> None:
-        if store is not None:
-            store.mark_done(task)
+def _open_store(path: PathLike, result: xr.Dataset, searches: list[Search]) -> stores.Store:
+    extents = {"method": 1, "amplitude": result.sizes["amplitude"], "trial": TRIALS_PER_TASK}
+    chunks = {
+        name: tuple(extents[str(dim)] for dim in result[name].dims)
+        for name in ("statistic", "statistic_without_source", "threshold", "survived", "two_f")
+        if name in result
+    }
+    fingerprints = dict(ChainMap(*(search.sweep.fingerprint() for search in searches)))
+    has_new_layout = searches[0].bank.is_far_from_its_epoch
+    return stores.Store(path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout)
 
-    def collect(task: int, by_name: dict[str, Array]) -> None:
-        for name, values in by_name.items():
-            write(name, (0, ..., injections.trials(task)), values)
-        mark_done(task)
 
+def _fill_row(
+    row: int,
+    search: Search,
+    injections: Injections,
+    result: xr.Dataset,
+    threshold: float | None,
+    store: stores.Store | None,
+) -> None:
+    """Run the tasks of one method that are not yet done."""
     # The search of the plain data counts as one more task, after those of the injections.
     threshold_task = injections.n_tasks
+    first_task = row * (injections.n_tasks + 1)
+    done: Collection[int] = () if store is None else {task - first_task for task in store.done()}
+
+    def write(task: int, region: tuple[Any, ...], by_name: dict[str, Array]) -> None:
+        for name, values in by_name.items():
+            result[name].data[region] = values
+            if store is not None:
+                store.write(name, region, values)
+        if store is not None:
+            store.mark_done(first_task + task)
+
     if threshold_task not in done:
         level = _threshold_in_plain_data(search, injections) if threshold is None else threshold
-        write("threshold", (0,), np.full(injections.strains.size, level))
-        mark_done(threshold_task)
+        write(threshold_task, (row,), {"threshold": np.full(injections.strains.size, level)})
 
     remaining = [task for task in range(injections.n_tasks) if task not in done]
     tasks.run_tasks(
         injections,
         remaining,
-        collect,
+        lambda task, by_name: write(task, (row, ..., injections.trials(task)), by_name),
         n_tasks=injections.n_tasks,
         n_done=injections.n_tasks - len(remaining),
         label="injections",
         client=search.client,
         progress=search.progress,
     )
-    return result if store is None else store.finish().load()

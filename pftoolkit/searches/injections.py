@@ -1,7 +1,7 @@
 """The trials of an injection campaign: one random source each, and a search of its neighbours."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -147,6 +147,16 @@ class Injections:
         engine = search.engine.with_spectra(spectra.cropped(spectra.sfts.bins[:1]))
         phase = 2 * np.pi * for_phase
         return cls(engine, spectra, strains, sources, cos_iota, psi, phase, follow_up)
+
+    def with_sources_of(self, other: "Injections") -> "Injections":
+        """With the sources that another method's bank drew over the same parameters."""
+        bank = self.engine.bank
+        gridded = {*bank.layout.grids, *(["sky"] if bank.space.patch else [])}
+        places = other.engine.bank.indices(other.sources.rows)
+        listed = {name: place for name, place in places.items() if name not in gridded}
+        template = other.sources.template
+        rows = bank.rows_near(template, bank.moved_rows(self.sources.rows, **listed), steps={})
+        return replace(self, sources=Sources(template, rows))
 
     @property
     def n_trials(self) -> int:
