@@ -130,9 +130,8 @@ def psi(
     figure, axes = style.panels(ax, len(cells), size=(3.8, 4.0))
     for panel, (whole, dims) in zip(axes, cells, strict=True):
         cell = whole.sel({"method": names[0]})
-        panel.scatter(
-            cell["injected_psi"] / np.pi, cell["psi"] / np.pi, color=look["color"], **_DOTS
-        )
+        detected = cell["estimated_psi" if "estimated_psi" in cell else "psi"]
+        panel.scatter(cell["injected_psi"] / np.pi, detected / np.pi, color=look["color"], **_DOTS)
         _diagonal(panel)
         panel.set(xticks=ticks, yticks=ticks, aspect="equal")
         panel.set(xlabel=r"Injected $\psi/\pi$", ylabel=r"Detected $\psi/\pi$")

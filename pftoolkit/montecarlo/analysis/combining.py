@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pftoolkit.montecarlo.variations import NAMES as VARIED
 from pftoolkit.support.storage import carried, labels
 
 _TRIAL_DIMS = "trial", "noise_trial"
 # Attributes that pooled runs may differ in, or that a selection leaves stale.
 _FREE = {"seed", "seeds", "n_trials", "n_noise_trials", "pftoolkit_version", "format_version"}
 _FREE |= {"methods", "declinations", "amplitudes", "strains", "method_settings"}
+_INJECTED_AND_ESTIMATED = "psi", "cos_iota"
 _POOLED = -1  # in place of a seed
 # Thresholds from the same data differ by less than this fraction between machines.
 _ROUNDING = 1e-3
@@ -49,7 +51,8 @@ def sweep(
 
     Returns:
         The results as one Dataset or DataArray, with a new dimension for each axis. Where
-        their grids or variables differ, they are padded with NaN.
+        their grids or variables differ, they are padded with NaN. If `psi` or `cos_iota` is
+        swept, the variable of that name becomes `estimated_psi` or `estimated_cos_iota`.
 
     Example:
         >>> def curves(n_sfts):
@@ -113,7 +116,7 @@ def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:
             names = [x.to_value(unit) for x in values]
             attrs = {"units": str(unit)}
     if not all(isinstance(x, numbers.Real | np.bool_ | np.datetime64) for x in names):
-        names = [str(getattr(x, "name", x)) for x in names]
+        names = [str(getattr(x, "name", getattr(x, "__name__", x))) for x in names]
     if not names or len(set(names)) < len(names):
         raise ValueError(
             f"{name} needs values with distinct labels, got {names}; a dict gives them"
@@ -124,6 +127,8 @@ def _labelled_values(name: str, values: Any) -> tuple[xr.Variable, list[Any]]:
 def _without(result: Any, names: Iterable[str]) -> Any:
     """`result` less its own single labels along the dimensions to be made."""
     for name in names:
+        if name in _INJECTED_AND_ESTIMATED and name in getattr(result, "data_vars", ()):
+            result = result.rename_vars({name: f"estimated_{name}"})
         if result.sizes.get(name, 1) > 1 or name in getattr(result, "data_vars", ()):
             raise ValueError(f"the results already hold {name!r}; give the axis another name")
         result = result.squeeze(name) if name in result.dims else result
@@ -264,9 +269,9 @@ def _matched(first: xr.Dataset, run: xr.Dataset) -> xr.Dataset:
             other = run.variables[name].transpose(*variable.dims)
             label = str(name).removeprefix(carried.PREFIX)
             require(label, variable.values, other.values, variable.equals(other))
-    for name in sorted((first.attrs.keys() & run.attrs.keys()) - _FREE, reverse=True):
-        ours = first.attrs[name]
-        theirs = run.attrs[name]
+    for name in sorted({*first.attrs.keys() & run.attrs.keys(), *VARIED} - _FREE, reverse=True):
+        ours = first.attrs.get(name, "none")
+        theirs = run.attrs.get(name, "none")
         require(name, ours, theirs, np.array_equal(ours, theirs))
     if "threshold" in first.data_vars:
         ours, theirs = (x["threshold"].values for x in (first, run))

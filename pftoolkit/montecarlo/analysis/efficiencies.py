@@ -11,7 +11,7 @@ import xarray as xr
 
 from pftoolkit.methods.base import Method
 from pftoolkit.montecarlo.analysis import result_layout
-from pftoolkit.montecarlo.analysis.result_layout import BOUNDS, Noise
+from pftoolkit.montecarlo.analysis.result_layout import BOUNDS
 from pftoolkit.montecarlo.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
@@ -35,6 +35,8 @@ def efficiency(
     Args:
         trials: the result of `simulate` or `injection_campaign`, or any selection or join
             of such results. A store is read in blocks, so it may be larger than the memory.
+            Your own Dataset needs `statistic` along `trial`, and `noise_statistic` along
+            `noise_trial`.
         false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
             list gives the result a dimension `false_alarm`. At least ten noise trials must
             lie above the threshold.
@@ -54,7 +56,8 @@ def efficiency(
         - `threshold`: the value of the statistic, in standard deviations if it is per
           template.
         - `h0` and `depth`: coordinates that give each amplitude as a strain, and as sqrt(S)
-          / h0 in 1/sqrt(Hz).
+          / h0 in 1/sqrt(Hz). Your own trials get them if they have the attributes `psd` and
+          `t_sft`.
 
     Example:
         >>> run = pf.Observation.contiguous("H1", 336)
@@ -66,11 +69,7 @@ def efficiency(
     z = z_score(confidence := checks.probability("confidence", confidence))
     labels.require("trials", trials, ["statistic"], "simulate or injection_campaign")
     trials = carried.as_coordinates(trials)
-    if "threshold" in trials.data_vars:
-        if rates.tolist() != [0.01] or threshold != "pooled":
-            raise ValueError(
-                "an injection campaign has its own threshold; drop false_alarm and threshold"
-            )
+    if _is_campaign(trials, rates, threshold):
         return _recovered(trials, z, confidence)
     whole = Trials(trials, threshold)
     variables = {f"efficiency{x}": result_layout.by_rate(whole.cells, rates.size) for x in BOUNDS}
@@ -89,8 +88,17 @@ def efficiency(
     )
 
 
-def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
-    """The fraction of a campaign's sources that were found."""
+def _is_campaign(trials: xr.Dataset, rates: Array, threshold: str) -> bool:
+    if "threshold" not in trials.data_vars:
+        return False
+    if rates.tolist() != [0.01] or threshold != "pooled":
+        raise ValueError(
+            "an injection campaign has its own threshold; drop false_alarm and threshold"
+        )
+    return True
+
+
+def _is_found(campaign: xr.Dataset) -> xr.DataArray:
     statistic = campaign["statistic"]
     is_found = statistic > campaign["threshold"]
     if "statistic_without_source" in campaign:
@@ -98,8 +106,13 @@ def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
         is_found &= ~(statistic - campaign["statistic_without_source"] < _MIN_RISE)
     if "survived" in campaign:
         is_found &= campaign["survived"] != 0
-    counts = statistic.notnull().sum("trial")
-    frame = is_found.sum("trial") / counts.where(counts > 0)
+    return is_found
+
+
+def _recovered(campaign: xr.Dataset, z: float, confidence: float) -> xr.Dataset:
+    """The fraction of a campaign's sources that were found."""
+    counts = campaign["statistic"].notnull().sum("trial")
+    frame = _is_found(campaign).sum("trial") / counts.where(counts > 0)
     bounds = _with_interval(
         np.stack([frame.values] * 3, axis=-1), counts.where(counts > 0).values, z
     )
@@ -192,7 +205,7 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
             f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range"
         )
     coords = result_layout.inherited(curves, frame) | {"run_efficiency": xr.full_like(best, level)}
-    in_strain = Noise.of(curves, result_layout.is_joined(frame)).in_strain(best)
+    in_strain = result_layout.in_strain(curves, result_layout.is_joined(frame), best)
     variables = {
         "amplitude": best,
         "amplitude_lower": lower,
@@ -222,7 +235,8 @@ def compare(
     correlation.
 
     Args:
-        trials: the result of `simulate`, or any selection or join of such results.
+        trials: the result of `simulate` or `injection_campaign`, or any selection or join
+            of such results. Or your own trials, as for `efficiency`.
         first: a method of `trials`, or its name.
         second: the method to subtract, or its name.
         false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
@@ -246,7 +260,7 @@ def compare(
     """
     rates = checked_rates(false_alarm)
     z = z_score(confidence := checks.probability("confidence", confidence))
-    labels.require("trials", trials, ("statistic", "method"), "simulate")
+    labels.require("trials", trials, ("statistic", "method"), "simulate or injection_campaign")
     names = [getattr(x, "name", x) for x in (first, second)]
     known = np.atleast_1d(trials["method"].values).tolist()
     if names[0] == names[1] or any(known.count(name) != 1 for name in names):
@@ -258,8 +272,11 @@ def compare(
     if seeds is not None and "method" in carried.condensed(seeds).dims:
         raise ValueError(
             f"{names[0]} and {names[1]} ran with different seeds, so share no trials; "
-            "run both methods in one call of simulate"
+            "run both methods in one call"
         )
+    pair = {"confidence": confidence, "first": names[0], "second": names[1]}
+    if _is_campaign(trials, rates, threshold):
+        return _compare_campaigns(trials, z, pair)
     whole = Trials(trials, threshold)
     frame = whole.cells.isel({"method": 0}, drop=True)
     variables = {
@@ -274,22 +291,45 @@ def compare(
             found, counts = ranking.detected(cell, levels)
             a, b = (found[..., 1] - found[..., 2]) / 2
             gap = found[0, :, 0] - found[1, :, 0]
-            n_trials = counts.min()
-            # One trial added to the count keeps the interval open when the two never disagree.
-            paired = (_disagreement(ranking, cell, levels) + 1 / n_trials - gap**2) / n_trials
+            paired = _paired_variance(gap, _disagreement(ranking, cell, levels), counts.min())
             margin = np.sqrt(z**2 * paired + a**2 + b**2 - 2 * correlation * a * b)
             bounds = np.clip([gap, gap - margin, gap + margin], -1, 1)
             for variable, values in zip(variables.values(), bounds, strict=True):
                 result_layout.put(variable, cell, values[None])
-    rule = {
-        "threshold_rule": threshold,
-        "confidence": confidence,
-        "first": names[0],
-        "second": names[1],
-    }
+    rule = {"threshold_rule": threshold, **pair}
     return result_layout.with_rates(
         "comparison", variables, frame, trials, (false_alarm, rates), rule
     )
+
+
+def _paired_variance(gap: Any, disagreement: Any, n_trials: Any) -> Any:
+    """One trial added to the count keeps the interval open when the two never disagree."""
+    return (disagreement + 1 / n_trials - gap**2) / n_trials
+
+
+def _compare_campaigns(campaign: xr.Dataset, z: float, pair: dict[str, Any]) -> xr.Dataset:
+    """`campaign` has just the two methods. Their thresholds come from the data, and are exact."""
+    for name, values in campaign.data_vars.variables.items():
+        if str(name).startswith("injected_") and "method" in carried.condensed(values).dims:
+            raise ValueError(
+                f"{pair['first']} and {pair['second']} differ in {name}, so share no trials; "
+                "give injection_campaign a list of both methods"
+            )
+    has_both = campaign["statistic"].notnull().all("method")
+    is_found = _is_found(campaign).where(has_both)
+    by_trial = is_found.isel(method=0, drop=True) - is_found.isel(method=1, drop=True)
+    gap = by_trial.mean("trial")
+    n_trials = has_both.sum("trial")
+    variance = _paired_variance(gap, abs(by_trial).mean("trial"), n_trials.where(n_trials > 0))
+    margin = z * variance**0.5
+    bounds = (gap, gap - margin, gap + margin)
+    variables = {
+        f"difference{x}": y.variable.clip(-1, 1) for x, y in zip(BOUNDS, bounds, strict=True)
+    }
+    coords = result_layout.inherited(campaign, gap)
+    code = carried.pair_code(pair["first"], pair["second"])
+    coords["run_pair"] = xr.Variable((), code).set_dims(gap.sizes).copy()
+    return labels.labelled("comparison", variables, coords, campaign.attrs | pair)
 
 
 def _disagreement(ranking: Ranking, cell: Cell | None, levels: Array) -> Array:

@@ -68,8 +68,8 @@ def with_rates(
     coords |= settings
     given_h0 = coords.pop("injected_h0", None)
     if "amplitude" in coords and (kind != "comparison" or given_h0 is not None):
-        coords |= Noise.of(source, is_joined(frame)).in_strain(coords["amplitude"])
-    if given_h0 is not None:
+        coords |= in_strain(source, is_joined(frame), coords["amplitude"])
+    if given_h0 is not None and "h0" in coords:
         # The strains keep every digit that they were given with, so that `sel` finds them.
         given_h0 = given_h0.to_base_variable()
         coords["h0"] = xr.where(given_h0.isnull(), coords["h0"], given_h0, keep_attrs=False)
@@ -94,6 +94,17 @@ def put(variable: xr.Variable, cell: Mapping[Any, int], values: Array) -> None:
 # From the paper's amplitude h0 sqrt(T / S) to strain, with the noise that a result carries.
 
 
+def in_strain(
+    result: xr.Dataset, is_joined: bool, amplitude: xr.Variable
+) -> dict[str, xr.Variable]:
+    """`h0` and `depth` for values of h0 sqrt(T / S), or nothing if `result` never stated its noise.
+
+    `is_joined` says that `result` has dimensions that one run does not.
+    """
+    stated = {"run_psd", "depth", "psd", "detectors"} & {*result.coords, *result.attrs}
+    return Noise.of(result, is_joined).in_strain(amplitude) if stated else {}
+
+
 class Noise(NamedTuple):
     """S and T_SFT, along the dimensions on which joined runs differ in them."""
 
@@ -102,7 +113,6 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, is_joined: bool) -> "Noise":
-        """`is_joined` says that `result` has dimensions that one run does not."""
         if noise := _from_settings(result) or _from_h0_and_depth(result):
             return noise
         if not {"psd", "t_sft"} <= result.attrs.keys():

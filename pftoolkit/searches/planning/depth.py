@@ -110,7 +110,7 @@ class _NearbySNRs:
 
         limit = math.log(_LARGEST_X)
         # A transform that falls at high power finds the loudest sources least.
-        tried = np.arange(-limit, limit).tolist() if self._moments.saturation else []
+        tried = np.arange(-limit, limit, 0.25).tolist() if self._moments.saturation else []
         enough = next((log_x for log_x in [limit, *tried] if surplus(log_x) >= 0), None)
         if enough is None:
             return math.inf
