@@ -50,6 +50,7 @@ def every_kind_of_result():
         pf.search(sfts, *place, methods=["linear", "circular"]),
         pf.find_candidates(sfts, *place),
         pf.estimate(sfts, 10, 0, 0.5),
+        pf.along_track(sfts, pf.Source(10, 0, 0.5, 0)),
         pf.upper_limit(sfts, *place),
         pf.injection_campaign(sfts, place[0], [1e-25, 1e-24], 2, sky=place[1], seed=1),
         pf.follow_up(sfts, pf.find_candidates(sfts, *place, 1)),
@@ -115,6 +116,7 @@ def test_public_objects_pickle(week):
         pf.PsiGrid(),
         pf.Coherent(7200),
         pf.WeightedSum("x", lambda a, b, noise: a * a),
+        pf.WeightedSum("y", np.ones(336), lambda power: power > 1.6),
     ]
     first, second = (
         pf.simulate(week, 0, 1, 5, 5, x, seed=1)
@@ -191,6 +193,7 @@ def test_every_result_is_labelled_and_round_trips(results, tmp_path):
         "search": pf.search,
         "candidates": pf.find_candidates,
         "estimate": pf.estimate,
+        "track": pf.along_track,
         "upper_limits": pf.upper_limit,
         "injections": pf.injection_campaign,
         "follow_up": pf.follow_up,

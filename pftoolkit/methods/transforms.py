@@ -78,6 +78,12 @@ class Transform:
         values = self._function.real(power.astype(float), shapes=[power.shape])
         return values.astype(float, copy=False)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Transform) and np.array_equal(self._powers, other._powers)
+
+    def __hash__(self) -> int:
+        return hash(self.mean)
+
     def __str__(self) -> str:
         return self._function.described(self.by_cell * _in_noise())
 

@@ -1,7 +1,8 @@
 """A trial's noise as a search would estimate it, from the `width` bins around its template.
 
 As in `normalising.py`, the median of their power normalises the SFT. Their mean, with lines
-clipped, is the level that sets its weight.
+clipped, is the level that sets its weight. The signal raises the median. It is left out of the
+mean, since a search takes that over its whole band, where one source hardly counts.
 
 Making all those bins would be slow. If the noise is Gaussian, only the few that hold the signal are
 made. The others can move the median only through their middle values, which come from a table.
@@ -26,24 +27,28 @@ _ROW_LENGTH = 16
 
 
 def estimate_noise(
-    power: Array, width: int, window: Window, rng: np.random.Generator
+    power: Array, noise_power: Array, width: int, window: Window, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Along (trial, SFT): the divisor that gives Gaussian noise a mean power of one, and the level.
 
-    `power` is along (trial, bin, SFT). If it has fewer than `width` bins, the rest are Gaussian.
+    The powers are along (trial, bin, SFT), with and without the signal. If they have fewer than
+    `width` bins, the rest are Gaussian.
     """
     n_trials, n_bins, n_sfts = power.shape
     n_spare = max(n_bins - width, 0) // 2
-    made = np.ascontiguousarray(power[:, n_spare : n_bins - n_spare])
+    made, noise = (
+        np.ascontiguousarray(x[:, n_spare : n_bins - n_spare]) for x in (power, noise_power)
+    )
     others = _other_bins(width, made.shape[1])
     rows = rng.integers(_N_ROWS, size=(n_trials, -(-n_sfts // _ROW_LENGTH)))
     others = others.take(rows, axis=1).reshape(len(others), n_trials, -1)
 
     moments = calibration(width, window)
-    median, total = _medians_and_sums(made, others, float32(CLIPPING_LEVEL / moments.bias))
-    if median.min() == 0:
+    median, total = _medians_and_sums(made, noise, others, float32(CLIPPING_LEVEL / moments.bias))
+    if min(median.min(), total.min()) == 0:
         raise ValueError("the noise is zero in most bins of an SFT, so median_bins cannot work")
-    return median * moments.mean, total / width
+    # Over so few bins, dividing by two less keeps the scatter of the weights from biasing a fit.
+    return median * moments.mean, total / (width - 2)
 
 
 @lru_cache(maxsize=4)
@@ -65,7 +70,9 @@ def _other_bins(width: int, n_made: int) -> Array:
 
 
 @kernel
-def _medians_and_sums(made: Array, others: Array, clipping: np.float32) -> tuple[Array, Array]:
+def _medians_and_sums(
+    made: Array, noise: Array, others: Array, clipping: np.float32
+) -> tuple[Array, Array]:
     """The inner loops run along the SFTs, so that they go into vector lanes."""
     n_trials, n_made, n_sfts = made.shape
     n_values = n_made + len(others) - 1
@@ -91,8 +98,8 @@ def _medians_and_sums(made: Array, others: Array, clipping: np.float32) -> tuple
             median[trial, sft] = values[middle, sft]
             total[trial, sft] = others[-1, trial, sft]
 
-        # 3. Add the bins that were made to the others' sum.
+        # 3. Add the noise of the bins that were made to the others' sum.
         for i in range(n_made):
             for sft in range(n_sfts):
-                total[trial, sft] += min(made[trial, i, sft], clipping * median[trial, sft])
+                total[trial, sft] += min(noise[trial, i, sft], clipping * median[trial, sft])
     return median, total

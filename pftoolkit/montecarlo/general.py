@@ -83,18 +83,20 @@ class GeneralBatch:
 
         # 2. Make the noise, and add the signal.
         self._bins = self._noise(n_bins, signal)
+        noise_power = _power_of(self._bins)
         if signal is not None:
             _add_signal(*signal, self._bins)
 
         # 3. Take the power, over the noise that is known or estimated.
-        power = _power_of(self._bins)
+        power = noise_power if signal is None else _power_of(self._bins)
         self._power = power[:, n_bins // 2]
         self._divisor: Array = np.ones((1, 1), dtype=float32)
         self.reweighting: Array | None = None
         self.patterns: Patterns = setup.patterns
         if variations.median_bins is not None:
-            rng = self._rng("median")
-            self._divisor, level = estimate_noise(power, variations.median_bins, setup.window, rng)
+            self._divisor, level = estimate_noise(
+                power, noise_power, variations.median_bins, setup.window, self._rng("median")
+            )
             self._power = self._power / self._divisor
             self.reweighting = 1 / level
             self.patterns = ReweightedPatterns(setup.patterns, self.reweighting)
@@ -148,7 +150,7 @@ class GeneralBatch:
         # Both move the track. With n the direction, the first adds f (n - the template's) . v / c.
         geometry = setup.geometry
         moved = setup.frequency * (unit_vectors(ra, dec) - unit_vectors(setup.ra, setup.dec))
-        seconds = geometry.gps - setup.start.min()
+        seconds = geometry.since(setup.start.min(), setup.ra, setup.dec)
         errors = np.column_stack([moved, spindown])
         hertz = np.vstack([geometry.velocity, seconds])
         cycles = np.vstack([geometry.position, seconds**2 / 2])

@@ -15,10 +15,13 @@ ESTIMATION_AMPLITUDE = 4.0
 # (number of SFTs, declination in degrees)
 PANELS = ((336, 0), (336, 45), (336, 90), (672, 45))
 OTHER_RIGHT_ASCENSIONS = (np.pi / 2, np.pi, 3 * np.pi / 2)
+# Degrees at which circular PowerFlux's h90 is followed toward the pole, and amplitudes around it.
+H90_DECLINATIONS = (0, 30, 45, 55, 60, 65, 75, 90)
+_AROUND_H90 = np.arange(2, 4.01, 0.25)
 
 
 def run_panel(
-    n_sfts: int, degrees: float, seed: int, amplitude: Any = AMPLITUDES, **options: Any
+    n_sfts: int, degrees: Any, seed: int, amplitude: Any = AMPLITUDES, **options: Any
 ) -> xr.Dataset:
     observation = Observation.contiguous("H1", n_sfts)
     return simulate(
@@ -34,9 +37,13 @@ class Replica:
     shifted_in_ra: list[xr.Dataset]  # like the first panel
     estimation: xr.Dataset  # the trials of figures 3 and 4
     corrected: xr.Dataset  # the same, with the noise mean removed before the fit
+    circular_h90: dict[int, float]  # by declination in degrees
 
     @classmethod
     def run(cls, seed: int) -> "Replica":
+        options: Any = {"methods": "circular", "estimates": None}
+        by_sky = efficiency(run_panel(336, H90_DECLINATIONS, seed, _AROUND_H90, **options))
+        h90 = sensitivity(by_sky)["amplitude"].values.ravel().tolist()
         return cls(
             {panel: efficiency(run_panel(*panel, seed, estimates=None)) for panel in PANELS},
             [
@@ -47,6 +54,7 @@ class Replica:
             run_panel(
                 336, 45, seed, ESTIMATION_AMPLITUDE, methods="generalized_2", estimates="corrected"
             ),
+            dict(zip(H90_DECLINATIONS, h90, strict=True)),
         )
 
 

@@ -104,3 +104,47 @@ def coherent_false_alarm(run, declination, length, snr, n_draws=2000):
     log_ratio = t * power + np.sum(np.log1p(-t * eigenvalues))
     weights = (power.max(axis=1) > level) / np.exp(log_ratio).mean(axis=1)
     return weights.mean(), weights.std() / np.sqrt(n_draws)
+
+
+def varied_cell(run, dec, amplitude, n, rng, frequency=100.0, **options):
+    """`simulate_cell` with the options of `simulate` and every bin of the median."""
+    t_sft, width = run.t_sft, options.get("median_bins") or 1
+    t = run.start - run.start.min() + t_sft / 2
+    psd = run.asd**2 / run.psd
+    psi, cos_iota = rng.uniform(-np.pi / 4, np.pi / 4, n), rng.uniform(-1, 1, (n, 1))
+    a, b, shift = geometry(run, 0.0, dec)
+    template = (frequency * t_sft + rng.uniform(-0.5, 0.5, (n, 1))) * (1 + shift)
+
+    # Sources in the disc, by rejection from the whole sky.
+    source_a, source_b, error = a, b, np.zeros((n, len(run)))
+    if radius := options.get("sky_mismatch"):
+        ra, z = rng.uniform(0, 2 * np.pi, 10**6), rng.uniform(-1, 1, 10**6)
+        is_in = z * np.sin(dec) + np.sqrt(1 - z * z) * np.cos(dec) * np.cos(ra) > np.cos(radius)
+        place = (run.detectors[0], run.start + t_sft / 2, ra[is_in][:n, None])
+        source_a, source_b = pf.antenna_pattern(*place, np.arcsin(z[is_in][:n, None]), 0.0)
+        error += frequency * (pf.doppler(*place, np.arcsin(z[is_in][:n, None])) - shift)
+    error += options.get("spindown_mismatch", 0) * rng.uniform(-1, 1, (n, 1)) * t
+    error -= error.mean(axis=1, keepdims=True)
+    error += options.get("wander", lambda t, rng: 0)(t + 0 * error, rng)
+    signal = template + rng.uniform(-0.5, 0.5, (n, 1)) + error * t_sft
+
+    plus, cross = patterns_squared(source_a, source_b, psi)
+    full = 0.5 * amplitude**2 * ((1 + cos_iota**2) ** 2 / 4 * plus + cos_iota**2 * cross) / psd
+    size = np.sqrt(full) * options.get("envelope", lambda t, rng: 1)(t + 0 * error, rng)
+    bins = rng.standard_normal((n, len(run), 2 * width)).view(complex) / np.sqrt(2)
+    bins = options.get("noise", lambda bins, rng: bins)(bins, rng)
+    miss = (signal - np.rint(template))[..., None] - (np.arange(width) - width // 2)
+    phase = np.exp(2j * np.pi * rng.random(size.shape))
+    power = np.abs(bins + (size * phase)[..., None] * np.sinc(miss)) ** 2
+
+    level, p = psd + 0 * error, power[..., width // 2]
+    if width > 1:
+        median = np.median(power, axis=-1, keepdims=True)
+        bias = np.sum(1 / np.arange(width // 2 + 1, width + 1))
+        level = level * np.minimum(np.abs(bins) ** 2, 10 * median / bias).mean(axis=-1)
+        p = p / median[..., 0]  # a constant factor changes no efficiency of a linear sum
+    weights = (a**2 + b**2) / level
+    return {
+        "stackslide": p.sum(axis=1),
+        "circular": (weights * p).sum(axis=1) / (weights**2).sum(axis=1),
+    }

@@ -316,3 +316,19 @@ def test_errors_cover_over_the_whole_population(week, amplitude):
     }
     print(covered)
     assert min(covered.values()) > 0.88
+
+
+@pytest.mark.parametrize(
+    "amplitude, too_high, within_two_errors", [(4, 1.51, 0.86), (16, 1.34, 0.945)]
+)
+def test_the_h0_of_a_face_on_source_is_as_biased_as_the_manual_says(
+    week, amplitude, too_high, within_two_errors
+):
+    n, methods = 4000, ["generalized_2", "circular"]
+    options = {"seed": 2, "cos_iota": 1, "estimates": "corrected"}
+    trials = pf.simulate(week, np.pi / 4, amplitude, n, 1, methods, **options).squeeze()
+    ratio = trials.h0 / amplitude
+    margin = 0.005 + 4 * ratio.std("trial") / np.sqrt(n)
+    assert (abs(ratio.mean("trial") - [too_high, 1]) < margin).all()
+    covered = (abs(trials.h0 - amplitude) < 2 * trials.h0_error).mean("trial").values
+    assert covered == pytest.approx([within_two_errors, 0.97], abs=4 * np.sqrt(0.12 / n))

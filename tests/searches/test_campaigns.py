@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import pftoolkit as pf
 from helpers import disturbances as d
@@ -142,3 +143,49 @@ def test_campaigns_of_several_methods_sweep(week_of_noise):
     swept = pf.sensitivity(pf.efficiency(pf.sweep(campaign, method=methods)), 0.5)
     alone = [pf.sensitivity(pf.efficiency(campaign(method)), 0.5).h0.item() for method in methods]
     np.testing.assert_allclose(swept.h0, alone, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        {"sky": pf.SkyPatch(1.0, 0.4, 0.02), "spindown": [0, -1e-9, -2e-9]},
+        {"sky": [*PLACE, (3, 0)], "spindown": pf.Range(-1e-10, 0)},
+    ],
+)
+def test_several_methods_see_the_same_sources(space, tmp_path):
+    sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", 96), (99.9, 100.1), seed=1)
+    methods = ["stackslide", pf.Coherent(7200), "linear"]
+    arguments, options = (sfts, (100, 100.002), [0.05, 1.0], 24), {"seed": 1, **space}
+    together = pf.injection_campaign(*arguments, methods, psi=[0, 0.4], **options)
+    alone = pf.injection_campaign(*arguments, "stackslide", **options)
+    assert together.isel({"method": [0]}).equals(alone)
+    curves = pf.efficiency(together).efficiency
+    assert (curves[:, 1] == 1).all()
+
+    gap = pf.compare(together, methods[1], "stackslide")
+    np.testing.assert_allclose(gap.difference, curves[1] - curves[0])
+    is_found = together.statistic[:2, 0] > np.maximum(
+        together.threshold[:2, 0], together.statistic_without_source[:2] + 0.5
+    )
+    error = np.std(np.diff(is_found.values.astype(int), axis=0)) / np.sqrt(24)
+    assert 1.96 * error < gap.difference_upper[0] - gap.difference[0] < 1.96 * error + 0.09
+    assert "stackslide" in pf.plot.difference(gap).axes[0].get_ylabel().lower()
+
+    pytest.importorskip("zarr")
+    stored = pf.injection_campaign(*arguments, methods, psi=[0, 0.4], store=tmp_path, **options)
+    assert stored.equals(together)
+
+
+def test_campaigns_are_compared_only_on_the_same_sources(noise):
+    def joined(*bands):
+        runs = [
+            pf.injection_campaign(noise, band, 1e-24, 8, method, sky=PLACE, seed=1, threshold=4)
+            for band, method in zip(bands, ["circular", "stackslide"], strict=True)
+        ]
+        return xr.concat(runs, "method", data_vars="all", join="outer")
+
+    both = joined(BAND, BAND)
+    expected = -pf.efficiency(both).efficiency.diff("method").item()
+    assert pf.compare(both, "circular", "stackslide").difference.item() == expected
+    with pytest.raises(ValueError, match="differ in injected_frequency"):
+        pf.compare(joined(BAND, (100, 100.01)), "circular", "stackslide")

@@ -16,6 +16,8 @@ OfTime = Callable[[np.ndarray, np.random.Generator], Any]
 
 _TAKES = "take (t, rng), with t in seconds along (trial, sft), and return"
 _RETURNS = {"envelope": "a factor on h0 for each t", "wander": "an offset in Hz for each t"}
+# With a larger envelope, the power would not fit in float32.
+_LARGEST_FACTOR = 1e6
 # The most values in the sample that tells one function from another.
 _SAMPLED_VALUES = 2**16
 
@@ -71,7 +73,11 @@ class Modulation:
     def draw(self, n_sources: int, seeds: list[int]) -> Unsteadiness:
         drawn = STEADY
         if "envelope" in self.functions:
-            drawn = drawn._replace(envelope=self._values("envelope", n_sources, seeds))
+            envelope = self._values("envelope", n_sources, seeds)
+            if np.abs(envelope).max() > _LARGEST_FACTOR:
+                fault = f"returned a factor above {_LARGEST_FACTOR:g}"
+                raise self.functions["envelope"].refusal(fault)
+            drawn = drawn._replace(envelope=envelope)
         if "wander" in self.functions:
             wander = self._values("wander", n_sources, seeds)
             drawn = drawn._replace(wander=wander, cycles=self._integral(wander))

@@ -14,6 +14,7 @@ import pftoolkit as pf
 from helpers import disturbances as d
 from helpers.coherent_case import STARTS
 from helpers.disturbances import ASD, GPS, T
+from helpers.ideas import CLIPPED
 from pftoolkit.data.noise.lines import line_bins
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto
@@ -25,9 +26,11 @@ from pftoolkit.searches.banks.band import bins_read
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.engine import KINDS, Engine, kind_read_by
+from pftoolkit.searches.excluded import best_filter
 
 METHODS = {
     "nearest_bin_power": "circular",
+    "transformed_power": CLIPPED,
     "recombined_power": "matched",
     "coherent_sums": pf.Coherent(4 * 3600),
 }
@@ -159,8 +162,7 @@ def test_the_response_predicts_a_sources_snr(method, veto):
     template = engine.bank.templates(np.zeros(1, dtype=int), np.zeros(1))
     responses = engine.data.responses(method, PSI, template, template)
     stokes = full_stokes(SOURCE.cos_iota, SOURCE.psi) * SOURCE.h0**2 * T / ASD**2
-    mean = (responses.mean @ stokes).item()
-    deviation = np.sqrt(1 + responses.variance @ stokes).item()
+    mean, deviation = (x.item() for x in best_filter(responses, stokes[:, None, None]).at(1.0))
     assert mean > 10 * deviation
     assert abs(measured - mean) < 3 * deviation + 0.03 * mean
     assert responses.unvetoed_fraction.item() == pytest.approx(0.3 if veto else 1, abs=0.2)
@@ -231,7 +233,8 @@ def test_an_engine_survives_pickling_and_can_take_other_data(method, summation):
     engine, spectra = engine_on(with_source(), method, AROUND_IT, summation)
     expected = every_snr(engine)
     assert np.array_equal(every_snr(pickle.loads(pickle.dumps(engine))), expected)
-    on_noise, _ = engine_on(noise(), method, AROUND_IT, summation)
+    on_noise = engine.with_spectra(engine_on(noise(), method, AROUND_IT, summation)[1])
+    assert every_snr(on_noise).max() < 6
     assert np.array_equal(every_snr(on_noise.with_spectra(spectra)), expected)
 
 

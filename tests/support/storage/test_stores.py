@@ -11,6 +11,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy
 import xarray as xr
 
 import pftoolkit as pf
@@ -213,6 +214,32 @@ def test_user_methods_run_on_workers_with_no_threads_of_ours(week, client):
         return parallel._is_initialized
 
     assert not any(client.run(started_numba_threads).values())
+
+
+@pytest.mark.filterwarnings("ignore:Numba cannot compile")
+@pytest.mark.parametrize(
+    "noise",
+    [lambda bins, rng: bins * rng.uniform(1, 2, bins.shape), JOBS["sfts"]],
+    ids=["function", "SFTs"],
+)
+def test_the_general_path_goes_through_a_store_and_a_cluster(week, client, noise, tmp_path):
+    cut = 1.6
+    methods = [
+        pf.Statistic("helped", lambda p, a, b, n: np.sum(scipy.stats.rankdata(p) * a * a)),
+        pf.WeightedSum("hough", lambda a, b, n: a * a / n, lambda power: power > cut),
+        pf.Coherent(7200),
+    ]
+    options = {"seed": 1, "median_bins": 11, "keep_data": True, "sky_mismatch": 0.1}
+    options["noise"] = noise
+
+    def run(end=3e5, **where):
+        return pf.simulate(
+            week, 0, [0, 2], 150, 150, methods, **options, envelope=lambda t, rng: t < end, **where
+        )
+
+    assert_same(run(client=client, store=tmp_path), run())
+    with pytest.raises(ValueError, match="other settings: envelope"):
+        run(end=2e5, store=tmp_path)
 
 
 def test_a_worker_killed_mid_run_changes_nothing(job, client, tmp_path, monkeypatch):

@@ -27,6 +27,8 @@ from pftoolkit.support.numerics.arrays import Array, Values
 _BINS_PER_TASK = 2**16
 # The ratio of two skewnesses is taken only where they are well above zero.
 _LEAST_SKEWNESS = 0.5
+# A signal's whole power over that in its nearest bin, on average.
+_WHOLE_OVER_NEAREST = 1.3
 # Equal weights stand in for others only if the sum of their cubes is above this multiple of the sum
 # of the cubes' sizes, as it is unless many are negative.
 _MOSTLY_POSITIVE = 0.9
@@ -106,7 +108,9 @@ class TransformedSamples(PowerSamples):
         super().__init__(spectra, table, spectra.vetoed, bins_read)
         self.means = means
         self.neighbour_correlation = transform.correlation(self.neighbour_correlation)
-        self.units = transform.std / std
+        # A source raises its own median and its SFT's mean, each by its share of their bins.
+        shares = 1 / spectra.median_bins + 1 / max(len(spectra.sfts.bins), 2 * spectra.median_bins)
+        self.units = transform.std / std * (1 - _WHOLE_OVER_NEAREST * shares)
         self._transform = transform
         # The median's scatter and overlapping SFTs both skew a sum as if it had fewer terms.
         from_median = max(skewness / max(transform.skewness, _LEAST_SKEWNESS), 1)
