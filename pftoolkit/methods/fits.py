@@ -1,7 +1,9 @@
 """The paper's four least-squares fits, each a few lines of algebra on y and N (see `sums`).
 
-Every fit is linear in y. `axis` is the template's psi. The same functions run on arrays under
-NumPy and on lanes of trials inside a kernel.
+Each function gives the paper's equations by their numbers, and then solves them in Stokes form.
+There P = 2 |x|^2 / T is an SFT's power (3), S is its noise PSD, and <z> is the sum of z / S^2 over
+the SFTs. Every fit is linear in y. `axis` is the template's psi. The same functions run on arrays
+under NumPy and on lanes of trials inside a kernel.
 """
 
 from enum import IntEnum
@@ -59,26 +61,56 @@ def _solve_pair(
 
 
 def circular(y: Vector, normal: Matrix) -> Fit:
-    """A+^2 = Ax^2."""
+    """A+^2 = Ax^2. It is `linear` with F+^2 + Fx^2 in place of F+^2:
+
+        A+^2 = 4 <(F+^2 + Fx^2) |x|^2 / T^2> / <(F+^2 + Fx^2)^2>.
+
+    In Stokes form Q = U = 0.
+    """
     return Fit(y[0] / normal[0][0], 0.0, 0.0)
 
 
 def linear(y: Vector, normal: Matrix, axis: Axis) -> Fit:
-    """Ax^2 = 0 at the template's psi: the paper's equation 6."""
+    """Ax^2 = 0, at the template's psi.
+
+        g = <(P - A+^2 F+^2 T / 2)^2>                                   (4)
+        dg / dA+^2 = -<(P - A+^2 F+^2 T / 2) F+^2 T> = 0                (5)
+        A+^2 = 4 <F+^2 |x|^2 / T^2> / <F+^4>                            (6)
+
+    In Stokes form (Q, U) is I times the axis.
+    """
     mixed, polarized = _polarized_normal(normal, axis)
     intensity = (y[0] + _along(axis, y)) / (normal[0][0] + 2 * mixed + polarized)
     return Fit(intensity, intensity * axis[0], intensity * axis[1])
 
 
 def generalized_1(y: Vector, normal: Matrix, axis: Axis) -> Fit:
-    """A+^2 and Ax^2 at the template's psi: equations 10 to 12."""
+    """A+^2 and Ax^2, at the template's psi. With the miss m = P - (A+^2 F+^2 + Ax^2 Fx^2) T / 2,
+
+        g = <m^2>                                                       (7)
+        dg / dA+^2 = -<m F+^2 T> = 0                                    (8)
+        dg / dAx^2 = -<m Fx^2 T> = 0                                    (9)
+        A+^2 = 4 (<Fx^4> <F+^2 |x|^2 / T^2> - <F+^2 Fx^2> <Fx^2 |x|^2 / T^2>) / D       (10)
+        Ax^2 = 4 (<F+^4> <Fx^2 |x|^2 / T^2> - <F+^2 Fx^2> <F+^2 |x|^2 / T^2>) / D       (11)
+        D = <F+^4> <Fx^4> - <F+^2 Fx^2>^2                               (12)
+
+    In Stokes form (Q, U) lies along the axis, and has the length A+^2 - Ax^2.
+    """
     mixed, polarized = _polarized_normal(normal, axis)
     intensity, difference = _solve_pair(normal[0][0], mixed, polarized, y[0], _along(axis, y))
     return Fit(intensity, difference * axis[0], difference * axis[1])
 
 
 def generalized_2(y: Vector, normal: Matrix) -> Fit:
-    """A+^2, Ax^2 and psi: equations 20 to 22, solved by eliminating the intensity."""
+    """A+^2, Ax^2 and psi. With the miss m = P - (A a^2 + B b^2 + C a b) T / 2,
+
+        g = <m^2>                                                       (19)
+        dg / dA = -<m a^2 T> = 0                                        (20)
+        dg / dB = -<m b^2 T> = 0                                        (21)
+        dg / dC = -<m a b T> = 0                                        (22)
+
+    In Stokes form these are N (I, Q, U) = y, which is solved by eliminating I.
+    """
     per_q = normal[0][1] / normal[0][0]
     per_u = normal[0][2] / normal[0][0]
     q, u = _solve_pair(
@@ -102,7 +134,13 @@ def solve(kind: FitKind, y: Vector, normal: Matrix, axis: Axis) -> Fit:
 
 
 def likelihood_statistic(fit: Fit, y: Vector) -> Values:
-    """The paper's G, equation 25: 2 s.y - s.N.s, which at a minimum of g equals s.y."""
+    """The paper's G. With H = (A+^2 F+^2 + Ax^2 Fx^2) T at the minimum of g,
+
+        G = <H P - H^2 / 4>                                             (25)
+        G = 4 T^2 <F+^2 |x|^2 / T^2>^2 / <F+^4>, for linear PowerFlux   (26)
+
+    In Stokes form it is 2 s.y - s.N.s, which at that minimum equals s.y.
+    """
     return dot(fit, y)
 
 

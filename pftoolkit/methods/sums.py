@@ -1,14 +1,28 @@
 """The sums that every PowerFlux method is made from.
 
-Power is normalised, p = 2 |x|^2 / (T S_alpha), and squared amplitudes are in units of S / T.
-The expected power of an SFT is then linear in three Stokes parameters,
+The paper writes the strain, and the power that it leaves in an SFT of length T, as
+
+    h(t) = A+ F+ cos Phi + Ax Fx sin Phi                                        (1)
+    2 |h|^2 / T = (A+^2 F+^2 + Ax^2 Fx^2) T / 2                                 (2)
+    P = 2 |x|^2 / T, in the bin of the data x that is nearest to the signal     (3)
+
+Its a and b leave out the sine of the angle zeta between the arms, which ours include:
+
+    F+ = sin zeta (a cos 2 psi + b sin 2 psi)                                   (13)
+    Fx = sin zeta (b cos 2 psi - a sin 2 psi)                                   (14)
+    2 |h|^2 / T = (A a^2 + B b^2 + C a b) T / 2                                 (15)
+    A = sin^2 zeta (A+^2 cos^2 2 psi + Ax^2 sin^2 2 psi)                        (16)
+    B = sin^2 zeta (A+^2 sin^2 2 psi + Ax^2 cos^2 2 psi)                        (17)
+    C = sin^2 zeta (A+^2 - Ax^2) 2 cos 2 psi sin 2 psi                          (18)
+
+We normalise the power, p = P / S_alpha, and give squared amplitudes in units of S / T. The expected
+power of an SFT is then linear in the Stokes parameters I = A + B, Q = A - B and U = C:
 
     E[p] = 1 + r . (I, Q, U),   r = (S / S_alpha) / 2 * ((a^2 + b^2) / 2, (a^2 - b^2) / 2, a b),
     I = A+^2 + Ax^2,            Q + iU = (A+^2 - Ax^2) exp(4 i psi),
 
 and the paper's g is sum (p - r . s)^2. One pass gathers y = sum r p; with the normal matrix
-N = sum r r^T it serves every method at every psi. In the paper's notation I = A + B,
-Q = A - B and U = C.
+N = sum r r^T it serves every method at every psi. `fits.py` has the paper's other equations.
 
 Vectors are sequences of three arrays, so all of this broadcasts over trials or templates.
 """

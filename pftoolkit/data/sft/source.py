@@ -37,7 +37,7 @@ _FIRST_HIGHER_ORDER = 3
 
 
 def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
-    """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota."""
+    """A+ = h0 (1 + cos^2 iota) / 2 and Ax = h0 cos iota: the paper's (23) and (24)."""
     return h0 * (1 + cos_iota * cos_iota) / 2, h0 * cos_iota
 
 
