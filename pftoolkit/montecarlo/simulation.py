@@ -123,7 +123,9 @@ def simulate(
             every SFT.
         estimates: which estimates of the signal to return. The default, "raw", gives those
             that the paper defines. "corrected" removes the noise mean and the bin loss, and
-            adds errors, h0 and the inclination. None gives no estimates.
+            adds errors, h0 and the inclination. For a face-on source, the h0 of
+            generalized II is a third to a half too high, since noise can only add to
+            A+^2 - Ax^2. None gives no estimates.
         physical: if True, the fits keep A+^2 and Ax^2 from going negative. The default is
             False.
         store: a folder in which to keep the results as they come, in the Zarr format. The

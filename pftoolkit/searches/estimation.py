@@ -84,7 +84,8 @@ def estimate(
           strains.
         - `psi`: the polarization angle in radians.
         - `h0` and `abs_cos_iota`: the strain amplitude, and the size of the cosine of the
-          inclination.
+          inclination. For a face-on source, the generalized fits give an h0 that is too
+          high, since noise can only add to their A+^2 - Ax^2.
         - `frequency`, `ra`, `dec` and `spindown`: coordinates that give the track that was
           used.
         - `on_line`: a flag that is set if spectral lines lie on the track.
