@@ -1,4 +1,4 @@
-"""Each claim of the paper's section 5 as a number, an error and a verdict."""
+"""Each claim of the paper as a number, an error and a verdict."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.geometry.antenna import antenna_pattern
+from pftoolkit.data.observation.observation import S4_START
 from pftoolkit.montecarlo.analysis.amplitude_pairs import amplitude_scatters
-from pftoolkit.paper.runs import PANELS, Replica
+from pftoolkit.paper.runs import H90_DECLINATIONS, PANELS, Replica
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.polynomials import off_centre
 
@@ -17,7 +19,7 @@ NEGLIGIBLE = 0.01  # in efficiency; the paper quotes its own to 0.03
 
 
 class Test(NamedTuple):
-    """The claim holds if the number is `relation` (">" or "<") `bound`."""
+    """The claim holds if the number is `relation` (">", "<" or "=") `bound`."""
 
     claim: str
     quantity: str
@@ -26,10 +28,30 @@ class Test(NamedTuple):
 
 
 def verdict(test: Test, value: float, error: float) -> str:
+    if test.relation == "=":
+        return "supported" if abs(value - test.bound) <= SIGMAS * error else "contradicted"
     margin = (value - test.bound) * (1 if test.relation == ">" else -1)
     if abs(margin) <= SIGMAS * error:
         return "undecided"
     return "supported" if margin > 0 else "contradicted"
+
+
+def _sum_claims() -> Iterator[tuple[Test, float]]:
+    """How many sums each fit needs: the independent weights of the data, and of its matrix."""
+    times = S4_START + 1800 * np.arange(48)
+    a, b = antenna_pattern("H1", times, 0.0, 0.5, 0.0)
+
+    def n_sums(responses: list[Array]) -> int:
+        products = [x * y for x, y in itertools.product(responses, repeat=2)]
+        return sum(np.linalg.matrix_rank(np.array(each)) for each in (responses, products))
+
+    # At psi = 0, F+ is a and Fx is b.
+    for name, responses, ratio in [
+        ("generalized_1", [a**2, b**2], 5 / 2),
+        ("generalized_2", [a**2, b**2, a * b], 8 / 2),
+    ]:
+        test = Test("The fits take more sums", f"sums of {name} / sums of linear", "=", ratio)
+        yield test, n_sums(responses) / n_sums([a**2])
 
 
 def _score(curves: list[xr.Dataset]) -> dict[str, float]:
@@ -42,6 +64,13 @@ def _largest_reversal(first: dict[str, float], second: dict[str, float], methods
     """The widest margin by which some pair of methods is ordered oppositely in the two."""
     pairs = itertools.permutations(methods, 2)
     return max(min(first[a] - first[b], second[b] - second[a]) for a, b in pairs)
+
+
+def mean_h90(replicas: list[Replica]) -> dict[int, float]:
+    """Circular PowerFlux's, by declination in degrees."""
+    return {
+        x: float(np.mean([each.circular_h90[x] for each in replicas])) for x in H90_DECLINATIONS
+    }
 
 
 def _efficiency_claims(replicas: list[Replica]) -> Iterator[tuple[Test, float]]:
@@ -60,6 +89,13 @@ def _efficiency_claims(replicas: list[Replica]) -> Iterator[tuple[Test, float]]:
         yield (
             Test("Efficiency rises away from declination 0", quantity, ">", 0),
             np.mean(by_sky[far] - by_sky[near]),
+        )
+    h90 = mean_h90(replicas)
+    for far, near in [(60, 45), (80, 60), (90, 60)]:
+        quantity = f"circular's h90 at {far} deg - h90 at {near} deg"
+        yield (
+            Test("Efficiency rises all the way to the pole", quantity, "<", 0),
+            h90[far] - h90[near],
         )
     for far, near in [(45, 0), (90, 45)]:
         quantity = f"range of E at {far} deg - range at {near} deg"
@@ -145,6 +181,7 @@ def _estimation_claims(replica: Replica) -> Iterator[tuple[Test, float]]:
 
 def claim_table(replicas: list[Replica]) -> list[dict[str, str]]:
     """A row for each claim, with its value over all replicas, a jackknife error and a verdict."""
+    sums = dict(_sum_claims())
     per_replica = [dict(_estimation_claims(replica)) for replica in replicas]
 
     def measure(chosen: list[int]) -> dict[Test, float]:
@@ -152,7 +189,7 @@ def claim_table(replicas: list[Replica]) -> list[dict[str, str]]:
         means = {
             test: float(np.mean([per_replica[i][test] for i in chosen])) for test in per_replica[0]
         }
-        return dict(_efficiency_claims([replicas[i] for i in chosen])) | means
+        return sums | dict(_efficiency_claims([replicas[i] for i in chosen])) | means
 
     everyone = list(range(len(replicas)))
     jackknife = [measure(everyone[:i] + everyone[i + 1 :]) for i in everyone]

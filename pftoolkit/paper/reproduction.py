@@ -18,7 +18,7 @@ _FILES = (
     *(f"figure{number}.{kind}" for number in (1, 2, 3, 4) for kind in ("png", "pdf")),
     *(f"{name}.{kind}" for name in ("claims", "choices") for kind in ("md", "csv")),
 )
-_CLAIMS_INTRO = """# The claims of the paper's section 5
+_CLAIMS_INTRO = """# The paper's claims
 
 Written by `pftoolkit reproduce --seed {seed}`. Each number comes from {runs} independent runs of
 the paper's protocol (3000 signal and 10000 noise trials, 1 % false alarm), with its jackknife
@@ -29,6 +29,11 @@ when a pair of methods changes order. Circular counts as best if it leads or tie
 for 336 SFTs, declination 45 deg and amplitude 4. A width is the rms scatter about the best straight
 line, and A^2 is the mean of A+^2 and Ax^2. Circular PowerFlux estimates A^2 alone, so the rows
 marked unlike set one of generalized II's two squares against it.
+
+The average E hides what happens to the weakest sources near the pole, whose polarization can stay
+unfavourable all day. Circular PowerFlux's h90, the amplitude that it finds 90 % of the time, is
+{h90}.
+A fit's sums are the independent ones among those of the data and those of its matrix.
 
 """
 _CHOICES_INTRO = """# The choices that the paper leaves open
@@ -60,7 +65,7 @@ def _figures(replica: Replica) -> Iterator[tuple[str, Any]]:
         left.get_legend().remove()
         right.set_ylabel("")
         yield name, left.figure
-    yield "figure3", plot.amplitudes(replica.estimation, ax=axes(2, 3, 8.4, 5.6))
+    yield "figure3", plot.amplitudes(replica.estimation, ax=axes(2, 3, 8.4, 5.9))
     left, right = axes(1, 2, 7.6, 4.1)
     plot.psi(replica.estimation, ax=left)
     yield "figure4", plot.psi(replica.corrected, ax=right)
@@ -90,10 +95,11 @@ def _write_figures(folder: Path, replica: Replica) -> None:
 
 
 def _write_tables(folder: Path, replicas: list[Replica], seed: int) -> None:
+    h90 = ", ".join(f"{value:.2f} at {x} deg" for x, value in claims.mean_h90(replicas).items())
     for name, template, rows in [
         ("claims", _CLAIMS_INTRO, claims.claim_table(replicas)),
         ("choices", _CHOICES_INTRO, choice_table(seed)),
     ]:
-        intro = template.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS)
+        intro = template.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS, h90=h90)
         atomic.write_text(folder / f"{name}.md", intro + reports.as_markdown(rows))
         atomic.write_text(folder / f"{name}.csv", reports.as_csv(rows))

@@ -16,7 +16,7 @@ ESTIMATION_AMPLITUDE = 4.0
 PANELS = ((336, 0), (336, 45), (336, 90), (672, 45))
 OTHER_RIGHT_ASCENSIONS = (np.pi / 2, np.pi, 3 * np.pi / 2)
 # Degrees at which circular PowerFlux's h90 is followed toward the pole, and amplitudes around it.
-H90_DECLINATIONS = (0, 30, 45, 55, 60, 65, 75, 90)
+H90_DECLINATIONS = (0, 30, 45, 60, 70, 80, 90)
 _AROUND_H90 = np.arange(2, 4.01, 0.25)
 
 

@@ -34,6 +34,16 @@ def _cells(
     return [(labels.with_dimensions(x, "method"), dims) for x in facets.parts(trials, dims)]
 
 
+def _injected(cell: xr.Dataset) -> str:
+    """The declination and the strength of one cell's signals."""
+    words = [facets.label(cell, "declination")] if "declination" in cell.coords else []
+    if "injected_h0" in cell.coords:
+        words.append(f"$h_0$ = {cell['injected_h0'].item():.3g}")
+    elif "amplitude" in cell.coords:
+        words.append(rf"$h_0\sqrt{{T_\mathrm{{SFT}}/S}} = {cell['amplitude'].item():.3g}$")
+    return ", ".join(words)
+
+
 def _diagonal(panel: Any) -> None:
     panel.axline((0, 0), slope=1, color="black", linewidth=0.7, linestyle="--")
 
@@ -66,9 +76,10 @@ def amplitudes(
         >>> len(pf.plot.amplitudes(trials).axes)
         6
     """
+    cells = _cells(trials, declination, amplitude, h0)
     scatters = [
         (scatter, "".join(f"\n{facets.label(cell, dim)}" for dim in dims))
-        for cell, dims in _cells(trials, declination, amplitude, h0)
+        for cell, dims in cells
         for scatter in amplitude_scatters(cell)
     ]
     if not scatters:
@@ -84,6 +95,8 @@ def amplitudes(
         panel.set_xlabel(rf"Injected ${injected}{unit}$")
         panel.set_ylabel(rf"Detected ${symbol}{unit}$")
         panel.set_title(look["label"] + swept, fontsize="medium")
+    if len(figure.axes) == len(axes):  # a figure with other panels is the user's to name
+        figure.suptitle(_injected(cells[0][0]), fontsize="medium")
     return figure
 
 

@@ -12,9 +12,13 @@ def test_reproduce_writes_figures_and_checks_the_claims(tmp_path):
     assert main(["reproduce", "--out", str(tmp_path)]) == 0
     assert len(list(tmp_path.glob("figure[1-4].p??"))) == 8
     table = pd.read_csv(tmp_path / "claims.csv")
-    assert table.claim.nunique() == 11 and (table.error > 0).all()
-    assert set(table[table.verdict == "contradicted"].claim) == {
-        "Generalized II is narrowest (unlike)"
+    is_count = table.claim == "The fits take more sums"
+    assert table.claim.nunique() == 13 and (table.error[~is_count] > 0).all()
+    assert table.measured[is_count].tolist() == [5 / 2, 8 / 2]
+    # The README and the paper's page name these.
+    assert table[table.verdict == "contradicted"].claim.value_counts().to_dict() == {
+        "Efficiency rises all the way to the pole": 2,
+        "Generalized II is narrowest (unlike)": 2,
     }
     assert pd.read_csv(tmp_path / "choices.csv").choice.nunique() == 10
 
@@ -26,6 +30,8 @@ def test_verdicts_follow_the_numbers():
         "undecided",
         "contradicted",
     ]
+    count = claims.Test("", "", "=", 4)
+    assert [claims.verdict(count, x, 0) for x in (4, 4.5)] == ["supported", "contradicted"]
 
 
 @pytest.fixture(scope="module")
