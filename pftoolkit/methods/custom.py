@@ -250,6 +250,7 @@ class WeightedSum(Method):
     """
 
     cost = 5.0
+    _takes_angles: bool | None = None  # a search finds it out once, on its own copy
 
     def __init__(
         self,
@@ -286,37 +287,41 @@ class WeightedSum(Method):
         return {"transform": self.transform} if self.transform else {}
 
     def for_sfts(self, given: SFTLabels, used: SFTLabels) -> Method:
-        if callable(self._weights):
-            return self
         ordered = copy.copy(self)
+        if callable(self._weights):
+            return ordered
         # An earlier release's pickle holds the bare array.
         by_sft = getattr(self, "_by_sft", SFTWeights(self._weights))
         ordered._weights = by_sft.of(self.name, given, used)
         return ordered
 
     def _at(self, patterns: Patterns, psi: float) -> Array:
-        """The user's weights by SFT, checked, at one position and one template psi."""
-        values = self._weights
-        if callable(values):
-            polarized = polarize(patterns.a, patterns.b, psi)
-            shapes = [patterns.noise.shape]
-            values = self._weights_function.real(*polarized, patterns.noise.copy(), shapes=shapes)
-        if not values.any():
+        """The user's weights, checked, at one template psi and the positions of `patterns`."""
+        noise = patterns.noise
+        if callable(self._weights):
+            function = self._weights_function
+            polarized = polarize(patterns.a, patterns.b, psi) if psi else (patterns.a, patterns.b)
+            values = np.empty(patterns.a.shape)
+            for row, f_plus, f_cross in zip(*map(np.atleast_2d, (values, *polarized)), strict=True):
+                # Each call gets its own arrays, which it may change.
+                given = f_plus.copy(), f_cross.copy(), noise.copy()
+                row[:] = function.real(*given, shapes=[noise.shape])
+        else:
+            values = np.broadcast_to(self._weights, patterns.a.shape).copy()
+        if not values.any(axis=-1).all():
             raise ValueError(f"the weights of {self.name!r} are all zero; some must not be")
-        return values.astype(float, copy=False)
+        return values
 
     def weights(self, patterns: Patterns, psi: Values) -> Array:
         return np.array([self._at(patterns, x) for x in np.ravel(psi)]).reshape(*np.shape(psi), -1)
 
     def filters(self, patterns: Patterns, psi: Array) -> Filters:
-        places = [
-            Patterns(a, b, patterns.noise) for a, b in zip(patterns.a, patterns.b, strict=True)
-        ]
-        angles = psi if self.varies_with_psi(places[0]) else None
-        weights = [
-            self.weights(place, np.zeros(1) if angles is None else angles) for place in places
-        ]
-        return Filters.of(np.stack(weights, axis=1), angles)
+        if self._takes_angles is None:
+            place = Patterns(patterns.a[0], patterns.b[0], patterns.noise)
+            self._takes_angles = self.varies_with_psi(place)
+        if self._takes_angles:
+            return Filters.of(np.array([self._at(patterns, angle) for angle in psi]), psi)
+        return Filters.of(self._at(patterns, 0.0)[None])
 
     def prepare(self, setup: TrialSetup) -> Evaluator:
         follows_noise = setup.estimates_noise and callable(self._weights)

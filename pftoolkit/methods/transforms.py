@@ -19,7 +19,8 @@ import numpy as np
 import scipy
 
 from pftoolkit.support.checks.functions import UserFunction
-from pftoolkit.support.numerics.arrays import Array, Values
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.numerics.lazy import lazy
 
 _USAGE = "take an array of power, and return one number for each that depends on it alone"
@@ -33,6 +34,8 @@ _POINTS_PER_CELL = 64
 _SIGNAL_POWERS = np.linspace(0, 21, 256) ** 2
 # The s at which k is tabulated. They are 1 % apart, and leave out zero, where r* is 0 / 0.
 _TILTS = 0.05 * np.sinh(np.linspace(-7.6, 7.6, 1500))
+# The levels at which the tail of equal weights is tabulated.
+_N_LEVELS = 2049
 # A tail takes this many of the largest weights one by one, and the rest in this many groups.
 _N_HEAVY_TERMS = 32
 _N_GROUPS = 24
@@ -164,28 +167,55 @@ class Transform:
         return s * level, _rising(w + correction)
 
     @lazy
-    def _one_term(self) -> tuple[Array, Array, Array]:
+    def _one_term(self) -> Array:
+        """w and the correction to it, at the levels x for which x / (1 + |x|) is evenly spaced."""
         level, w_squared, curvature = self._tilted
         # Next to the ends of a bounded t the curvature vanishes, and the correction diverges.
-        w, correction = _r_star_terms(_TILTS, w_squared, np.maximum(curvature, 0.02))
-        return _TILTS * level, w, correction
+        terms = _r_star_terms(_TILTS, w_squared, np.maximum(curvature, 0.02))
+        even = np.linspace(-1, 1, _N_LEVELS)
+        x = even / np.maximum(1 - np.abs(even), 1e-9)
+        return np.column_stack([np.interp(x, _TILTS * level, term) for term in terms])
 
-    def sigmas(self, snr: Array, root_count: Values) -> Array:
-        """`tail` for equal weights on `root_count` squared terms, which needs no new table."""
-        level, w, correction = self._one_term
-        both = np.interp(snr / root_count, level, w + 1j * correction)
-        return both.real * root_count + both.imag / root_count
+    def sigmas(self, snr: Array, root_count: Array) -> Array:
+        """`tail` for equal weights on `root_count` squared terms, which needs no new table.
 
-    def lattice_step(self, weights: Array) -> Array:
-        """By row of `weights`, the step of sum(weights z) if that is a count, or else zero."""
+        Both are along (row, column), and `root_count` may have just one row or column.
+        """
+        sigmas = np.empty(snr.shape, dtype=np.float32)
+        root_count = np.broadcast_to(root_count.astype(np.float32), snr.shape).copy()
+        _fill_sigmas(self._one_term, np.ascontiguousarray(snr, np.float32), root_count, sigmas)
+        return sigmas
+
+    @lazy
+    def _step(self) -> float:
+        """That of z, if all its values lie whole steps apart, or else zero."""
         gaps = np.diff(self._distinct)
         steps = gaps / gaps.min()
-        if self._distinct.size > _MOST_COUNTED_VALUES or not np.allclose(steps, steps.round()):
-            return np.zeros(len(weights))
-        sizes = np.abs(weights)
-        largest = sizes.max(axis=1)
-        are_equal = np.einsum("rn,rn->r", sizes, sizes) > (1 - 1e-6) * largest * sizes.sum(axis=1)
-        return are_equal * largest * gaps.min() / self.std
+        is_count = self._distinct.size <= _MOST_COUNTED_VALUES and np.allclose(steps, steps.round())
+        return is_count * gaps.min() / self.std
+
+    def lattice_step(self, largest: Array, cubes: Array) -> Array:
+        """The step between the values of a sum of z, if that is a count, or else zero.
+
+        The weights have unit length. They are equal if the sum of their `cubes` is the `largest`.
+        """
+        return np.where(cubes > (1 - 1e-6) * largest, largest * self._step, 0)
+
+
+@lean_kernel
+def _fill_sigmas(table: Array, snr: Array, root_count: Array, sigmas: Array) -> None:
+    """With n equal terms, w grows as sqrt(n) and the correction shrinks by as much."""
+    last = len(table) - 1.001
+    for row in range(snr.shape[0]):
+        for column in range(snr.shape[1]):
+            root = root_count[row, column]
+            even = snr[row, column] / (root + abs(snr[row, column]))
+            place = (even + 1.0) * (len(table) - 1) / 2
+            place = min(place, last) if place > 0 else 0.0  # a vetoed SNR gives NaN
+            i = np.uint32(place)
+            above = place - i
+            w = table[i, 0] + above * (table[i + 1, 0] - table[i, 0])
+            sigmas[row, column] = w * root + table[i, 1] / root
 
 
 def _r_star_terms(s: Array, w_squared: Array, curvature: Array) -> tuple[Array, Array]:

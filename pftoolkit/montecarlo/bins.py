@@ -22,6 +22,7 @@ from pftoolkit.montecarlo.kernels import (
     noise_cosine,
     noise_power,
 )
+from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics import polynomials
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.jit import lean_kernel
@@ -36,23 +37,25 @@ _PHASE_STREAM = 2**16  # beyond those of the bins
 def gaussian_bins(key: np.uint64, trials: range, n_bins: int, n_sfts: int, window: Window) -> Array:
     """Complex noise of unit mean power along (trial, bin, SFT). A taper correlates its bins."""
     n_lanes = padded_length(n_sfts)
-    parts = aligned((len(trials), 2, n_bins, n_lanes))
-    fill_noise(key, trials.start, aligned((n_lanes,), np.uint32), parts)
-    if window.taper:
-        parts = _mixing(window, n_bins) @ parts
     bins = np.empty((len(trials), n_bins, n_sfts), dtype=np.complex64)
-    _join_parts(parts, bins)
-    return bins
+    scratch = aligned((n_lanes,), np.uint32), aligned((1, 2, n_bins, n_lanes))
+    _fill_complex_noise(key, trials.start, *scratch, bins)
+    if not window.taper:
+        return bins
+    with one_blas_thread():
+        return (_mixing(window, n_bins) @ bins.view(float32)).view(np.complex64)
 
 
 @lean_kernel
-def _join_parts(parts: Array, bins: Array) -> None:
+def _fill_complex_noise(
+    key: np.uint64, first_trial: int, words: Array, parts: Array, bins: Array
+) -> None:
     n_trials, n_bins, n_sfts = bins.shape
     for trial in range(n_trials):
+        fill_noise(key, first_trial + trial, words, parts)
         for index in range(n_bins):
-            real, imaginary = parts[trial, 0, index], parts[trial, 1, index]
             for sft in range(n_sfts):
-                bins[trial, index, sft] = complex(real[sft], imaginary[sft])
+                bins[trial, index, sft] = complex(parts[0, 0, index, sft], parts[0, 1, index, sft])
 
 
 @lru_cache(maxsize=8)

@@ -19,8 +19,8 @@ from pftoolkit.data.sft.windows import Window
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import kernel
 
-# The fewest bins that are made. They hold 92 % of a signal's power, on average.
-MADE_BINS = 3
+# The fewest bins that are made around a signal. They hold about nine tenths of its power.
+SIGNAL_BINS = 3
 # The table is small enough to stay in the cache. Consecutive SFTs take a whole row of its draws.
 _N_ROWS = 1024
 _ROW_LENGTH = 16
@@ -48,10 +48,12 @@ def estimate_noise(
     if min(median.min(), total.min()) == 0:
         raise ValueError("the noise is zero in most bins of an SFT, so median_bins cannot work")
     # Over so few bins, dividing by two less keeps the scatter of the weights from biasing a fit.
-    return median * moments.mean, total / (width - 2)
+    median *= moments.mean
+    total *= 1 / (width - 2)
+    return median, total
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _other_bins(width: int, n_made: int) -> Array:
     """Along (value, row, draw): the middle values of the other bins' power, and then its sum."""
     n_others = width - n_made

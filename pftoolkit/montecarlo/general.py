@@ -17,6 +17,7 @@ from numpy import complex64, float32
 from pftoolkit.data.geometry.antenna import polarize
 from pftoolkit.data.geometry.sky import displaced
 from pftoolkit.data.geometry.tracks import unit_vectors
+from pftoolkit.data.sft.modulation import STEADY
 from pftoolkit.data.sft.source import polarization_amplitudes
 from pftoolkit.methods.base import BlockStatistic, TrialSetup, padded
 from pftoolkit.methods.sums import Patterns, ReweightedPatterns, weighted_sums
@@ -56,7 +57,6 @@ class Signal(NamedTuple):
 class GeneralBatch:
     """Some `trials` of one `cell`, with `n_bins` in each SFT; see `methods.base.Batch`."""
 
-    @one_blas_thread()
     def __init__(
         self,
         setup: TrialSetup,
@@ -78,17 +78,17 @@ class GeneralBatch:
         self._template_offset = signals.template_offset
 
         # 1. Draw the sources.
-        track = self._track()
-        signal = self._signal(cell.amplitude, track, n_bins) if cell.amplitude else None
+        if variations.moves_template:
+            self.truth |= zip(MISMATCH_TRUTH, self._draw_mismatch(), strict=True)
+        signal = self._signal(cell.amplitude, n_bins) if cell.amplitude else None
 
         # 2. Make the noise, and add the signal.
         self._bins = self._noise(n_bins, signal)
-        noise_power = _power_of(self._bins)
+        power = noise_power = _power_of(self._bins)
         if signal is not None:
-            _add_signal(*signal, self._bins)
+            power = _add_signal(*signal, self._bins)
 
-        # 3. Take the power, over the noise that is known or estimated.
-        power = noise_power if signal is None else _power_of(self._bins)
+        # 3. Take the nearest bin's power, over the noise that is known or estimated.
         self._power = power[:, n_bins // 2]
         self._divisor: Array = np.ones((1, 1), dtype=float32)
         self.reweighting: Array | None = None
@@ -102,17 +102,18 @@ class GeneralBatch:
             self.patterns = ReweightedPatterns(setup.patterns, self.reweighting)
 
         # 4. Form the sums.
-        excess = self._power - 1
-        weighted = excess if self.reweighting is None else excess * self.reweighting
-        y = weighted_sums(setup.patterns.response, weighted)
-        self.excess = np.vstack([y, excess.sum(axis=1)])
-        self.sums = y + self.patterns.noise_sums.reshape(3, -1)
+        weighted = self._power if self.reweighting is None else self._power * self.reweighting
+        self.sums = weighted_sums(setup.patterns.response, weighted)
+        plain_sum = weighted_sums(np.ones(setup.start.size), self._power)
+        noise_sums = self.patterns.noise_sums.reshape(3, -1)
+        self.excess = np.vstack([self.sums - noise_sums, plain_sum - setup.start.size])
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([*self._seeds, *purpose.encode()])
 
-    def _signal(self, amplitude: float, track: Track, n_bins: int) -> Signal:
+    def _signal(self, amplitude: float, n_bins: int) -> Signal:
         setup = self._setup
+        track = self._mismatched_track() if self._variations.moves_template else self._track()
         unsteady = self._variations.modulation.draw(len(self._trials), self._seeds)
 
         # F+ and Fx are linear in a and b, so each trial needs only their two coefficients.
@@ -121,7 +122,8 @@ class GeneralBatch:
         coefficients = (plus * f_plus - 1j * cross * f_cross).astype(complex64)
         scale = unsteady.envelope.astype(float32) / np.sqrt(2 * setup.patterns.noise, dtype=float32)
         a, b = (np.atleast_2d(x.astype(float32) * scale) for x in (track.a, track.b))
-        wave = _waves(coefficients, a, b, track.cycles + unsteady.cycles)
+        cycles = track.cycles if unsteady is STEADY else track.cycles + unsteady.cycles
+        wave = _waves(coefficients, a, b, cycles)
 
         template = off_centre(setup.bin_phase.astype(float32) + self._template_offset[:, None])
         x = template + (track.offset + unsteady.wander * setup.t_sft).astype(float32)
@@ -131,38 +133,39 @@ class GeneralBatch:
         return Signal(wave, setup.window.tone(x[:, None], k))
 
     def _track(self) -> Track:
-        """Each source is off its template in frequency, and perhaps in position and spin-down."""
+        """That of sources which are off their templates in frequency alone."""
         setup = self._setup
+        offset = self.truth["injected_frequency_offset"]
         times = (setup.start - setup.start.min()) / setup.t_sft
-        offset = self.truth["injected_frequency_offset"][:, None]
-        if not self._variations.moves_template:
-            return Track(setup.patterns.a, setup.patterns.b, offset, offset * times)
+        cycles = np.einsum("t,n->tn", offset, times)
+        return Track(setup.patterns.a, setup.patterns.b, offset[:, None], cycles)
 
-        # The position is anywhere in a disc, whose area grows as sin^2(radius / 2).
-        for_distance, for_bearing, for_spindown = uniforms(
-            self._key, _MISMATCH_STREAM, self._trials, 3
-        )
-        distance = 2 * np.arcsin(np.sqrt(for_distance) * np.sin(self._variations.sky_mismatch / 2))
-        ra, dec = displaced(setup.ra, setup.dec, distance, 2 * np.pi * for_bearing)
-        spindown = self._variations.spindown_mismatch * (2 * for_spindown - 1)
-        self.truth |= zip(MISMATCH_TRUTH, (ra, dec, spindown), strict=True)
+    def _draw_mismatch(self) -> tuple[Array, Array, Array]:
+        """The position is anywhere in a disc, whose area grows as sin^2(radius / 2)."""
+        numbers = uniforms(self._key, _MISMATCH_STREAM, self._trials, 3)
+        distance = 2 * np.arcsin(np.sqrt(numbers[0]) * np.sin(self._variations.sky_mismatch / 2))
+        ra, dec = displaced(self._setup.ra, self._setup.dec, distance, 2 * np.pi * numbers[1])
+        return ra, dec, self._variations.spindown_mismatch * (2 * numbers[2] - 1)
 
-        # Both move the track. With n the direction, the first adds f (n - the template's) . v / c.
+    def _mismatched_track(self) -> Track:
+        """Errors df, dfdot and dn in the direction add df + dfdot t + f dn . v / c to the track."""
+        setup = self._setup
         geometry = setup.geometry
-        moved = setup.frequency * (unit_vectors(ra, dec) - unit_vectors(setup.ra, setup.dec))
-        seconds = geometry.since(setup.start.min(), setup.ra, setup.dec)
-        errors = np.column_stack([moved, spindown])
-        hertz = np.vstack([geometry.velocity, seconds])
-        cycles = np.vstack([geometry.position, seconds**2 / 2])
+        ra, dec, spindown = (self.truth[name] for name in MISMATCH_TRUTH)
+        t = geometry.since(setup.start.min(), setup.ra, setup.dec)
 
-        # A bank has templates at all frequencies, and the best makes up for the track's mean shift.
-        mean_hertz = hertz.mean(axis=1, keepdims=True)
-        shift = errors @ mean_hertz * setup.t_sft
-        self.truth["injected_frequency_offset"] = (offset - shift)[:, 0]
-        errors = np.column_stack([errors, (offset - shift) / setup.t_sft])
-        hertz = np.vstack([hertz, np.ones(seconds.size)])
-        cycles = np.vstack([cycles, seconds])
-        return Track(*geometry.antenna(ra, dec), errors @ hertz * setup.t_sft, errors @ cycles)
+        # By error: its size in each trial, and what a unit of it adds to the track and the phase.
+        f_dn = setup.frequency * (unit_vectors(ra, dec) - unit_vectors(setup.ra, setup.dec))
+        df = self.truth["injected_frequency_offset"] / setup.t_sft
+        errors = np.column_stack([df, spindown, f_dn])
+        hertz = np.vstack([np.ones(t.size), t, geometry.velocity])
+        cycles = np.vstack([t, t**2 / 2, geometry.position])
+
+        with one_blas_thread():
+            # A bank has templates at all frequencies, and the best makes up for the mean shift.
+            errors[:, 0] -= errors[:, 1:] @ hertz[1:].mean(axis=1)
+            self.truth["injected_frequency_offset"] = errors[:, 0] * setup.t_sft
+            return Track(*geometry.antenna(ra, dec), errors @ hertz * setup.t_sft, errors @ cycles)
 
     def _noise(self, n_bins: int, signal: Signal | None) -> Array:
         setup = self._setup
@@ -254,12 +257,17 @@ def _turn_with_signal(wave: Array, leakage: Array, bins: Array) -> None:
 
 
 @kernel
-def _add_signal(wave: Array, leakage: Array, bins: Array) -> None:
+def _add_signal(wave: Array, leakage: Array, bins: Array) -> Array:
+    """Add it to `bins`, and return their new power."""
     n_trials, n_bins, n_sfts = bins.shape
+    power = np.empty(bins.shape, dtype=float32)
     for trial in range(n_trials):
         for index in range(n_bins):
             for sft in range(n_sfts):
-                bins[trial, index, sft] += wave[trial, sft] * leakage[trial, index, sft]
+                z = bins[trial, index, sft] + wave[trial, sft] * leakage[trial, index, sft]
+                bins[trial, index, sft] = z
+                power[trial, index, sft] = z.real * z.real + z.imag * z.imag
+    return power
 
 
 @kernel

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods import corrections
 from pftoolkit.methods.base import Batch, Method, TrialSetup
 from pftoolkit.montecarlo import draws
@@ -27,10 +26,6 @@ _FEWEST_BATCH_TRIALS = 16
 _DATA = ("power", "relative_psd")
 
 Layout = dict[str, tuple[str, ...]]
-
-
-def bins_per_sft(methods: list[Method], variations: Variations, window: Window) -> int:
-    return variations.bins_to_make(max(method.bins_read for method in methods), window)
 
 
 def general_batch_size(bins_per_trial: int) -> int:
@@ -235,7 +230,7 @@ class Job:
         setup = self.setups[sky]
         if not self.variations:
             return TrialBatch(setup, self.responses[sky], cell, trials)
-        n_bins = bins_per_sft(self.methods, self.variations, setup.window)
+        n_bins = self.variations.bins_to_make(self.methods, setup.window, cell.amplitude > 0)
         return GeneralBatch(setup, self.variations, n_bins, cell, trials)
 
 

@@ -27,7 +27,6 @@ from pftoolkit.montecarlo.job import (
     Chunk,
     Chunking,
     Job,
-    bins_per_sft,
     general_batch_size,
     variable_dims,
     variable_dtype,
@@ -207,7 +206,7 @@ def simulate(
     shape = Window.known(window)
     checks.choice("keep_data", keep_data, (True, False))
     varied = Variations.checked(observation, shape, locals())
-    n_bins = bins_per_sft(chosen, varied, shape)
+    n_bins = varied.bins_to_make(chosen, shape)
     sizes = {
         "method": len(chosen),
         "declination": declinations.size,

@@ -13,7 +13,8 @@ from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.modulation import Modulation
 from pftoolkit.data.sft.windows import Window
-from pftoolkit.montecarlo.estimated_noise import MADE_BINS
+from pftoolkit.methods.base import Method
+from pftoolkit.montecarlo.estimated_noise import SIGNAL_BINS
 from pftoolkit.support import checks
 from pftoolkit.support.checks.functions import UserFunction
 from pftoolkit.support.numerics.arrays import Array
@@ -82,12 +83,14 @@ class Variations:
     def moves_template(self) -> bool:
         return bool(self.sky_mismatch or self.spindown_mismatch)
 
-    def bins_to_make(self, bins_read: int, window: Window) -> int:
-        """How many each SFT needs, if the methods read so many."""
+    def bins_to_make(self, methods: list[Method], window: Window, has_signal: bool = True) -> int:
+        """How many each SFT needs, for these methods and for its estimate of the noise."""
+        bins_read = max(method.bins_read for method in methods)
         if self.median_bins is None:
             return bins_read
-        are_independent_gaussians = self.noise is None and window.is_flat
-        return max(bins_read, MADE_BINS if are_independent_gaussians else self.median_bins)
+        if self.noise is None and window.is_flat:  # the rest can come from a table
+            return max(bins_read, SIGNAL_BINS * has_signal)
+        return max(bins_read, self.median_bins)
 
     def settings(self, n_bins: int) -> dict[str, Any]:
         """It calls each function once, so that a faulty one is refused before any work."""

@@ -10,7 +10,7 @@ from helpers import ideas
 from pftoolkit.paper.runs import AMPLITUDES
 
 WEEK = pf.Observation.contiguous("H1", 336)
-N_ROUNDS = 9
+N_ROUNDS = 7
 
 
 class Timed:
@@ -82,7 +82,7 @@ def searches():
         "clipped": ideas.CLIPPED,
     }
     for days, function, band, space in [
-        (7, pf.search, (100, 100.2), {}),
+        (7, pf.search, (100, 100.2), {"sky": "all"}),
         (7, pf.find_candidates, (100, 101), {"spindown": pf.Range(-1e-9, 0)}),
         (30, pf.find_candidates, (100, 100.25), {"spindown": pf.Range(-1e-9, 0)}),
         (30, pf.upper_limit, (100, 100.25), {"spindown": pf.Range(-1e-9, 0)}),

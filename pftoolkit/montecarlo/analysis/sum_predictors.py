@@ -157,7 +157,8 @@ class _TransformedSum(_Sum):
         self.transform.check_tail()
         self.weights = [weights / np.sqrt(np.sum(weights**2)) for weights in self.weights]
         self._tails = [self.transform.tail(weights) for weights in self.weights]
-        self._step = self.transform.lattice_step(np.array(self.weights)).min()
+        sizes = np.abs(self.weights)
+        self._step = self.transform.lattice_step(sizes.max(axis=1), np.sum(sizes**3, axis=1)).min()
         skewness = max(abs(self.transform.skewness * np.sum(w**3)) for w in self.weights)
         if skewness > _MOST_SKEWNESS:
             checks.warn(

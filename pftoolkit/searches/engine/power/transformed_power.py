@@ -29,9 +29,6 @@ _BINS_PER_TASK = 2**16
 _LEAST_SKEWNESS = 0.5
 # A signal's whole power over that in its nearest bin, on average.
 _WHOLE_OVER_NEAREST = 1.3
-# Equal weights stand in for others only if the sum of their cubes is above this multiple of the sum
-# of the cubes' sizes, as it is unless many are negative.
-_MOSTLY_POSITIVE = 0.9
 
 
 @dataclass(frozen=True)
@@ -120,20 +117,19 @@ class TransformedSamples(PowerSamples):
         return self._transform.cumulant(1, signal_power)
 
     def significance(self, snr: Array, weights: Array, unvetoed_fraction: Values) -> Array:
-        """It is that of as many equal weights as give the same skewness, if those can stand in."""
-        squares = weights * weights
-        cubes = np.einsum("rn,rn->r", squares, weights)
-        sizes = np.einsum("rn,rn->r", squares, np.abs(weights))
+        """That of equal weights with the same skewness, unless some are heavy or negative."""
+        sizes = np.abs(weights)
+        cubes = np.einsum("rn,rn,rn->r", sizes, sizes, sizes)
+        root_fraction = np.sqrt(unvetoed_fraction)
         # A count reaches a value half a step before a smooth sum does.
-        steps = self._transform.lattice_step(weights)[:, None] * self.units
-        snr = snr - steps / (2 * np.sqrt(unvetoed_fraction))
+        steps = self._transform.lattice_step(sizes.max(axis=1), cubes)[:, None]
+        if steps.any():
+            snr = snr - steps * self.units / (2 * root_fraction)
 
-        root_count = 1 / (sizes[:, None] * self._skew_factor)
-        sigmas = self._transform.sigmas(snr, root_count * np.sqrt(unvetoed_fraction))
-        is_uneven = tails.has_heavy_terms(weights, sizes) | (cubes < _MOSTLY_POSITIVE * sizes)
-        for row in np.flatnonzero(is_uneven):
+        sigmas = self._transform.sigmas(snr, root_fraction / (cubes[:, None] * self._skew_factor))
+        for row in np.flatnonzero(tails.has_heavy_terms(sizes, cubes) | (weights.min(axis=1) < 0)):
             levels, exact = self._transform.tail(weights[row])
-            correction = exact - self._transform.sigmas(levels, 1 / sizes[row])
+            correction = exact - self._transform.sigmas(levels[None], 1 / cubes[row, None])[0]
             served = slice(None) if len(weights) == 1 else row
             sigmas[served] += np.interp(snr[served], levels, correction)
         return sigmas
