@@ -297,17 +297,15 @@ class WeightedSum(Method):
 
     def _at(self, patterns: Patterns, psi: float) -> Array:
         """The user's weights, checked, at one template psi and the positions of `patterns`."""
-        noise = patterns.noise
+        a, b = patterns.a, patterns.b
         if callable(self._weights):
-            function = self._weights_function
-            polarized = polarize(patterns.a, patterns.b, psi) if psi else (patterns.a, patterns.b)
-            values = np.empty(patterns.a.shape)
-            for row, f_plus, f_cross in zip(*map(np.atleast_2d, (values, *polarized)), strict=True):
-                # Each call gets its own arrays, which it may change.
-                given = f_plus.copy(), f_cross.copy(), noise.copy()
-                row[:] = function.real(*given, shapes=[noise.shape])
+            # Each call gets its own arrays, which it may change.
+            f_plus, f_cross = polarize(a, b, psi) if psi else (a.copy(), b.copy())
+            noise = np.broadcast_to(patterns.noise, a.shape).copy()
+            calls = zip(*np.atleast_2d(f_plus, f_cross, noise), strict=True)
+            values = self._weights_function.real_rows(calls, a.shape[-1]).reshape(a.shape)
         else:
-            values = np.broadcast_to(self._weights, patterns.a.shape).copy()
+            values = np.broadcast_to(self._weights, a.shape).copy()
         if not values.any(axis=-1).all():
             raise ValueError(f"the weights of {self.name!r} are all zero; some must not be")
         return values

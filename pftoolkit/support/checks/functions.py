@@ -1,6 +1,6 @@
 """Calling a user's function, so that whatever goes wrong in it is laid at its door."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -38,24 +38,37 @@ class UserFunction:
 
     def __call__(self, *arguments: Any) -> Array:
         """Its result, as an array of finite numbers."""
-        try:
-            result = self.function(*arguments)
-        except Exception as error:
-            raise self.refusal(f"raised {type(error).__name__}: {error}") from error
-        values = np.asarray(result)
-        if values.dtype.kind not in "biufc":
-            raise self.refusal(f"returned {type(result).__name__}, which holds no numbers")
-        if not np.isfinite(values).all():
-            raise self.refusal("returned NaN or infinity")
-        return values
+        return self._finite(self._numbers(arguments))
 
     def real(self, *arguments: Any, shapes: list[tuple[int, ...]]) -> Array:
         """Its result, which must be real and have one of these `shapes`."""
-        values = self(*arguments)
+        return self._finite(self._real(arguments, shapes))
+
+    def real_rows(self, calls: Iterable[tuple[Any, ...]], length: int) -> Array:
+        """`real` for each of many `calls`, which are quicker to check together."""
+        return self._finite(np.array([self._real(each, [(length,)]) for each in calls], float))
+
+    def _numbers(self, arguments: tuple[Any, ...]) -> Array:
+        try:
+            result = self.function(*arguments)
+            values = np.asarray(result)
+        except Exception as error:
+            raise self.refusal(f"raised {type(error).__name__}: {error}") from error
+        if values.dtype.kind not in "biufc":
+            raise self.refusal(f"returned {type(result).__name__}, which holds no numbers")
+        return values
+
+    def _real(self, arguments: tuple[Any, ...], shapes: list[tuple[int, ...]]) -> Array:
+        values = self._numbers(arguments)
         if values.dtype.kind == "c":
             raise self.refusal("returned complex numbers")
         if values.shape not in shapes:
             raise self.refusal(f"returned the shape {values.shape} in place of {shapes[0]}")
+        return values
+
+    def _finite(self, values: Array) -> Array:
+        if not np.isfinite(values).all():
+            raise self.refusal("returned NaN or infinity")
         return values
 
     def refusal(self, fault: str) -> ValueError:
