@@ -138,7 +138,11 @@ class ReweightedPatterns(Patterns):
     @lazy
     def normal(self) -> Array:
         response = self._known.response
-        return weighted_sums(response[:, None] * response, self._factor**2)
+        rows, columns = np.triu_indices(3)
+        normal = np.empty((3, 3, len(self._factor)))
+        upper = weighted_sums(response[rows] * response[columns], self._factor**2)
+        normal[rows, columns] = normal[columns, rows] = upper
+        return normal
 
     @lazy
     def noise_sums(self) -> Array:

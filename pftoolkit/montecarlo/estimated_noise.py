@@ -18,12 +18,13 @@ from pftoolkit.data.noise.normalising import CLIPPING_LEVEL
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import kernel
+from pftoolkit.support.numerics.lanes import LANES
 
 # The fewest bins that are made around a signal. They hold about nine tenths of its power.
 SIGNAL_BINS = 3
-# The table is small enough to stay in the cache. Consecutive SFTs take a whole row of its draws.
-_N_ROWS = 1024
-_ROW_LENGTH = 16
+# The table is small enough to stay in the cache. Consecutive SFTs take a run of its draws.
+_N_DRAWS = 2**15
+_RUN = 128
 
 
 def estimate_noise(
@@ -40,11 +41,12 @@ def estimate_noise(
         np.ascontiguousarray(x[:, n_spare : n_bins - n_spare]) for x in (power, noise_power)
     )
     others = _other_bins(width, made.shape[1])
-    rows = rng.integers(_N_ROWS, size=(n_trials, -(-n_sfts // _ROW_LENGTH)))
-    others = others.take(rows, axis=1).reshape(len(others), n_trials, -1)
+    firsts = rng.integers(_N_DRAWS - _RUN, size=(n_trials, -(-n_sfts // _RUN)))
 
     moments = calibration(width, window)
-    median, total = _medians_and_sums(made, noise, others, float32(CLIPPING_LEVEL / moments.bias))
+    median, total = _medians_and_sums(
+        made, noise, others, firsts, float32(CLIPPING_LEVEL / moments.bias)
+    )
     if min(median.min(), total.min()) == 0:
         raise ValueError("the noise is zero in most bins of an SFT, so median_bins cannot work")
     # Over so few bins, dividing by two less keeps the scatter of the weights from biasing a fit.
@@ -55,12 +57,11 @@ def estimate_noise(
 
 @lru_cache(maxsize=8)
 def _other_bins(width: int, n_made: int) -> Array:
-    """Along (value, row, draw): the middle values of the other bins' power, and then its sum."""
+    """Along (value, draw): the middle values of the other bins' power, and then its sum."""
     n_others = width - n_made
     if not n_others:
-        return np.zeros((1, _N_ROWS, _ROW_LENGTH), dtype=float32)
-    shape = n_others, _N_ROWS, _ROW_LENGTH
-    power = np.random.default_rng(0).standard_exponential(shape, dtype=float32)
+        return np.zeros((1, _N_DRAWS), dtype=float32)
+    power = np.random.default_rng(0).standard_exponential((n_others, _N_DRAWS), dtype=float32)
     power.sort(axis=0)
     # As many are left out below as above, which leaves the median where it is.
     n_left_out = max(width // 2 - n_made, 0)
@@ -73,21 +74,25 @@ def _other_bins(width: int, n_made: int) -> Array:
 
 @kernel
 def _medians_and_sums(
-    made: Array, noise: Array, others: Array, clipping: np.float32
+    made: Array, noise: Array, others: Array, firsts: Array, clipping: np.float32
 ) -> tuple[Array, Array]:
     """The inner loops run along the SFTs, so that they go into vector lanes."""
     n_trials, n_made, n_sfts = made.shape
     n_values = n_made + len(others) - 1
     middle = n_values // 2
-    values = np.zeros((n_values, others.shape[2]), dtype=float32)
+    values = np.zeros((n_values + 1, -(-n_sfts // LANES) * LANES), dtype=float32)
     median = np.empty((n_trials, n_sfts), dtype=float32)
     total = np.empty((n_trials, n_sfts), dtype=float32)
     for trial in range(n_trials):
-        # 1. Gather the values.
-        for i in range(n_values):
-            row = made[trial, i] if i < n_made else others[i - n_made, trial]
-            for sft in range(row.size):
-                values[i, sft] = row[sft]
+        # 1. Gather the values. The last row takes the others' sum.
+        for i in range(n_made):
+            for sft in range(n_sfts):
+                values[i, sft] = made[trial, i, sft]
+        for run in range(firsts.shape[1]):
+            first, place = np.uint64(firsts[trial, run]), np.uint64(run * _RUN)
+            for i in range(len(others)):
+                for j in range(np.uint64(min(_RUN, n_sfts - run * _RUN))):
+                    values[n_made + i, place + j] = others[i, first + j]
 
         # 2. Sort them as far as the middle.
         for i in range(middle + 1):
@@ -98,7 +103,7 @@ def _medians_and_sums(
                     values[j, sft] = max(x, y)
         for sft in range(n_sfts):
             median[trial, sft] = values[middle, sft]
-            total[trial, sft] = others[-1, trial, sft]
+            total[trial, sft] = values[n_values, sft]
 
         # 3. Add the noise of the bins that were made to the others' sum.
         for i in range(n_made):

@@ -170,9 +170,9 @@ class GeneralBatch:
     def _noise(self, n_bins: int, signal: Signal | None) -> Array:
         setup = self._setup
         noise = gaussian_bins(self._key, self._trials, n_bins, setup.start.size, setup.window)
-        if signal is not None:
+        if signal is not None and self._variations.median_bins is None:
             # Gaussian noise is alike at every phase. Counting its phase from the signal's, as the
-            # fast version does, makes a seed give the same trials in both.
+            # fast version does, makes a seed give the same trials in both, unless a median differs.
             _turn_with_signal(*signal, noise)
         if self._variations.noise is None:
             return noise
