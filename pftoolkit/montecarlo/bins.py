@@ -14,7 +14,7 @@ from numpy import float32
 
 from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.base import padded_length
-from pftoolkit.montecarlo.draws import Signals
+from pftoolkit.montecarlo.draws import PHASE_STREAM, Signals
 from pftoolkit.montecarlo.kernels import (
     N_WORDS,
     NEAREST_BIN_STREAM,
@@ -31,7 +31,6 @@ from pftoolkit.support.numerics.polynomials import Series, off_centre
 
 # This keeps a ratio from being 0 / 0.
 _TINY = float32(1e-12)
-_PHASE_STREAM = 2**16  # beyond those of the bins
 
 
 def gaussian_bins(key: np.uint64, trials: range, n_bins: int, n_sfts: int, window: Window) -> Array:
@@ -72,7 +71,7 @@ def _mixing(window: Window, n_bins: int) -> Array:
 
 def random_phases(key: np.uint64, trials: range, n_sfts: int) -> Array:
     """Unit complex numbers along (trial, SFT)."""
-    return np.exp(2j * np.pi * uniforms(key, _PHASE_STREAM, trials, n_sfts).T)
+    return np.exp(2j * np.pi * uniforms(key, PHASE_STREAM, trials, n_sfts).T)
 
 
 @lean_kernel

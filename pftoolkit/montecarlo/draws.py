@@ -18,7 +18,9 @@ TRUTH = (
     "template_psi",
     "injected_frequency_offset",
 )
+# A trial's streams of random numbers. Those from 1 on are its bins'.
 _PARAMETER_STREAM = 0
+PHASE_STREAM, MISMATCH_STREAM, TABLE_STREAM = range(2**16, 2**16 + 3)
 
 
 class Signals(NamedTuple):

@@ -16,9 +16,11 @@ from numpy import float32
 from pftoolkit.data.noise.median import calibration
 from pftoolkit.data.noise.normalising import CLIPPING_LEVEL
 from pftoolkit.data.sft.windows import Window
+from pftoolkit.montecarlo.draws import TABLE_STREAM
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import kernel
 from pftoolkit.support.numerics.lanes import LANES
+from pftoolkit.support.numerics.philox import uniforms
 
 # The fewest bins that are made around a signal. They hold about nine tenths of its power.
 SIGNAL_BINS = 3
@@ -28,20 +30,20 @@ _RUN = 128
 
 
 def estimate_noise(
-    power: Array, noise_power: Array, width: int, window: Window, rng: np.random.Generator
+    power: Array, noise_power: Array, width: int, window: Window, key: np.uint64, trials: range
 ) -> tuple[Array, Array]:
     """Along (trial, SFT): the divisor that gives Gaussian noise a mean power of one, and the level.
 
     The powers are along (trial, bin, SFT), with and without the signal. If they have fewer than
     `width` bins, the rest are Gaussian.
     """
-    n_trials, n_bins, n_sfts = power.shape
+    _, n_bins, n_sfts = power.shape
     n_spare = max(n_bins - width, 0) // 2
     made, noise = (
         np.ascontiguousarray(x[:, n_spare : n_bins - n_spare]) for x in (power, noise_power)
     )
     others = _other_bins(width, made.shape[1])
-    firsts = rng.integers(_N_DRAWS - _RUN, size=(n_trials, -(-n_sfts // _RUN)))
+    firsts = uniforms(key, TABLE_STREAM, trials, -(-n_sfts // _RUN)) * (_N_DRAWS - _RUN)
 
     moments = calibration(width, window)
     median, total = _medians_and_sums(
@@ -49,8 +51,8 @@ def estimate_noise(
     )
     if min(median.min(), total.min()) == 0:
         raise ValueError("the noise is zero in most bins of an SFT, so median_bins cannot work")
-    # Over so few bins, dividing by two less keeps the scatter of the weights from biasing a fit.
     median *= moments.mean
+    # Over so few bins, dividing by two less keeps the scatter of the weights from biasing a fit.
     total *= 1 / (width - 2)
     return median, total
 
@@ -88,8 +90,8 @@ def _medians_and_sums(
         for i in range(n_made):
             for sft in range(n_sfts):
                 values[i, sft] = made[trial, i, sft]
-        for run in range(firsts.shape[1]):
-            first, place = np.uint64(firsts[trial, run]), np.uint64(run * _RUN)
+        for run in range(len(firsts)):
+            first, place = np.uint64(firsts[run, trial]), np.uint64(run * _RUN)
             for i in range(len(others)):
                 for j in range(np.uint64(min(_RUN, n_sfts - run * _RUN))):
                     values[n_made + i, place + j] = others[i, first + j]

@@ -34,7 +34,6 @@ from pftoolkit.support.numerics.polynomials import off_centre, phasor, sin_turns
 
 # What a result holds of each source, if the template is off in position or in spin-down.
 MISMATCH_TRUTH = ("injected_ra", "injected_dec", "injected_spindown")
-_MISMATCH_STREAM = 2**16 + 1  # beyond those of the bins and their phases
 _UNIT_A, _UNIT_B = np.eye(2)[..., None]
 
 
@@ -95,7 +94,7 @@ class GeneralBatch:
         self.patterns: Patterns = setup.patterns
         if variations.median_bins is not None:
             self._divisor, level = estimate_noise(
-                power, noise_power, variations.median_bins, setup.window, self._rng("median")
+                power, noise_power, variations.median_bins, setup.window, cell.key, trials
             )
             self._power = self._power / self._divisor
             self.reweighting = 1 / level
@@ -107,9 +106,6 @@ class GeneralBatch:
         plain_sum = weighted_sums(np.ones(setup.start.size), self._power)
         noise_sums = self.patterns.noise_sums.reshape(3, -1)
         self.excess = np.vstack([self.sums - noise_sums, plain_sum - setup.start.size])
-
-    def _rng(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng([*self._seeds, *purpose.encode()])
 
     def _signal(self, amplitude: float, n_bins: int) -> Signal:
         setup = self._setup
@@ -142,7 +138,7 @@ class GeneralBatch:
 
     def _draw_mismatch(self) -> tuple[Array, Array, Array]:
         """The position is anywhere in a disc, whose area grows as sin^2(radius / 2)."""
-        numbers = uniforms(self._key, _MISMATCH_STREAM, self._trials, 3)
+        numbers = uniforms(self._key, draws.MISMATCH_STREAM, self._trials, 3)
         distance = 2 * np.arcsin(np.sqrt(numbers[0]) * np.sin(self._variations.sky_mismatch / 2))
         ra, dec = displaced(self._setup.ra, self._setup.dec, distance, 2 * np.pi * numbers[1])
         return ra, dec, self._variations.spindown_mismatch * (2 * numbers[2] - 1)
@@ -176,7 +172,8 @@ class GeneralBatch:
             _turn_with_signal(*signal, noise)
         if self._variations.noise is None:
             return noise
-        changed = self._variations.noise(noise.swapaxes(1, 2), self._rng("noise"))
+        rng = np.random.default_rng([*self._seeds, *b"noise"])
+        changed = self._variations.noise(noise.swapaxes(1, 2), rng)
         return np.array(changed.swapaxes(1, 2), dtype=complex64, order="C")
 
     # The data in the forms that methods ask for.

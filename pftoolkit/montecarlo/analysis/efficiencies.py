@@ -36,7 +36,7 @@ def efficiency(
         trials: the result of `simulate` or `injection_campaign`, or any selection or join
             of such results. A store is read in blocks, so it may be larger than the memory.
             Your own Dataset needs `statistic` along `trial`, and `noise_statistic` along
-            `noise_trial`.
+            `noise_trial`. To be drawn as curves, it also needs a coordinate `amplitude`.
         false_alarm: the chance that noise alone passes the threshold, by default 0.01. A
             list gives the result a dimension `false_alarm`. At least ten noise trials must
             lie above the threshold.
