@@ -30,6 +30,8 @@ _ROOT_EDGES = np.linspace(0, np.sqrt(700), _N_CELLS + 1)
 CELL_EDGES = _ROOT_EDGES**2
 # t is taken at this many points in a cell, which places a step in it to 3e-4 in p.
 _POINTS_PER_CELL = 64
+# Rounding can leave a power at zero or below, which a logarithm could not take.
+_LEAST_POWER = 1e-8
 # The L at which the moments are tabulated. A louder signal is taken to add no more.
 _SIGNAL_POWERS = np.linspace(0, 21, 256) ** 2
 # The s at which k is tabulated. They are 1 % apart, and leave out zero, where r* is 0 / 0.
@@ -78,7 +80,8 @@ class Transform:
 
     def __call__(self, power: Array) -> Array:
         """The function gets its own copy, in double precision."""
-        values = self._function.real(power.astype(float), shapes=[power.shape])
+        own = np.maximum(power, _LEAST_POWER, dtype=float)
+        values = self._function.real(own, shapes=[power.shape])
         return values.astype(float, copy=False)
 
     def __eq__(self, other: object) -> bool:

@@ -71,6 +71,14 @@ def test_the_power_itself_is_predicted_as_without_a_transform(n_sfts, spread, de
     assert abs(both.efficiency.diff("method")).max() < 0.01
 
 
+def test_a_logarithm_never_meets_a_power_of_zero(week):
+    method = pf.WeightedSum("log", np.ones(336), np.log)
+    found = pf.simulate(week, 0.5, 0, 1, 10**5, method, seed=1).noise_statistic
+    error = np.pi * np.sqrt(336 / 6 / found.size)
+    assert found.mean() == pytest.approx(-336 * np.euler_gamma, abs=4 * error)
+    assert np.isfinite(method.transform(np.array([0.0, -1e-7]))).all()
+
+
 def test_a_count_that_cannot_be_so_rare_finds_nothing():
     run = pf.Observation.contiguous("H1", 10)
     curves = pf.predict_efficiency(run, 1.0, 100, [HOUGH, COUNT], false_alarm=[1e-3, 1e-9])

@@ -65,7 +65,7 @@ class TransformedPower(NearestBinPower):
 
         def fill(rows: slice) -> None:
             detectors = spectra.detector_index[rows]
-            values = self.transform(np.maximum(1 + spectra.excess[rows] * power_per_excess, 0))
+            values = self.transform(1 + spectra.excess[rows] * power_per_excess)
             if self.means is None:
                 total = np.einsum("nk,nk->n", np.clip(values, *clipping), is_floor[detectors])
                 count = is_floor.sum(axis=1)[detectors]
