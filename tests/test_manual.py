@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from collections import Counter
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,8 @@ import pytest
 
 import pftoolkit as pf
 from helpers.project import ROOT
+from pftoolkit.paper import reproduction
+from pftoolkit.paper.runs import Replica
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG_NOTEBOOK = "4_open_questions"
@@ -95,6 +98,30 @@ def test_the_readmes_example_does_not_warn(tmp_path, monkeypatch, recwarn):
     exec("\n".join(examples(ROOT / "README.md")), {})
     # An old matplotlib has deprecations of its own, with a new pyparsing.
     assert [x.message for x in recwarn if "pyparsing" not in x.category.__module__] == []
+
+
+def test_the_papers_page_draws_its_figures():
+    def points(figure):
+        return [x.get_offsets() for ax in figure.axes for x in ax.collections] + [
+            line.get_xydata() for ax in figure.axes for line in ax.lines
+        ]
+
+    plt.close("all")
+    exec("\n".join(examples(ROOT / "docs/paper.md")), {})
+    drawn = [plt.figure(number) for number in plt.get_fignums()]
+    written = dict(reproduction._figures(Replica.run(seed=1)))
+    for name, figure in zip(["figure1", "figure3"], drawn, strict=False):
+        for ours, theirs in zip(points(figure), points(written[name]), strict=True):
+            assert np.array_equal(ours, theirs)
+    assert "45" in written["figure3"].get_suptitle() and "= 4$" in written["figure3"].get_suptitle()
+    plt.close("all")
+
+
+def test_the_readme_and_the_papers_page_agree_with_the_table_of_claims():
+    verdicts = Counter(re.findall(r",(\w+)$", (ROOT / "figures/claims.csv").read_text(), re.M)[1:])
+    assert verdicts == {"supported": 26, "undecided": 1, "contradicted": 4}
+    assert re.search(r"31 rows.*four say", (ROOT / "README.md").read_text())
+    assert "26 are supported, one is undecided and four are" in (ROOT / "docs/paper.md").read_text()
 
 
 def test_every_public_name_has_an_example():

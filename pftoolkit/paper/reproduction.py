@@ -30,8 +30,8 @@ for 336 SFTs, declination 45 deg and amplitude 4. A width is the rms scatter abo
 line, and A^2 is the mean of A+^2 and Ax^2. Circular PowerFlux estimates A^2 alone, so the rows
 marked unlike set one of generalized II's two squares against it.
 
-The average E hides what happens to the weakest sources near the pole, whose polarization can stay
-unfavourable all day. Circular PowerFlux's h90, the amplitude that it finds 90 % of the time, is
+The average E hides what happens to the weakest sources toward the pole. Circular PowerFlux's h90,
+the amplitude that it finds 90 % of the time, shows it. That is
 {h90}.
 A fit's sums are the independent ones among those of the data and those of its matrix.
 
