@@ -47,14 +47,14 @@ class Draws(NamedTuple):
     template_offset: Array  # template minus nominal frequency
 
 
-class Prior(NamedTuple):
+class PriorValues(NamedTuple):
     """The equally likely values of cos iota or psi: a user's own, or a distribution's quantiles."""
 
     values: Array
     is_listed: bool
 
     @classmethod
-    def checked(cls, name: str, given: Any, check: Check) -> "Prior | None":
+    def checked(cls, name: str, given: Any, check: Check) -> "PriorValues | None":
         """From one value, an array, or a SciPy distribution of either the old or the new kind."""
         if given is None:
             return None
@@ -83,8 +83,8 @@ class Prior(NamedTuple):
 class Population:
     """The paper's injections and template mismatches; `simulate` documents the fields."""
 
-    cos_iota: Prior | None
-    psi: Prior | None
+    cos_iota: PriorValues | None
+    psi: PriorValues | None
     frequency_mismatch: float
     psi_mismatch: float
     bin_mismatch: bool
@@ -100,8 +100,8 @@ class Population:
     ) -> "Population":
         """From the arguments of `simulate` or `predict_efficiency`."""
         return cls(
-            Prior.checked("cos_iota", cos_iota, checks.cosine),
-            Prior.checked("psi", psi, partial(checks.within, low=-7, high=7, unit="rad")),
+            PriorValues.checked("cos_iota", cos_iota, checks.cosine),
+            PriorValues.checked("psi", psi, partial(checks.within, low=-7, high=7, unit="rad")),
             checks.scalar(
                 "frequency_mismatch", checks.within("frequency_mismatch", frequency_mismatch, 0, 2)
             ),
@@ -122,7 +122,7 @@ class Population:
         If those are some `trials` out of `n_trials`, a list of that length is taken in order.
         """
 
-        def taken(prior: Prior, numbers: Array) -> Array:
+        def taken(prior: PriorValues, numbers: Array) -> Array:
             if prior.lists(n_trials):
                 return prior.values.take(np.arange(trials.start, trials.stop), mode="wrap")
             return prior.values[(numbers * prior.values.size).astype(int)]
@@ -148,7 +148,7 @@ class Population:
         return self.frequency_mismatch * nodes, weights / 2
 
     def settings(self) -> dict[str, Any]:
-        def describe(prior: Prior | None) -> Any:
+        def describe(prior: PriorValues | None) -> Any:
             if prior is None:
                 return "uniform"
             values = prior.values

@@ -31,9 +31,9 @@ from pftoolkit.montecarlo.job import (
     variable_dims,
     variable_dtype,
 )
-from pftoolkit.montecarlo.variations import NoiseFunction, Variations
+from pftoolkit.montecarlo.variations import Noise, Variations
 from pftoolkit.support import checks
-from pftoolkit.support.checks.types import Client, Distribution, Number, Numbers
+from pftoolkit.support.checks.types import Client, Number, Numbers, Prior
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
@@ -62,8 +62,8 @@ def simulate(
     seed: int | None = None,
     *,
     ra: Number = 0.0,
-    cos_iota: Numbers | Distribution | None = None,
-    psi: Numbers | Distribution | None = None,
+    cos_iota: Prior | None = None,
+    psi: Prior | None = None,
     frequency_mismatch: float = 0.5,
     psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,
@@ -74,7 +74,7 @@ def simulate(
     progress: bool | None = None,
     window: WindowName = "rectangular",
     h0: Numbers | None = None,
-    noise: NoiseFunction | xr.Dataset | None = None,
+    noise: Noise | None = None,
     median_bins: int | None = None,
     envelope: OfTime | None = None,
     wander: OfTime | None = None,

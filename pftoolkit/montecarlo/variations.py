@@ -22,6 +22,7 @@ from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.storage.labels import digest
 
 NoiseFunction = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+Noise = NoiseFunction | xr.Dataset
 
 # The arguments of `simulate`. A result has an attribute for each one that was used.
 NAMES = ("noise", "median_bins", "envelope", "wander", "sky_mismatch", "spindown_mismatch")

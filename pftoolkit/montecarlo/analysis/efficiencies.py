@@ -11,7 +11,7 @@ import xarray as xr
 
 from pftoolkit.methods.base import Method
 from pftoolkit.montecarlo.analysis import result_layout
-from pftoolkit.montecarlo.analysis.result_layout import BOUNDS
+from pftoolkit.montecarlo.analysis.result_layout import BOUNDS, Noise
 from pftoolkit.montecarlo.analysis.thresholds import Cell, Ranking, Trials, checked_rates, z_score
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
@@ -205,7 +205,9 @@ def sensitivity(curves: xr.Dataset, efficiency: float = 0.9) -> xr.Dataset:
             f"{grid.min():g} and {grid.max():g}, and give NaN; widen the range"
         )
     coords = result_layout.inherited(curves, frame) | {"run_efficiency": xr.full_like(best, level)}
-    in_strain = result_layout.in_strain(curves, result_layout.is_joined(frame), best)
+    in_strain = {}
+    if result_layout.states_noise(curves):
+        in_strain = Noise.of(curves, result_layout.is_joined(frame)).in_strain(best)
     variables = {
         "amplitude": best,
         "amplitude_lower": lower,

@@ -27,7 +27,7 @@ from pftoolkit.montecarlo.analysis import result_layout
 from pftoolkit.montecarlo.analysis.sum_predictors import sum_predictor
 from pftoolkit.montecarlo.analysis.thresholds import THRESHOLD_RULES, checked_rates
 from pftoolkit.support import checks
-from pftoolkit.support.checks.types import Distribution, Number, Numbers
+from pftoolkit.support.checks.types import Number, Numbers, Prior
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
@@ -47,8 +47,8 @@ def predict_efficiency(
     threshold: str = "pooled",
     *,
     ra: Number = 0.0,
-    cos_iota: Numbers | Distribution | None = None,
-    psi: Numbers | Distribution | None = None,
+    cos_iota: Prior | None = None,
+    psi: Prior | None = None,
     frequency_mismatch: float = 0.5,
     psi_mismatch: Number = math.pi / 16,
     bin_mismatch: bool = True,

@@ -12,6 +12,7 @@ from pftoolkit.support.storage import carried, labels
 
 CURVE_DIMS = ("method", "declination", "amplitude")
 BOUNDS = ("", "_lower", "_upper")
+_NO_NOISE = {"noise_level": "not stated"}
 
 
 def is_joined(frame: xr.DataArray) -> bool:
@@ -67,8 +68,10 @@ def with_rates(
         coords["false_alarm"] = xr.Variable("false_alarm", rates)
     coords |= settings
     given_h0 = coords.pop("injected_h0", None)
-    if "amplitude" in coords and (kind != "comparison" or given_h0 is not None):
-        coords |= in_strain(source, is_joined(frame), coords["amplitude"])
+    if not states_noise(source):
+        rule = {**rule, **_NO_NOISE}
+    elif "amplitude" in coords and (kind != "comparison" or given_h0 is not None):
+        coords |= Noise.of(source, is_joined(frame)).in_strain(coords["amplitude"])
     if given_h0 is not None and "h0" in coords:
         # The strains keep every digit that they were given with, so that `sel` finds them.
         given_h0 = given_h0.to_base_variable()
@@ -94,15 +97,14 @@ def put(variable: xr.Variable, cell: Mapping[Any, int], values: Array) -> None:
 # From the paper's amplitude h0 sqrt(T / S) to strain, with the noise that a result carries.
 
 
-def in_strain(
-    result: xr.Dataset, is_joined: bool, amplitude: xr.Variable
-) -> dict[str, xr.Variable]:
-    """`h0` and `depth` for values of h0 sqrt(T / S), or nothing if `result` never stated its noise.
+def states_noise(result: xr.Dataset) -> bool:
+    """False for a user's own trials or curves that give no noise level, and for what they yield.
 
-    `is_joined` says that `result` has dimensions that one run does not.
+    Our own curves always had one, so losing it is an error.
     """
-    stated = {"run_psd", "depth", "psd", "detectors"} & {*result.coords, *result.attrs}
-    return Noise.of(result, is_joined).in_strain(amplitude) if stated else {}
+    if "efficiency" in result and labels.is_result(result):
+        return "noise_level" not in result.attrs
+    return bool({"run_psd", "depth", "psd"} & {*result.coords, *result.attrs})
 
 
 class Noise(NamedTuple):
@@ -113,6 +115,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, is_joined: bool) -> "Noise":
+        """`is_joined` says that `result` has dimensions that one run does not."""
         if noise := _from_settings(result) or _from_h0_and_depth(result):
             return noise
         if not {"psd", "t_sft"} <= result.attrs.keys():

@@ -50,6 +50,7 @@ class Flag(Protocol):
 
 Number = float | Quantity
 Numbers = Number | Sequence[Number] | np.ndarray | xr.DataArray
+Prior = Numbers | Distribution
 Duration = Number | datetime.timedelta | np.timedelta64
 Time = Number | str | datetime.date | np.datetime64 | AstropyTime
 Times = Time | Sequence[Time] | np.ndarray | xr.DataArray

@@ -125,8 +125,8 @@ def test_sweep_pads_grids_that_differ_and_refuses_what_cannot_stack():
     assert psi[0].notnull().all() and psi[1].isnull().all()
     with pytest.raises(ValueError, match="only some of the results have the dimension"):
         pf.sweep(lambda step: step(run()), step=[pf.efficiency, lambda x: x])
-    with pytest.raises(ValueError, match="already hold 'psi'"):
-        pf.sweep(run, psi=[0.0, 0.1])
+    with pytest.raises(ValueError, match="already hold 'statistic'"):
+        pf.sweep(lambda statistic: run(), statistic=[0.0, 0.1])
 
 
 def test_pool_joins_seeds_and_nothing_else():
