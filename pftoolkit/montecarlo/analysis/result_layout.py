@@ -98,11 +98,11 @@ def put(variable: xr.Variable, cell: Mapping[Any, int], values: Array) -> None:
 
 
 def states_noise(result: xr.Dataset) -> bool:
-    """False for a user's own trials or curves that give no noise level, and for what they yield.
+    """False for a user's own trials that give no noise level, and for the curves made from them.
 
-    Our own curves always had one, so losing it is an error.
+    Any other curves once had one, so losing it is an error.
     """
-    if "efficiency" in result and labels.is_result(result):
+    if "efficiency" in result:
         return "noise_level" not in result.attrs
     return bool({"run_psd", "depth", "psd"} & {*result.coords, *result.attrs})
 
