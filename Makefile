@@ -18,7 +18,7 @@ docs: $(VENV)/installed-docs
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal
 
-# The coverage studies and the longest notebook, at their full length.
+# The coverage studies and the longest notebooks, at their full length.
 studies: $(VENV)/installed-test
 	$(BIN)/pytest -n 2 --dist worksteal --full -m study
 

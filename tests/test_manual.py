@@ -16,7 +16,7 @@ from pftoolkit.paper import reproduction
 from pftoolkit.paper.runs import Replica
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_NOTEBOOK = "4_open_questions"
+LONG_NOTEBOOKS = "4_open_questions", "5_when_is_circular_best", "11_planning"
 
 
 def examples(page):
@@ -31,13 +31,13 @@ def examples(page):
 
 def notebooks():
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
-        marks = [pytest.mark.study] if path.stem == LONG_NOTEBOOK else []
+        marks = [pytest.mark.study] if path.stem in LONG_NOTEBOOKS else []
         yield pytest.param(path, marks=marks, id=path.stem)
 
 
 @pytest.mark.parametrize("path", list(notebooks()))
 def test_notebook_runs_and_was_committed_with_its_outputs(path, tmp_path, monkeypatch, request):
-    if path.stem == LONG_NOTEBOOK and not request.config.getoption("--full"):
+    if path.stem in LONG_NOTEBOOKS and not request.config.getoption("--full"):
         pytest.skip("a long study, which runs with --full")
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND", raising=False)

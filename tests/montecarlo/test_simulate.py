@@ -50,8 +50,9 @@ def test_statistics_are_distributed_like_the_numpy_twins(network, amplitude):
         assert stats.ks_2samp(found.sel({"method": method}), values).pvalue > 1e-3
 
 
-def test_statistics_are_distributed_like_those_from_full_bands():
-    observation, rng, n = pf.Observation.contiguous("H1", 48), np.random.default_rng(3), 1200
+def test_statistics_are_distributed_like_those_from_full_bands(trial_count):
+    observation, rng = pf.Observation.contiguous("H1", 48), np.random.default_rng(3)
+    n = trial_count(400, 1200)
     amplitude, (a, b, shift) = 6.0, twins.geometry(observation, 0.0, 0.5)
     trials = pf.simulate(observation, 0.5, amplitude, 40000, 10, seed=3).squeeze()
     psi, power = rng.uniform(-np.pi / 4, np.pi / 4, n), np.empty((n, 48))
