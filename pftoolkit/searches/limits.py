@@ -92,7 +92,7 @@ def upper_limit(
 
     Returns:
         A Dataset of limits on the strain. A limit is infinite if vetoes hide too many
-        sources, or if a method's transform levels off below the loudest SNR.
+        sources, or if the loudest SNR is over about half of what a transform can give.
 
         - `h0`: the limit for a source of random orientation, anywhere in the search.
         - `h0_circular`: that for circular polarization, which is the easiest to see.
@@ -190,16 +190,17 @@ def limits_of(
 def _warn_of_gaps(limits: xr.Dataset, method: Method) -> None:
     """Say which sources the limits do not exclude."""
     is_infinite = np.isinf(limits["h0_worst_case"].values)
-    is_saturated = is_infinite & (limits["vetoed_fraction"].values == 0) & bool(method.transform)
-    if n_vetoed := np.sum(is_infinite & ~is_saturated):
+    if is_infinite.any() and not method.transform:
         checks.warn(
-            f"some sources are wholly vetoed in {n_vetoed} band(s), so a limit is infinite; "
-            "veto less, or quote no limit there"
+            f"some sources are wholly vetoed in {is_infinite.sum()} band(s), so a limit is "
+            "infinite; veto less, or quote no limit there"
         )
-    if is_saturated.any():
+    elif is_infinite.any():
+        has_vetoes = limits["vetoed_fraction"].values[is_infinite].any()
+        other_cause = ", or vetoes hide some sources wholly" if has_vetoes else ""
         checks.warn(
-            f"the transform of {method.name!r} levels off, so in {is_saturated.sum()} band(s) no "
-            "source would surely beat the loudest SNR, and a limit is infinite; use 'circular'"
+            f"the transform of {method.name!r} levels off too near the loudest SNR{other_cause}, "
+            f"so the limits of {is_infinite.sum()} band(s) are loose or infinite; try 'circular'"
         )
     if method.transform and method.transform.ever_falls:
         checks.warn(

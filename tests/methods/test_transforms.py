@@ -152,8 +152,29 @@ def test_a_limit_is_where_95_percent_of_sources_pass(n_sfts, trial_count):
         for x in (pf.simulate_sfts(run, (99.92, 100.08), signal, seed) for seed in range(n))
     ]
     sigmas = (np.mean(snr) - limit.loudest_snr.item()) / np.std(snr)
-    print(limit.loudest_snr.item(), sigmas, np.mean(np.array(snr) > limit.loudest_snr.item()))
     assert sigmas == pytest.approx(1.645, abs=4 * 1.5 / np.sqrt(n))
+
+
+@pytest.mark.parametrize("method", [HOUGH, CLIPPED], ids=lambda method: method.name)
+def test_a_limit_is_tight_or_says_that_it_is_not(method, recwarn):
+    """At 1 kHz the track crosses many bins, so it has the bin losses that `simulate` draws."""
+    run, amplitude = pf.Observation.contiguous("H1", 100), np.geomspace(2, 100, 40)
+    trials = pf.simulate(
+        run, 0, amplitude, methods=method, frequency=1000, frequency_mismatch=0, seed=1
+    )
+    noise = trials.noise_statistic
+    passed = ((trials.statistic - noise.mean()) / noise.std()).quantile(0.05, "trial").squeeze()
+    is_flagged = []
+    for h0 in (0.06, 0.08, 0.12, 0.16, 0.25):
+        recwarn.clear()
+        source = pf.Source(1000, 0, 0, h0, cos_iota=0.5)
+        sfts = pf.simulate_sfts(run, (999.6, 1000.4), source, seed=1)
+        limit = pf.upper_limit(sfts, source, method=method)
+        exact = np.interp(limit.loudest_snr, passed, amplitude) / np.sqrt(1800)
+        is_flagged.append(any("loose or infinite" in str(x.message) for x in recwarn))
+        assert limit.h0 > 0.97 * exact
+        assert limit.h0 < 1.1 * exact or is_flagged[-1]
+    assert not any(is_flagged[:2]) and is_flagged[-1]
 
 
 def test_a_loud_source_is_one_candidate_and_leaves_no_limit(noise):
@@ -165,6 +186,8 @@ def test_a_loud_source_is_one_candidate_and_leaves_no_limit(noise):
     assert pf.follow_up(sfts, found.isel(candidate=[1])).survived.item()
     with pytest.warns(UserWarning, match="'hough' levels off"):
         assert pf.upper_limit(sfts, BAND, PATCH, method=HOUGH).h0 == np.inf
+    with pytest.warns(UserWarning, match="'hough' levels off.*vetoes"):
+        pf.upper_limit(sfts, BAND, PATCH, method=HOUGH, veto=[(100.002, 100.003)])
 
 
 def test_a_campaign_finds_what_was_planned(network, noise):
