@@ -34,7 +34,7 @@ def test_two_f_is_lalsuites(noise, tmp_path, method):
 
 
 def test_injections_survive_with_errors_that_cover(trial_count):
-    n, rng, pulls = trial_count(10, 30), np.random.default_rng(0), []
+    n, rng, pulls = trial_count(10, 120), np.random.default_rng(0), []
     run = pf.Observation.from_timestamps(STARTS, asd=1e-23)
     for seed in range(n):
         ra, dec, cos_iota = rng.uniform(0.2, 6), np.arcsin(rng.uniform(-1, 1)), rng.uniform(-1, 1)
