@@ -13,6 +13,8 @@ from pftoolkit.support.storage import carried, labels
 CURVE_DIMS = ("method", "declination", "amplitude")
 BOUNDS = ("", "_lower", "_upper")
 _NO_NOISE = {"noise_level": "not stated"}
+# The amplitude of a given strain has only 12 digits, so the noise that it implies varies a little.
+_ROUNDING_OF_AMPLITUDES = 1e-10
 
 
 def is_joined(frame: xr.DataArray) -> bool:
@@ -156,8 +158,14 @@ def _from_h0_and_depth(result: xr.Dataset) -> Noise | None:
     if not (amplitude > 0).any():
         return None
     depth = result["depth"].variable.where(amplitude > 0)
-    psd = carried.condensed((result["h0"].variable * depth) ** 2)
-    t_sft = carried.condensed((amplitude * depth) ** 2)
+    psd = carried.condensed((result["h0"].variable * depth) ** 2, _ROUNDING_OF_AMPLITUDES)
+    t_sft = carried.condensed((amplitude * depth) ** 2, _ROUNDING_OF_AMPLITUDES)
     # `interp` draws straight lines through the depth, which goes as one over the amplitude.
-    is_interpolated = set(amplitude.dims) & set(t_sft.dims)
-    return None if is_interpolated else Noise(psd, t_sft)
+    if set(amplitude.dims) & set(t_sft.dims):
+        return None
+    if set(amplitude.dims) & set(psd.dims):
+        raise ValueError(
+            "h0 and depth say that the noise differs along amplitude; join such runs along a new "
+            "dimension"
+        )
+    return Noise(psd, t_sft)

@@ -159,7 +159,7 @@ def uniform(dataset: xr.Dataset, name: str) -> Any:
     return found.values.item() if found > UNKNOWN else None
 
 
-def condensed(variable: xr.Variable) -> xr.Variable:
+def condensed(variable: xr.Variable, rounding: float = _ROUNDING) -> xr.Variable:
     """`variable` without the dimensions along which it does not change. NaN matches anything."""
     # Joined runs with different grids fill different amplitudes. Any other dimension would then
     # seem not to matter, and the runs' values would end up along the amplitude.
@@ -168,7 +168,7 @@ def condensed(variable: xr.Variable) -> xr.Variable:
         axis = variable.get_axis_num(dim)
         high = np.fmax.reduce(variable.values, axis)
         low = np.fmin.reduce(variable.values, axis)
-        tolerance = _ROUNDING if variable.dtype.kind == "f" else 0
+        tolerance = rounding if variable.dtype.kind == "f" else 0
         if not np.any(high - low > tolerance * np.abs(high)):
             variable = xr.Variable([other for other in variable.dims if other != dim], high)
     return variable

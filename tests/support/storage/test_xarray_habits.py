@@ -295,3 +295,16 @@ def test_joined_sfts_keep_each_detectors_definition(concat_defaults):
         pf.noise_psd(xr.concat([sfts_of("I1"), sfts_of(own, start=1.1e9)], "sft"))
     with pytest.raises(ValueError, match=r"joins SFTs of \[900.0, 1800.0\] s"):
         pf.noise_psd(xr.concat([sfts_of("H1", t_sft=900), sfts_of("L1")], "sft", join="inner"))
+
+
+def test_a_mean_over_the_sky_keeps_the_strains_that_were_given():
+    run = pf.Observation.contiguous("H1", 48, asd=1e-23)
+    h0 = np.geomspace(2e-25, 4e-24, 20)
+    strengths = ({"h0": h0}, {"amplitude": h0 * 1800**0.5 / 1e-23})
+    curves = [pf.predict_efficiency(run, [0.2, 0.9], methods="circular", **x) for x in strengths]
+    by_strain, by_amplitude = (pf.sensitivity(x.mean("declination")).h0.item() for x in curves)
+    assert by_strain == pytest.approx(by_amplitude, rel=1e-9, abs=0)
+
+    mixed = curves[0].mean("declination")
+    with pytest.raises(ValueError, match="noise differs along amplitude"):
+        pf.sensitivity(mixed.assign_coords(h0=mixed.h0 * np.linspace(1, 2, 20)))
