@@ -24,6 +24,8 @@ from pftoolkit.support.numerics.lazy import lazy
 
 # The memory that a search needs for each frequency, mostly in its table of the loudest templates.
 _BYTES_PER_FREQUENCY = 2000
+# Rows are numbered by 64-bit integers.
+_MOST_ROWS = 2**62
 
 Indices = int | Array
 
@@ -58,7 +60,10 @@ class Bank:
             _BYTES_PER_FREQUENCY * bank.n_frequencies,
             "narrow frequency or lower oversample",
         )
-        return bank.with_positions(*angles(bank.lattice.cells())) if bank.lattice else bank
+        if bank.lattice:
+            bank = bank.with_positions(*angles(bank.lattice.cells()))
+        bank.check_rows_can_be_numbered()
+        return bank
 
     @classmethod
     def outline(cls, sfts: SFTs, space: ParameterSpace, sampling: Sampling) -> "Bank":
@@ -140,6 +145,17 @@ class Bank:
     @property
     def n_rows(self) -> int:
         return math.prod(self.shape)
+
+    def check_rows_can_be_numbered(self) -> None:
+        if self.n_rows > _MOST_ROWS:
+            sizes = [
+                f"{len(axis):.2g} of {name}" for name, axis in self.axes.items() if len(axis) > 1
+            ]
+            raise ValueError(
+                f"this search has {self.n_rows:.1e} templates at each frequency, which no computer "
+                f"could try: every combination of {', '.join(sizes)}; narrow those ranges, or "
+                "shorten the coherence"
+            )
 
     @property
     def n_templates(self) -> int:

@@ -58,9 +58,9 @@ def search_cost(
     """Say how long `find_candidates` would take, and how deep it would reach.
 
     It needs no data: an `Observation` will do, and the answer then comes in about a second,
-    however large the search. The depth is for Gaussian noise, and is good to about 10 %.
-    The time is good to a factor of two. Loud sources and a follow-up take extra time. See
-    docs/planning.md.
+    even for a search that is far too large to run. The depth is for Gaussian noise, and is
+    good to about 10 %. The time is good to a factor of two. Loud sources and a follow-up
+    take extra time. See docs/planning.md.
 
     Args:
         sfts: an `Observation`, which is planned for with rectangular SFTs. Or the SFTs

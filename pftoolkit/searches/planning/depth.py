@@ -126,6 +126,7 @@ def _sample(bank: Bank) -> tuple[Bank, Sources]:
     """Sources, and the bank with only the sky positions that they need."""
 
     def sources_in(bank: Bank) -> Sources:
+        bank.check_rows_can_be_numbered()
         return sampled_sources(bank, bank.space.band, Region()).select(np.arange(_N_SOURCES))
 
     if bank.lattice is None:

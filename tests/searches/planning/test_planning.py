@@ -130,6 +130,15 @@ def test_a_search_far_too_large_to_run_is_planned():
     assert costs["cpu_seconds"][1] > 1e4 * costs["cpu_seconds"][0]
 
 
+def test_a_search_whose_templates_cannot_be_numbered_is_refused_by_its_ranges(noise):
+    ranges = [(1.3e6, 3.9e6), (10, 40), (1.24e9, 1.244e9), (0, 0.3), (0, 6.28)]
+    options = {"orbit": pf.Orbit(*(pf.Range(*x) for x in ranges)), "method": pf.Coherent(86400)}
+    month = pf.Observation.contiguous("H1", 1440, 1.24e9)
+    for data in (month, noise):
+        with pytest.raises(ValueError, match=r"of asini, .* of period; narrow those ranges"):
+            pf.search_cost(data, (100, 100.1), [(4.2757, -0.27297)], **options)
+
+
 def test_h0_follows_a_noise_curve_across_the_band():
     curve = pf.read_noise_curve([[100, ASD], [150, ASD], [150.001, 10 * ASD], [200, 10 * ASD]])
     run = pf.Observation.contiguous("H1", 336, asd=curve)
