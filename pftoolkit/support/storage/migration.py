@@ -83,6 +83,13 @@ def differs_in_layout_alone(
     return abs(old - new) < _SAME_MIDDLE
 
 
+def differs_in_two_levels_alone(stored: Mapping[str, Any], differences: Iterable[str]) -> bool:
+    """Whether it may be of the same call, from a release whose positions shared more weights."""
+    release = [int(number) for number in stored["pftoolkit_version"].split(".")[:2]]
+    is_shared_more = release < [0, 4] and "two_level" in stored.get("summation", "")
+    return is_shared_more and all(name.startswith("method ") for name in differences)
+
+
 def _sorted_bands(veto: str) -> dict[str, list[Any]]:
     listed = ast.literal_eval(veto)
     by_detector = listed if isinstance(listed, dict) else {"all": listed}

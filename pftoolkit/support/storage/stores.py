@@ -22,6 +22,7 @@ from pftoolkit.support.storage.migration import (
     READ_OTHERWISE_SINCE_FORMAT_2,
     as_asked_now,
     differs_in_layout_alone,
+    differs_in_two_levels_alone,
     migrated,
 )
 
@@ -131,6 +132,7 @@ class Store:
             is_relaid = has_new_layout and differs_in_layout_alone(
                 stored, skeleton.attrs, differences
             )
+            is_relaid |= differs_in_two_levels_alone(stored, differences)
             self._refuse_or_set_aside(stored, differences, is_relaid)
             stored = None
         if stored is None:

@@ -72,3 +72,25 @@ def test_large_searches_take_two_levels_and_threads_change_nothing(season, tmp_p
     )
     with threads(1):
         assert pf.find_candidates(season, **options, store=tmp_path).identical(found)
+
+
+def snr_kept(n_sfts, dec, **options):
+    """That of a linearly polarized source, at the edge of a row of positions that run eastward."""
+    source = pf.Source(100, 1.0, dec, h0=1, cos_iota=0, psi=0.3)
+    sfts = pf.simulate_sfts(pf.Observation.contiguous("H1", n_sfts), (99.9, 100.1), source, seed=1)
+    sky = [displaced(1.0, dec, distance, np.pi / 2) for distance in np.linspace(0, 0.2, 9)]
+    direct, fast = (
+        pf.search(sfts, (99.999, 100.001), sky, summation=name, **options).snr.isel(sky=0).max()
+        for name in ("direct", "two_level")
+    )
+    return float(fast / direct)
+
+
+@pytest.mark.parametrize("dec", [1.1, 1.3, 1.5])
+def test_two_levels_count_psi_from_each_positions_own_east(dec):
+    assert 0.96 < snr_kept(336, dec, methods="linear", psi=0.3) < 1.03
+
+
+@pytest.mark.parametrize("n_sfts", [20, 96])
+def test_two_levels_lose_nothing_in_a_short_run(n_sfts):
+    assert snr_kept(n_sfts, 0.1, methods="generalized_2") == pytest.approx(1, abs=1e-3)

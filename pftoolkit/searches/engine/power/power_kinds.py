@@ -273,6 +273,9 @@ class RecombinedPower(PowerKind):
 _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch
 _SLOPE_STEP = 0.5  # bins across a stretch
 _SNR_RETAINED = 0.97
+# A shorter run does not average those errors out, so its positions share sums only if that pays.
+_MIN_SFTS_TO_SHARE = 64
+_MIN_SPAN_TO_SHARE = 3 * 86400
 
 # The lengths of stretch that are tried, in days. The cost is flat near the best.
 _STRETCH_DAYS = (0.5, 1, 2, 4, 8)
@@ -312,9 +315,11 @@ def plan_for_power(
     shortest = _MIN_SFTS_PER_STRETCH * bank.t_sft
     plans = [_plan(bank, geometry, max(86400 * days, shortest)) for days in _STRETCH_DAYS]
     costs = [_cost(plan, bank, geometry, n_phases) for plan in plans]
-    if choice == "auto" and _WORTHWHILE_GAIN * min(costs) >= cost_if_direct:
+    pays = cost_if_direct > max(_SMALL_SEARCH, _WORTHWHILE_GAIN * min(costs))
+    if choice == "auto" and not pays:
         return None
-    return plans[np.argmin(costs)]
+    is_short = geometry.gps.size < _MIN_SFTS_TO_SHARE or np.ptp(geometry.gps) < _MIN_SPAN_TO_SHARE
+    return plans[np.argmin(costs)]._replace(shares_positions=pays or not is_short)
 
 
 def _plan(bank: Bank, geometry: Geometry, length: float) -> TwoLevelPlan:

@@ -12,14 +12,15 @@ import erfa
 import numpy as np
 import scipy
 
-from pftoolkit.data.geometry.sky import WHOLE_SKY
-from pftoolkit.data.geometry.tracks import Geometry
+from pftoolkit.data.geometry.sky import WHOLE_SKY, angles
+from pftoolkit.data.geometry.tracks import Geometry, east_and_north
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
 from pftoolkit.searches.engine.protocol import Work
 from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, sliding_work
 from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.lazy import lazy
 
 # The plan of a sum in two levels. Each kind of data makes its own.
 
@@ -38,6 +39,7 @@ class TwoLevelPlan(NamedTuple):
         snr_retained: the fraction of a source's SNR that limits may count on.
         slopes_follow_sky: whether a template's slope within a stretch depends on its position in
             the patch. If not, it depends on the spin-down alone.
+        shares_positions: if False, patches only divide the work, and share no sums.
     """
 
     stretches: Stretches
@@ -46,6 +48,7 @@ class TwoLevelPlan(NamedTuple):
     block_bins: int
     snr_retained: float
     slopes_follow_sky: bool
+    shares_positions: bool = True
 
 
 # Dividing a bank into the tasks of a sum in two levels.
@@ -61,6 +64,25 @@ _SPARE_PATCHES = 1000
 _MAX_DISTANCE_FROM_CENTRE = 1.2
 # The cells that are tried to estimate how many do that.
 _N_SAMPLED_CELLS = 4000
+# Positions share the weights for one psi only within a wedge this many radians wide. At its edge a
+# linearly polarized source loses about 2 % of its SNR.
+_WEDGE = np.pi / 24
+_MORE_THAN_ALL_WEDGES = 64
+
+
+class _Sharing(NamedTuple):
+    """Positions with the same label use the track and the weights of their mean direction."""
+
+    label: Array  # by position
+    centres: Array  # by label, as unit vectors
+
+    @classmethod
+    def of(cls, bank: Bank, keys: Array) -> "_Sharing":
+        """Positions with equal `keys` get one label."""
+        _, label = np.unique(keys, return_inverse=True)
+        sums = [np.bincount(label, component) for component in bank.directions().T]
+        _, centres = erfa.pn(np.transpose(sums))
+        return cls(label, centres)
 
 
 class Patches:
@@ -75,9 +97,8 @@ class Patches:
         self._patch_of_position = np.empty(bank.n_positions, dtype=int)
         for patch, positions in enumerate(self._positions_by_patch):
             self._patch_of_position[positions] = patch
-        directions = bank.directions()
-        means = [directions[positions].mean(axis=0) for positions in self._positions_by_patch]
-        _, self._centres = erfa.pn(np.array(means))
+        sharers = self._patch_of_position if plan.shares_positions else np.arange(bank.n_positions)
+        self._sharing = _Sharing.of(bank, sharers)
 
         # The columns are split evenly into blocks, and each patch's rows into parts.
         self._n_blocks, self._block_size, rows_per_task = task_limits(bank, plan, columns_per_bin)
@@ -117,12 +138,23 @@ class Patches:
         stop_column = min(first_column + self._block_size, self._bank.n_frequencies)
         return np.sort(rows), range(first_column, stop_column)
 
-    def groups(self, rows: Array) -> Iterator[tuple[Array, Array]]:
-        """Those of `rows` that can share partial sums, each time with their patch's centre."""
-        patches = self._patch_of_position[self._bank.indices(rows)["sky"]]
-        groups = rows // self._rows_per_sky * len(self._centres) + patches
+    def groups(self, rows: Array, takes_psi: bool) -> Iterator[tuple[Array, Array]]:
+        """Those of `rows` that can share partial sums, each time with the centre that they use."""
+        label, centres = self._sharing_psi if takes_psi else self._sharing
+        labels = label[self._bank.indices(rows)["sky"]]
+        groups = rows // self._rows_per_sky * len(centres) + labels
         for group, first in zip(*np.unique(groups, return_index=True), strict=True):
-            yield rows[groups == group], self._centres[patches[first]]
+            yield rows[groups == group], centres[labels[first]]
+
+    @lazy
+    def _sharing_psi(self) -> _Sharing:
+        """Psi counts from the local east, which turns across a patch, and most so near a pole."""
+        label, centres = self._sharing
+        east, _ = east_and_north(self._bank.values("ra"), self._bank.values("dec"))
+        east_at_centre, north_at_centre = east_and_north(*angles(centres[label]))
+        turn = np.arctan2(erfa.pdp(east, north_at_centre), erfa.pdp(east, east_at_centre))
+        wedge = np.rint(turn / _WEDGE)
+        return _Sharing.of(self._bank, label + wedge / _MORE_THAN_ALL_WEDGES)
 
 
 def task_limits(bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> tuple[int, int, int]:

@@ -103,7 +103,8 @@ class TwoLevelSum:
         spindowns = self.bank.values("spindown")
         middle_spindown = (spindowns.min() + spindowns.max()) / 2
         middle_column = (columns.start + columns.stop - 1) / 2
-        for group, centre in self.patches.groups(rows):
+        takes_psi = any(method.takes_psi for method in methods)
+        for group, centre in self.patches.groups(rows, takes_psi):
             ra, dec = angles(centre[None])
             reference = self.bank.templates(group[0], middle_column)
             reference = reference.moved(ra=ra[0], dec=dec[0], spindown=middle_spindown)
