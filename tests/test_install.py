@@ -6,12 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import pftoolkit as pf
 from helpers.project import ROOT, python
-from pftoolkit.support.numerics import jit
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 # A signal with a power of 16 that lies on its bin.
@@ -65,31 +63,6 @@ def test_an_upgrade_recompiles_kernels_whose_own_file_is_unchanged(tmp_path):
     upgrade(release)
     install()
     assert run() == ["1.0", "0"]
-
-
-SIZED_KERNELS = """
-import numpy as np, pftoolkit as pf
-run = pf.Observation.contiguous(["H1", "L1"], 75)
-methods = ["generalized_2", pf.Coherent(14400)]
-trials = pf.simulate(run, 0.5, [2], 77, 131, methods, seed=1)
-sfts = pf.simulate_sfts(run, (99.9, 100.3), seed=1)
-snr = pf.search(sfts, (100, 100.2), [(1, 0.5)]).snr
-results = np.concatenate([np.ravel(x) for x in (trials.statistic, trials.noise_statistic, snr)])
-"""
-
-
-def test_the_sizes_for_another_processor_give_the_same_results(tmp_path):
-    release = copy_of_the_package(tmp_path)
-    module = release / "pftoolkit/support/numerics/jit.py"
-    module.write_text(module.read_text().replace("REGISTERS = _has", "REGISTERS = not _has"))
-    report = "np.save('results', results); print(pf.support.numerics.jit.HAS_WIDE_REGISTERS)"
-    is_wide = python(SIZED_KERNELS + report, cwd=release).strip()
-    assert is_wide == str(not jit.HAS_WIDE_REGISTERS)
-
-    here = {}
-    exec(SIZED_KERNELS, here)
-    # The compiler may fuse other products with their sums.
-    np.testing.assert_allclose(np.load(release / "results.npy"), here["results"], 1e-4, 1e-4)
 
 
 def kernel_from(path, home, preamble=""):

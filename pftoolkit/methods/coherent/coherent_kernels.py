@@ -39,10 +39,12 @@ from pftoolkit.support.numerics.lanes import (
 )
 
 # The values of k in one pass over the terms. Their sums fill half of the registers.
-STEPS_AT_ONCE = to_fit_registers(wide=2, narrow=1)
+# Tables are made for the most, since they may be sent to a worker with another processor.
+MOST_STEPS_AT_ONCE = 2
+_STEPS_AT_ONCE = to_fit_registers(wide=MOST_STEPS_AT_ONCE, narrow=1)
 # A term has a real and an imaginary part for a, and then for b.
 _N_PARTS = 4
-_N_SUMS = 2 * _N_PARTS * STEPS_AT_ONCE
+_N_SUMS = 2 * _N_PARTS * _STEPS_AT_ONCE
 _TRIALS = lanes_from(0)
 
 
@@ -79,7 +81,7 @@ def add_bank_power(
     """Add each stretch's |Fa|^2 + |Fb|^2 to `power`, along (group, k, above and below, trial).
 
     The rows of `groups` are the offsets at which each forms z, and their central ones. `phasors`
-    is along (pass, time, k within the pass, cosine and sine).
+    is along (k, time, cosine and sine).
     """
     for first in range(0, bins.shape[0], LANES):
         for group in range(groups.shape[1]):
@@ -140,7 +142,7 @@ def _add_steps(
     terms: Array, lane: int, bounds: Array, phasors: Array, power: Array, first_trial: int
 ) -> None:
     """The second step, for the trials whose `terms` begin at this `lane`."""
-    for number in range(phasors.shape[0]):
+    for number in range(phasors.shape[0] // _STEPS_AT_ONCE):
         for stretch in range(bounds.size - 1):
             sums = zeros(_N_SUMS, REGISTER_LANES)
             for time in range(bounds[stretch], bounds[stretch + 1]):
@@ -201,9 +203,9 @@ def _plus_turned_term(
 ) -> list[Lanes]:
     """`sums` run over (k within the pass, C and S, part)."""
     trials = register_from(lane)
-    places = np.ndindex(STEPS_AT_ONCE, 2, _N_PARTS)
+    places = np.ndindex(_STEPS_AT_ONCE, 2, _N_PARTS)
     return [
-        total + phasors[number, time, k, wave] * terms[time, part, trials]
+        total + phasors[number * _STEPS_AT_ONCE + k, time, wave] * terms[time, part, trials]
         for total, (k, wave, part) in zip(sums, places, strict=True)
     ]
 
@@ -212,12 +214,12 @@ def _plus_turned_term(
 def _add_powers(sums: Sequence[Lanes], power: Array, number: int, first_trial: int) -> None:
     trials = register_from(first_trial)
     as_complex = list(map(Complex, sums[::2], sums[1::2]))
-    for k in range(STEPS_AT_ONCE):
+    for k in range(_STEPS_AT_ONCE):
         c_a, c_b, s_a, s_b = as_complex[4 * k : 4 * k + 4]
         above = (c_a - s_a.times_i()).power() + (c_b - s_b.times_i()).power()
         below = (c_a + s_a.times_i()).power() + (c_b + s_b.times_i()).power()
-        power[number * STEPS_AT_ONCE + k, 0, trials] += above
-        power[number * STEPS_AT_ONCE + k, 1, trials] += below
+        power[number * _STEPS_AT_ONCE + k, 0, trials] += above
+        power[number * _STEPS_AT_ONCE + k, 1, trials] += below
 
 
 @formula

@@ -19,7 +19,7 @@ from numpy import float32
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.methods.base import Batch, TrialSetup, padded
 from pftoolkit.methods.coherent import coherent_kernels, stokes
-from pftoolkit.methods.coherent.coherent_kernels import STEPS_AT_ONCE, Layout, Scratch
+from pftoolkit.methods.coherent.coherent_kernels import MOST_STEPS_AT_ONCE, Layout, Scratch
 from pftoolkit.methods.coherent.offsets import Offsets
 from pftoolkit.methods.matched import DEFAULT_BINS, held_power
 from pftoolkit.support import checks
@@ -50,11 +50,10 @@ class FrequencyBank:
 
         # 2. SFTs that start together share their phases, which are tabulated for each step.
         _, first_sft, time_index = np.unique(setup.start, return_index=True, return_inverse=True)
-        n_passes = np.abs(steps).max() // STEPS_AT_ONCE + 1
-        n_bytes = _BYTES_PER_PHASE * first_sft.size * n_passes * STEPS_AT_ONCE
+        n_steps = (np.abs(steps).max() // MOST_STEPS_AT_ONCE + 1) * MOST_STEPS_AT_ONCE
+        n_bytes = _BYTES_PER_PHASE * first_sft.size * n_steps
         checks.fits_in_memory("a coherent bank", n_bytes, "shorten its length")
-        by_pass = np.arange(n_passes * STEPS_AT_ONCE).reshape(n_passes, 1, STEPS_AT_ONCE)
-        angles = 2 * np.pi * offsets.step * by_pass * offsets.times[first_sft, None]
+        angles = 2 * np.pi * offsets.step * np.arange(n_steps)[:, None] * offsets.times[first_sft]
         self._phasors = np.stack([np.cos(angles), np.sin(angles)], axis=-1).astype(float32)
 
         # 3. Find the moments in noise from each stretch's covariance M, and set up the fit.
@@ -130,8 +129,7 @@ class FrequencyBank:
         n_trials = len(bins)
         n_lanes = whole_lanes(n_trials)
         given = (bins, template_offsets, self._layout, Scratch.of(self._layout))
-        n_steps = len(self._phasors) * STEPS_AT_ONCE
-        by_place = np.zeros((self._groups.shape[1], n_steps, 2, n_lanes))
+        by_place = np.zeros((self._groups.shape[1], len(self._phasors), 2, n_lanes))
         coherent_kernels.add_bank_power(*given, self._groups, self._phasors, by_place)
         power = by_place[self._places][:, :n_trials]
 

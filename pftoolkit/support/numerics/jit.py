@@ -158,7 +158,8 @@ class PackageCache(caching.FunctionCache):
 #
 # With AVX-512 the registers hold 512 float32 values, and with AVX2 or on Arm they hold 128. A loop
 # that carries more than fit has to move them to memory and back in every turn. The sizes chosen
-# here change how much a loop does at once, and never the order of a sum.
+# here change how much a loop does at once, and never the order of a sum. Nothing that is stored or
+# sent to a worker may depend on them.
 
 
 def _has_wide_registers() -> bool:
