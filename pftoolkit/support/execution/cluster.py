@@ -4,8 +4,10 @@ import ctypes
 import itertools
 import os
 import platform
+import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
@@ -13,6 +15,11 @@ from typing import Any
 from pftoolkit.version import SOURCE_DIGEST, __version__
 
 _QUEUED_PER_THREAD = 3
+# An adaptive cluster asks for a thread for every 5 s of work that it can see. So we keep as many
+# tasks queued as were done in this many seconds, which lets it grow for as long as tasks are left.
+_QUEUED_SECONDS = 20
+# More than this would only slow the scheduler.
+_MOST_QUEUED = 20_000
 # The numbers of two of mallopt's settings, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
@@ -53,7 +60,7 @@ def on_cluster(
     client: Any,
     advance: Callable[[int], object],
 ) -> None:
-    """Send `compute` to the workers once, keep a few tasks queued for each, and `collect` here."""
+    """Send `compute` to the workers once, keep some tasks queued for each, and `collect` here."""
     from distributed import as_completed
 
     refuse_other_code(client)
@@ -66,10 +73,19 @@ def on_cluster(
     running: dict[Any, int] = {}
     completed = as_completed(loop=client.loop)
 
-    def top_up() -> None:
+    times_done: deque[float] = deque(maxlen=_MOST_QUEUED)
+
+    def n_to_queue() -> int:
         # Asked each time, because batch-queue workers join late.
-        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
-        for task in itertools.islice(tasks, max(room, 0)):
+        n_threads = max(sum(client.nthreads().values()), 1)
+        while times_done and times_done[0] < time.monotonic() - _QUEUED_SECONDS:
+            times_done.popleft()
+        # If results wait for this process, more would only fill the workers' memory.
+        is_behind = completed.queue.qsize() > n_threads
+        return _QUEUED_PER_THREAD * n_threads + (0 if is_behind else len(times_done))
+
+    def top_up() -> None:
+        for task in itertools.islice(tasks, max(n_to_queue() - len(running), 0)):
             future = client.submit(call, job, task, key=(name, task))
             running[future] = task
             completed.add(future)
@@ -78,6 +94,7 @@ def on_cluster(
         top_up()
         for future in completed:
             task = running.pop(future)
+            times_done.append(time.monotonic())
             top_up()
             collect(task, future.result())
             advance(1)
