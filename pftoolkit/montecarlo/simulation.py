@@ -51,6 +51,7 @@ _COST_PER_GENERAL_BIN = 10
 _COST_OF_KEPT_DATA = 30
 
 
+@tasks.interruptible
 def simulate(
     observation: Observation,
     declination: Numbers,

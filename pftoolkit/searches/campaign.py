@@ -35,6 +35,7 @@ _CURRENT_SINCE = 3
 _DEFAULT_KEEP = 100
 
 
+@tasks.interruptible
 @documents_shared_arguments
 def injection_campaign(
     sfts: xr.Dataset,

@@ -19,6 +19,7 @@ from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Client, Numbers, Time
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels, stores
@@ -32,6 +33,7 @@ _REPORTED_NUMBERS = ("psi", "snr", "significance", "consistent_snr", "mirror_ra"
 MAX_KEEP = 10**15
 
 
+@tasks.interruptible
 @documents_shared_arguments
 def find_candidates(
     sfts: xr.Dataset,
@@ -108,11 +110,12 @@ def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -
         return _find(search, keep, rank, store=None)
 
     settings = search.store_settings() | {"keep": keep, "rank": rank}
-    store = search.sweep.open_store(path, settings, search.kind.tasks_current_since(search.bank))
-    if store.finished:
-        return store.finish().load()
-    candidates = _find(search, keep, rank, store)
-    store.finish(candidates)
+    current_since = search.kind.tasks_current_since(search.bank)
+    with search.sweep.open_store(path, settings, current_since) as store:
+        if store.finished:
+            return store.finish().load()
+        candidates = _find(search, keep, rank, store)
+        store.finish(candidates)
     return candidates
 
 

@@ -23,6 +23,7 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
 
 
+@tasks.interruptible
 @documents_shared_arguments
 def search(
     sfts: xr.Dataset,

@@ -31,6 +31,7 @@ from pftoolkit.searches.excluded import Region, excluded_amplitudes
 from pftoolkit.searches.search import TELLING_SNR, Search, warn_of_lost_phase
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Number, Numbers, Time
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
 
@@ -50,6 +51,7 @@ _UNUSED_WITH_A_SOURCE = (
 _CHANCE_OF_LESS = 1e-3
 
 
+@tasks.interruptible
 @documents_shared_arguments
 def upper_limit(
     sfts: xr.Dataset,

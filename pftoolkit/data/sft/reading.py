@@ -19,10 +19,12 @@ from pftoolkit.data.sft.fileformat import Run, read_run, refusal, scan
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.tables.decoding import read_lines
 
 
+@tasks.interruptible
 def read_sfts(
     paths: Paths,
     band: Band | None = None,

@@ -14,6 +14,7 @@ from pftoolkit.data.sft.dataset import SFTs, covering_bins
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Duration, Number, Numbers, Time
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 
 _FILTER_ORDER = 8
@@ -26,6 +27,7 @@ _MOST_GATED = 0.25
 _TAPER_SECONDS = 1.8  # Tukey's beta = 0.001 at 1800 s
 
 
+@tasks.interruptible
 def sfts_from_strain(
     strain: Numbers,
     detector: str | Detector,

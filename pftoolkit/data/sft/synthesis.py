@@ -18,10 +18,12 @@ from pftoolkit.data.sft.signals import Synthesizer
 from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics import philox
 from pftoolkit.support.numerics.arrays import Array
 
 
+@tasks.interruptible
 def simulate_sfts(
     observation: Observation,
     band: Band,
@@ -85,6 +87,7 @@ def simulate_sfts(
     return sfts.to_dataset(**settings, **modulation.settings())
 
 
+@tasks.interruptible
 def inject(
     sfts: xr.Dataset,
     sources: Source | Iterable[Source],

@@ -55,6 +55,7 @@ _MAX_EFFORT = 1000
 _TWO_F_OF_A_LARGE_SEARCH = 80
 
 
+@tasks.interruptible
 @documents_shared_arguments
 def follow_up(
     sfts: xr.Dataset,

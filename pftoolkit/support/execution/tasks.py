@@ -1,16 +1,20 @@
 """Run a job's numbered tasks, in this process or on a Dask cluster."""
 
+import gc
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 
 from pftoolkit.support import checks
 from pftoolkit.support.execution.cluster import on_cluster
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def thread_count() -> int:
@@ -27,6 +31,21 @@ def check_options(client: Any, progress: bool | None) -> None:
     checks.choice("progress", progress, (None, True, False))
     if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise ValueError(f"client must be a dask.distributed.Client or None, got {client!r}")
+
+
+def interruptible(function: Function) -> Function:
+    """Free a call's arrays after Ctrl-C. A notebook keeps the traceback, which would hold them."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except KeyboardInterrupt as interrupt:
+            interrupt.__traceback__ = interrupt.__context__ = None
+            gc.collect()
+            raise
+
+    return cast(Function, call)
 
 
 def run_tasks(
