@@ -382,15 +382,15 @@ def _run_into_store(job: Job, trials: xr.Dataset, path: PathLike, options: Any) 
     """Run the tasks that the store at `path` has not done, and return it as a lazy Dataset."""
     extents: dict[Any, int] = {**trials.sizes, **job.chunking.extents}
     chunks = {name: tuple(extents[dim] for dim in dims) for name, dims in job.layout.items()}
-    store = stores.Store(path, trials, chunks, _fingerprints(job))
 
     def collect(task: int, computed: dict[str, Any]) -> None:
         for name, values in computed.items():
             store.write(name, job.chunking.chunk(task).region(job.layout[name]), values)
         store.mark_done(task)
 
-    if not store.finished:
-        done = store.done()
-        remaining = (task for task in range(len(job.chunking)) if task not in done)
-        tasks.run_tasks(job, remaining, collect, n_done=len(done), **options)
-    return store.finish()
+    with stores.opened(path, trials, chunks, _fingerprints(job)) as store:
+        if not store.finished:
+            done = store.done()
+            remaining = (task for task in range(len(job.chunking)) if task not in done)
+            tasks.run_tasks(job, remaining, collect, n_done=len(done), **options)
+        return store.finish()

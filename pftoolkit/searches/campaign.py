@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Collection
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -233,14 +234,16 @@ def _run(
     path: PathLike | None,
 ) -> xr.Dataset:
     """Fill in `result` a method at a time, through a store at `path` if that is given."""
-    store = None if path is None else _open_store(path, result, searches)
-    if store is None or not store.finished:
-        for row, (search, injections) in enumerate(zip(searches, campaigns, strict=True)):
-            _fill_row(row, search, injections, result, threshold, store)
-    return result if store is None else store.finish().load()
+    with nullcontext() if path is None else _open_store(path, result, searches) as store:
+        if store is None or not store.finished:
+            for row, (search, injections) in enumerate(zip(searches, campaigns, strict=True)):
+                _fill_row(row, search, injections, result, threshold, store)
+        return result if store is None else store.finish().load()
 
 
-def _open_store(path: PathLike, result: xr.Dataset, searches: list[Search]) -> stores.Store:
+def _open_store(
+    path: PathLike, result: xr.Dataset, searches: list[Search]
+) -> AbstractContextManager[stores.Store]:
     extents = {"method": 1, "amplitude": result.sizes["amplitude"], "trial": TRIALS_PER_TASK}
     chunks = {
         name: tuple(extents[str(dim)] for dim in result[name].dims)
@@ -249,7 +252,7 @@ def _open_store(path: PathLike, result: xr.Dataset, searches: list[Search]) -> s
     }
     fingerprints = dict(ChainMap(*(search.sweep.fingerprint() for search in searches)))
     has_new_layout = searches[0].bank.is_far_from_its_epoch
-    return stores.Store(path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout)
+    return stores.opened(path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout)
 
 
 def _fill_row(

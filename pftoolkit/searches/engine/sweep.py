@@ -6,6 +6,7 @@ which gives the same result in any order and is safe to repeat after a crash.
 """
 
 import threading
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -177,7 +178,7 @@ class Sweep:
 
     def open_store(
         self, path: PathLike, settings: dict[str, Any], current_since: int
-    ) -> stores.Store:
+    ) -> AbstractContextManager[stores.Store]:
         """A store for the table, which is resumed if it was made with the same `settings`.
 
         Its tasks have had the same numbers and results since the format `current_since`.
@@ -189,7 +190,7 @@ class Sweep:
         one_strip = (1, *self._table_shape[1:])
         chunks = {_STORED_TABLE: one_strip}
         is_far = self.engine.bank.is_far_from_its_epoch
-        return stores.Store(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
+        return stores.opened(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
 
     def fingerprint(self) -> dict[str, float]:
         """A number that tells a user's changed weights from the old ones of the same name."""

@@ -8,7 +8,10 @@ written. Finishing is one rename.
 import json
 import os
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,7 @@ import xarray as xr
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike, scratch_beside
+from pftoolkit.support.storage.locks import sole_use
 from pftoolkit.support.storage.migration import (
     READ_OTHERWISE_SINCE_FORMAT_2,
     as_asked_now,
@@ -39,7 +43,28 @@ def _zarr() -> Any:
         import zarr
     except ImportError as error:
         raise ImportError("stores need Zarr and Dask; install pftoolkit's `dask` extra") from error
+    _give_forks_their_own_threads()
     return zarr
+
+
+@cache
+def _give_forks_their_own_threads() -> None:
+    """Dask reads a store on a pool of threads. A forked child would wait for them for ever."""
+    import dask
+
+    def renew_pool() -> None:
+        dask.config.set(pool=ThreadPoolExecutor(os.cpu_count()))
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=renew_pool)
+
+
+@contextmanager
+def opened(path: PathLike, *arguments: Any) -> Iterator["Store"]:
+    """The `Store` with these arguments. Until it is finished, one process at a time may have it."""
+    folder = Path(path).expanduser().absolute()
+    with nullcontext() if (folder / _FINISHED).exists() else sole_use(folder):
+        yield Store(folder, *arguments)
 
 
 def recorded_settings(path: PathLike) -> dict[str, Any] | None:
@@ -112,7 +137,7 @@ class Store:
 
     def __init__(
         self,
-        path: PathLike,
+        folder: Path,
         skeleton: xr.Dataset,
         chunks: Mapping[str, tuple[int, ...]],
         fingerprints: Mapping[str, float],
@@ -126,7 +151,7 @@ class Store:
             "store_fingerprints": json.dumps(fingerprints),
         }
         skeleton = skeleton.assign_attrs(layout)
-        self.folder = Path(path).expanduser().absolute()
+        self.folder = folder
         stored = recorded_settings(self.folder)
         if stored is not None and (differences := _differences(stored, skeleton.attrs)):
             is_relaid = has_new_layout and differs_in_layout_alone(

@@ -1,6 +1,8 @@
 """Durable runs, with processes that are really killed, and runs on a real Dask cluster."""
 
 import errno
+import itertools
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -8,6 +10,8 @@ import sys
 import threading
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +20,9 @@ import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit.montecarlo.analysis import thresholds
-from pftoolkit.support.storage import stores
+from pftoolkit.searches.engine.summation import patches
+from pftoolkit.support.execution import tasks
+from pftoolkit.support.storage import labels, locks, stores
 
 distributed = pytest.importorskip("distributed")
 pytest.importorskip("zarr")
@@ -96,9 +102,74 @@ def test_resuming_after_a_signal(job, tmp_path, kill):
     with child(name, tmp_path / "run", slow) as process:
         while len(list(tmp_path.glob("run/progress/*"))) < 2 and process.poll() is None:
             time.sleep(0.01)
-        process.send_signal(getattr(signal, kill))
+        process.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(ValueError, match="in use by another process"):
+                run(seed=1, store=tmp_path / "run")
+        finally:
+            process.send_signal(getattr(signal, kill))
+            process.send_signal(signal.SIGCONT)
     assert_unfinished(tmp_path / "run")
     assert_same(run(seed=1, store=tmp_path / "run"), expected)
+    assert os.listdir(tmp_path) == ["run"]
+
+
+def test_a_second_thread_is_refused_by_any_name_of_the_store(week, tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path)
+    with ThreadPoolExecutor(1) as pool, locks.sole_use(tmp_path / "run"):
+        second = pool.submit(pf.simulate, week, 0, 1, 10, 10, store=tmp_path / "link/run")
+        with pytest.raises(ValueError, match="in use by another thread"):
+            second.result()
+    pf.simulate(week, 0, 1, 10, 10, store=tmp_path / "run")
+    with ThreadPoolExecutor(1) as pool, locks.sole_use(tmp_path / "run"):
+        finished = pool.submit(pf.simulate, week, 0, 1, 10, 10, store=tmp_path / "run")
+        assert finished.result().sizes["trial"] == 10
+
+
+def test_a_file_system_without_locks_gets_a_warning(week, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.lockf", unsupported)
+    with pytest.warns(UserWarning, match="cannot be locked"):
+        assert pf.simulate(week, 0, 1, 10, 10, store=tmp_path / "run").sizes["trial"] == 10
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_can_use_stores_after_its_parent_has(week, tmp_path):
+    def stored(name):
+        pf.efficiency(pf.simulate(week, 0, 1, 10, 1000, store=tmp_path / name))
+
+    stored("parent")
+    forked = multiprocessing.get_context("fork").Process(target=stored, args=["child"])
+    forked.start()
+    forked.join(60)
+    forked.kill()
+    assert forked.exitcode == 0 and pf.load(tmp_path / "child").sizes["trial"] == 10
+
+
+def test_an_interrupt_frees_the_arrays_while_its_traceback_is_kept(week):
+    def interrupt(bins, rng):
+        raise KeyboardInterrupt
+
+    tracemalloc.start()
+    with pytest.raises(KeyboardInterrupt) as kept:
+        pf.simulate(week, 0, 1, 10**6, noise=interrupt)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept.tb and held < 0.02 * peak and peak > 1e8
+
+
+def test_an_older_releases_sum_in_two_levels_is_done_again(tmp_path, monkeypatch):
+    """Its positions shared one psi across a patch."""
+    options = {"method": "linear", "summation": "two_level", "keep": 1}
+    run = partial(pf.find_candidates, JOBS["sfts"], (100, 100.002), pf.SkyPatch(1, 1.3, 0.3))
+    with monkeypatch.context() as older:
+        older.setattr(patches, "_WEDGE", np.inf)
+        older.setattr(labels, "__version__", "0.3.0")
+        run(store=tmp_path / "run", **options)
+    with pytest.warns(UserWarning, match="starts again"):
+        assert_same(run(store=tmp_path / "run", **options), run(**options))
 
 
 def test_resuming_after_a_full_disk(job, tmp_path, monkeypatch):
@@ -260,3 +331,28 @@ def test_a_worker_killed_mid_run_changes_nothing(job, client, tmp_path, monkeypa
     monkeypatch.setattr(stores.Store, "mark_done", mark_and_kill)
     assert_same(run(seed=1, client=client, store=tmp_path), expected)
     assert not victims
+
+
+def test_an_adaptive_cluster_grows_with_the_work():
+    """Dask is told to want a worker for each half second of the work that it can see."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    cluster = distributed.LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, **options
+    )
+    sizes = []
+
+    def until_it_has_grown():
+        return itertools.takewhile(lambda _: max(sizes, default=0) < 4, range(1000))
+
+    with cluster, cluster.get_client() as client:
+        cluster.adapt(minimum=0, maximum=4, target_duration="0.5s", interval="0.1s")
+        tasks.run_tasks(
+            lambda _: time.sleep(0.02),
+            until_it_has_grown(),
+            lambda *_: sizes.append(len(cluster.workers)),
+            n_tasks=1000,
+            label="naps",
+            client=client,
+            progress=False,
+        )
+    assert sizes[0] < max(sizes) == 4
