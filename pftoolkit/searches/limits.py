@@ -125,7 +125,9 @@ def upper_limit(
     search = Search.of_source(frequency, locals(), methods)
     limit = limits_of(search, confidence, band_width=None)
     if search.kind.keeps_phase:
-        in_power = Search.of_source(frequency, locals(), [resolve_method("circular")])
+        in_power = Search.of_source(
+            replace(frequency, timing_span=None), locals(), [resolve_method("circular")]
+        )
         _warn_if_power_says_more(in_power, limit["h0"].item())
     return limit
 

@@ -17,7 +17,7 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto, Vetoes
 from pftoolkit.data.observation.observation import observation_settings, without_noise
 from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.data.sft.source import Source
+from pftoolkit.data.sft.source import Source, warn_if_out_of_date
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import describe_methods
 from pftoolkit.methods.sums import psi_grid
@@ -99,12 +99,10 @@ class Search:
         cls, source: Source, arguments: Mapping[str, Any], methods: Sequence[Method]
     ) -> "Search":
         """The search of a known source's one template. `arguments` hold `sfts` and the options."""
-        return cls(
-            arguments["sfts"],
-            ParameterSpace.of_source(source),
-            methods,
-            **option_arguments(arguments),
-        )
+        space = ParameterSpace.of_source(source)
+        search = cls(arguments["sfts"], space, methods, **option_arguments(arguments))
+        warn_if_out_of_date(source, search.sfts.start)
+        return search
 
     @lazy
     def spectra(self) -> Spectra:

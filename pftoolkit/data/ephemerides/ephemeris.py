@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 import os
+import re
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
 import erfa
 import numpy as np
 
-from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile, TimeScale
+from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile, TimeScale, timing_span
 from pftoolkit.data.ephemerides.unmodelled import warn_of_unmodelled_terms
 from pftoolkit.data.geometry.parameters import spin_term_name
 from pftoolkit.data.geometry.positions import sexagesimal
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import east_and_north, unit_vectors
-from pftoolkit.data.sft.source import Source, source_on
+from pftoolkit.data.sft.source import Source, polarization_amplitudes, source_on
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
@@ -26,6 +28,8 @@ from pftoolkit.support.storage.atomic import PathLike
 _HARMONIC = 2
 # TEMPO writes P1 in units of 1e-15. No true P1 is above this, which tells the two apart.
 _LARGEST_PLAIN_P1 = 1e-7
+# Two forms of an injection's amplitudes may differ by this fraction of h0.
+_ROUNDING_OF_AMPLITUDES = 0.01
 
 
 def read_par(path: PathLike, units: str | None = None) -> Source:
@@ -55,6 +59,11 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
         raise ValueError(f"path must be that of one .par file, got {path!r}")
     checks.choice("units", units, (None, "TDB", "TCB"))
     par = ParFile(Path(path).expanduser())
+    if "F0" not in par and par.keys_like("FREQ(=.*)?") and par.keys_like("ALPHA(=.*)?"):
+        raise ValueError(
+            f"{par.path} is a file of injection sources for Makefakedata or PyFstat, which is not "
+            "read; give its numbers as Source(Freq, Alpha, Delta, h0, cosi, psi, f1dot, refTime)"
+        )
     if "F0" not in par and "P0" not in par:
         raise ValueError(
             f"{par.path} has no F0 or P0, so it is not a pulsar's ephemeris; "
@@ -78,7 +87,8 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
     except ValueError as error:
         raise ValueError(f"{par.path} describes no source that can be used: {error}") from None
     warn_of_unmodelled_terms(par, source)
-    return source
+    par.warn_of_split_numbers()
+    return replace(source, timing_span=timing_span(par))
 
 
 def _wave_spin_terms(par: ParFile, scale: TimeScale, since_epoch: Fraction) -> dict[str, float]:
@@ -115,16 +125,30 @@ def _star_spin_terms(par: ParFile) -> dict[int, Fraction]:
 
 def _amplitudes(par: ParFile) -> dict[str, float]:
     """An injection's, in LALSuite's keys. Their angles are in radians, and PHI0 is the star's."""
-    amplitudes = {
-        "h0": par.number("H0", 0.0),
-        "psi": par.number("PSI", 0.0),
-        "phase": _HARMONIC * par.number("PHI0", 0.0),
-    }
+    plus = par.number("HPLUS", 0.0)
+    cross = par.number("HCROSS", 0.0)
+    phase = _HARMONIC * par.number("PHI0") if "PHI0" in par else par.number("PHI22", 0.0)
+    if "H0" in par:
+        h0 = par.number("H0")
+    elif "C22" in par:  # it is minus half of h0, and has a phase of its own
+        h0 = 2 * abs(par.number("C22"))
+        phase = par.number("PHI22", 0.0) + math.pi * (par.number("C22") > 0)
+    else:
+        h0 = plus + math.sqrt(max(plus**2 - cross**2, 0))
+
     if "COSIOTA" in par:
-        amplitudes["cos_iota"] = par.number("COSIOTA")
+        cos_iota = par.number("COSIOTA")
     elif "IOTA" in par:
-        amplitudes["cos_iota"] = math.cos(par.number("IOTA"))
-    return amplitudes
+        cos_iota = math.cos(par.number("IOTA"))
+    else:  # with no HCROSS either this is zero, as in LALSuite
+        cos_iota = min(max(cross / h0, -1), 1) if h0 else Source.cos_iota
+
+    implied = np.array(polarization_amplitudes(h0, cos_iota))
+    for key, given, value in zip(("HPLUS", "HCROSS"), (plus, cross), implied, strict=True):
+        if key in par and abs(given - value) > _ROUNDING_OF_AMPLITUDES * h0:
+            cause = f"is left out, since the other amplitudes make it {value:.3g}; correct one"
+            checks.warn(str(par.error(key, cause)))
+    return {"h0": h0, "cos_iota": cos_iota, "psi": par.number("PSI", 0.0), "phase": phase}
 
 
 # A pulsar's position and proper motion, from equatorial or ecliptic coordinates.
@@ -196,8 +220,10 @@ def _in_degrees(par: ParFile, longitude: str, latitude: str) -> Array:
 def _with_colons(par: ParFile, key: str, size: float, largest: float) -> float:
     """In radians. `size` is that of the field before the first colon."""
     word = par.word(key)
+    # A rough position has no minutes. Two more digits could be minutes after a space.
+    is_whole = re.fullmatch(r"[-+]?\d+( (?!\d\d).*)?", par.rest_of_line(key))
     try:
-        angle = sexagesimal(size, word)
+        angle = sexagesimal(size, f"{word}:00" if is_whole else word)
     except ValueError:  # it is more than a full turn
         angle = None
     if angle is None or abs(angle) > largest:
@@ -218,7 +244,7 @@ def _motion(par: ParFile, direction: Array, eastward: str, northward: str) -> Ar
 #
 #     EPS1 = e sin w,        EPS2 = e cos w,        TASC = T0 - w period / (2 pi),
 #
-# and that TASC is our `t_ascending`.
+# and that TASC is our `t_ascending`. Some catalogues call it T0 there too.
 
 # A file with any of these describes a binary.
 _SIGNS_OF_AN_ORBIT = ("BINARY", "A1", "PB", "FB0")
@@ -236,6 +262,11 @@ def orbital_elements(par: ParFile, scale: TimeScale) -> dict[str, float]:
 
     if "TASC" in par:
         t_ascending = scale.epoch(par, "TASC")
+    elif "T0" in par and par.keys_like("EPS[12]"):  # as LALSuite takes it
+        t_ascending = scale.epoch(par, "T0")
+        if "OM" in par:
+            cause = "is taken as TASC, as EPS1 and EPS2 need; remove those if it is the periapsis"
+            checks.warn(str(par.error("T0", cause)))
     elif "T0" in par:
         t_ascending = scale.epoch(par, "T0") - Fraction(periapsis / math.tau) * period
     else:

@@ -40,11 +40,24 @@ _LETTERED_SPIN_TERMS = {"FA": "F10", "FB": "F11", "FC": "F12"}
 _ERROR_IN_BRACKETS = re.compile(r"(?<=[\d.])\([\d.]+\)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d{1,3})?")
 _LARGEST_NUMBER = 1e100
+# Papers print digits in groups of three or five, as in 29.946 923. A catalogue's error of the last
+# digits looks the same, but has only one or two, and follows no spin that is so roughly known.
+_SPLIT_NUMBER = re.compile(r"[-+\d:]*\.(\d{3}|\d{5}) (\d{3}|0\d)\d*(?![\d.])")
+_SPLIT_SPIN = re.compile(
+    rf"{_SPLIT_NUMBER.pattern}|\d*\.\d{{3}} ([2-9]|\d\d)\b(?!\.)|\d{{1,3}} \d{{3}}\."
+)
 
 
 class _Entry(NamedTuple):
     line_number: int
     words: list[str]  # all that follows the key
+
+
+def _value(word: str) -> Fraction | str:
+    """A number, however it is written, or else the word itself."""
+    word = _ERROR_IN_BRACKETS.sub("", word)
+    text = word.replace("D", "E")  # Fortran's exponent
+    return Fraction(text) if _NUMBER.fullmatch(text) else word
 
 
 class ParFile:
@@ -87,23 +100,37 @@ class ParFile:
         if len(first.words) <= place:
             raise self.error(key, "lacks its value")
         for repeat in repeats:
-            if repeat.words[place : place + 1] != [first.words[place]]:
+            if len(repeat.words) <= place or _value(repeat.words[place]) != _value(
+                first.words[place]
+            ):
                 cause = f"has another value on line {repeat.line_number}; a file holds one pulsar"
                 raise self.error(key, cause)
         return _ERROR_IN_BRACKETS.sub("", first.words[place])
 
+    def rest_of_line(self, key: str) -> str:
+        """All that follows the key."""
+        return " ".join(self._entries[key][0].words)
+
     def exact(self, key: str, place: int = 0) -> Fraction:
         word = self.word(key, place)
-        text = word.replace("D", "E")  # Fortran's exponent
-        if not _NUMBER.fullmatch(text) or abs(Fraction(text)) > _LARGEST_NUMBER:
+        value = _value(word)
+        if isinstance(value, str) or abs(value) > _LARGEST_NUMBER:
             raise self.error(key, f"must be a number, got {word!r}")
-        return Fraction(text)
+        return value
 
     def number(self, key: str, default: float | None = None) -> float:
         """The key's value. Without a `default`, the file must have it."""
         if default is not None and key not in self:
             return default
         return float(self.exact(key))
+
+    def warn_of_split_numbers(self) -> None:
+        """Call this once all has been read. What follows a value counts as its flag or error."""
+        for key in self._entries:
+            pattern = _SPLIT_SPIN if key in ("F0", "P0") else _SPLIT_NUMBER
+            if key in self._was_read and pattern.match(line := self.rest_of_line(key)):
+                cause = f"is read as {self.word(key)}; if {line} is one number, remove its spaces"
+                checks.warn(str(self.error(key, cause)))
 
     def error(self, key: str, cause: str) -> ValueError:
         line_number = self._entries[key][0].line_number
@@ -145,9 +172,9 @@ class TimeScale:
                 raise par.error("UNITS", f"is {stated}, but units={units!r}; leave units out")
             units = stated
         elif units is None:
-            is_from_tempo2 = "EPHVER" in par and par.word("EPHVER") == "5"
+            is_from_tempo2 = "EPHVER" in par and par.word("EPHVER") in ("5", "TEMPO2")
             units = "TCB" if is_from_tempo2 else "TDB"
-            reason = "its EPHVER 5 marks it as TEMPO2's" if is_from_tempo2 else "PINT does"
+            reason = "its EPHVER marks it as TEMPO2's" if is_from_tempo2 else "PINT does"
             checks.warn(
                 f"{par.path} has no UNITS line, so {units} is assumed, as {reason}. The wrong "
                 "scale loses the phase within weeks; say which holds with units='TDB' or 'TCB'"
@@ -167,3 +194,14 @@ class TimeScale:
         if self.is_tcb:
             seconds += _TDB_0 - _L_B * (mjd - _T_0) * DAY
         return seconds - Fraction(str(TT_MINUS_GPS))
+
+
+def timing_span(par: ParFile) -> tuple[float, float] | None:
+    """START and FINISH, roughly in GPS seconds. One that is missing or no MJD sets no bound."""
+    ends = []
+    for key, unbounded in zip(("START", "FINISH"), _LIKELY_MJDS, strict=True):
+        mjd = _value(par.rest_of_line(key).partition(" ")[0]) if key in par else ""
+        is_mjd = not isinstance(mjd, str) and _LIKELY_MJDS[0] < mjd < _LIKELY_MJDS[1]
+        ends.append(float(mjd) if is_mjd else unbounded)
+    first, last = ((mjd - GPS_EPOCH_MJD) * DAY for mjd in ends)
+    return None if tuple(ends) == _LIKELY_MJDS or first > last else (first, last)

@@ -8,6 +8,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple
 
+import erfa
+
 from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile
 from pftoolkit.data.sft.source import Source
 from pftoolkit.support import checks
@@ -41,6 +43,7 @@ _IRRELEVANT = (
     r"DIST.*|ASSOC|SURVEY|TYPE|BINCOMP|NGLT|SPINDX|TAU_SC|[SW]\d+|G[LB]|PMRV|PMRAD",
     # Another form of a value that was read.
     r"RAJD|DECJD|ELONG|ELAT|PMELONG|PMELAT|P[01]|PB|T0|ECC|OM|PEPOCH|POSEPOCH|IOTA",
+    r"C22|PHI22|PHI0",
     # What only qualifies a term that has its size under another key.
     r"GL(EP|TD)_\d+|WAVE_OM|WAVEEPOCH|SIFUNC|WX(EPOCH|FREQ_\d+)|SINI|SHAPMAX|KIN|K96|NHARMS?",
     r"H4|STIG|(PB|ECC|E|OM|T0)_\d+",
@@ -144,9 +147,13 @@ def _post_keplerian(par: ParFile, source: Source) -> _Sizes:
         fractions[key] = math.radians(par.number(key, 0.0)) * span / YEAR
     for key in ("DR", "DTHETA"):
         fractions[key] = par.number(key, 0.0)
-    if "KOM" in par:  # the proper motion turns the line of sight
+    if "KOM" in par:
+        # The line of sight turns. That changes asini as cot i, and the periapsis as 1 / sin i.
         par.number("KOM")
-        fractions["KOM"] = math.hypot(*source.proper_motion or ()) * span
+        turn = math.hypot(*source.proper_motion or ()) * span + erfa.DMAS2R * par.number("PX", 0.0)
+        inclination = math.radians(par.number("KIN", 90.0))
+        gain = math.hypot(1, math.cos(inclination)) / max(abs(math.sin(inclination)), 1e-9)
+        fractions["KOM"] = turn * gain
 
     # 2. Those that are delays themselves.
     sizes = {key: asini * fraction for key, fraction in fractions.items()}
@@ -154,8 +161,8 @@ def _post_keplerian(par: ParFile, source: Source) -> _Sizes:
     sizes["XDOT"] = rate("XDOT") * span
     sizes |= _shapiro_delay(par)
 
-    # 3. The model DDGR works all of them out from the masses.
-    is_from_masses = "BINARY" in par and par.word("BINARY") == "DDGR"
+    # 3. The models DDGR and T2 work all of them out from the masses.
+    is_from_masses = "BINARY" in par and par.word("BINARY") in ("DDGR", "T2")
     sizes["MTOT"] = math.inf if par.number("MTOT", 0.0) and is_from_masses else 0.0
     return sizes
 

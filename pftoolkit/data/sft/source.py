@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from pftoolkit.data.geometry.parameters import (
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.support import checks
 from pftoolkit.support.checks.values import Check
-from pftoolkit.support.numerics.arrays import Values
+from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.storage import carried
 
 # For the fields of a `Source` that are not a template's parameters.
@@ -31,9 +31,10 @@ _OTHER_CHECKS: dict[str, Check] = {
     "phase": partial(checks.finite, unit="rad"),
     "reference_time": checks.epoch,
 }
-_MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion")
+_MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion", "timing_span")
 # The order of the first derivative in `higher_spindowns`.
 _FIRST_HIGHER_ORDER = 3
+_YEAR = 365.25 * 86400
 
 
 def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
@@ -65,6 +66,9 @@ class Source:
             By default there are none.
         proper_motion: the rates of ra times cos(dec) and of dec, in rad/s. The position is
             then that at `reference_time`. By default the source does not move.
+        timing_span: the first and the last GPS time of the observations that its ephemeris
+            was fitted to. A search of data that lie over a year outside them warns. By
+            default the ephemeris is taken to hold at all times.
 
     Example:
         >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota
@@ -84,6 +88,7 @@ class Source:
     orbit: Orbit | None = None
     higher_spindowns: Sequence[float] | None = None
     proper_motion: tuple[float, float] | None = None
+    timing_span: tuple[float, float] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.orbit, Orbit | None):
@@ -105,6 +110,12 @@ def _checked_field(name: str, value: Any) -> Any:
     if name in _OTHER_CHECKS:
         return checks.scalar(name, value, _OTHER_CHECKS[name])
 
+    if name == "timing_span":
+        times = checks.finite(name, value, checks.units.EPOCH)
+        if times.shape != (2,) or times[0] > times[1]:
+            raise ValueError(f"{name} must be two GPS times (first, last), got {value!r}")
+        return tuple(times.tolist())
+
     # The rest hold several parameters, each with a unit of its own.
     if isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) != 1:
         raise ValueError(f"{name} must be a list of numbers, got {value!r}")
@@ -118,11 +129,27 @@ def _checked_field(name: str, value: Any) -> Any:
     return tuple(checked) or None
 
 
-def _names_in(field: str, length: int) -> Sequence[str]:
+def _names_in(group: str, length: int) -> Sequence[str]:
     """The parameters that `proper_motion` or `higher_spindowns` holds."""
-    if field == "proper_motion":
+    if group == "proper_motion":
         return PROPER_MOTION
     return [spin_term_name(_FIRST_HIGHER_ORDER + place) for place in range(length)]
+
+
+def warn_if_out_of_date(source: Source, sft_starts: Array) -> None:
+    """Timing noise and glitches take a pulsar off an ephemeris that is carried far forward."""
+    if source.timing_span is None:
+        return
+    first, last = source.timing_span
+    before = (first - sft_starts.min()) / _YEAR
+    after = (sft_starts.max() - last) / _YEAR
+    if max(before, after) > 1:
+        side = "before the START" if before > after else "after the FINISH"
+        checks.warn(
+            f"the data reach {max(before, after):.1f} years {side} of the ephemeris at "
+            f"{source.frequency:.6f} Hz, so its phase may be wrong and a limit too low; use an "
+            "ephemeris that covers the data"
+        )
 
 
 def template_of(source: Source, first_start: float) -> Template:
@@ -130,9 +157,9 @@ def template_of(source: Source, first_start: float) -> Template:
     values = dict(vars(source))
     if source.orbit is not None:
         values |= asdict(source.orbit)
-    for field in ("higher_spindowns", "proper_motion"):
-        if numbers := values[field]:
-            values |= zip(_names_in(field, len(numbers)), numbers, strict=True)
+    for group in ("higher_spindowns", "proper_motion"):
+        if numbers := values[group]:
+            values |= zip(_names_in(group, len(numbers)), numbers, strict=True)
     epoch = first_start if source.reference_time is None else source.reference_time
     return Template.of(values, epoch)
 

@@ -28,9 +28,10 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS, median_width
 from pftoolkit.data.noise.vetoes import Veto
 from pftoolkit.data.sft.dataset import SFTs, describe_bins
-from pftoolkit.data.sft.source import Source, template_of
+from pftoolkit.data.sft.source import Source, template_of, warn_if_out_of_date
 from pftoolkit.searches.engine.coherent.whitened import MARGIN_BINS
 from pftoolkit.searches.followup.fitting.false_alarm import SearchRecord
+from pftoolkit.searches.followup.toplists import with_our_names
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Number
 from pftoolkit.support.storage import carried, labels
@@ -52,6 +53,7 @@ def known_sources(candidates: object) -> list[Source] | None:
 
 def as_candidate(source: Source, n_sources: int, sfts: SFTs) -> xr.Dataset:
     """A known source, as if a search of just these `n_sources` templates had found it."""
+    warn_if_out_of_date(source, sfts.start)
     template = template_of(source, first_start=float(sfts.start.min()))
     template = template.moved(ra=template.ra % (2 * np.pi))
     settings = {

@@ -74,3 +74,30 @@ def test_an_injections_amplitudes_are_the_published_ones(shared):
     assert (source.frequency, source.spindown) == (108.8571594, -1.46e-17)
     found = (source.h0 * 1e25, source.cos_iota, source.psi, source.phase)
     assert found == pytest.approx((8.226, -0.0807, 0.4443, 5.53), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "H0 2",
+        "C22 1\nCOSIOTA 0.5\nPHI22 0.6",
+        "C22 -1\nIOTA 2",
+        "H0 2\nC22 3\nCOSIOTA 0.5\nPHI22 0.6",
+    ],
+)
+def test_each_form_of_the_amplitudes_gives_lalsuites_signal(tmp_path, lines):
+    """LALSuite's own signal is the same for the file, and for the amplitudes that we read in it."""
+    simulator = pytest.importorskip("lalpulsar.simulateHeterodynedCW").HeterodynedCWSimulator
+    ephemerides = {f"{body}_ephem": f"{body}00-40-DE405.dat.gz" for body in ("earth", "sun")}
+
+    def signal(lines):
+        star = "PSRJ J0710-1230\nRAJ 07:10:20\nDECJ -12:30:40\nF0 50\nPEPOCH 58000\nUNITS TDB\n"
+        (tmp_path / "a.par").write_text(f"{star}PSI 0.3\n{lines}\n")
+        times = 1.238e9 + 1e4 * np.arange(3)
+        options = {"time_corr": "tdb_2000-2040.dat.gz", **ephemerides}
+        return simulator(str(tmp_path / "a.par"), "H1", times=times, **options).model()
+
+    expected = signal(lines)
+    ours = pf.read_par(tmp_path / "a.par")
+    as_read = f"H0 {ours.h0}\nCOSIOTA {ours.cos_iota}\nPHI0 {ours.phase / 2}"
+    np.testing.assert_allclose(signal(as_read), expected, atol=1e-9)

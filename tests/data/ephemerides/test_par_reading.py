@@ -103,7 +103,7 @@ def test_epochs_before_gps_began_are_moved_to_1980(read):
 def test_a_file_without_units_says_which_are_assumed(read):
     with pytest.warns(UserWarning, match="no UNITS line, so TDB is assumed"):
         assert read(UNITS=None) == read()
-    with pytest.warns(UserWarning, match="so TCB is assumed, as its EPHVER 5"):
+    with pytest.warns(UserWarning, match="so TCB is assumed, as its EPHVER"):
         assert read(UNITS=None, EPHVER=5) == read(UNITS="TCB")
     assert read("TCB", UNITS=None) == read(UNITS="SI")
     assert read(UNITS="TCB").frequency / 401 - 1 == pytest.approx(1.5505e-8, rel=1e-4)
@@ -136,8 +136,8 @@ def test_a_term_that_is_left_out_warns_unless_it_is_too_small(read, kind, large,
 
 
 def test_an_unknown_key_is_named(read):
-    with pytest.warns(UserWarning, match="does not know, and leaves out: C22, FO"):
-        read(C22="1e-25", FO="3")
+    with pytest.warns(UserWarning, match="does not know, and leaves out: Q22, FO"):
+        read(Q22="1e-25", FO="3")
 
 
 @pytest.mark.parametrize(
@@ -173,3 +173,92 @@ def test_a_path_that_is_no_ephemeris(tmp_path):
         pf.read_par(tmp_path / "none.par")
     with pytest.raises(ValueError, match=r"one \.par file"):
         pf.read_par([tmp_path])
+
+
+ELL1 = {"BINARY": "ELL1", "PB": "6", "A1": "5", "EPS1": "3e-7 15", "EPS2": "3e-7 15"}
+
+
+def test_an_ell1_node_may_be_named_t0(read):
+    expected = read(**ELL1, TASC="58001.25")
+    assert read(**ELL1, T0="58001.25000000 7") == expected
+    with pytest.warns(UserWarning, match="T0 is taken as TASC"):
+        assert read(**ELL1, T0="58001.25", OM="45") == expected
+
+
+def test_one_value_may_stand_twice_in_two_spellings(read):
+    assert read(**BINARY, E="1.00D-1", F="200.50(3)") == read(**BINARY)
+    with pytest.raises(ValueError, match="ECC has another value"):
+        read(**BINARY, E="0.1001")
+
+
+def test_a_rough_position_needs_no_minutes(read):
+    assert read(RAJ="5", DECJ="-41 1 2.5") == read(RAJ="05:00:00", DECJ="-41:00:00")
+    with pytest.raises(ValueError, match="DECJ must be an angle"):
+        read(DECJ="+22 30 52.1")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"F0": "29.946 923"},
+        {"F0": "29.946\N{THIN SPACE}9"},
+        {"F0": "1 029.946"},
+        {"F0": "29.94692 31234 5"},
+        {"F0": "29.946 923(1)"},
+        {"PEPOCH": "58000.123 456"},
+        {"RAJ": "05:34:31.973 05"},
+    ],
+)
+def test_digits_after_a_space_are_not_dropped_in_silence(read, changes):
+    with pytest.warns(UserWarning, match=f"{min(changes)} is read as .* remove its spaces"):
+        read(**changes)
+
+
+@pytest.mark.parametrize("after", ["1", "0 0.002", "1 1e-3", "1.2e-3", "0.001", "12e-4"])
+def test_a_flag_or_an_error_is_not_taken_for_more_digits(read, after):
+    assert read(F0=f"29.946 {after}", RAJ="05:34:31.973 12").frequency == 59.892
+
+
+def test_tempo2s_own_name_for_its_files_means_tcb(read):
+    with pytest.warns(UserWarning, match="TCB is assumed"):
+        assert read(UNITS=None, EPHVER="TEMPO2") == read(UNITS="TCB")
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [
+        ({"BINARY": "T2", "MTOT": "2.8"}, "MTOT"),
+        ({"BINARY": "DDK", "KOM": "90", "KIN": "1", "PMDEC": "2"}, "KOM"),
+    ],
+)
+def test_terms_that_a_model_derives_are_named(read, changes, key):
+    with pytest.warns(UserWarning, match=rf"post-Keplerian terms \({key}\)"):
+        read(**BINARY | changes)
+    read(**BINARY | changes | {"BINARY": "DD", "KIN": "60"})
+
+
+def test_the_amplitudes_of_the_two_polarizations_are_read(read):
+    polarizations = {"HPLUS": "1.25e-25", "HCROSS": "-1e-25"}
+    for others in ({}, {"H0": "2e-25"}, {"H0": "2e-25", "COSIOTA": "-0.5"}):
+        source = read(**polarizations, **others)
+        assert (1e25 * source.h0, source.cos_iota) == pytest.approx((2, -0.5))
+    with pytest.warns(UserWarning, match="HPLUS is left out.* make it 1.67e-25"):
+        read(**polarizations, H0="3e-25")
+
+
+def test_data_far_outside_the_timing_span_get_a_warning(read):
+    run = pf.Observation.contiguous("H1", 24, start="2019-04-01")  # MJD 58574
+    sfts = pf.simulate_sfts(run, (400.85, 401.15), seed=1)
+    for search in (pf.upper_limit, pf.estimate, pf.along_track, pf.follow_up):
+        with pytest.warns(UserWarning, match="4.3 years after the FINISH"):
+            search(sfts, read(START="55000 1", FINISH="57000"))
+    with pytest.warns(UserWarning, match="1.2 years before the START"):
+        pf.estimate(sfts, read(START="59000"))
+    for span in ({"FINISH": "58300"}, {"START": "0", "FINISH": "0"}, {"FINISH": ""}):
+        pf.estimate(sfts, read(**span))
+
+
+def test_a_file_of_makefakedatas_sources_is_named(tmp_path):
+    (tmp_path / "a.cff").write_text("[TS0]\nAlpha=2.5\nDelta=-0.3\nFreq=80.0\n")
+    with pytest.raises(ValueError, match=r"for Makefakedata .* as Source\(Freq"):
+        pf.read_par(tmp_path / "a.cff")
