@@ -23,7 +23,7 @@ SPELLINGS = {
     "rajd": "rajd",
     "decjd": "decjd",
 }
-_VOCABULARY = Vocabulary(SPELLINGS, unit="rad")
+_VOCABULARY = Vocabulary(SPELLINGS, unit="rad", needs_headings=True)
 # As in "05:34:31.97", "5h34m31.97s" or "-00 30 15". The seconds may be left out.
 _SEXAGESIMAL = re.compile(
     r"(?P<sign>[-+]?)(?P<whole>\d+)(?P<mark>[:hd° ]) *(?P<minutes>[0-5]?\d(\.\d*)?)"

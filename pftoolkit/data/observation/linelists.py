@@ -200,6 +200,9 @@ def _plain_bands(table: Table) -> Array:
 
 # Tables without headings, or with too few
 
+# The first frequency, the spacing, the count, and the left and right widths.
+_N_HOUGH_COLUMNS = 5
+
 
 def _with_headings(table: Table) -> Table:
     """Columns that have no heading take the roles that their places give them."""
@@ -236,6 +239,12 @@ def _as_bands(table: Table, rows: list[list[Any]]) -> Table:
 def _is_band(table: Table, row: int, found: list[Any], low: float) -> bool:
     """Whether the second cell is the band's upper edge, and not a remark. Doubt is refused."""
     n_numbers = len(list(itertools.takewhile(_is_number, found)))
+    if n_numbers == _N_HOUGH_COLUMNS:
+        raise table.error(
+            row,
+            "found 5 numbers, as in the line lists of LALPulsar's Hough codes, which are not read; "
+            "write each such row as the seven numbers 'spacing 1 frequency 0 count-1 left right'",
+        )
     if n_numbers > 2:
         raise table.error(
             row, f"found {n_numbers} numbers, where a row has 1, 2 or, like all others, 7"

@@ -30,14 +30,16 @@ _VOCABULARY = Vocabulary(
         "noise": "noise strain strainnoise sensitivity total",
     },
     unit="Hz",
+    needs_headings=True,
 )
 _UNITS = {"asd": units.ASD, "psd": units.PSD}
 # How each kind's unit is written in a heading, without spaces and brackets and in small letters.
 _UNIT_SPELLINGS = {
     "asd": re.compile(
         r"(1|h|strain)?(/(sqrt|rt|root|√)hz|/hz(\^|\*\*)(1/2|0?\.5))|hz\W*-(1/2|0?\.5)"
+        r"|(strain)?s\W*1/2|s\W*1/2strain"
     ),
-    "psd": re.compile(r"(1|(h|strain)\W*2)?/hz|hz\W*-1"),
+    "psd": re.compile(r"(1|(h|strain)\W*2)?/hz|hz\W*-1|(strain\W*2)?s|sstrain\W*2"),
 }
 # No detector's PSD in 1/Hz stays above `LOWEST_LIKELY_ASD`, and no ASD stays above this. Larger
 # numbers are in units of the user's own.

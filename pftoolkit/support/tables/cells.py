@@ -91,7 +91,20 @@ _SHARED_SPELLINGS = {
 _FILLERS = {"gps", "utc", "time", "frequency", "freq", "f", "hz", "or", "of", "visible", "harmonic"}
 _BRACKETS = re.compile(r"\[(.*?)\]|\((.*?)\)")
 # These may stand in brackets, and are no units.
-_NOT_UNITS = {"gps", "utc", "iso", "ns", "j2000", "icrs", "fk5", "hms", "dms", "h:m:s", "d:m:s"}
+_NOT_UNITS = {
+    "f",
+    "gps",
+    "utc",
+    "iso",
+    "ns",
+    "j2000",
+    "icrs",
+    "fk5",
+    "hms",
+    "dms",
+    "h:m:s",
+    "d:m:s",
+}
 
 
 class Heading(NamedTuple):
@@ -110,13 +123,21 @@ class Vocabulary:
         unit: that of most columns. In a file with spaces between its columns, a word after a number
             is that number's unit only if it is of this kind.
         has_remarks: whether a row of a file may end in a remark that has no heading.
+        needs_headings: whether a file of more than two columns can only be read by its headings.
     """
 
-    def __init__(self, spellings: Mapping[str, str], unit: str, has_remarks: bool = False) -> None:
+    def __init__(
+        self,
+        spellings: Mapping[str, str],
+        unit: str,
+        has_remarks: bool = False,
+        needs_headings: bool = False,
+    ) -> None:
         every = {**_SHARED_SPELLINGS, **spellings}
         self._roles = {word: role for role, words in every.items() for word in words.split()}
         self.unit = unit
         self.has_remarks = has_remarks
+        self.needs_headings = needs_headings
 
     def heading(self, label: object) -> Heading:
         """For a label such as "GPS_start", "RA (deg)" or "freq_kHz"."""

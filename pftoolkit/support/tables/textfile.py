@@ -313,6 +313,8 @@ def _heading_in_comment(lines: Sequence[Line], first: _Row, vocabulary: Vocabula
     if all(heading.role for heading in headings):
         ends_in_remark = headings[-1].role == OTHER
         is_heading = len(row.cells) == len(first.cells) or ends_in_remark
+    elif vocabulary.needs_headings and len(row.cells) == len(first.cells) > 2:
+        is_heading = n_needed > 1
     else:
         is_heading = len(row.cells) == len(first.cells) and row.mark == first.mark != SPACES
     return row if is_heading and n_needed else None

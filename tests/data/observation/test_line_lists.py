@@ -249,3 +249,13 @@ for name in ("blank.gz", "bomb.gz", "rows.gz", "combs"):
     causes = ["holds no lines", "over 128 MiB", "GB of memory", "GB of memory"]
     for message, cause in zip(python(code, cwd=tmp_path).splitlines(), causes, strict=True):
         assert cause in message
+
+
+def test_a_list_of_the_hough_codes_is_refused_with_a_remedy_that_works(tmp_path):
+    (tmp_path / "lines.txt").write_text("50.0 50.0 2 0.25 0.25 /*mains*/")
+    with pytest.raises(
+        ValueError, match=r"Hough codes.*'spacing 1 frequency 0 count-1 left right'"
+    ):
+        pf.read_line_list(tmp_path / "lines.txt")
+    (tmp_path / "lines.txt").write_text("50.0 1 50.0 0 1 0.25 0.25")
+    assert pf.read_line_list(tmp_path / "lines.txt").tolist() == [[49.75, 50.25], [99.75, 100.25]]

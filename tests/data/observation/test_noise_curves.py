@@ -170,3 +170,23 @@ def test_an_observation_with_a_curve_has_no_single_noise_level(curve):
     with pytest.raises(ValueError, match=r"observation\.at"):
         _ = run.psd
     assert run.at(200).psd == pytest.approx(4e-24**2, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# f_(Hz) ASD(f)\n10 1e-22\n1000 1e-24",
+        "# f PSD(f)_(Hz^-1)\n10 1e-44\n1000 1e-48",
+        "# frequency seismic asd shot\n10 8e-23 1e-22 6e-23\n1000 1e-30 1e-24 1e-24",
+    ],
+)
+def test_headings_as_kagra_writes_them(tmp_path, text):
+    (tmp_path / "noise.txt").write_text(text)
+    assert 1e23 * pf.read_noise_curve(tmp_path / "noise.txt")(100) == pytest.approx(1)
+
+
+def test_a_spectrum_may_have_the_units_that_lal_gives_it():
+    series = pytest.importorskip("gwpy.frequencyseries").FrequencySeries
+    psd = series(np.full(200, 1e-46), f0=10, df=1, unit="strain2 s")
+    for spectrum in (psd, psd**0.5):
+        assert 1e23 * pf.read_noise_curve(spectrum)(100) == pytest.approx(1)
