@@ -43,8 +43,9 @@ from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.searches.followup.result import Followed, as_dataset
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
 from pftoolkit.support import checks
-from pftoolkit.support.checks.types import Client, Number
+from pftoolkit.support.checks.types import Client, Number, Table
 from pftoolkit.support.execution import tasks
+from pftoolkit.support.storage.atomic import PathLike
 
 # The times at which `cumulative_two_f` is given, from the start of the run to its end.
 _N_TIMES = 65
@@ -59,7 +60,7 @@ _TWO_F_OF_A_LARGE_SEARCH = 80
 @documents_shared_arguments
 def follow_up(
     sfts: xr.Dataset,
-    candidates: xr.Dataset | Source | Sequence[Source],
+    candidates: xr.Dataset | Source | Sequence[Source] | PathLike | Table,
     *,
     length: Number | None = None,
     least_two_f: float | None = None,
@@ -86,7 +87,8 @@ def follow_up(
             have their true phases.
         candidates: the result of `find_candidates` with any method, or a selection or a
             join of such results. A Dataset of your own needs `frequency`, `ra`, `dec` and
-            `spindown`, and `reference_time` as a variable or an attribute. Or a `Source`,
+            `spindown`, and `reference_time` as a variable or an attribute. LALSuite's
+            names serve too, and so does a toplist in a text file or a table. Or a `Source`,
             such as `read_par` gives, or a list of them. A source's own amplitudes are not
             used.
         length: the length of the first stage's stretches (coherent segments), in seconds.

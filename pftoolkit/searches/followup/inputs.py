@@ -66,11 +66,7 @@ def as_candidate(source: Source, n_sources: int, sfts: SFTs) -> xr.Dataset:
 
 def each_candidate(candidates: object) -> list[xr.Dataset]:
     """The candidates one by one, in their order."""
-    if not isinstance(candidates, xr.Dataset):
-        raise ValueError(
-            "candidates must be a Dataset from find_candidates, or a Source such as read_par "
-            f"gives, or a list of sources; got {type(candidates).__name__}"
-        )
+    candidates = with_our_names(candidates)
     labels.require("candidates", candidates, BASIC_PARAMETERS, "find_candidates")
     sizes = {
         dim: size
