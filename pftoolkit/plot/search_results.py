@@ -9,6 +9,7 @@ import xarray as xr
 
 from pftoolkit.data.geometry.parameters import PARAMETERS
 from pftoolkit.plot import facets, style
+from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import carried, labels
 
 if TYPE_CHECKING:
@@ -120,6 +121,8 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Panels = None) ->
 def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
     """Draw the limits on h0 for each band. Flagged bands are shaded.
 
+    A band with an infinite limit, as vetoes can give, is hatched.
+
     Args:
         limits: the result of `upper_limit`.
         ax: the matplotlib axes to draw on, one for each swept value. By default a new
@@ -146,9 +149,10 @@ def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
                     *points, xerr=(high - low) / 2, linestyle="none", markersize=4, **look
                 )
         flagged = (part["on_line"] == 1) | (part.get("non_gaussian", 0) == 1)
-        for count, band in enumerate(np.flatnonzero(flagged.values)):
-            label = None if count else "Disturbed, or a loud source"
-            panel.axvspan(low[band], high[band], color="0.9", zorder=0, label=label)
+        _mark_bands(panel, low, high, flagged, "Disturbed, or a loud source", color="0.9")
+        hatching = {"fill": False, "hatch": "///", "edgecolor": "0.6", "linewidth": 0}
+        hatching["ymax"] = 0.8  # it stops below the legend
+        _mark_bands(panel, low, high, np.isinf(part["h0_worst_case"]), "Infinite limit", **hatching)
         confidence = carried.uniform(part, "confidence")
         level = "Upper" if confidence is None else f"{100 * confidence:g}% upper"
         panel.set(
@@ -159,3 +163,10 @@ def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
         panel.set_ylim(bottom, top * (top / bottom) ** 0.25)  # room for the legend
         panel.legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
     return figure
+
+
+def _mark_bands(
+    panel: Any, low: Array, high: Array, is_marked: Any, label: str, **look: Any
+) -> None:
+    for count, band in enumerate(np.flatnonzero(is_marked)):
+        panel.axvspan(low[band], high[band], zorder=0, label=None if count else label, **look)

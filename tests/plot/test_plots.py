@@ -82,6 +82,16 @@ def test_search_figures(sfts):
         assert np.array_equal(drawn, np.ravel(limits.h0))
 
 
+def test_a_band_whose_limit_is_infinite_is_hatched(sfts):
+    seen = 100 * (1 + pf.doppler("H1", sfts.start.values, 1.0, 0.4))
+    veto = [(seen.min() - 0.002, seen.max() + 0.007)]
+    with pytest.warns(UserWarning, match="infinite"):
+        limits = pf.upper_limit(sfts, (99.97, 100.03), [(1.0, 0.4)], band_width=0.005, veto=veto)
+    patches = pf.plot.upper_limits(limits).axes[0].patches
+    hatched = [patch for patch in patches if patch.get_hatch()]
+    assert 0 < len(hatched) == np.isinf(limits.h0_worst_case).sum() < limits.sizes["band"]
+
+
 def test_every_slider_redraws():
     pytest.importorskip("ipywidgets")
     *sliders, image = pf.plot.explorer().children
