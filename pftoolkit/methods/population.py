@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.observation.observation import Observation
+from pftoolkit.data.sft.dataset import warn_of_drift
 from pftoolkit.support import checks
 from pftoolkit.support.checks.values import Check
 from pftoolkit.support.numerics.arrays import Array
@@ -21,6 +24,12 @@ def check_sky(declination: Any, ra: Any) -> tuple[Array, float]:
     return checks.axis("declination", declination, checks.declination), checks.scalar(
         "ra", ra, checks.angle
     )
+
+
+def warn_unless_tones(observation: Observation, frequency: float) -> None:
+    """The paper's model holds a source's frequency fixed within each SFT."""
+    source = Template({"frequency": frequency}, reference_time=0.0)
+    warn_of_drift(source, observation, "this model leaves out, so its efficiencies are too high")
 
 
 def draw_orientation(u0: Array, u1: Array) -> tuple[Array, Array]:

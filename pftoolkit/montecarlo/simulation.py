@@ -19,7 +19,7 @@ from pftoolkit.data.observation.observation import (
 from pftoolkit.data.sft.modulation import OfTime
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.methods.base import Method, TrialSetup
-from pftoolkit.methods.population import Population, check_sky
+from pftoolkit.methods.population import Population, check_sky, warn_unless_tones
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.methods.sums import psi_grid
 from pftoolkit.montecarlo.amplitudes import MAX_AMPLITUDE, Amplitudes
@@ -198,6 +198,7 @@ def simulate(
     declinations, ra = check_sky(declination, ra)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     observation = observation.at(frequency)
+    warn_unless_tones(observation, frequency)
     amplitudes = Amplitudes.checked(amplitude, h0, observation)
     checks.within("amplitude", amplitudes.normalised, 0, MAX_AMPLITUDE)
     checks.choice("estimates", estimates, ("raw", "corrected", None))

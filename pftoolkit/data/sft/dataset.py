@@ -231,7 +231,11 @@ def _window(sfts: xr.Dataset) -> Window:
 _MAX_DRIFT_BINS = 1
 
 
-def warn_of_drift(templates: Template, sfts: SFTs) -> None:
+def warn_of_drift(
+    templates: Template,
+    sfts: SFTs | Observation,
+    consequence: str = "costs sensitivity and leaves echoes of a loud source",
+) -> None:
     """Warn if any of the `templates` can drift too far, and give the length that would do."""
     rate = templates.fastest_drift(sfts.start)
     drift = rate * sfts.t_sft**2
@@ -242,6 +246,5 @@ def warn_of_drift(templates: Template, sfts: SFTs) -> None:
     longest = math.floor(math.sqrt(_MAX_DRIFT_BINS / rate))
     checks.warn(
         f"SFTs of {sfts.t_sft:g} s are too long for {cause}: a track can drift by {drift:.2g} bins "
-        "within one SFT, which loses power and makes estimates and limits too low; "
-        f"use SFTs of at most {longest} s"
+        f"within one SFT, which {consequence}; use SFTs of at most {longest} s"
     )

@@ -19,7 +19,7 @@ from pftoolkit.data.observation.observation import (
 )
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.methods.base import TrialSetup
-from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky
+from pftoolkit.methods.population import N_UNIFORMS, Draws, Population, check_sky, warn_unless_tones
 from pftoolkit.methods.registry import Methods, describe_methods, resolve_methods
 from pftoolkit.montecarlo import variations
 from pftoolkit.montecarlo.amplitudes import Amplitudes
@@ -117,6 +117,7 @@ def predict_efficiency(
     declinations, ra = check_sky(declination, ra)
     frequency = checks.scalar("frequency", frequency, checks.frequency)
     observation = observation.at(frequency)
+    warn_unless_tones(observation, frequency)
     amplitudes = Amplitudes.checked(amplitude, h0, observation)
     rates = checks.within("false_alarm", checked_rates(false_alarm), _LOWEST_FALSE_ALARM, 1)
     checks.choice("threshold", threshold, THRESHOLD_RULES)
