@@ -83,6 +83,15 @@ class PowerTable:
 
 # The tabulated power of a set of SFTs, with what is known of its noise.
 
+# A signal's whole power over that in its nearest bin, on average.
+_WHOLE_OVER_NEAREST = 1.3
+
+
+def kept_from_the_noise_estimate(spectra: Spectra) -> float:
+    """A source loses power to its own median and its SFT's mean, by its share of their bins."""
+    shares = 1 / spectra.median_bins + 1 / max(len(spectra.sfts.bins), 2 * spectra.median_bins)
+    return 1 - _WHOLE_OVER_NEAREST * shares
+
 
 class PowerSamples:
     """What weights, responses and residuals are made from, whichever way the power was formed.
@@ -107,12 +116,14 @@ class PowerSamples:
         self.table = table
         self.t_sft = sfts.t_sft
         self.window = sfts.window
-        self.units = spectra.calibration.mean / spectra.calibration.std
+        self.reception = Reception(spectra.observation, sfts.window)
+        calibration = spectra.calibration
+        self.units = calibration.mean / calibration.std * kept_from_the_noise_estimate(spectra)
         self.geometry = midpoint_geometry(spectra.observation)
         self.noise = relative_noise(spectra.observation)
         self.neighbour_correlation = sfts.overlaps**2
         # Correlated terms add more to the third moment of a sum than to its second.
-        self.skewness = spectra.calibration.skewness * sfts.redundancy**1.5
+        self.skewness = calibration.skewness * sfts.redundancy**1.5
 
         self.unvetoed: PowerTable | None = None
         if vetoed[:, spectra.columns(bins_read)].any():

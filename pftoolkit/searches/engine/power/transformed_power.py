@@ -17,7 +17,11 @@ from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.transforms import CELL_EDGES, Transform
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.engine.power.power_kinds import NearestBinPower, PreparedPower
-from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
+from pftoolkit.searches.engine.power.power_table import (
+    PowerSamples,
+    PowerTable,
+    kept_from_the_noise_estimate,
+)
 from pftoolkit.searches.engine.protocol import Saturation
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics import tails
@@ -27,8 +31,6 @@ from pftoolkit.support.numerics.arrays import Array, Values
 _BINS_PER_TASK = 2**16
 # The ratio of two skewnesses is taken only where they are well above zero.
 _LEAST_SKEWNESS = 0.5
-# A signal's whole power over that in its nearest bin, on average.
-_WHOLE_OVER_NEAREST = 1.3
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,7 @@ class TransformedSamples(PowerSamples):
         super().__init__(spectra, table, spectra.vetoed, bins_read)
         self.means = means
         self.neighbour_correlation = transform.correlation(self.neighbour_correlation)
-        # A source raises its own median and its SFT's mean, each by its share of their bins.
-        shares = 1 / spectra.median_bins + 1 / max(len(spectra.sfts.bins), 2 * spectra.median_bins)
-        self.units = transform.std / std * (1 - _WHOLE_OVER_NEAREST * shares)
+        self.units = transform.std / std * kept_from_the_noise_estimate(spectra)
         self._transform = transform
         # The median's scatter and overlapping SFTs both skew a sum as if it had fewer terms.
         from_median = max(skewness / max(transform.skewness, _LEAST_SKEWNESS), 1)
