@@ -18,6 +18,7 @@ from pftoolkit.data.noise.loud_sources import with_noise_unraised
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.observation.observation import Observation, observation_settings, relative_noise
+from pftoolkit.data.sft.reception import Reception
 from pftoolkit.data.sft.source import Source
 from pftoolkit.methods import corrections, fits
 from pftoolkit.methods.base import Method
@@ -57,8 +58,9 @@ def estimate(
 ) -> xr.Dataset:
     """Fit A+^2, Ax^2 and psi along one track, corrected for the noise mean and for bin loss.
 
-    The bin loss is that of the SFTs' window at the track's exact place in each bin, so an
-    error in the track lowers the amplitudes. For a candidate, use `refine`.
+    The bin loss is that of the SFTs' window at the track's exact place in each bin, and
+    with its drift within each SFT. So an error in the track lowers the amplitudes. For a
+    candidate, use `refine`.
 
     Args:
         frequency: the frequency in Hz, at the barycentre at `reference_time`. Or a
@@ -225,10 +227,13 @@ class AmplitudeFit:
             raise ValueError(
                 "this track is wholly vetoed, so there is nothing to estimate from; veto less"
             )
-        miss = self._track(source) - spectra.sfts.first_bin - columns
-        leakage = np.sqrt(spectra.sfts.window.kept_power(miss)) * is_unvetoed
-        a, b = self._geometry.antenna(source.ra, source.dec)
-        return Patterns(a * leakage, b * leakage, relative_noise(spectra.observation))
+        reception = Reception(spectra.observation, spectra.sfts.window)
+        a, b = reception.amplitudes(source, spectra.sfts.first_bin + columns) * is_unvetoed
+        # The fits take real patterns. These have the same intensity and the same axis.
+        size = np.hypot(abs(a), abs(b))
+        angle = np.arctan2(2 * (a * b.conj()).real, abs(a) ** 2 - abs(b) ** 2) / 2
+        noise = relative_noise(spectra.observation)
+        return Patterns(size * np.cos(angle), size * np.sin(angle), noise)
 
     def along(self, source: Template, bins_of: Template | None = None) -> Estimates:
         """The estimates for a source on this track, from its nearest bins or from `bins_of`'s."""

@@ -100,7 +100,8 @@ def upper_limit(
         - `h0_circular`: that for circular polarization, which is the easiest to see.
         - `h0_worst_case`: that for linear polarization, at the least favourable angle and
           position.
-        - `loudest_snr`: the largest SNR in the band, which sets the limits.
+        - `loudest_snr`: the largest SNR in the band, which sets the limits. One below zero
+          counts as zero, so that a lucky dip in the noise cannot exclude every source.
         - `vetoed_fraction`: the part of the sources' squared weights that vetoes remove.
         - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
           scatters more than Gaussian noise does. Either may have changed the result. A

@@ -11,7 +11,9 @@ import xarray as xr
 import pftoolkit as pf
 from helpers import recorded_searches
 from pftoolkit.data.noise import loud_sources
+from pftoolkit.data.sft.reception import Reception
 from pftoolkit.searches import estimation
+from pftoolkit.searches.engine.power import power_table
 from pftoolkit.support.storage.migration import migrated
 
 # Other processors round float32 sums differently, and a subtracted source magnifies that.
@@ -74,6 +76,9 @@ def test_results_are_those_of_the_release(case, monkeypatch):
     # The release let a loud source raise its own noise. `test_loud_sources` has the right values.
     monkeypatch.setattr(loud_sources, "with_noise_unraised", lambda spectra, tracks: spectra)
     monkeypatch.setattr(estimation, "with_noise_unraised", lambda spectra, tracks: spectra)
+    # Nor did it allow for what a source loses to that estimate, or to its drift within an SFT.
+    monkeypatch.setattr(Reception, "sees_tones", lambda *_: True)
+    monkeypatch.setattr(power_table, "_WHOLE_OVER_NEAREST", 0)
     result = recorded_searches.CASES[case](pf)
     expected = recorded_searches.recorded()[case]
     if "format_version" in expected.attrs:

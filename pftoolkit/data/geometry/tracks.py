@@ -163,11 +163,16 @@ class _Schedule:
     observation: Observation = field(compare=False)
 
 
-@lru_cache(maxsize=8)
-def _midpoints(schedule: _Schedule) -> Geometry:
-    return sample_geometry(schedule.observation, np.array([schedule.observation.t_sft / 2]))
+@lru_cache(maxsize=12)
+def _geometry_at(schedule: _Schedule, fraction: float) -> Geometry:
+    return sample_geometry(schedule.observation, np.array([schedule.observation.t_sft * fraction]))
+
+
+def geometry_at(observation: Observation, fraction: float) -> Geometry:
+    """At this `fraction` of the way through each SFT. The last few are remembered."""
+    sfts = observation.start.tobytes(), observation.detector.tobytes(), observation.t_sft
+    return _geometry_at(_Schedule((*sfts, observation.detectors), observation), fraction)
 
 
 def midpoint_geometry(observation: Observation) -> Geometry:
-    sfts = observation.start.tobytes(), observation.detector.tobytes(), observation.t_sft
-    return _midpoints(_Schedule((*sfts, observation.detectors), observation))
+    return geometry_at(observation, 0.5)

@@ -17,6 +17,7 @@ from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.space import ParameterSpace
+from pftoolkit.searches.engine.coherent.whitened import EDGE_BINS
 from pftoolkit.searches.engine.engine import kind_read_by
 from pftoolkit.searches.engine.protocol import SUMMATIONS, PreparedSFTs, Responses
 from pftoolkit.searches.search import Search, checked_psi
@@ -101,7 +102,8 @@ class PlannedSearch(NamedTuple):
 
         # 2. Responses are slow, so they come from a sample of the SFTs. Only vetoes need its bins.
         subsample = Subsample(run, bank.sampling)
-        held_bins = bins if veto.bands else range(1)
+        with_margins = range(max(bins.start - EDGE_BINS, 0), bins.stop + EDGE_BINS)
+        held_bins = with_margins if veto.bands else range(1)
         n_bytes = _BYTES_PER_BIN * subsample.rows.size * len(held_bins)
         checks.fits_in_memory("a plan with vetoes in this band", n_bytes, "plan a narrower band")
         few_sfts = _empty_sfts(run, held_bins).rows(subsample.rows)

@@ -227,7 +227,8 @@ def plan_for_phase(
 # How sources would show in coherent sums, which is what an upper limit needs.
 #
 # A source with the complex amplitudes c gives a stretch's sums the mean T c. The transfer matrix T
-# holds the loss from the template's errors in position, frequency and phase. Then
+# holds the loss from the template's errors in position, frequency and phase, and from what the
+# source does within an SFT. Then
 #
 #     mean power = c^H (T^H T) c,        added variance = 2 c^H (T^H M T) c,
 #
@@ -263,10 +264,10 @@ def _responses(
     gains = data.gains(templates.ra, templates.dec)
 
     # 1. The transfer matrix, along (source, stretch, 2, 2).
-    leakage = data.window.leakage(sources.track(geometry) * data.t_sft - template_track)
+    received = data.reception.amplitudes(sources, template_track) / np.sqrt(data.noise)
     phase_error = (sources.cycles(geometry) - templates.cycles(geometry)) % 1
-    kept = leakage * unvetoed * np.exp(2j * np.pi * phase_error)
-    signal = data.gains(sources.ra, sources.dec) * kept
+    kept = unvetoed * data.fraction_in_band(template_track)
+    signal = received * (kept * np.exp(2j * np.pi * phase_error))
     transfer = stokes.outer_sums(gains, signal, stretches) / np.sqrt(2)
 
     # 2. The noise that the vetoes leave, which sets the SNR's scale.

@@ -18,6 +18,7 @@ from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.reception import Reception
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.demodulation import MAX_BINS, recombined
@@ -29,6 +30,8 @@ MARGIN_BINS = 8
 LEAKAGE_BINS = MAX_BINS
 # The steps to an SFT bin at which the effect of vetoes is tabulated. It is smooth within a bin.
 VETO_STEPS = 8
+# A track that is this many bins inside the band loses under 0.1 % of its z to the edge.
+EDGE_BINS = 48
 # A window correlates the noise of bins up to this many apart.
 _CORRELATED_BINS = 2
 
@@ -61,6 +64,7 @@ class WhitenedSFTs:
         self.start = sfts.start
         self.t_sft = sfts.t_sft
         self.window = sfts.window
+        self.reception = Reception(spectra.observation, sfts.window)
         self.first_bin = sfts.first_bin
         self.overlaps = sfts.overlaps
         self.detector_index = spectra.detector_index
@@ -124,6 +128,21 @@ class WhitenedSFTs:
             return 1.0
         steps = np.rint((track - self.first_bin) * VETO_STEPS).astype(int)
         return table[self.detector_index[sfts], np.clip(steps, 0, table.shape[1] - 1)]
+
+    def fraction_in_band(self, track: Array) -> Array:
+        """The part of a source's z that comes from bins which the SFTs hold, for tracks in bins."""
+        # Bin k gives z the part sinc(x - k) leakage(x - k), which adds up to leakage(0).
+        steps = np.arange(VETO_STEPS * EDGE_BINS) / VETO_STEPS
+        beyond = steps[:, None] + np.arange(1, EDGE_BINS + 1)
+        lost = np.sum(np.sinc(beyond) * self.window.leakage(beyond), axis=1)
+        lost /= self.window.leakage(np.zeros(1))
+        # Past those bins a sharp-edged window's terms go as 1 / k^2, and a taper's vanish.
+        lost += self.window.is_flat * np.sin(np.pi * steps) ** 2 / np.pi**2 / beyond[:, -1]
+
+        # A plan's stand-in for the SFTs holds none of the track's bins, and loses nothing.
+        column = track - self.first_bin
+        to_edges = [column, self.bins.shape[1] - 1 - column]
+        return 1 - np.interp(to_edges, steps, lost, left=0, right=0).sum(axis=0)
 
     def gains(self, ra: Values, dec: Values) -> Array:
         """g, along (a and b, ..., SFT)."""

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy
@@ -71,8 +70,8 @@ class PowerKind(ABC):
         """Form the power of every SFT."""
 
     @abstractmethod
-    def fraction_read(self, window: Window, source_track: Array, template_track: Array) -> Array:
-        """The fraction of a source's power that a template reads. The tracks are in bins."""
+    def reading(self, track: Array) -> tuple[Array, float]:
+        """Where a template on this `track` reads, in bins, and how much of the power there."""
 
     @abstractmethod
     def correlation(self, window: Window, bins_apart: Array) -> Array:
@@ -168,8 +167,7 @@ class PreparedPower:
     def responses(
         self, method: Method, psi: Array, sources: Template, templates: Template
     ) -> Responses:
-        fraction_read = partial(self.kind.fraction_read, self.samples.window)
-        return power_responses(self.samples, method, psi, sources, templates, fraction_read)
+        return power_responses(self.samples, method, psi, sources, templates, self.kind.reading)
 
     def correlation(self, bins_apart: Array) -> Array:
         return self.kind.correlation(self.samples.window, bins_apart)
@@ -200,8 +198,8 @@ class NearestBinPower(PowerKind):
         table.values[:, 0] = spectra.excess
         return PowerSamples(spectra, table, spectra.vetoed, bins_read)
 
-    def fraction_read(self, window: Window, source_track: Array, template_track: Array) -> Array:
-        return window.kept_power(source_track - np.rint(template_track))
+    def reading(self, track: Array) -> tuple[Array, float]:
+        return np.rint(track), 1.0
 
     def correlation(self, window: Window, bins_apart: Array) -> Array:
         # Tracks a fraction of a bin apart share their bin in the rest of the SFTs, so the
@@ -254,9 +252,8 @@ class RecombinedPower(PowerKind):
         tasks.for_each_block(fill, n_sfts, sfts_per_task, "recombining", progress)
         return PowerSamples(spectra, table, vetoed, bins_read)
 
-    def fraction_read(self, window: Window, source_track: Array, template_track: Array) -> Array:
-        nearest_phase = np.rint(template_track * PHASES) / PHASES
-        return held_power(self.n_bins) * np.sinc(source_track - nearest_phase) ** 2
+    def reading(self, track: Array) -> tuple[Array, float]:
+        return np.rint(track * PHASES) / PHASES, held_power(self.n_bins)
 
     def correlation(self, window: Window, bins_apart: Array) -> Array:
         return np.sinc(bins_apart) ** 2

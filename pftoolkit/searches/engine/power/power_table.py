@@ -6,6 +6,7 @@ from numpy import float32
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
+from pftoolkit.data.sft.reception import Reception
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.stretch_sums import Terms, stretch_sums
 from pftoolkit.searches.engine.protocol import Saturation

@@ -16,7 +16,6 @@ import numpy as np
 
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.methods.base import Filters, Method
-from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
 from pftoolkit.searches.engine.protocol import (
     MIN_UNVETOED_FRACTION,
@@ -203,8 +202,9 @@ def _joined(channels: list[Array]) -> Array:
 
 # How sources would show in sums of power, which is what an upper limit needs.
 #
-# A source with the Stokes parameters s adds L = (r . s) * (the fraction that the template reads) to
-# an SFT's power, and 2 L to its variance, with r as in `methods/sums.py`. So
+# A source with the Stokes parameters s adds L = r . s to an SFT's power, and 2 L to its variance.
+# Here r is as in `methods/sums.py`, with what the template reads of a and b in their place. Those
+# are complex in a long SFT, which gives r a fourth component, for V. So
 #
 #     mean SNR = sum w L,        added variance = sum 2 w^2 L.
 
@@ -220,17 +220,19 @@ def power_responses(
     psi: Array,
     sources: Template,
     templates: Template,
-    fraction_read: Callable[[Array, Array], Array],
+    reading: Callable[[Array], tuple[Array, float]],
 ) -> Responses:
-    """`fraction_read` takes a source's and a template's track in bins."""
+    """`reading` is that of the kind of power."""
     sfts, multiplicity = _sampled_sfts(samples.noise)
     geometry = samples.geometry.at(sfts)
 
     # 1. The power that each source puts where its template reads, along (Stokes, source, SFT).
     template_track = templates.track(geometry) * samples.t_sft
-    source_track = sources.track(geometry) * samples.t_sft
-    patterns = Patterns(*geometry.antenna(sources.ra, sources.dec), samples.noise[sfts])
-    signal = patterns.response * fraction_read(source_track, template_track)
+    frequency_read, fraction_read = reading(template_track)
+    a, b = samples.reception.amplitudes(sources, frequency_read, sfts)
+    a_power, b_power, product = abs(a) ** 2, abs(b) ** 2, 2 * a.conj() * b
+    signal = np.array([a_power + b_power, a_power - b_power, product.real, product.imag])
+    signal *= fraction_read / 4 / samples.noise[sfts]
 
     # 2. The templates' weights, renormalised to what the vetoes leave.
     def sum_of_squares(weights: Array) -> Array:
@@ -242,10 +244,9 @@ def power_responses(
     has_snr = unvetoed_fraction > MIN_UNVETOED_FRACTION
     weights /= np.sqrt(np.where(has_snr, unvetoed_fraction, np.inf))[..., None]
 
-    # 3. The sums. Power does not depend on the fourth Stokes parameter, V.
+    # 3. The sums.
     def by_stokes_parameter(factors: Array) -> Array:
-        for_i_q_u = np.einsum("fpn,spn->fps", factors * multiplicity, signal) * samples.units
-        return np.pad(for_i_q_u, [(0, 0), (0, 0), (0, 1)])
+        return np.einsum("fpn,spn->fps", factors * multiplicity, signal) * samples.units
 
     # Overlapping SFTs share a signal's beat with the noise, which is linear in the noise.
     overlap_factor = 1 + 2 * np.sqrt(samples.neighbour_correlation).sum() / samples.noise.size
@@ -253,7 +254,7 @@ def power_responses(
         mean=by_stokes_parameter(weights),
         variance=by_stokes_parameter(2 * weights**2) * overlap_factor,
         unvetoed_fraction=unvetoed_fraction.max(axis=0),
-        saturation=samples.saturation(weights * multiplicity, signal),
+        saturation=samples.saturation(weights * multiplicity, signal[:3]),
     )
 
 

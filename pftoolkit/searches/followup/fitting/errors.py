@@ -9,7 +9,6 @@ by a fraction e, then n sigmas lower 2F by n^2 (1 + e^2 2F).
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +41,10 @@ _ERROR_BESIDE_A_VETO = 0.1
 _DAILY_TIMING_ERROR = 1e-6
 _TIMING_DRIFT = 6e-13
 _MAX_TIMING_ERROR = 15e-6
-# The Earth makes a frequency drift within an SFT, which loses up to about this fraction of the
-# amplitude.
+# A source that counts as a tone loses up to about this fraction of its amplitude within an SFT.
 _AMPLITUDE_ERROR = 3e-3
+# A larger loss to its drift is allowed for, and is known to this fraction of itself.
+_ERROR_OF_DRIFT_LOSS = 0.1
 
 
 def depth_to_explore(data: FollowUpData, template: Template, two_f: float) -> float:
@@ -116,7 +116,8 @@ class Spread(NamedTuple):
         errors = self.errors | {"h0": self.errors["h0"] * strain_unit}
 
         # 1. Add the errors that the amplitudes would have if the template were known.
-        model_error = _AMPLITUDE_ERROR + _amplitude_lost_to_orbit(coherent)
+        lost_to_drift = 1 - np.mean(coherent.data.kept_of_drift(coherent.template))
+        model_error = _AMPLITUDE_ERROR + _ERROR_OF_DRIFT_LOSS * lost_to_drift
         widening = np.sqrt(1 + model_error**2 * coherent.two_f)
         for name in AMPLITUDE_PARAMETERS:
             errors[name] = np.hypot(errors[name], widening * estimates[f"{name}_error"])
@@ -132,16 +133,6 @@ class Spread(NamedTuple):
             for name, distance in distances.items():
                 errors[name] = np.maximum(errors[name], distance / max(fit.sigmas, _FEWEST_SIGMAS))
         return estimates | {f"{name}_error": error for name, error in errors.items()}
-
-
-def _amplitude_lost_to_orbit(coherent: FullyCoherent) -> float:
-    """A phase that bends as 12 b u^2 over an SFT has the mean b, and loses 0.4 b^2 of a signal."""
-    template = coherent.template
-    geometry = coherent.data.geometry
-    at_middle = replace(geometry, spread=0.0)
-    seconds = template.emission(geometry).elapsed - template.emission(at_middle).elapsed
-    mean_bend = 2 * np.pi * template.track(geometry) * seconds
-    return float(np.mean(np.minimum(0.4 * mean_bend**2, 1)))
 
 
 def _parameters(peak: Peak, fitted: Sequence[str]) -> dict[str, Array]:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.data.geometry.tracks import Geometry, sample_geometry
+from pftoolkit.data.geometry.tracks import Geometry, geometry_at, sample_geometry
 from pftoolkit.data.noise.loud_sources import subtract_track
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.engine.coherent.demodulation import first_columns
 from pftoolkit.searches.engine.coherent.whitened import LEAKAGE_BINS, WhitenedSFTs
@@ -70,11 +71,11 @@ class FollowUpData(WhitenedSFTs):
     def demodulated_along(self, track: Array, cycles: Array, n_parts: int = 1) -> Array:
         return super().demodulated_along(track, cycles, n_parts) * self._counts(track)[:, None]
 
-    def response(self, track: Array) -> Array:
-        """Each SFT's z for a tone on `track`, over what it would be in flat noise with no window.
+    def response(self, template: Template, track: Array) -> Array:
+        """Each SFT's z for a source on `track`, over a tone's in flat noise with no window.
 
-        It is the sum over the bins that z reads of the weight of each, the tone's leakage into it,
-        and the factor that whitening and vetoes gave it.
+        It is the sum over the bins that z reads of the weight of each, a tone's leakage into it,
+        and the factor that whitening and vetoes gave it, times what the source's drift leaves.
         """
         n_bins = min(LEAKAGE_BINS, self.bins.shape[1])
         first_column = first_columns(self.bins, self.first_bin, track, n_bins)
@@ -89,7 +90,19 @@ class FollowUpData(WhitenedSFTs):
         factor = bins_read(self._by_bin, np.arange(self.n_sfts))
         factor *= ~bins_read(self.vetoed, self.detector_index)
         by_bin = weight * self.window.leakage(miss) * factor
-        return by_bin.sum(axis=1, dtype=float) * self._counts(track)
+        return by_bin.sum(axis=1, dtype=float) * self._counts(track) * self.kept_of_drift(template)
+
+    def kept_of_drift(self, template: Template) -> Values:
+        """The fraction of each SFT's z that a source keeps although its phase bends."""
+        if self.reception.sees_tones(template):
+            return 1.0
+        t_sft = self.t_sft
+        first, last = (template.track(geometry_at(self.reception.observation, x)) for x in (0, 1))
+        weights, squares = _window_samples(self.window)
+        # The mean geometry has taken out the mean of the bend.
+        cycles_per_bin = (squares - np.average(squares, weights=weights)) / 2
+        phases = np.outer((last - first) * t_sft, 2 * np.pi * cycles_per_bin).astype(np.float32)
+        return np.average(np.cos(phases), axis=1, weights=weights)
 
     def less_signal(self, strain: Array, bins: range) -> "FollowUpData":
         """The same data with `strain` subtracted from these SFT bins."""
@@ -112,14 +125,20 @@ class FollowUpData(WhitenedSFTs):
         return changed
 
 
+def _window_samples(window: Window) -> tuple[Array, Array]:
+    """The window at even times, and their squared distances from the middle in SFT lengths."""
+    fractions = (np.arange(_N_WINDOW_SAMPLES) + 0.5) / _N_WINDOW_SAMPLES
+    return window.at(fractions), (fractions - 0.5) ** 2
+
+
 def _mean_geometry(spectra: Spectra) -> Geometry:
     """The mean of two times, one standard deviation of the window on each side of the middle.
 
     That is the window's own mean for whatever is cubic in time, as the Earth's turning nearly is.
     """
     t_sft = spectra.sfts.t_sft
-    fractions = (np.arange(_N_WINDOW_SAMPLES) + 0.5) / _N_WINDOW_SAMPLES
-    variance = np.average((fractions - 0.5) ** 2, weights=spectra.sfts.window.at(fractions))
+    weights, squares = _window_samples(spectra.sfts.window)
+    variance = np.average(squares, weights=weights)
     offsets = t_sft * (0.5 + np.sqrt(variance) * np.array([-1, 1]))
     return sample_geometry(spectra.observation, offsets).means_of_pairs()
 
@@ -199,7 +218,7 @@ class FullyCoherent:
         self.z = z[:, 0]
         self.gains = data.gains(template.ra, template.dec)
         self.unvetoed = data.unvetoed_fraction(self.track)
-        self.response = data.response(self.track) / np.sqrt(2)
+        self.response = data.response(template, self.track) / np.sqrt(2)
 
         # Each SFT's terms of F, G and M. An SFT's term of M has the noise that it shares with the
         # one before, so that a sum up to any time is exact.

@@ -140,7 +140,7 @@ class FStatistic(Neighbourhood):
 
         # Whitening scales the signal a little differently in each SFT. Unless the weights follow
         # that, it shifts the peak of a loud source.
-        scale = data.response(self.track) / np.maximum(self.unvetoed, MIN_UNVETOED_FRACTION)
+        scale = data.response(anchor, self.track) / np.maximum(self.unvetoed, MIN_UNVETOED_FRACTION)
         tensor = data.geometry.tensor * scale / np.sqrt(data.noise)
         moments = data.noise_moments(tensor * np.sqrt(self.unvetoed), data.whole_run)
         (self._covariance,) = moments.covariance
