@@ -1,6 +1,7 @@
 """Candidates from another pipeline: a toplist in a file or a table, with LALSuite's names."""
 
 import math
+import os
 import re
 from typing import Any
 
@@ -73,12 +74,13 @@ def with_our_names(candidates: Any) -> xr.Dataset:
 
 
 def _from_table(given: Any) -> xr.Dataset:
-    table = read_table("candidates", given, _VOCABULARY)
+    is_ephemeris = isinstance(given, str | os.PathLike) and str(given).endswith(".par")
+    table = None if is_ephemeris else read_table("candidates", given, _VOCABULARY)
     headings = [x.heading.text for x in table.columns if x.heading] if table else []
     # A search's own table has lost the attributes that go with its settings.
     if table is None or carried.NAMES.intersection(headings):
         raise ValueError(
-            "candidates must be a Dataset from find_candidates, another pipeline's toplist, a "
+            "candidates must be a Dataset from find_candidates, another pipeline's toplist, or a "
             f"Source such as read_par gives, or a list of sources; got {type(given).__name__}"
         )
     if not set(BASIC_PARAMETERS) <= set(table.roles):
