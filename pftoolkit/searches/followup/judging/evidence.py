@@ -65,5 +65,6 @@ def measure(fitter: Fitter, fit: Fit, residual: Residual) -> Measured:
         predicted_two_f=compared.by_detector.of_source(compared.amplitudes).two_f,
         is_plainly_a_line=fit.is_line,
         two_f_of_lines=of_lines,
+        kept_within_sfts=whole.data.kept_of_turning(),
     )
     return Measured(Evidence(strength, behaviour), whole, while_on)

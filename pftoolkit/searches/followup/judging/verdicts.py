@@ -89,6 +89,8 @@ class Behaviour:
         is_plainly_a_line: whether lines gave so much more 2F that its fit was given up.
         two_f_of_lines: that of the lines that explain it best. It is not measured, and NaN, if it
             is plainly a line.
+        kept_within_sfts: the least fraction of its 2F that a source keeps, although it changes
+            within an SFT. A line that imitates it can have the rest too.
     """
 
     is_steady: bool
@@ -98,6 +100,15 @@ class Behaviour:
     predicted_two_f: Array
     is_plainly_a_line: bool
     two_f_of_lines: float
+    kept_within_sfts: float = 1.0
+
+    @property
+    def apart_two_f(self) -> float:
+        """What the fitted source gives if each detector has amplitudes of its own, as lines do.
+
+        It is above `two_f` only if the detectors lose different parts of a loud source.
+        """
+        return max(self.two_f, self.predicted_two_f.sum())
 
 
 @dataclass(frozen=True)
@@ -161,11 +172,13 @@ def _detectors_disagree(behaviour: Behaviour) -> bool:
         return False
     from_noise = scipy.special.chdtri(n_degrees, _CHANCE_OF_FALSE_DISAGREEMENT)
     from_calibration = n_degrees + _DISAGREEMENT_ALLOWED * behaviour.two_f
-    return behaviour.detector_two_f.sum() - behaviour.two_f > max(from_noise, from_calibration)
+    return behaviour.detector_two_f.sum() - behaviour.apart_two_f > max(
+        from_noise, from_calibration
+    )
 
 
 def _lines_lead(behaviour: Behaviour) -> bool:
-    lead = behaviour.two_f_of_lines - behaviour.two_f
+    lead = behaviour.two_f_of_lines - behaviour.apart_two_f / behaviour.kept_within_sfts
     return lead > _LEAD_OF_LINES + _LEAD_FRACTION * behaviour.two_f
 
 

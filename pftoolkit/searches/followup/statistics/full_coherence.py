@@ -28,6 +28,8 @@ from pftoolkit.support.numerics.lazy import lazy
 _N_WINDOW_SAMPLES = 64
 # Erasing a track takes much of the signal from any other that is within this many bins.
 _ERASED_BINS = 2
+# The patterns turn at up to two cycles a sidereal day, in Hz.
+FASTEST_TURNING = 2 / 86164.09
 
 
 class FollowUpData(WhitenedSFTs):
@@ -103,6 +105,12 @@ class FollowUpData(WhitenedSFTs):
         cycles_per_bin = (squares - np.average(squares, weights=weights)) / 2
         phases = np.outer((last - first) * t_sft, 2 * np.pi * cycles_per_bin).astype(np.float32)
         return np.average(np.cos(phases), axis=1, weights=weights)
+
+    def kept_of_turning(self) -> float:
+        """The least fraction of 2F that is kept although the antenna patterns turn in an SFT."""
+        shift = FASTEST_TURNING * self.t_sft
+        turned, still = self.window.kept_power(np.array([min(shift, 0.5), 0.0]))
+        return turned / still
 
     def less_signal(self, strain: Array, bins: range) -> "FollowUpData":
         """The same data with `strain` subtracted from these SFT bins."""
