@@ -1,5 +1,6 @@
 """Two statistics for many templates near one: the SNR of a stage, and the fully coherent 2F."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.numerics.lanes import LANES, Complex, Lanes, lanes_from, zeros
+from pftoolkit.support.numerics.lazy import lazy
 
 # The SNR of `Coherent` for many templates near one, all with the anchor's antenna patterns.
 
@@ -129,13 +131,25 @@ def _add_squares(sums: Sequence[Lanes], power: Array, first: int) -> None:
 
 _N_COMPONENTS = 6
 _N_SUMS = 2 * _N_COMPONENTS
+# The rounds in which stretches' own phases are fitted, from the anchor's amplitudes and from none.
+_N_ALIGNMENTS = 5
+_N_ALIGNMENTS_AT_ANCHOR = 50
 
 
 class FStatistic(Neighbourhood):
-    """2F as a function of the fitted parameters."""
+    """2F as a function of the fitted parameters. Any `stretches` each get a phase of their own."""
 
-    def __init__(self, data: FollowUpData, anchor: Template, fitted: Sequence[str]) -> None:
-        super().__init__(data, anchor, fitted, data.whole_run)
+    def __init__(
+        self,
+        data: FollowUpData,
+        anchor: Template,
+        fitted: Sequence[str],
+        stretches: Stretches | None = None,
+    ) -> None:
+        super().__init__(data, anchor, fitted, stretches or data.whole_run)
+        self.data = data
+        self._fitted = fitted
+        self._stretches = stretches
         self._geometry = data.geometry
 
         # Whitening scales the signal a little differently in each SFT. Unless the weights follow
@@ -150,7 +164,11 @@ class FStatistic(Neighbourhood):
 
         by_sample = self.by_sample(tensor)
         self._samples = as_kernel_rows([self.z.real, self.z.imag, *by_sample])
-        self._anchor_sums = np.sum(by_sample * self.z, axis=1)
+        self._anchor_sums = np.add.reduceat(by_sample * self.z, self.bounds[:-1], axis=1).T
+
+    def around(self, anchor: Template) -> "FStatistic":
+        """The same statistic, which is exact only near its anchor, at another."""
+        return FStatistic(self.data, anchor, self._fitted, self._stretches)
 
     def two_f(self, points: Array) -> Array:
         sums, noise = self._sums(points)
@@ -170,20 +188,40 @@ class FStatistic(Neighbourhood):
 
     def _sums(self, points: Array) -> tuple[Array, Array]:
         """F and M, with the points along their last axis."""
-        six_sums = np.tile(self._anchor_sums, (len(points), 1))
-        if unrolled := (0,) * len(self.coordinates):
-            by_coordinate = in_lanes(points)
-            changes = np.empty((_N_COMPONENTS, 2, by_coordinate.shape[1]))
-            _fill_changes(self._samples, self.basis, by_coordinate, unrolled, changes)
-            real, imaginary = changes[..., : len(points)].transpose(1, 2, 0)
-            six_sums = six_sums + real + 1j * imaginary
+        by_stretch, noise = self._sums_by_stretch(points)
+        if self._stretches is None:
+            return by_stretch[:, 0], noise
+        return _aligned(by_stretch, noise, self._anchor_amplitudes, _N_ALIGNMENTS), noise
 
+    @lazy
+    def _anchor_amplitudes(self) -> Array:
+        """They change slowly with the template, so they are a good first guess near the anchor."""
+        by_stretch, noise = self._sums_by_stretch(self.coordinates.origin())
+        loudest = by_stretch[:, np.linalg.norm(by_stretch, axis=0).argmax()]
+        return _solved(noise, _aligned(by_stretch, noise, loudest, _N_ALIGNMENTS_AT_ANCHOR))
+
+    def _sums_by_stretch(self, points: Array) -> tuple[Array, Array]:
+        """F along (a and b, stretch, point), and M of the whole run."""
         directions = np.tile(self.coordinates.direction, (len(points), 1))
         if self.coordinates.fits_sky:
             directions += points[:, self.coordinates.sky]
         wave = np.array(wave_components(*angles(directions)))
         weighted = np.einsum("ipk,kl->ipl", wave, self._covariance)
-        return np.einsum("ipk,pk->ip", wave, six_sums), np.einsum("ipl,jpl->ijp", weighted, wave)
+        noise = np.einsum("ipl,jpl->ijp", weighted, wave)
+
+        by_coordinate = in_lanes(points)
+        changes = np.zeros((len(self._anchor_sums), _N_COMPONENTS, 2, by_coordinate.shape[1]))
+        if unrolled := (0,) * len(self.coordinates):
+            for own, ends in zip(changes, itertools.pairwise(self.bounds), strict=True):
+                samples = slice(*ends)
+                _fill_changes(
+                    self._samples[samples], self.basis[samples], by_coordinate, unrolled, own
+                )
+        parts = changes[..., : len(points)]
+        parts[:, :, 0] += self._anchor_sums.real[..., None]
+        parts[:, :, 1] += self._anchor_sums.imag[..., None]
+        real, imaginary = np.einsum("ikp,skcp->cisp", wave.swapaxes(1, 2).copy(), parts)
+        return real + 1j * imaginary, noise
 
     def template_at(self, point: Array) -> Template:
         """The template that has this point's phase.
@@ -205,6 +243,15 @@ class FStatistic(Neighbourhood):
         _, *corrections = np.linalg.lstsq(np.vstack([terms.T, penalties]), misses, rcond=1e-6)[0]
         corrected = point + np.pad(corrections, (0, len(point) - n_scalars))
         return coordinates.templates(corrected[None])[0]
+
+
+def _aligned(by_stretch: Array, noise: Array, amplitudes: Array, n_rounds: int) -> Array:
+    """The sum of the stretches' F, each at its best phase. Phases and c are fitted in turn."""
+    for _ in range(n_rounds):
+        matched = amplitudes[0] * by_stretch[0].conj() + amplitudes[1] * by_stretch[1].conj()
+        sums = np.sum(by_stretch * (matched / (np.abs(matched) + 1e-300)), axis=1)
+        amplitudes = _solved(noise, sums)
+    return sums
 
 
 def _solved(noise: Array, sums: Array) -> Array:

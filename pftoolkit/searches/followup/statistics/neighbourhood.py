@@ -103,9 +103,16 @@ class Neighbourhood:
 
     def refinements(self) -> Array:
         """How many times narrower a fully coherent peak is, along each of its principal axes."""
-        _, coherent_metric = self._phase_metric(self.bounds[[0, -1]])
+        return self._narrowings(self.bounds[[0, -1]])
+
+    def widenings(self, stretches: Stretches) -> Array:
+        """How many times wider a peak is with these shorter `stretches`, along the same."""
+        return 1 / self._narrowings(stretches.bounds * self._n_parts)
+
+    def _narrowings(self, bounds: Array) -> Array:
+        _, metric = self._phase_metric(bounds)
         steps = self.tangent_steps()
-        return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ coherent_metric @ steps.T)))
+        return np.sqrt(np.abs(np.linalg.eigvalsh(steps @ metric @ steps.T)))
 
     def kept_within_samples(self, points: Array) -> Array:
         """The fraction of the power of a source at the anchor that each point would really see.
