@@ -3,7 +3,7 @@
 A source that is loud in single SFTs, or far above the noise in its search, would draw every nearby
 candidate onto its sidelobes. So each of those has a round of its own, and is taken out of the data
 before the next. All the others share the last round: they are fitted side by side, and then judged
-from the loudest down.
+from the loudest down. Only then is it known which will be reported, and are worth more effort.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.fitting.fitter import Fit, Fitter
 from pftoolkit.searches.followup.fitting.starts import Start
 from pftoolkit.searches.followup.judging.duplicates import Residual
-from pftoolkit.searches.followup.judging.evidence import measure
-from pftoolkit.searches.followup.judging.verdicts import UNSTEADY, decide
+from pftoolkit.searches.followup.judging.evidence import Measured, measure
+from pftoolkit.searches.followup.judging.verdicts import OF_INTEREST, UNSTEADY, decide
 from pftoolkit.searches.followup.outcome import Outcome, Report, dropped, examined
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.steadiness import is_steady
 from pftoolkit.support.checks.types import Client
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.execution.blas import one_blas_thread
@@ -102,9 +104,23 @@ def _judged(
 ) -> Outcome:
     measured = measure(fitter, fit, residual)
     verdict = decide(measured.evidence, fitter.threshold)
+    if verdict in OF_INTEREST and (hints := _reasons_to_fit_again(fit, measured)):
+        fitter = replace(fitter, data=residual.data)
+        fit = fitter.fit(replace(fit.start, hints=hints), is_thorough=True)
+        as_fitted = Report.as_fitted(fitter, fit, times)
+        measured = measure(fitter, fit, residual)
+        verdict = decide(measured.evidence, fitter.threshold)
     if measured.whole is None:
         return dropped(verdict, fitter, fit, as_fitted)
     return examined(verdict, fit, measured, times)
+
+
+def _reasons_to_fit_again(fit: Fit, measured: Measured) -> list[Template]:
+    """The templates that a thorough fit must try, or none if the first fit will do."""
+    part = measured.while_on
+    if part and part.data.is_used.all() and part.two_f > fit.two_f and is_steady(part):
+        return [part.template]  # the stages missed this peak, which fits the whole run
+    return [fit.template] if fit.is_in_doubt else []
 
 
 def _take_out(outcome: Outcome, own: Residual, residuals: Iterable[Residual]) -> None:

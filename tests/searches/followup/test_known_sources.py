@@ -274,5 +274,5 @@ def test_sfts_that_are_too_long_for_an_orbit_get_a_length_that_would_do(run):
 
     with pytest.warns(UserWarning, match="too long for the orbit.* at most 711 s"):
         too_long = found_with(1100)
-    assert 0.04 < 1 - too_long.h0 / source.h0 < 2 * too_long.h0_error / source.h0 < 0.4
+    assert abs(too_long.h0 - source.h0) < 2 * too_long.h0_error < 0.05 * source.h0
     assert found_with(711).h0.item() / source.h0 == pytest.approx(0.99, abs=0.025)

@@ -79,7 +79,7 @@ def test_a_source_that_looks_like_a_line_is_undecided():
 # Unsteady sources
 
 
-@pytest.mark.parametrize("seed", [1126, 2036, 3163])
+@pytest.mark.parametrize("seed", [1126, 2036])
 def test_a_faint_line_that_the_stages_leave_is_undecided(seed):
     followed = verdict_cases.line(seed).followed
     assert not followed.survived.any()

@@ -18,6 +18,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.statistics.coordinates import is_too_bent
 from pftoolkit.searches.followup.statistics.full_coherence import (
+    FASTEST_TURNING,
     FollowUpData,
     FullyCoherent,
     Orientation,
@@ -61,6 +62,33 @@ def depth_to_explore(data: FollowUpData, template: Template, two_f: float) -> fl
     return _MOST_SIGMAS**2 * (1 + squared_error * two_f)
 
 
+def squared_sigma(depth: float) -> float:
+    """The loss of 2F that makes a template one sigma less likely."""
+    return depth / _MOST_SIGMAS**2
+
+
+def with_turning_allowed_for(found: Sequence[Peak]) -> list[Peak]:
+    """The peaks, the highest first, with more 2F for those that turn the other way round.
+
+    Near a pole such a peak lies four cycles a day from the source's, and each of the two reads the
+    signal beside its frequency in an SFT. What one reads of the noise there, the other does not.
+    """
+    best, *others = found
+    credited = [best]
+    for peak in others:
+        bins_apart = np.sqrt(np.mean((peak.statistic.track - best.statistic.track) ** 2))
+        bins_apart = min(bins_apart, 2 * FASTEST_TURNING * best.statistic.data.t_sft)
+        # Two frequencies differ by pi / sqrt(3) of their noise for each bin between them.
+        scatter = 2 * np.sqrt(best.top) * np.pi / np.sqrt(3) * bins_apart
+        credit = _FEWEST_SIGMAS * scatter * (_handedness(peak) != _handedness(best))
+        credited.append(peak._replace(credit=min(credit, best.top - peak.top)))
+    return credited
+
+
+def _handedness(peak: Peak) -> float:
+    return np.sign(Orientation.of(peak.statistic.amplitudes(peak.points[:1])).cos_iota).item()
+
+
 class _CircularFit(NamedTuple):
     """The best source that is seen along its axis, and how many sigmas less likely it is."""
 
@@ -85,9 +113,9 @@ class Spread(NamedTuple):
     @classmethod
     def over(cls, peaks: Sequence[Peak], fitted: Sequence[str], depth: float) -> "Spread":
         """The `peaks` have been filled to `depth`, and the highest comes first."""
-        two_f_per_squared_sigma = depth / _MOST_SIGMAS**2
-        shortfall = peaks[0].top - np.concatenate([peak.two_f for peak in peaks])
-        sigmas = np.maximum(np.sqrt(shortfall / two_f_per_squared_sigma), _FEWEST_SIGMAS)
+        two_f_per_squared_sigma = squared_sigma(depth)
+        shortfall = peaks[0].top - np.concatenate([peak.two_f + peak.credit for peak in peaks])
+        sigmas = np.sqrt(np.maximum(shortfall / two_f_per_squared_sigma, _FEWEST_SIGMAS**2))
 
         by_peak = [_parameters(peak, fitted) for peak in peaks]
         errors = {}
@@ -137,7 +165,7 @@ class Spread(NamedTuple):
 
 def _parameters(peak: Peak, fitted: Sequence[str]) -> dict[str, Array]:
     """At each point: the fitted parameters, and the amplitudes that fit best there."""
-    templates = peak.statistic.coordinates.templates(peak.points)
+    templates = peak.templates()
     orientation = Orientation.of(peak.statistic.amplitudes(peak.points))
     of_phase = {name: templates.value(name) for name in fitted}
     return of_phase | {name: getattr(orientation, name) for name in AMPLITUDE_PARAMETERS}
@@ -147,6 +175,7 @@ def _circular_fit(peaks: Sequence[Peak], cos_iota: int, unit: float) -> _Circula
     """It fixes two of the four amplitudes, so its shortfall in 2F has two degrees of freedom."""
     by_peak = [peak.statistic.circular_fit(peak.points, cos_iota) for peak in peaks]
     two_f, h0 = np.concatenate(by_peak, axis=1)
+    two_f += np.repeat([peak.credit for peak in peaks], [peak.two_f.size for peak in peaks])
     shortfall = max(peaks[0].top - two_f.max(), 0) / unit
     sigmas = -scipy.special.ndtri(np.exp(-shortfall / 2) / 2)
     return _CircularFit(h0[two_f.argmax()], cos_iota, sigmas)

@@ -9,7 +9,13 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.followup.fitting import peaks
-from pftoolkit.searches.followup.fitting.errors import MIN_SFTS_FOR_ERRORS, Spread, depth_to_explore
+from pftoolkit.searches.followup.fitting.cycles import CycleCount
+from pftoolkit.searches.followup.fitting.errors import (
+    MIN_SFTS_FOR_ERRORS,
+    Spread,
+    depth_to_explore,
+    with_turning_allowed_for,
+)
 from pftoolkit.searches.followup.fitting.false_alarm import NoisePeaks, Significance, Threshold
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.fitting.stages import Growth, grow, stage_lengths
@@ -27,6 +33,8 @@ _RETRIES = ((4, 0.8), (16, 0.6))
 _PROMISING_SHORTFALL = 8
 # The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
 _ROUGH_DEPTH = 100
+# The factor on the effort for a candidate whose cycles may have been miscounted.
+_EFFORT_IN_DOUBT = 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class Fit:
         noise: what to compare its 2F with. None if it stopped short of full coherence.
         spread: what gives its errors. None if it is to have none.
         is_line: whether lines explain it so well that the search for its peak was given up.
+        is_in_doubt: whether its cycles may have been miscounted, which a thorough fit would settle.
     """
 
     start: Start
@@ -48,6 +57,7 @@ class Fit:
     noise: NoisePeaks | None = None
     spread: Spread | None = None
     is_line: bool = False
+    is_in_doubt: bool = False
 
     @property
     def has_faded(self) -> bool:
@@ -90,8 +100,11 @@ class Fitter:
         stages = [Stretches(sfts.start, sfts.t_sft, seconds) for seconds in lengths]
         return cls(FollowUpData(spectra), lengths, stages, threshold, effort, fitted)
 
-    def fit(self, start: Start) -> Fit:
-        """Each step takes longer than the one before, and fewer candidates reach it."""
+    def fit(self, start: Start, is_thorough: bool = False) -> Fit:
+        """Each step takes longer than the one before, and fewer candidates reach it.
+
+        The longest is taken only if `is_thorough`, which is for a candidate that will be reported.
+        """
         rng = np.random.default_rng(0)
         search = start.search
 
@@ -121,11 +134,16 @@ class Fitter:
         if fit.is_line or self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
             return self._at(fit, found[0])
 
-        # 4. The errors span those.
-        lowest = found[0].top - depth
-        found = [peaks.filled(peak, lowest, rng) for peak in found if peak.top > lowest]
-        found.sort(key=_height, reverse=True)
-        spread = Spread.over(found, self.fitted, depth)
+        # 4. Make sure of the cycles between its stretches, or note that this is still to do.
+        unresolved: list[Peak] = []
+        if is_thorough:
+            fit, found, unresolved = self._with_cycles_counted(fit, found, depth, rng)
+        elif CycleCount(found[0], depth).in_doubt(self.stages):
+            fit = replace(fit, is_in_doubt=True)
+
+        # 5. The errors span those.
+        found = _filled(found, depth, rng)
+        spread = Spread.over(found + unresolved, self.fitted, depth)
         return self._at(replace(fit, spread=spread), found[0])
 
     def _in_place(self, fit: Fit) -> Fit:
@@ -152,22 +170,45 @@ class Fitter:
 
             # The source may have been lost in the stages, or among the peaks at their end.
             effort = factor * self.effort
-            growths = self._grown(fit.start, effort, rng)
-            fit = replace(fit, growth=max([fit.growth, *growths], key=_progress))
-            rivals = [x for x in self._maxima(growths, rng) if _is_rival(x, found, depth)]
-            further = self._peaks_around(self.data, rivals, depth, self.effort, rng)
+            fit, further = self._grown_again(fit, found, depth, effort, rng)
             if not looks_steady:
                 further += self._peaks_around(self.data, found[:1], depth, effort, rng)
             found = sorted(found + further, key=_height, reverse=True)
         return fit, found
 
+    def _grown_again(
+        self, fit: Fit, found: list[Peak], depth: float, effort: float, rng: np.random.Generator
+    ) -> tuple[Fit, list[Peak]]:
+        """Go up the stages with more `effort`. Returns any peaks that rival those `found`."""
+        growths = self._grown(fit.start, effort, rng)
+        fit = replace(fit, growth=max([fit.growth, *growths], key=_progress))
+        rivals = [x for x in self._maxima(growths, rng) if _is_rival(x, found, depth)]
+        return fit, self._peaks_around(self.data, rivals, depth, self.effort, rng)
+
+    def _with_cycles_counted(
+        self, fit: Fit, found: list[Peak], depth: float, rng: np.random.Generator
+    ) -> tuple[Fit, list[Peak], list[Peak]]:
+        """Seek more peaks if the count is in doubt. Wide peaks stand for any that are left."""
+        effort = _EFFORT_IN_DOUBT * self.effort
+        fit, further = self._grown_again(fit, found, depth, effort, rng)
+        found = sorted(found + further, key=_height, reverse=True)
+
+        stretches = CycleCount(found[0], depth).to_set_free(self.stages)
+        if stretches is None:
+            return fit, found, []
+        statistic = FStatistic(self.data, found[0].best_template(), self.fitted, stretches)
+        start = peaks.local_maximum(statistic, depth, rng)
+        wide = _filled(peaks.peaks_around(start, depth, self.effort, rng), depth, rng)
+        further = peaks.peaks_around(found[0], depth, effort, rng, seeds=wide)
+        found = sorted(found[1:] + further, key=_height, reverse=True)
+        return fit, found, CycleCount(found[0], depth).as_rivals(wide, stretches)
+
     def _at(self, fit: Fit, peak: Peak) -> Fit:
         """The fit with the top of this peak as its template."""
         template = peak.best_template()
-        if fit.start.further_peaks:  # this need not be the one that the stages reached
-            last_stage = LocalCoherentStatistic(self.data, template, (), self.stages[-1])
-            stage_snr = np.append(fit.growth.stage_snr[:-1], last_stage.snr_at_anchor())
-            fit = replace(fit, growth=replace(fit.growth, stage_snr=stage_snr))
+        # This need not be the peak that the stages reached, and on which it may have faded.
+        if fit.start.further_peaks or (fit.has_faded and fit.spread):
+            fit = replace(fit, growth=fit.growth.ending_at(template, self.data, self.stages))
         return replace(fit, template=template, two_f=FullyCoherent(self.data, template).two_f)
 
     def refit(self, data: FollowUpData, template: Template, all_stages: bool = False) -> Template:
@@ -218,8 +259,17 @@ class Fitter:
         for rough in maxima:
             statistic = FStatistic(data, rough.best_template(), self.fitted)
             start = peaks.local_maximum(statistic, depth, rng)
-            found += peaks.peaks_around(data, start, self.fitted, depth, effort, rng)
+            found += peaks.peaks_around(start, depth, effort, rng)
         return sorted(found, key=_height, reverse=True)
+
+
+def _filled(found: Sequence[Peak], depth: float, rng: np.random.Generator) -> list[Peak]:
+    """Those within `depth` of the highest, with points all over them. The highest comes first."""
+    found = with_turning_allowed_for(sorted(found, key=_height, reverse=True))
+    lowest = found[0].top - depth
+    near_enough = [peak for peak in found if peak.top + peak.credit > lowest]
+    filled = [peaks.filled(peak, lowest - peak.credit, rng) for peak in near_enough]
+    return sorted(filled, key=_height, reverse=True)
 
 
 def _is_rival(maximum: Peak, found: Sequence[Peak], depth: float) -> bool:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.searches.followup.statistics.full_coherence import FollowUpData
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
 from pftoolkit.searches.followup.statistics.neighbourhood import Neighbourhood
 from pftoolkit.support.numerics.arrays import Array
@@ -45,11 +44,15 @@ _N_WALKS = 12
 
 
 class Peak(NamedTuple):
-    """Points on one peak of a statistic, the highest first, and their 2F."""
+    """Points on one peak of a statistic, the highest first, and their 2F.
+
+    `credit` is added to that 2F where the errors compare it with the highest peak's.
+    """
 
     statistic: FStatistic
     points: Array
     two_f: Array
+    credit: float = 0.0
 
     @property
     def top(self) -> float:
@@ -57,6 +60,9 @@ class Peak(NamedTuple):
 
     def best_template(self) -> Template:
         return self.statistic.template_at(self.points[0])
+
+    def templates(self) -> Template:
+        return self.statistic.coordinates.templates(self.points)
 
     def is_near(self, template: Template) -> bool:
         """Whether a template lies on this peak."""
@@ -95,21 +101,21 @@ def _differences(points: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def peaks_around(
-    data: FollowUpData,
-    start: Peak,
-    fitted: Sequence[str],
-    depth: float,
-    effort: float,
-    rng: np.random.Generator,
+    start: Peak, depth: float, effort: float, rng: np.random.Generator, seeds: Sequence[Peak] = ()
 ) -> list[Peak]:
-    """`start`, and any other peaks around it that may come within `depth` of the highest."""
+    """`start`, and any other peaks around it that may come within `depth` of the highest.
+
+    The points of `seeds`, which are peaks of another statistic, are tried too.
+    """
+    around = start.statistic.around
     centre = start
     lower: list[Peak] = []
     for _ in range(_MAX_SCATTERS):
-        templates = _other_peaks(centre, depth, effort, rng)
-        others = [
-            local_maximum(FStatistic(data, template, fitted), depth, rng) for template in templates
-        ]
+        statistic = centre.statistic
+        points = [statistic.coordinates.points(seed.templates()) for seed in seeds]
+        points.append(scatter_widely(statistic, effort, rng))
+        templates = _other_peaks(centre, np.concatenate(points), depth, rng)
+        others = [local_maximum(around(template), depth, rng) for template in templates]
         others.sort(key=lambda peak: peak.top)
         if not others or others[-1].top < centre.top + _ARRIVED * depth:
             return [centre, *lower, *others]
@@ -117,17 +123,16 @@ def peaks_around(
         # A statistic is exact only near its anchor, so the new centre gets its own.
         highest = others.pop()
         lower += [centre, *others]
-        centre = local_maximum(FStatistic(data, highest.best_template(), fitted), depth, rng)
+        centre = local_maximum(around(highest.best_template()), depth, rng)
     return [centre, *lower]
 
 
 def _other_peaks(
-    centre: Peak, depth: float, effort: float, rng: np.random.Generator
+    centre: Peak, points: Array, depth: float, rng: np.random.Generator
 ) -> list[Template]:
-    """A template on each of the highest peaks around the `centre`."""
-    # 1. Scatter templates widely, and take the loudest.
+    """A template on each of the highest peaks that lie among `points` around the `centre`."""
+    # 1. Take the loudest points.
     statistic = centre.statistic
-    points = scatter_widely(statistic, effort, rng)
     two_f = statistic.two_f(points)
     loudest = np.argsort(-two_f)[:_N_CLIMBERS]
     points = points[loudest]
@@ -176,7 +181,7 @@ def filled(peak: Peak, lowest: float, rng: np.random.Generator) -> Peak:
         steps = _differences(walkers, _N_WALKERS, rng)
 
     order = np.argsort(-np.concatenate(two_f), kind="stable")
-    return Peak(statistic, np.concatenate(points)[order], np.concatenate(two_f)[order])
+    return peak._replace(points=np.concatenate(points)[order], two_f=np.concatenate(two_f)[order])
 
 
 # Where to look for the other peaks of 2F around a template.
@@ -214,7 +219,8 @@ def scatter_widely(near: Neighbourhood, effort: float, rng: np.random.Generator)
     is_shifted = (rng.random(count) < _SHARE_SHIFTED) & ("frequency" in coordinates.names)
     # More effort goes further afield, with the templates as dense as before.
     radii = _REACH * (max(effort, 1) * rng.random(count)) ** (1 / n_dimensions)
-    radii[is_shifted] *= _REACH_IF_SHIFTED
+    # At a pole such a shift is exact, so those templates crowd towards it.
+    radii[is_shifted] *= _REACH_IF_SHIFTED * np.linspace(0, 1, is_shifted.sum())
     in_ball = normals * (radii / np.linalg.norm(normals, axis=1))[:, None]
 
     # 2. Turn that into steps of the parameters other than the position.

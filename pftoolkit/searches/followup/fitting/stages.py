@@ -6,7 +6,7 @@ The stretches double from one stage to the next, and a steady source's SNR grows
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +61,18 @@ class Growth:
     @property
     def has_faded(self) -> bool:
         return not self.fraction_of_expected > _MIN_FRACTION_OF_EXPECTED_SNR
+
+    def ending_at(
+        self, template: Template, data: FollowUpData, stages: Sequence[Stretches]
+    ) -> "Growth":
+        """With the last stage's SNR of this template, and what its own antenna patterns predict."""
+        first, last = (LocalCoherentStatistic(data, template, (), stages[i]) for i in (0, -1))
+        expected = self.stage_snr[0] * last.response / first.response
+        return replace(
+            self,
+            stage_snr=np.append(self.stage_snr[:-1], last.snr_at_anchor()),
+            expected_snr=np.append(self.expected_snr[:-1], expected),
+        )
 
 
 def grow(

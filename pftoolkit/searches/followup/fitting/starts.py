@@ -26,10 +26,14 @@ _OWN_BINS = 1
 
 @dataclass(frozen=True)
 class Start:
-    """A candidate's template and any mirror image of it, and the search that found them."""
+    """A candidate's template and any mirror image of it, and the search that found them.
+
+    `hints` are templates that have since been seen to fit well.
+    """
 
     templates: Sequence[Template]
     search: SearchRecord
+    hints: Sequence[Template] = ()
 
     @property
     def persistent_snr(self) -> float:
@@ -39,7 +43,7 @@ class Start:
     @property
     def further_peaks(self) -> Sequence[Template]:
         """The templates whose peaks of 2F are climbed, besides those that the stages reach."""
-        return ()
+        return self.hints
 
     def predicts(self, growth: Growth) -> bool:
         """Whether its first stage says what the later ones should give."""
@@ -71,7 +75,7 @@ class KnownSource(Start):
     @property
     def further_peaks(self) -> Sequence[Template]:
         """The stages lose a source that is too weak for the first of them."""
-        return self.templates[:1]
+        return [self.templates[0], *self.hints]
 
     def predicts(self, growth: Growth) -> bool:
         return growth.stage_snr[0] > TELLING_SNR
