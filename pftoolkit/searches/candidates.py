@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from operator import attrgetter
 
 import numpy as np
@@ -25,6 +27,10 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
 
+# A subtraction may leave one part in this many of a source's SNR.
+_ECHO_RATIO = 50
+# The `band_false_alarm` below which a user would take a candidate for real.
+_SIGNIFICANT = 0.01
 # What `rank=` may be, and the field of a `Candidate` that each orders by.
 _RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
 # The fields of a `Candidate` that go into the result as they are.
@@ -133,8 +139,24 @@ def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> x
     found.sort(key=attrgetter(_RANKED_BY[rank]), reverse=True)
 
     candidates = _as_dataset(search, found[:keep], clustering.residual.excess)
+    _warn_of_echoes(found[:keep], candidates["band_false_alarm"].values)
     search.forget_engines()
     return labels.completed(candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings()))
+
+
+def _warn_of_echoes(found: list[Candidate], band_false_alarm: Array) -> None:
+    """What a subtraction leaves of a very loud source can still be significant."""
+    significant = list(itertools.compress(found, band_false_alarm < _SIGNIFICANT))
+    for faint in (candidate for candidate in significant if not candidate.on_line):
+        for loud in (x for x in significant if x.snr > _ECHO_RATIO * faint.snr):
+            ours, theirs = faint.footprint.columns, loud.footprint.columns
+            bins_apart = max(ours.start - theirs.stop, theirs.start - ours.stop)
+            if bins_apart < math.sqrt(loud.snr):  # its leakage falls as the square
+                checks.warn(
+                    f"significant candidates lie beside one with an SNR of {loud.snr:.0f} "
+                    f"at {loud.template.frequency:.6f} Hz, and may be its echoes; follow_up tells"
+                )
+                return
 
 
 def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:

@@ -71,3 +71,16 @@ def test_memory_does_not_grow_with_the_templates(noise):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1] < 4 * found.n_templates / 2
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_what_may_be_echoes_of_a_very_loud_source_get_a_warning():
+    run = pf.Observation.contiguous(["H1", "L1"], 200)
+
+    def candidates_with(h0):
+        sfts = pf.simulate_sfts(run, (99.85, 100.15), pf.Source(100.003, 1.6, 0.4, h0, 0.3), seed=1)
+        return pf.find_candidates(sfts, (100, 100.01), keep=3)
+
+    with pytest.warns(UserWarning, match="may be its echoes"):
+        assert (candidates_with(1.0).band_false_alarm < 0.01).sum() > 1
+    assert (candidates_with(0.2).band_false_alarm < 0.01).sum() == 1

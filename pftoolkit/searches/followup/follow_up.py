@@ -38,7 +38,7 @@ from pftoolkit.searches.followup.inputs import (
     starting_templates,
     usual_fit,
 )
-from pftoolkit.searches.followup.judging.verdicts import FADED
+from pftoolkit.searches.followup.judging.verdicts import FADED, UNSTEADY
 from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.searches.followup.result import Followed, as_dataset
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
@@ -54,6 +54,8 @@ _MIN_EFFORT = 0.01
 _MAX_EFFORT = 1000
 # The follow-up of a large search reaches about this 2F in noise.
 _TWO_F_OF_A_LARGE_SEARCH = 80
+# A veto's edge may lie on this fraction of a track without changing its verdict.
+_MOST_OF_TRACK_CUT = 0.2
 
 
 @tasks.interruptible
@@ -198,6 +200,7 @@ def follow_up(
         if outcome.verdict == FADED:
             start.warn_if_phase_is_lost(outcome.growth)
     _warn_of_loose_orbits(outcomes)
+    _warn_of_cut_tracks([jobs[i] for i in range(len(listed))], outcomes)
     if least_two_f is None:
         _warn_of_unknown_searches(listed, outcomes)
 
@@ -265,6 +268,23 @@ def _warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
                 f"these data do not fix the orbit of the source with a 2F of {report.two_f:.0f}, "
                 f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
                 "fit=, or use a longer run"
+            )
+
+
+def _warn_of_cut_tracks(jobs: Sequence[Job], outcomes: Sequence[Outcome]) -> None:
+    """Beside a veto an SFT holds a part of a source, which the model has only roughly."""
+    kept = [pair for pair in zip(jobs, outcomes, strict=True) if pair[1].is_of_interest]
+    for job, outcome in kept:
+        data = job.fitter.data
+        template = outcome.report.template
+        tracks = [x.track(data.geometry) * data.t_sft for x in (template, job.start.templates[0])]
+        unvetoed = np.array([data.unvetoed_fraction(track) for track in tracks])
+        share_cut = np.mean((unvetoed > 0.02) & (unvetoed < 0.95), axis=1).max()
+        if share_cut > _MOST_OF_TRACK_CUT and (len(kept) > 1 or outcome.verdict == UNSTEADY):
+            checks.warn(
+                f"the edge of a veto lies on {share_cut:.0%} of the track at "
+                f"{template.frequency:.6f} Hz, so a steady source there can be called unsteady or "
+                "be listed twice; try a narrower veto or none"
             )
 
 

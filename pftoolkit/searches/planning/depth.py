@@ -27,6 +27,7 @@ from pftoolkit.searches.excluded import (
 )
 from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.trials_factor import TrialsFactor, noise_correlations
+from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.tails import correlated
 
@@ -67,6 +68,11 @@ def reach_of(plan: PlannedSearch, efficiency: float, false_alarm: float) -> Reac
     psd = plan.psd(sources.template.frequency)
     x = snrs.needed_to_pass(threshold, efficiency, relative_power=np.ones(psd.size))
     x_at_lowest_psd = snrs.needed_to_pass(threshold, efficiency, relative_power=psd.min() / psd)
+    if math.isfinite(x) and snrs.hidden_fraction > (1 - efficiency) / 2:
+        checks.warn(
+            f"vetoes hide {snrs.hidden_fraction:.0%} of the sources, which is near all that an "
+            f"efficiency of {efficiency:g} may lose, so the depth is rough; ask for a lower one"
+        )
     depth = math.sqrt(bank.t_sft / x)
     return Reach(threshold, depth, h0=math.sqrt(x_at_lowest_psd * psd.min() / bank.t_sft))
 
@@ -97,6 +103,7 @@ class _NearbySNRs:
         responses = plan.responses(sources.template[each], templates)
         self._moments = best_filter(responses, orientations[:, each])
         self._is_unvetoed = has_result(responses).reshape(_N_NEIGHBOURS, n_sources, 1)
+        self.hidden_fraction = 1 - self._is_unvetoed.any(axis=0).mean()
 
     def needed_to_pass(self, threshold: float, efficiency: float, relative_power: Array) -> float:
         """The x that gives this `efficiency`, if each source has x times its `relative_power`."""
