@@ -11,6 +11,7 @@ from collections import Counter
 
 import numpy as np
 
+from helpers import gap_cases
 from helpers import verdict_cases as cases
 from helpers.random_cases import DAY, PARAMETERS, pulls
 
@@ -58,6 +59,20 @@ def steady_sources():
             f"  {len(own)} survivors with 2F from {low:g} to {high:g}: two sigmas cover "
             f"{np.mean(own < 2, axis=0).round(3)}, the median miss is "
             f"{np.median(own, axis=0).round(2)}, and {np.sum(own.max(axis=1) > 5)} are 5 sigmas off"
+        )
+
+
+def gaps():
+    for pattern in gap_cases.PATTERNS:
+        clear = clear_ones(pattern.__name__, pattern, 200)
+        list_others(clear, "survived", "undecided")
+        survivors = [trial for trial in clear if trial.verdict == "survived"]
+        misses = np.abs([pulls(trial.best, trial.truth["source"]) for trial in survivors])
+        cover = np.mean(misses < 2, axis=0)
+        print(
+            f"  two sigmas cover {cover.min():.2f} to {cover.max():.2f}, the median miss is "
+            f"{np.median(misses):.2f}, and these are 5 sigmas off: "
+            f"{[x.case.seed for x, own in zip(survivors, misses, strict=True) if own.max() > 5]}"
         )
 
 
@@ -115,7 +130,16 @@ def all_sky_noise():
     print_false_alarms("all-sky", cases.all_sky_noise, 200)
 
 
-STUDIES = steady_sources, lines, transients, glitches, loud_sources, directed_noise, all_sky_noise
+STUDIES = (
+    steady_sources,
+    gaps,
+    lines,
+    transients,
+    glitches,
+    loud_sources,
+    directed_noise,
+    all_sky_noise,
+)
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
