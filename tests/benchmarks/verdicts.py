@@ -1,6 +1,7 @@
 """The follow-up's verdicts, errors and false alarms, over the random cases of `random_cases.py`.
 
-Give the names of some studies to run only those. The follow-up was tuned on seeds below 3000.
+Give the names of some studies to run only those, and with `gaps` those of some patterns. The
+follow-up was tuned on seeds below 3000.
 """
 
 import multiprocessing
@@ -63,7 +64,8 @@ def steady_sources():
 
 
 def gaps():
-    for pattern in gap_cases.PATTERNS:
+    named = [pattern for pattern in gap_cases.PATTERNS if pattern.__name__ in sys.argv]
+    for pattern in named or gap_cases.PATTERNS:
         clear = clear_ones(pattern.__name__, pattern, 200)
         list_others(clear, "survived", "undecided")
         survivors = [trial for trial in clear if trial.verdict == "survived"]

@@ -81,7 +81,7 @@ def _from_table(given: Any) -> xr.Dataset:
     if table is None or carried.NAMES.intersection(headings):
         raise ValueError(
             "candidates must be a Dataset from find_candidates, another pipeline's toplist, or a "
-            f"Source such as read_par gives, or a list of sources; got {type(given).__name__}"
+            f"Source such as read_par gives or a list of those; got {type(given).__name__}"
         )
     if not set(BASIC_PARAMETERS) <= set(table.roles):
         raise table.lacks("the columns freq, alpha, delta and f1dot")

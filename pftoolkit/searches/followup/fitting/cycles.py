@@ -22,6 +22,7 @@ from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.followup.fitting.errors import squared_sigma
 from pftoolkit.searches.followup.fitting.peaks import Peak
 from pftoolkit.searches.followup.statistics.full_coherence import FullyCoherent
+from pftoolkit.searches.followup.statistics.steadiness import is_steady
 
 # If a wide peak is at most this many times wider, the usual scatter of templates has covered it.
 _COVERED_WIDENING = 10
@@ -50,13 +51,14 @@ class CycleCount:
         self._matched = matched * (mean.sum() / variance.sum() / self._unit)
         self._widenings = cache(peak.statistic.widenings)
 
-    def in_doubt(self, stages: Sequence[Stretches]) -> list[Stretches]:
-        """The stages between whose stretches the count is not sure, the shortest first."""
-        return [stretches for stretches in stages if self._is_in_doubt(stretches)]
+    def is_in_doubt(self, stages: Sequence[Stretches]) -> bool:
+        """An unsteady source has low odds at any template, so for it only sparse data count."""
+        in_doubt = self._in_doubt(stages)
+        return bool(in_doubt) and (any(map(self._is_sparse, in_doubt)) or is_steady(self._coherent))
 
     def to_set_free(self, stages: Sequence[Stretches]) -> Stretches | None:
-        """Of those, the first whose wide peak can add to the errors, or else the first of all."""
-        worthwhile = [stretches for stretches in self.in_doubt(stages) if self._is_worth(stretches)]
+        """The first stage in doubt whose wide peak can add to the errors, or else the first."""
+        worthwhile = list(filter(self._is_worth, self._in_doubt(stages)))
         rivals = [x for x in worthwhile if 2 * self._unit * self._log_odds(x) < self._depth]
         return next(iter(rivals + worthwhile), None)
 
@@ -67,10 +69,15 @@ class CycleCount:
     def _is_sparse(self, stretches: Stretches) -> bool:
         return self._widenings(stretches).max() > _SPARSE_WIDENING * len(stretches)
 
-    def _is_in_doubt(self, stretches: Stretches) -> bool:
-        widening = self._widenings(stretches).max()
-        has_low_odds = self._log_odds(stretches) < _POWER_OF_WIDENING * np.log(widening)
-        return widening > _COVERED_WIDENING and (has_low_odds or self._is_sparse(stretches))
+    def _in_doubt(self, stages: Sequence[Stretches]) -> list[Stretches]:
+        """The stages between whose stretches the count is not sure, the shortest first."""
+        in_doubt = []
+        for stretches in stages:
+            widening = self._widenings(stretches).max()
+            has_low_odds = self._log_odds(stretches) < _POWER_OF_WIDENING * np.log(widening)
+            if widening > _COVERED_WIDENING and (has_low_odds or self._is_sparse(stretches)):
+                in_doubt.append(stretches)
+        return in_doubt
 
     def _log_odds(self, stretches: Stretches) -> float:
         """Against a wide peak whose top is at this template."""

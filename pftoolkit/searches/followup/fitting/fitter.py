@@ -33,7 +33,7 @@ _RETRIES = ((4, 0.8), (16, 0.6))
 _PROMISING_SHORTFALL = 8
 # The peak of a candidate that may be noise is climbed as if it had this depth, to about 2 in 2F.
 _ROUGH_DEPTH = 100
-# The factor on the effort for a candidate whose cycles may have been miscounted.
+# The factor on the usual effort for a candidate whose cycles may have been miscounted.
 _EFFORT_IN_DOUBT = 8
 
 
@@ -138,8 +138,8 @@ class Fitter:
         unresolved: list[Peak] = []
         if is_thorough:
             fit, found, unresolved = self._with_cycles_counted(fit, found, depth, rng)
-        elif CycleCount(found[0], depth).in_doubt(self.stages):
-            fit = replace(fit, is_in_doubt=True)
+        else:
+            fit = replace(fit, is_in_doubt=CycleCount(found[0], depth).is_in_doubt(self.stages))
 
         # 5. The errors span those.
         found = _filled(found, depth, rng)
@@ -188,8 +188,8 @@ class Fitter:
     def _with_cycles_counted(
         self, fit: Fit, found: list[Peak], depth: float, rng: np.random.Generator
     ) -> tuple[Fit, list[Peak], list[Peak]]:
-        """Seek more peaks if the count is in doubt. Wide peaks stand for any that are left."""
-        effort = _EFFORT_IN_DOUBT * self.effort
+        """Seek more peaks with more effort. Wide peaks stand for any that are left."""
+        effort = max(_EFFORT_IN_DOUBT * min(self.effort, 1), self.effort)
         fit, further = self._grown_again(fit, found, depth, effort, rng)
         found = sorted(found + further, key=_height, reverse=True)
 
@@ -198,7 +198,7 @@ class Fitter:
             return fit, found, []
         statistic = FStatistic(self.data, found[0].best_template(), self.fitted, stretches)
         start = peaks.local_maximum(statistic, depth, rng)
-        wide = _filled(peaks.peaks_around(start, depth, self.effort, rng), depth, rng)
+        wide = _filled(peaks.peaks_around(start, depth, min(self.effort, 1), rng), depth, rng)
         further = peaks.peaks_around(found[0], depth, effort, rng, seeds=wide)
         found = sorted(found[1:] + further, key=_height, reverse=True)
         return fit, found, CycleCount(found[0], depth).as_rivals(wide, stretches)
