@@ -99,10 +99,9 @@ class ParFile:
         first, *repeats = self._entries[key]
         if len(first.words) <= place:
             raise self.error(key, "lacks its value")
+        value = _value(first.words[place])
         for repeat in repeats:
-            if len(repeat.words) <= place or _value(repeat.words[place]) != _value(
-                first.words[place]
-            ):
+            if len(repeat.words) <= place or _value(repeat.words[place]) != value:
                 cause = f"has another value on line {repeat.line_number}; a file holds one pulsar"
                 raise self.error(key, cause)
         return _ERROR_IN_BRACKETS.sub("", first.words[place])
