@@ -189,3 +189,21 @@ def test_sfts_and_an_array_of_weights_are_planned_for_too(noise):
 def test_bad_arguments_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         pf.search_cost(RUN, BAND, **options)
+
+
+def test_the_predicted_depths_are_those_of_octapps():
+    """Its tests of SensitivityDepthStackSlide: 20 segments, 1200 hours and a mismatch of 0.1."""
+    run = pf.Observation.contiguous(["H1", "L1"], 1200)
+    declinations = np.arcsin((np.arange(8) + 0.5) / 8)  # the two hemispheres are alike
+    options = {"false_alarm": [1e-14, 1e-12, 1e-10], "frequency_mismatch": 0}
+    amplitudes = np.linspace(0.8, 1.4, 7)
+    curves = pf.predict_efficiency(run, declinations, amplitudes, pf.Coherent(30 * HOUR), **options)
+    depths = pf.sensitivity(curves.mean("declination"))["depth"] * np.sqrt(1 - 0.1)
+    assert depths.values.ravel() == pytest.approx([37.950, 40.007, 42.555], rel=0.01)
+
+
+def test_a_depth_that_vetoes_make_rough_gets_a_warning():
+    middle = 100.01 * (1 + pf.doppler("H1", RUN.start.mean(), *PLACE[0]))
+    veto = [(middle - 0.005, middle + 0.005)]
+    with pytest.warns(UserWarning, match="vetoes hide .* so the depth is rough"):
+        assert pf.search_cost(RUN, BAND, PLACE, veto=veto, efficiency=0.6)["depth"] > 0
