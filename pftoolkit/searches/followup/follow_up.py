@@ -38,7 +38,7 @@ from pftoolkit.searches.followup.inputs import (
     starting_templates,
     usual_fit,
 )
-from pftoolkit.searches.followup.judging.verdicts import FADED, UNSTEADY
+from pftoolkit.searches.followup.judging.verdicts import FADED, INCONSISTENT, UNSTEADY
 from pftoolkit.searches.followup.outcome import Outcome
 from pftoolkit.searches.followup.result import Followed, as_dataset
 from pftoolkit.searches.followup.rounds import Job, outcomes_of
@@ -200,6 +200,7 @@ def follow_up(
         if outcome.verdict == FADED:
             start.warn_if_phase_is_lost(outcome.growth)
     _warn_of_loose_orbits(outcomes)
+    _warn_of_miscounts(outcomes)
     _warn_of_cut_tracks([jobs[i] for i in range(len(listed))], outcomes)
     if least_two_f is None:
         _warn_of_unknown_searches(listed, outcomes)
@@ -268,6 +269,17 @@ def _warn_of_loose_orbits(outcomes: Iterable[Outcome]) -> None:
                 f"these data do not fix the orbit of the source with a 2F of {report.two_f:.0f}, "
                 f"so the errors of {', '.join(loose)} are infinite; leave some of the orbit out of "
                 "fit=, or use a longer run"
+            )
+
+
+def _warn_of_miscounts(outcomes: Iterable[Outcome]) -> None:
+    """A survivor's errors span a miscount. These verdicts have no errors to show it."""
+    for outcome in outcomes:
+        if outcome.is_in_doubt and outcome.verdict in (UNSTEADY, INCONSISTENT):
+            checks.warn(
+                f"the candidate at {outcome.report.template.frequency:.6f} Hz is "
+                f"{outcome.verdict}, but with these gaps it may be a steady source whose cycles "
+                "were miscounted; try a higher effort, or add data"
             )
 
 

@@ -54,12 +54,16 @@ class Report:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of one candidate. A vetoed one or a duplicate has a `false_alarm` of NaN."""
+    """What became of one candidate. A vetoed one or a duplicate has a `false_alarm` of NaN.
+
+    `is_in_doubt` says that its cycles may have been miscounted.
+    """
 
     verdict: str
     growth: Growth
     false_alarm: float
     report: Report
+    is_in_doubt: bool = False
 
     @property
     def survived(self) -> bool:
@@ -104,7 +108,7 @@ def examined(verdict: str, fit: Fit, measured: Measured, times: Array) -> Outcom
         if verdict == UNSTEADY:
             report = replace(report, estimates=_amplitudes(while_on) | when_on(whole, while_on))
     false_alarm = evidence.strength.own_significance.false_alarm(two_f)
-    return Outcome(verdict, fit.growth, false_alarm, report)
+    return Outcome(verdict, fit.growth, false_alarm, report, fit.is_in_doubt)
 
 
 def _with_errors(report: Report, fit: Fit, whole: FullyCoherent) -> Report:

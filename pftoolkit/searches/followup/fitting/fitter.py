@@ -46,7 +46,7 @@ class Fit:
         noise: what to compare its 2F with. None if it stopped short of full coherence.
         spread: what gives its errors. None if it is to have none.
         is_line: whether lines explain it so well that the search for its peak was given up.
-        is_in_doubt: whether its cycles may have been miscounted, which a thorough fit would settle.
+        is_in_doubt: whether its cycles may have been miscounted.
     """
 
     start: Start
@@ -134,12 +134,11 @@ class Fitter:
         if fit.is_line or self.data.n_sfts < MIN_SFTS_FOR_ERRORS:
             return self._at(fit, found[0])
 
-        # 4. Make sure of the cycles between its stretches, or note that this is still to do.
+        # 4. Check the count of cycles between its stretches.
         unresolved: list[Peak] = []
         if is_thorough:
             fit, found, unresolved = self._with_cycles_counted(fit, found, depth, rng)
-        else:
-            fit = replace(fit, is_in_doubt=CycleCount(found[0], depth).is_in_doubt(self.stages))
+        fit = replace(fit, is_in_doubt=CycleCount(found[0], depth).is_in_doubt(self.stages))
 
         # 5. The errors span those.
         found = _filled(found, depth, rng)
