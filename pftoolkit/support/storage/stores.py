@@ -49,11 +49,11 @@ def _zarr() -> Any:
 
 @cache
 def _give_forks_their_own_threads() -> None:
-    """Dask reads a store on a pool of threads. A forked child would wait for them for ever."""
+    """Dask reads a store on its threads or its client, for which a forked child would wait."""
     import dask
 
     def renew_pool() -> None:
-        dask.config.set(pool=ThreadPoolExecutor(os.cpu_count()))
+        dask.config.set(scheduler="threads", pool=ThreadPoolExecutor(os.cpu_count()))
 
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=renew_pool)

@@ -136,14 +136,18 @@ def test_a_file_system_without_locks_gets_a_warning(week, tmp_path, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_child_can_use_stores_after_its_parent_has(week, tmp_path):
+@pytest.mark.parametrize("has_client", [False, True])
+def test_a_forked_child_can_use_stores_after_its_parent_has(week, tmp_path, has_client, request):
+    if has_client:  # Dask then sends all of its work there
+        request.getfixturevalue("client")
+
     def stored(name):
         pf.efficiency(pf.simulate(week, 0, 1, 10, 1000, store=tmp_path / name))
 
     stored("parent")
     forked = multiprocessing.get_context("fork").Process(target=stored, args=["child"])
     forked.start()
-    forked.join(60)
+    forked.join(30)
     forked.kill()
     assert forked.exitcode == 0 and pf.load(tmp_path / "child").sizes["trial"] == 10
 
