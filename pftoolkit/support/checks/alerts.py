@@ -1,5 +1,6 @@
 """Warnings that point at the user's own line."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -8,7 +9,12 @@ from pathlib import Path
 import xarray
 
 # xarray calls our guards, so its lines are no more the user's than ours are.
-_LIBRARIES = (f"{Path(__file__).parents[2]}{os.sep}", f"{Path(xarray.__file__).parent}{os.sep}")
+# The same goes for contextlib, which wraps some of our functions.
+_LIBRARIES = (
+    f"{Path(__file__).parents[2]}{os.sep}",
+    f"{Path(xarray.__file__).parent}{os.sep}",
+    contextlib.__file__,
+)
 
 
 def warn(message: str) -> None:
