@@ -230,6 +230,8 @@ SUMMATIONS = ("auto", "direct", "two_level")
 # A sweep remembers its loudest templates in this many strips of tasks, so that one source hides
 # only those near it. A summation should make at least that many tasks, if it can do so cheaply.
 N_STRIPS = 48
+# A track that is this many bins inside the SFTs' band loses next to nothing to its edge.
+EDGE_BINS = 48
 
 
 class DataKind(Protocol):

@@ -17,9 +17,8 @@ from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.engine.coherent.whitened import EDGE_BINS
 from pftoolkit.searches.engine.engine import kind_read_by
-from pftoolkit.searches.engine.protocol import SUMMATIONS, PreparedSFTs, Responses
+from pftoolkit.searches.engine.protocol import EDGE_BINS, SUMMATIONS, PreparedSFTs, Responses
 from pftoolkit.searches.search import Search, checked_psi
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence

@@ -22,6 +22,7 @@ from pftoolkit.data.sft.reception import Reception
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.demodulation import MAX_BINS, recombined
+from pftoolkit.searches.engine.protocol import EDGE_BINS
 from pftoolkit.support.numerics.arrays import Array, Values
 
 # SFT bins that a baseband keeps on each side of its tracks. A signal there loses under 1 %.
@@ -30,8 +31,6 @@ MARGIN_BINS = 8
 LEAKAGE_BINS = MAX_BINS
 # The steps to an SFT bin at which the effect of vetoes is tabulated. It is smooth within a bin.
 VETO_STEPS = 8
-# A track that is this many bins inside the band loses under 0.1 % of its z to the edge.
-EDGE_BINS = 48
 # A window correlates the noise of bins up to this many apart.
 _CORRELATED_BINS = 2
 
