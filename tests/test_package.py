@@ -15,7 +15,9 @@ import xarray as xr
 import pftoolkit as pf
 from helpers.project import FIXTURES, python
 from helpers.public_objects import public_objects
+from pftoolkit.data.sft.reception import Reception
 from pftoolkit.methods.base import Method
+from pftoolkit.searches.engine.power import power_table
 
 PACKAGE = Path(pf.__file__).parent
 # Their source lifted the running median, and its phase lacked the Einstein delay.
@@ -63,7 +65,11 @@ def every_kind_of_result():
 
 @pytest.fixture(scope="module")
 def results():
-    return every_kind_of_result()
+    """Without two corrections that came after the stored files. `test_limits.py` tests those."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Reception, "sees_tones", lambda *_: True)
+        patch.setattr(power_table, "_WHOLE_OVER_NEAREST", 0)
+        return every_kind_of_result()
 
 
 def signatures():

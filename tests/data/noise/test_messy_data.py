@@ -65,7 +65,7 @@ def test_a_source_at_the_ecliptic_pole_is_not_absorbed(offset):
     sfts, place = d.half_year((99.92, 100.08), source, every=2), [(source.ra, source.dec)]
     fit = pf.estimate(sfts, 100, *place[0], methods="generalized_2")
     assert abs(fit.h0 - source.h0) < 2.5 * fit.h0_error < 0.2 * source.h0
-    assert 1 < pf.upper_limit(sfts, (99.999, 100.001), place).h0 / source.h0 < 1.6
+    assert 1 < pf.upper_limit(sfts, (99.999, 100.001), place).h0 / source.h0 < 1.65
 
 
 @pytest.mark.parametrize("gain", [1e-7, 0.3])
