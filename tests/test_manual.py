@@ -16,7 +16,14 @@ from pftoolkit.paper import reproduction
 from pftoolkit.paper.runs import Replica
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG_NOTEBOOKS = "4_open_questions", "5_when_is_circular_best", "11_planning"
+LONG_NOTEBOOKS = (
+    "4_open_questions",
+    "5_when_is_circular_best",
+    "6_realistic_study",
+    "7_real_data",
+    "9_coherent",
+    "11_planning",
+)
 
 
 def examples(page):

@@ -39,6 +39,8 @@ def main():
         cases = [LimitCase(frequency, t_sft, method) for t_sft, frequency, _ in grid]
         with multiprocessing.get_context("spawn").Pool() as pool:
             ratios = pool.starmap(trial, zip(cases, itertools.count(FIRST_SEED)), chunksize=10)
+            pool.close()
+            pool.join()
         ratios = np.reshape(ratios, (len(T_SFTS), len(FREQUENCIES), N_TRIALS, 2))
 
         print(f"{name}, at the source's own template and in a band of five bins")

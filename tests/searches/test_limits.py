@@ -16,7 +16,7 @@ PLACE = [(SOURCE.ra, SOURCE.dec)]
 
 
 @pytest.mark.parametrize(
-    "sky, counts", [(PLACE, (300, 1000)), (pf.SkyPatch(*PLACE[0], 0.1), (80, 250))]
+    "sky, counts", [(PLACE, (120, 1000)), (pf.SkyPatch(*PLACE[0], 0.1), (80, 250))]
 )
 def test_upper_limits_cover(trial_count, sky, counts):
     n = trial_count(*counts)

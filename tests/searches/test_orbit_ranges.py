@@ -48,13 +48,13 @@ def test_sco_x1_keeps_its_snr_and_its_orbit_is_measured():
             assert abs(miss) < 3 * found[f"{name}_error"]
 
 
-def test_an_eccentricity_is_found_from_a_circular_ephemeris_whatever_the_periapsis():
+def test_an_eccentricity_is_found_from_a_circular_ephemeris_whatever_the_periapsis(trial_count):
     circular = sco_x1.random_source(3e-24, seed=1)
     nearly_circular = replace(circular, orbit=replace(circular.orbit, eccentricity=1e-6))
     fit = (*sco_x1.UNKNOWNS, "eccentricity", "periapsis")
     cases = [(circular, 0.8), (circular, 2.5), (nearly_circular, 3.3), (circular, 4.2)]
     errors = []
-    for seed, (ephemeris, periapsis) in enumerate(cases):
+    for seed, (ephemeris, periapsis) in enumerate(cases[: trial_count(1, 4)]):
         orbit = replace(circular.orbit, eccentricity=3e-3, periapsis=periapsis)
         sfts = sco_x1.sfts_with(replace(circular, orbit=orbit), seed)
         found = pf.follow_up(sfts, ephemeris, fit=fit).isel(candidate=0)
