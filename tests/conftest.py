@@ -33,6 +33,13 @@ def trial_count(request):
     return lambda quick, full: full if request.config.getoption("--full") else quick
 
 
+@pytest.fixture
+def in_full_only(trial_count):
+    """For a study that has no shorter form."""
+    if not trial_count(False, True):
+        pytest.skip("a long study, which runs with --full")
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared"

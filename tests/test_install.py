@@ -75,6 +75,7 @@ def kernel_from(path, home, preamble=""):
 
 
 @linux_only
+@pytest.mark.usefixtures("in_full_only")
 def test_a_zipped_package_runs_its_own_code_with_or_without_a_cache(tmp_path):
     release = copy_of_the_package(tmp_path)
 
@@ -89,6 +90,7 @@ def test_a_zipped_package_runs_its_own_code_with_or_without_a_cache(tmp_path):
 
 
 @linux_only
+@pytest.mark.usefixtures("in_full_only")
 def test_a_failed_or_damaged_cache_only_costs_time(tmp_path):
     """Under this limit the index can be written and the code cannot, as on a nearly full disk."""
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))"

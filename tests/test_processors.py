@@ -121,10 +121,8 @@ def test_every_job_can_be_prepared_on_one_processor_and_run_on_another(tmp_path,
             assert_alike(results[name], expected)
 
 
-def test_a_store_that_another_processor_began_is_finished(tmp_path, trial_count):
+def test_a_store_that_another_processor_began_is_finished(tmp_path, in_full_only):
     pytest.importorskip("zarr")
-    if not trial_count(0, 1):
-        pytest.skip("it runs with --full")
     on_other_processor(
         """
 from pftoolkit.support.storage.stores import Store

@@ -14,6 +14,7 @@ def overlapped():
     return pf.sfts_from_strain(strain, "H1", 8, (20, 125), start=1e9, sample_rate=256, overlap=0.5)
 
 
+@pytest.mark.usefixtures("in_full_only")
 def test_half_overlapped_hann_sfts_have_a_unit_snr_and_gain_a_quarter(overlapped):
     assert (overlapped.window, overlapped.sizes["sft"]) == ("hann", 2999)
     sky = [(x, 0.3) for x in range(6)]

@@ -59,14 +59,13 @@ def test_a_source_that_the_first_fit_leaves_on_another_peak_is_covered(pattern, 
     assert trial.verdict == "survived" and 0.1 < misses.max() < 4
 
 
-def test_a_steady_source_that_is_lost_among_lone_sfts_gets_a_warning(trial_count):
-    trial_count(0, 1) or pytest.skip("it runs with --full")
+def test_a_steady_source_that_is_lost_among_lone_sfts_gets_a_warning(in_full_only):
     with pytest.warns(UserWarning, match="is unsteady, but .* cycles were miscounted"):
         assert gap_cases.scattered(3039).verdict == "unsteady"
 
 
-def test_errors_in_a_few_pieces_cover_and_are_not_far_too_wide(trial_count):
-    n = trial_count(0, 40) or pytest.skip("it runs with --full")
+def test_errors_in_a_few_pieces_cover_and_are_not_far_too_wide(in_full_only):
+    n = 40
     trials = [gap_cases.few_pieces(seed) for seed in range(500, 500 + n)]
     misses = np.abs([pulls(x.best, x.truth["source"]) for x in trials if x.verdict == "survived"])
     assert len(misses) > 0.9 * n and misses.max() < 5

@@ -56,6 +56,7 @@ def test_the_first_stage_carries_a_template_near_a_source_that_is_not_its_loudes
     assert np.count_nonzero(np.array(of_nearest) > 2) < MOST_LOST
 
 
+@pytest.mark.usefixtures("in_full_only")
 def test_the_stages_reach_the_peak_of_most_faint_sources(case):
     sfts, sources, frequencies = case
     at_truth = pf.follow_up(sfts, sources).sortby("origin")

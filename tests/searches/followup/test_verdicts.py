@@ -80,6 +80,7 @@ def test_a_source_that_looks_like_a_line_is_undecided():
 
 
 @pytest.mark.parametrize("seed", [1126, 2036])
+@pytest.mark.usefixtures("in_full_only")
 def test_a_faint_line_that_the_stages_leave_is_undecided(seed):
     followed = verdict_cases.line(seed).followed
     assert not followed.survived.any()

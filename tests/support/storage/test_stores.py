@@ -237,6 +237,7 @@ def test_a_store_too_large_for_the_disk_is_refused(week, tmp_path):
         pf.simulate(week, 0, 1, 10**14, store=tmp_path / "run")
 
 
+@pytest.mark.usefixtures("in_full_only")
 def test_efficiency_reads_a_lazy_store_in_blocks(tmp_path, monkeypatch):
     arguments = pf.Observation.contiguous("H1", 16), 0, [3, 4], 1000, 4_000_000
     trials = pf.simulate(*arguments, seed=1, estimates=None, store=tmp_path)
