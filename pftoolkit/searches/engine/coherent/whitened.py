@@ -8,6 +8,7 @@ where z is an SFT's bins recombined at a template's frequency, with its phase re
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import relative_noise
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.data.sft.reception import Reception
+from pftoolkit.data.sft.windows import Window
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.methods.sums import Patterns
 from pftoolkit.searches.engine.coherent.demodulation import MAX_BINS, recombined
@@ -130,14 +132,7 @@ class WhitenedSFTs:
 
     def fraction_in_band(self, track: Array) -> Array:
         """The part of a source's z that comes from bins which the SFTs hold, for tracks in bins."""
-        # Bin k gives z the part sinc(x - k) leakage(x - k), which adds up to leakage(0).
-        steps = np.arange(VETO_STEPS * EDGE_BINS) / VETO_STEPS
-        beyond = steps[:, None] + np.arange(1, EDGE_BINS + 1)
-        lost = np.sum(np.sinc(beyond) * self.window.leakage(beyond), axis=1)
-        lost /= self.window.leakage(np.zeros(1))
-        # Past those bins a sharp-edged window's terms go as 1 / k^2, and a taper's vanish.
-        lost += self.window.is_flat * np.sin(np.pi * steps) ** 2 / np.pi**2 / beyond[:, -1]
-
+        steps, lost = _lost_beyond_an_edge(self.window)
         # A plan's stand-in for the SFTs holds none of the track's bins, and loses nothing.
         column = track - self.first_bin
         to_edges = [column, self.bins.shape[1] - 1 - column]
@@ -175,3 +170,16 @@ class WhitenedSFTs:
         is_off_the_band = (column < -0.5) | (column > self.bins.shape[1] - 0.5)
         z[is_off_the_band] = 0
         return z
+
+
+@cache
+def _lost_beyond_an_edge(window: Window) -> tuple[Array, Array]:
+    """Distances from the band's edge in bins, and the part of z that a source loses at each."""
+    # Bin k gives z the part sinc(x - k) leakage(x - k), which adds up to leakage(0).
+    steps = np.arange(VETO_STEPS * EDGE_BINS) / VETO_STEPS
+    beyond = steps[:, None] + np.arange(1, EDGE_BINS + 1)
+    lost = np.sum(np.sinc(beyond) * window.leakage(beyond), axis=1)
+    lost /= window.leakage(np.zeros(1))
+    # Past those bins a sharp-edged window's terms go as 1 / k^2, and a taper's vanish.
+    lost += window.is_flat * np.sin(np.pi * steps) ** 2 / np.pi**2 / beyond[:, -1]
+    return steps, lost
