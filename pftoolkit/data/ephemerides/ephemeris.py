@@ -12,8 +12,9 @@ from pathlib import Path
 import erfa
 import numpy as np
 
-from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile, TimeScale, timing_span
+from pftoolkit.data.ephemerides.parfile import DAY, ParFile, TimeScale, timing_span
 from pftoolkit.data.ephemerides.unmodelled import warn_of_unmodelled_terms
+from pftoolkit.data.geometry.earth import YEAR
 from pftoolkit.data.geometry.parameters import spin_term_name
 from pftoolkit.data.geometry.positions import sexagesimal
 from pftoolkit.data.geometry.sky import angles

@@ -145,7 +145,6 @@ class ParFile:
 # so a duration shrinks by the factor 1 - L_B, and each power of time in a unit goes with it.
 
 DAY = 86400
-YEAR = 365.25 * DAY
 
 _L_B = Fraction("1.550519768e-8")
 _T_0 = Fraction("43144.0003725")  # MJD

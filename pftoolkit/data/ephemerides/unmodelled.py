@@ -10,7 +10,8 @@ from dataclasses import astuple
 
 import erfa
 
-from pftoolkit.data.ephemerides.parfile import DAY, YEAR, ParFile
+from pftoolkit.data.ephemerides.parfile import DAY, ParFile
+from pftoolkit.data.geometry.earth import YEAR
 from pftoolkit.data.sft.source import Source
 from pftoolkit.support import checks
 

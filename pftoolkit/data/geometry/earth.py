@@ -7,6 +7,8 @@ from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 
 _DAY = 86400.0
+YEAR = 365.25 * _DAY
+SIDEREAL_DAY = 86164.09  # seconds
 _GPS_EPOCH_JD = 2444244.5
 _TAI_MINUS_GPS = 19.0
 _TT_MINUS_GPS = _TAI_MINUS_GPS + 32.184

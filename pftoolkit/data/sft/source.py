@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
+from pftoolkit.data.geometry.earth import YEAR
 from pftoolkit.data.geometry.orbit import Orbit, ranged_elements
 from pftoolkit.data.geometry.parameters import (
     ORBIT_PARAMETERS,
@@ -34,7 +35,6 @@ _OTHER_CHECKS: dict[str, Check] = {
 _MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion", "timing_span")
 # The order of the first derivative in `higher_spindowns`.
 _FIRST_HIGHER_ORDER = 3
-_YEAR = 365.25 * 86400
 
 
 def polarization_amplitudes(h0: Values, cos_iota: Values) -> tuple[Values, Values]:
@@ -141,8 +141,8 @@ def warn_if_out_of_date(source: Source, sft_starts: Array) -> None:
     if source.timing_span is None:
         return
     first, last = source.timing_span
-    before = (first - sft_starts.min()) / _YEAR
-    after = (sft_starts.max() - last) / _YEAR
+    before = (first - sft_starts.min()) / YEAR
+    after = (sft_starts.max() - last) / YEAR
     if max(before, after) > 1:
         side = "before the START" if before > after else "after the FINISH"
         checks.warn(

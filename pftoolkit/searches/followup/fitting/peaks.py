@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pftoolkit.data.geometry.earth import SIDEREAL_DAY
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.searches.followup.statistics.nearby import FStatistic
 from pftoolkit.searches.followup.statistics.neighbourhood import Neighbourhood
@@ -191,7 +192,6 @@ def filled(peak: Peak, lowest: float, rng: np.random.Generator) -> Peak:
 # run, and the ecliptic in a long one. And the antenna patterns turn daily, so another polarization
 # can make up for a frequency that is off by a few cycles per day.
 
-_SIDEREAL_DAY = 86164.09  # seconds
 # The templates that are scattered at an effort of one. No peak is then missed by much.
 _N_TEMPLATES = 6144
 _MIN_TEMPLATES = 512
@@ -228,7 +228,7 @@ def scatter_widely(near: Neighbourhood, effort: float, rng: np.random.Generator)
     points = np.zeros((count, len(coordinates)))
     points[:, scalars] = in_ball[:, scalars] @ np.linalg.cholesky(scalar_inverse).T
     if is_shifted.any():
-        shifts = rng.choice(_CYCLES_PER_DAY, count) * is_shifted / _SIDEREAL_DAY
+        shifts = rng.choice(_CYCLES_PER_DAY, count) * is_shifted / SIDEREAL_DAY
         points[:, 0] += shifts / coordinates.offsets_per_unit[0, 0]  # the frequency comes first
     if not coordinates.fits_sky:
         return points

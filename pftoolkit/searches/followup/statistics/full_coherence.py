@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pftoolkit.data.geometry.earth import SIDEREAL_DAY
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import Geometry, geometry_at, sample_geometry
 from pftoolkit.data.noise.loud_sources import subtract_track
@@ -29,7 +30,7 @@ _N_WINDOW_SAMPLES = 64
 # Erasing a track takes much of the signal from any other that is within this many bins.
 _ERASED_BINS = 2
 # The patterns turn at up to two cycles a sidereal day, in Hz.
-FASTEST_TURNING = 2 / 86164.09
+FASTEST_TURNING = 2 / SIDEREAL_DAY
 
 
 class FollowUpData(WhitenedSFTs):
