@@ -42,7 +42,7 @@ notebooks: $(VENV)/installed-test
 	TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 benchmarks: studies $(VENV)/installed-lab
-	$(BIN)/pip install --quiet fasttracks pint-pulsar playwright
+	$(BIN)/pip install --quiet fasttracks playwright
 	cd tests && for name in monte_carlo exploring speed traced_kernels searching long_job coherent_gain coherent_prediction planning deep_job half_year limits verdicts known_sources messy_data long_runs sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
 

@@ -8,21 +8,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pint.logging
-import pint.models
-import pint.observatory.topo_obs
-import pint.toa
-from astropy.time import Time
-from astropy.utils import iers
 from fasttracks.likelihood import normalized_power
 from fasttracks.tracks import f_of_t_circular_binary
 
 import pftoolkit as pf
-from helpers import oracle, par_files, sco_x1
+from helpers import oracle, par_files, pint_oracle, sco_x1
 from helpers.disturbances import ASD, GPS
 from helpers.timing import best_time
 from pftoolkit.data.geometry.tracks import midpoint_geometry
-from pftoolkit.data.observation.detectors import resolve_detector, site
 from pftoolkit.data.sft.source import template_of
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
@@ -33,30 +26,16 @@ SHARED_FILES = Path(__file__).parents[3] / "shared/data/par"
 FIRST_SEED = 1000
 
 
-def pint_cycles(path, gps):
-    """The wave's phase at H1, with ERFA's ephemeris so that nothing is downloaded."""
-    model = pint.models.get_model(path, allow_tcb=True, EPHEM="builtin")
-    times = Time(gps, format="gps").utc
-    toas = pint.toa.get_TOAs_array(
-        times, "hanford", freqs=np.inf, ephem="builtin", include_bipm=False
-    )
-    phase = model.phase(toas, abs_phase=False)
-    return 2 * (phase.int.value + phase.frac.value)
-
-
 def ephemerides():
-    pint.logging.setup(level="ERROR")
-    iers.conf.auto_download = False
-    hanford = site(resolve_detector("H1"))
-    pint.observatory.topo_obs.TopoObs("hanford", itrf_xyz=hanford, apply_gps2utc=False)
     year = midpoint_geometry(pf.Observation.from_timestamps({"H1": GPS + 105_173 * np.arange(300)}))
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         made_up = [par_files.written(Path(folder), name) for name in par_files.FILES]
-        for path in [*sorted(SHARED_FILES.glob("*.par")), *made_up]:
-            source = pf.read_par(path)
+        more = [par_files.written(Path(folder), name) for name in par_files.WITH_MORE_TERMS]
+        for path in [*sorted(SHARED_FILES.glob("*.par")), *made_up, *more]:
+            source = pf.read_par(path, timing="pint" if path in more else None)
             ours = template_of(source, GPS).cycles(year)
-            theirs = {"PINT": pint_cycles(path, year.gps)}
-            if path.stem != "ecliptic":
+            theirs = {"PINT": pint_oracle.cycles(path, year.gps)}
+            if path.stem != "ecliptic" and path not in more:
                 theirs["LALSuite"] = oracle.ephemeris_cycles(path, "H1", year.gps)
             for name, cycles in theirs.items():
                 off = float(np.ptp(ours - cycles)) / 2

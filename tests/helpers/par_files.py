@@ -90,8 +90,72 @@ UNITS   TDB
 """,
 }
 
+# These have terms that only PINT models. Data from GPS 1238166018 begin at MJD 58574.6.
+_YOUNG = f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      29.6168
+F1      -3.6857e-10
+PEPOCH  58000
+"""
+_GLITCHES = """
+GLEP_1  58100
+GLF0_1  2.1e-5
+GLF1_1  -3e-13
+GLEP_2  58576.3
+GLPH_2  0.31
+GLF0_2  8e-6
+GLF0D_2 4e-6
+GLTD_2  9.5
+"""
+_WAVES = """
+WAVEEPOCH 58600
+WAVE_OM 0.011
+WAVE1   0.21 -0.13
+WAVE2   -0.04 0.07
+WAVE3   0.004 0.002
+"""
+_RELATIVISTIC = f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      144.054069
+F1      -3.4e-15
+PEPOCH  53156
+BINARY  DD
+PB      0.10225156248
+A1      1.415032
+ECC     0.0877775
+OM      87.0331
+T0      53155.9074280
+OMDOT   16.89947
+GAMMA   0.0003856
+PBDOT   -1.252e-12
+M2      1.2489
+SINI    0.99974
+"""
+WITH_MORE_TERMS = {
+    "glitches": f"{_YOUNG}{_GLITCHES}UNITS TDB",
+    "waves": f"{_YOUNG}{_WAVES}UNITS TDB",
+    "relativistic": f"{_RELATIVISTIC}UNITS TDB",
+    "all_in_tcb": f"{_RELATIVISTIC}{_GLITCHES}UNITS TCB",
+    "nearby": FILES["ecliptic"]
+    + """PX 60
+BINARY  DDK
+PB      5.7410459
+A1      3.36671444
+ECC     1.9e-5
+OM      1.363
+T0      54501.4671
+PBDOT   3.728e-12
+M2      0.224
+KIN     137.56
+KOM     207
+""",
+    "ell1h": FILES["ell1"].replace("ELL1", "ELL1H") + "H3 2e-6\nSTIGMA 0.9\nA1DOT 3e-12\n",
+}
+
 
 def written(folder, name):
     path = folder / f"{name}.par"
-    path.write_text(FILES[name])
+    path.write_text((FILES | WITH_MORE_TERMS)[name])
     return path
