@@ -2,11 +2,11 @@
 
 A wavefront that reaches the detector at the time t left the source at
 
-    tau = (t - reference time) + n . r(t) / c - (the orbit's delay),
+    tau = (t - reference time) + n . r(t) / c - (the source's own delay),
 
 where n points to the source, which may move, and r is the detector's place about the barycentre.
-With f_k for the kth derivative of the frequency, the phase in cycles and the frequency at the
-detector are
+The source's own delay is that of its orbit, and of the rest of any timing model. With f_k for the
+kth derivative of the frequency, the phase in cycles and the frequency at the detector are
 
     phase = sum_k f_k tau^(k + 1) / (k + 1)!,        track = sum_k f_k tau^k / k! * dtau / dt.
 
@@ -16,8 +16,8 @@ detector are
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -45,6 +45,14 @@ class Emission(NamedTuple):
     rate: Array  # dtau / dt: the Doppler factor
 
 
+@runtime_checkable
+class Timing(Protocol):
+    """What a pulsar's timing model has beyond a template's parameters. `str` gives all of it."""
+
+    def delay(self, gps: Array) -> tuple[Array, Array]:
+        """The delay in seconds and its rate, for waves that pass the barycentre at these times."""
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     """One template, or many if its `parameters` are arrays that broadcast together.
@@ -55,16 +63,19 @@ class Template:
 
     parameters: Mapping[str, Values]
     reference_time: float
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         for name in self.parameters:
             parameter_named(name)  # it refuses a misspelt name
 
     @classmethod
-    def of(cls, values: Mapping[Any, Any], reference_time: float) -> "Template":
+    def of(
+        cls, values: Mapping[Any, Any], reference_time: float, timing: Timing | None = None
+    ) -> "Template":
         """From a result's variables, or other named values. Whatever else they hold is ignored."""
         parameters = {name: np.asarray(values[name]) for name in parameters_among(values)}
-        return cls(parameters, reference_time)
+        return cls(parameters, reference_time, timing)
 
     def value(self, name: str) -> Array:
         value = self.parameters.get(name, parameter_named(name).default)
@@ -99,7 +110,7 @@ class Template:
 
     def moved(self, **changes: Values) -> "Template":
         """The same template with these parameters changed."""
-        return Template({**self.parameters, **changes}, self.reference_time)
+        return replace(self, parameters={**self.parameters, **changes})
 
     def offset_by(self, offsets: Mapping[str, Array], epoch: float = 0.0) -> "Template":
         """The template with these `offsets` added, of which spin terms hold at tau = `epoch`."""
@@ -129,28 +140,37 @@ class Template:
         if exact:
             at_barycentre += geometry.relativistic_delay(self.ra, self.dec)
         if any(self.value(name).any() for name in PROPER_MOTION):
-            at_barycentre = at_barycentre + self._proper_motion_delay(geometry)
+            from_motion = self.proper_motion_delay(geometry.gps, geometry.position)
+            at_barycentre = at_barycentre + from_motion
         rate = 1 + geometry.doppler(self.ra, self.dec)
-        if not self.value("asini").any():
+        if not (self.value("asini").any() or self.timing):
             return Emission(at_barycentre, rate)
-        delay, orbital_rate = self._orbital_delay(at_barycentre - geometry.spread)
+        delay, own_rate = self.own_delay(at_barycentre - geometry.spread)
         if geometry.spread:
-            # The orbit is averaged over the same two times as the detector's position is.
-            later_delay, later_rate = self._orbital_delay(at_barycentre + geometry.spread)
+            # The delay is averaged over the same two times as the detector's position is.
+            later_delay, later_rate = self.own_delay(at_barycentre + geometry.spread)
             delay = (delay + later_delay) / 2
-            orbital_rate = (orbital_rate + later_rate) / 2
-        return Emission(at_barycentre - delay, rate * orbital_rate)
+            own_rate = (own_rate + later_rate) / 2
+        return Emission(at_barycentre - delay, rate * own_rate)
 
-    def _proper_motion_delay(self, geometry: Geometry) -> Array:
+    def proper_motion_delay(self, gps: Array, position: Array) -> Array:
         """What the source's motion since the reference time adds to n . r / c."""
         east, north = east_and_north(self.ra, self.dec)
         eastward, northward = (self.value(name)[..., None] for name in PROPER_MOTION)
         motion = eastward * east + northward * north
-        per_second = np.einsum("...i,in->...n", motion, geometry.position)
-        return per_second * (geometry.gps - self.reference_time)
+        per_second = np.einsum("...i,in->...n", motion, position)
+        return per_second * (gps - self.reference_time)
+
+    def own_delay(self, at_barycentre: Array) -> tuple[Values, Values]:
+        """The source's delay and Doppler factor, for waves that pass the barycentre then."""
+        delay, rate = self._orbital_delay(at_barycentre) if self.value("asini").any() else (0, 1)
+        if self.timing is None:
+            return delay, rate
+        rest, rate_of_rest = self.timing.delay(at_barycentre + self.reference_time)
+        return delay + rest, rate - rate_of_rest
 
     def _orbital_delay(self, at_barycentre: Array) -> tuple[Array, Array]:
-        """The orbit's delay and Doppler factor, for waves that pass the barycentre then."""
+        """The Keplerian orbit's part of `own_delay`."""
         orbit = OrbitalElements(*map(_against_times, self.orbit))
         return orbit.delay(at_barycentre + (self.reference_time - orbit.t_ascending))
 
@@ -183,9 +203,7 @@ class Template:
 
     def barycentric_cycles(self, since_reference: Array) -> Array:
         """The phase that a detector at the barycentre would see at these times, in cycles."""
-        if not self.value("asini").any():
-            return self.cycles_at(since_reference)
-        delay, _ = self._orbital_delay(since_reference)
+        delay, _ = self.own_delay(since_reference)
         return self.cycles_at(since_reference - delay)
 
     # Derivatives, to first order in v/c. Those by the direction n are f v / c for the track and

@@ -41,6 +41,9 @@ def bins_crossed(bank: Bank, geometry: Geometry, margin: int) -> range:
     orbital_doppler = extremes.orbit.top_speed()
     low = np.min((lowest - drift_in_delay) * (1 + least_doppler - orbital_doppler))
     high = np.max((highest + drift_in_delay) * (1 + greatest_doppler + orbital_doppler))
+    if bank.space.timing:  # it has no bounds, but the bank is then one template
+        track = bank.templates(0, 0).track(geometry)
+        low, high = min(low, track.min()), max(high, track.max())
 
     first = round(low * bank.t_sft - _SLACK_BINS) - margin
     last = round(high * bank.t_sft + _SLACK_BINS) + margin

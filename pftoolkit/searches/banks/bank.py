@@ -210,7 +210,7 @@ class Bank:
         parameters: dict[str, Values] = {"frequency": self.frequency(columns)}
         for axis, index in zip(self.axes.values(), self.indices(rows).values(), strict=True):
             parameters |= {name: values[index] for name, values in axis.values.items()}
-        return Template(parameters, self.reference_time)
+        return Template(parameters, self.reference_time, self.space.timing)
 
     def rows_near(self, wanted: Template, rows: Indices, steps: Mapping[str, Indices]) -> Array:
         """`rows` with each grid at the value that serves `wanted`, or some `steps` from that."""

@@ -21,7 +21,7 @@ from pftoolkit.data.geometry.parameters import (
 )
 from pftoolkit.data.geometry.positions import listed_positions
 from pftoolkit.data.geometry.sky import SkyPatch, as_patch
-from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.template import Template, Timing
 from pftoolkit.data.sft.source import Source, template_of
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Numbers
@@ -83,6 +83,7 @@ class ParameterSpace:
         oversample: templates to a frequency bin.
         mismatch: of the grids in bins, or None for the default of the kind of data.
         sky_description: how results record the sky.
+        timing: the rest of a known source's timing model.
     """
 
     band: tuple[float, float]
@@ -92,6 +93,7 @@ class ParameterSpace:
     oversample: int
     mismatch: float | None
     sky_description: str
+    timing: Timing | None = None
 
     @classmethod
     def checked(
@@ -140,7 +142,7 @@ class ParameterSpace:
             if parameter.default is not None and not is_default:
                 by_argument[parameter.argument][name] = template.value(name)[None]
         axes = {argument: Axis(argument, values) for argument, values in by_argument.items()}
-        return replace(space, dimensions={**space.dimensions, **axes})
+        return replace(space, dimensions={**space.dimensions, **axes}, timing=template.timing)
 
     @property
     def patch(self) -> SkyPatch | None:
