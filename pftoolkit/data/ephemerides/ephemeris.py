@@ -12,42 +12,52 @@ from pathlib import Path
 import erfa
 import numpy as np
 
-from pftoolkit.data.ephemerides.parfile import DAY, ParFile, TimeScale, timing_span
-from pftoolkit.data.ephemerides.unmodelled import warn_of_unmodelled_terms
+from pftoolkit.data.ephemerides import unmodelled
+from pftoolkit.data.ephemerides.parfile import DAY, HARMONIC, ParFile, TimeScale, timing_span
+from pftoolkit.data.ephemerides.timing_model import TimingModel
 from pftoolkit.data.geometry.earth import YEAR
 from pftoolkit.data.geometry.parameters import spin_term_name
 from pftoolkit.data.geometry.positions import sexagesimal
 from pftoolkit.data.geometry.sky import angles
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import east_and_north, unit_vectors
-from pftoolkit.data.sft.source import Source, polarization_amplitudes, source_on
+from pftoolkit.data.sft.source import FARTHEST, NEAREST, Source, polarization_amplitudes, source_on
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage.atomic import PathLike
 
-# The wave's cycles in one turn of a star that spins about a principal axis.
-_HARMONIC = 2
 # TEMPO writes P1 in units of 1e-15. No true P1 is above this, which tells the two apart.
 _LARGEST_PLAIN_P1 = 1e-7
 # Two forms of an injection's amplitudes may differ by this fraction of h0.
 _ROUNDING_OF_AMPLITUDES = 0.01
+# The keys that may give the name, and the distance in kpc. The first that a file has is taken.
+_NAMES = ("PSRJ", "PSR", "PSRB", "NAME")
+_DISTANCES = ("DIST", "DIST_A", "PX", "DIST_DM")
+# A parallax gives a distance if it is this many of its errors.
+_LEAST_SIGMAS_OF_PARALLAX = 3
+# The keys that PINT is not given, beside the irrelevant ones: an injection's amplitudes, the time
+# scale, and the spin, which it gets in one form.
+_NOT_FOR_PINT = r"H0|HPLUS|HCROSS|C22|COSIOTA|IOTA|PSI|PHI0|PHI22|UNITS|[FP]\d+|RAJD|DECJD"
 
 
-def read_par(path: PathLike, units: str | None = None) -> Source:
+def read_par(path: PathLike, units: str | None = None, *, timing: str | None = None) -> Source:
     """Read a pulsar's ephemeris from a .par file of TEMPO, TEMPO2 or PINT.
 
-    A term that a `Source` cannot hold, such as a glitch, gives a warning unless it is too
-    small to matter. docs/known-sources.md lists what is read.
+    Without `timing`, a term such as a glitch gives a warning unless it is too small to
+    matter. docs/known-sources.md lists what is read.
 
     Args:
         path: the .par file.
         units: its time scale, "TDB" or "TCB", if it has no UNITS line. By default such a
             file gives a warning that says which was assumed.
+        timing: "pint" takes the rest of the phase from PINT, which the extra `timing`
+            installs: post-Keplerian orbits, glitches, timing-noise waves and the parallax.
+            By default there are only the spin, the position and a Keplerian orbit.
 
     Returns:
         The `Source` of a wave at twice the spin frequency, with PEPOCH as its
-        `reference_time`. If the file is of an injection, it has those amplitudes. Otherwise
-        its h0 is zero.
+        `reference_time`, and with the file's `name` and `distance`. If the file is of an
+        injection, it has those amplitudes. Otherwise its h0 is zero.
 
     Example:
         >>> lines = ["RAJ 05:34:31.97", "DECJ +22:00:52.1", "F0 29.6"]
@@ -59,6 +69,7 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be that of one .par file, got {path!r}")
     checks.choice("units", units, (None, "TDB", "TCB"))
+    checks.choice("timing", timing, (None, "pint"))
     par = ParFile(Path(path).expanduser())
     if "F0" not in par and par.keys_like("FREQ(=.*)?") and par.keys_like("ALPHA(=.*)?"):
         raise ValueError(
@@ -83,19 +94,51 @@ def read_par(path: PathLike, units: str | None = None) -> Source:
         **orbital_elements(par, scale),
     }
     amplitudes = _amplitudes(par)
+    template = Template(parameters, float(reference_time))
+    model = TimingModel.of(_lines_for_pint(par), scale, template) if timing else None
     try:
-        source = source_on(Template(parameters, float(reference_time)), **amplitudes)
+        source = source_on(replace(template, timing=model), **amplitudes)
+        unknown_to_pint = model.unknown_keys() if model else []
     except ValueError as error:
         raise ValueError(f"{par.path} describes no source that can be used: {error}") from None
-    warn_of_unmodelled_terms(par, source)
+    if model:
+        unmodelled.warn_of_the_rest(par, source, unknown_to_pint)
+    else:
+        unmodelled.warn_of_unmodelled_terms(par, source)
     par.warn_of_split_numbers()
-    return replace(source, timing_span=timing_span(par))
+
+    names = [par.as_written(key) for key in _NAMES if key in par]
+    name = next(filter(None, names), par.path.stem)
+    return replace(source, timing_span=timing_span(par), name=name, distance=_distance(par))
+
+
+def _distance(par: ParFile) -> float | None:
+    """In kpc, or None. PX is in mas, and may be followed by a fit flag and an error."""
+    for key in _DISTANCES:
+        value = par.if_numeric(key) or 0.0
+        if key == "PX" and value > 0:
+            is_measured = value > _LEAST_SIGMAS_OF_PARALLAX * par.error_of(key)
+            value = is_measured / value
+        if NEAREST <= value <= FARTHEST:
+            return value
+    return None
+
+
+def _lines_for_pint(par: ParFile) -> list[str]:
+    """Those that bear on the phase, without the flags and errors that PINT might refuse."""
+    lines = [f"F0 {float(_star_spin_terms(par)[0])!r}"]  # it turns waves from seconds into turns
+    left_out = par.keys_like("|".join([_NOT_FOR_PINT, *unmodelled.IRRELEVANT]))
+    for key in par.keys_like(".*"):
+        if key not in left_out:
+            n_values = 2 if re.fullmatch(r"(WAVE|IFUNC)\d+", key) else 1
+            lines.append(" ".join([key, *(par.word(key, place) for place in range(n_values))]))
+    return lines
 
 
 def _wave_spin_terms(par: ParFile, scale: TimeScale, since_epoch: Fraction) -> dict[str, float]:
     """The wave's frequency and its derivatives by name, this many seconds after PEPOCH."""
     at_epoch = {
-        order: _HARMONIC * scale.converted(term, power_of_time=-(order + 1))
+        order: HARMONIC * scale.converted(term, power_of_time=-(order + 1))
         for order, term in _star_spin_terms(par).items()
     }
 
@@ -128,7 +171,7 @@ def _amplitudes(par: ParFile) -> dict[str, float]:
     """An injection's, in LALSuite's keys. Their angles are in radians, and PHI0 is the star's."""
     plus = par.number("HPLUS", 0.0)
     cross = par.number("HCROSS", 0.0)
-    phase = _HARMONIC * par.number("PHI0") if "PHI0" in par else par.number("PHI22", 0.0)
+    phase = HARMONIC * par.number("PHI0") if "PHI0" in par else par.number("PHI22", 0.0)
     if "H0" in par:
         h0 = par.number("H0")
     elif "C22" in par:  # it is minus half of h0, and has a phase of its own

@@ -13,8 +13,11 @@ from typing import NamedTuple
 
 from pftoolkit.support import checks
 from pftoolkit.support.checks.units import GPS_EPOCH_MJD, TT_MINUS_GPS
+from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.tables.decoding import read_lines
 
+# The wave's cycles in one turn of a star that spins about a principal axis.
+HARMONIC = 2
 # The other spellings of keys, and the one that this package uses for each.
 _ALIASES = {
     "F": "F0",
@@ -51,6 +54,7 @@ _SPLIT_SPIN = re.compile(
 class _Entry(NamedTuple):
     line_number: int
     words: list[str]  # all that follows the key
+    text: str  # as it was written
 
 
 def _value(word: str) -> Fraction | str:
@@ -73,7 +77,7 @@ class ParFile:
             is_comment = not words or words[0] == "C" or words[0].startswith(("%", "@"))
             if not is_comment:
                 key, *values = words
-                self._entries[self._usual_spelling(key)].append(_Entry(number, values))
+                self._entries[self._usual_spelling(key)].append(_Entry(number, values, text))
 
     def _usual_spelling(self, key: str) -> str:
         if key in _LETTERED_SPIN_TERMS and (key == "FA" or "F10" in self):
@@ -109,6 +113,21 @@ class ParFile:
     def rest_of_line(self, key: str) -> str:
         """All that follows the key."""
         return " ".join(self._entries[key][0].words)
+
+    def as_written(self, key: str) -> str:
+        """The key's value in its own case, or nothing if the line has none."""
+        return "".join(self._entries[key][0].text.partition("#")[0].split()[1:2])
+
+    def if_numeric(self, key: str, place: int = 0) -> float | None:
+        """For a value that the phase does not need: None if it is missing or no number."""
+        words = self._entries[key][0].words[place:] if key in self else []
+        value = _value(words[0]) if words else ""
+        return None if isinstance(value, str) or abs(value) > _LARGEST_NUMBER else float(value)
+
+    def error_of(self, key: str) -> float:
+        """The error that follows the key's value and any fit flag, or else zero."""
+        has_flag = self.if_numeric(key, place=1) in (0, 1)
+        return self.if_numeric(key, place=2 if has_flag else 1) or 0.0
 
     def exact(self, key: str, place: int = 0) -> Fraction:
         word = self.word(key, place)
@@ -179,9 +198,9 @@ class TimeScale:
             )
         return cls(is_tcb=units == "TCB")
 
-    def converted(self, value: Fraction, power_of_time: int) -> Fraction:
+    def converted(self, value: Fraction | int, power_of_time: int) -> Fraction:
         """A `value` whose unit has this power of time: 1 for a period, and -1 for a frequency."""
-        return value * (1 - _L_B) ** power_of_time if self.is_tcb else value
+        return value * (1 - _L_B) ** power_of_time if self.is_tcb else Fraction(value)
 
     def epoch(self, par: ParFile, key: str) -> Fraction:
         """The MJD under `key`, in GPS seconds at the barycentre."""
@@ -193,13 +212,19 @@ class TimeScale:
             seconds += _TDB_0 - _L_B * (mjd - _T_0) * DAY
         return seconds - Fraction(str(TT_MINUS_GPS))
 
+    def mjd(self, gps: Array) -> Array:
+        """The inverse of `epoch`, to a microsecond."""
+        tdb = GPS_EPOCH_MJD + (gps + TT_MINUS_GPS) / DAY
+        if not self.is_tcb:
+            return tdb
+        return tdb + (float(_L_B) * (tdb - float(_T_0)) - float(_TDB_0) / DAY) / float(1 - _L_B)
+
 
 def timing_span(par: ParFile) -> tuple[float, float] | None:
     """START and FINISH, roughly in GPS seconds. One that is missing or no MJD sets no bound."""
     ends = []
     for key, unbounded in zip(("START", "FINISH"), _LIKELY_MJDS, strict=True):
-        mjd = _value(par.rest_of_line(key).partition(" ")[0]) if key in par else ""
-        is_mjd = not isinstance(mjd, str) and _LIKELY_MJDS[0] < mjd < _LIKELY_MJDS[1]
-        ends.append(float(mjd) if is_mjd else unbounded)
+        mjd = par.if_numeric(key) or 0.0
+        ends.append(mjd if _LIKELY_MJDS[0] < mjd < _LIKELY_MJDS[1] else unbounded)
     first, last = ((mjd - GPS_EPOCH_MJD) * DAY for mjd in ends)
     return None if tuple(ends) == _LIKELY_MJDS or first > last else (first, last)

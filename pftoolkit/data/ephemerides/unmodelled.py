@@ -31,9 +31,9 @@ _DE200_DELAY = 5e-5
 _LARGEST_PLAIN_RATE = 1e-7
 
 # Keys that do not bear on a gravitational wave's phase, as regular expressions.
-_IRRELEVANT = (
+IRRELEVANT = (
     # The name, and the record of the fit.
-    r"PSR[JB]?|NAME|START|FINISH|NTOA|TRES|CHI2R?|NITS|MODE|INFO|TRACK|EPHVER|NPRNT|ITOA|IBOOT",
+    r"PSR[JB]?|NAME|EPHEM|START|FINISH|NTOA|TRES|CHI2R?|NITS|MODE|INFO|TRACK|EPHVER|NPRNT|ITOA|IBOOT",
     # The radio pulse's zero of phase, its dispersion, and offsets between instruments.
     r"TZR.*|PHOFF|PHASE|DM.*|N?E_SW.*|SOLARN0|SW.*|FD.*|CM.*|CHROM.*|RM|JUMP.*|TELJUMP",
     # The model of the radio noise.
@@ -42,6 +42,9 @@ _IRRELEVANT = (
     r"CLK.*|CLOCK|TIMEEPH|T2CMETHOD|DILATEFREQ|CORRECT_TROPOSPHERE|PLANET_SHAPIRO|IPM|NO_SS_SHAPIRO",
     # What a catalogue adds, and the radial motion, which is far too slow to show.
     r"DIST.*|ASSOC|SURVEY|TYPE|BINCOMP|NGLT|SPINDX|TAU_SC|[SW]\d+|G[LB]|PMRV|PMRAD",
+)
+# Keys that need not be read, since another stands for them.
+_REDUNDANT = (
     # Another form of a value that was read.
     r"RAJD|DECJD|ELONG|ELAT|PMELONG|PMELAT|P[01]|PB|T0|ECC|OM|PEPOCH|POSEPOCH|IOTA",
     r"C22|PHI22|PHI0",
@@ -62,21 +65,32 @@ def warn_of_unmodelled_terms(par: ParFile, source: Source) -> None:
         "post-Keplerian terms": _post_keplerian(par, source),
         "further companions": {key: par.number(key) for key in par.keys_like(r"A1_\d+")},
         "the parallax": {"PX": _PARALLAX_DELAY * par.number("PX", 0.0)},
-        "the axes of DE200": {"EPHEM": _DE200_DELAY if _uses_de200(par) else 0.0},
     }
+    _warn_of_terms(par, source, by_kind, "; take them from PINT with timing='pint'")
+    harmless = par.keys_like("|".join(IRRELEVANT + _REDUNDANT))
+    warn_of_the_rest(par, source, [key for key in par.unread_keys() if key not in harmless])
+
+
+def warn_of_the_rest(par: ParFile, source: Source, unknown_keys: list[str]) -> None:
+    """Of what is left out with PINT too."""
+    by_kind = {"the axes of DE200": {"EPHEM": _DE200_DELAY if _uses_de200(par) else 0.0}}
+    _warn_of_terms(par, source, by_kind, "; use a newer ephemeris")
+    if unknown_keys:
+        checks.warn(
+            f"{par.path} has keys that pftoolkit does not know, and leaves out: "
+            f"{_listed(unknown_keys)}. Check that they do not change the phase"
+        )
+
+
+def _warn_of_terms(
+    par: ParFile, source: Source, by_kind: Mapping[str, _Sizes], remedy: str
+) -> None:
     negligible = _NEGLIGIBLE_PHASE / (math.tau * source.frequency)
     described = [_described(kind, sizes, negligible) for kind, sizes in by_kind.items()]
     if terms := "; ".join(filter(None, described)):
         checks.warn(
             f"{par.path} has terms that pftoolkit does not model: {terms}. Without them the phase "
-            "can be wrong, so a coherent search may miss the source or set too low a limit"
-        )
-
-    irrelevant = par.keys_like("|".join(_IRRELEVANT))
-    if unknown := [key for key in par.unread_keys() if key not in irrelevant]:
-        checks.warn(
-            f"{par.path} has keys that pftoolkit does not know, and leaves out: "
-            f"{_listed(unknown)}. Check that they do not change the phase"
+            f"can be wrong, so a coherent search may miss the source or set too low a limit{remedy}"
         )
 
 

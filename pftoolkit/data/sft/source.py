@@ -18,12 +18,15 @@ from pftoolkit.data.geometry.parameters import (
     spin_orders,
     spin_term_name,
 )
-from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.template import Template, Timing
 from pftoolkit.support import checks
 from pftoolkit.support.checks.values import Check
 from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.storage import carried
 
+# In kpc. A distance outside these is in another unit.
+NEAREST = 1e-3
+FARTHEST = 1e6
 # For the fields of a `Source` that are not a template's parameters.
 _OTHER_CHECKS: dict[str, Check] = {
     "h0": checks.non_negative,
@@ -31,8 +34,15 @@ _OTHER_CHECKS: dict[str, Check] = {
     "psi": checks.angle,
     "phase": partial(checks.finite, unit="rad"),
     "reference_time": checks.epoch,
+    "distance": partial(checks.within, low=NEAREST, high=FARTHEST, unit="kpc"),
 }
-_MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion", "timing_span")
+# The fields that hold no numbers: the type of each, and the words for it.
+_OBJECTS: dict[str, tuple[type, str]] = {
+    "orbit": (Orbit, "a pftoolkit.Orbit"),
+    "name": (str, "text"),
+    "timing_model": (Timing, "that of a Source from read_par(path, timing='pint')"),
+}
+_MAY_BE_NONE = ("reference_time", "higher_spindowns", "proper_motion", "timing_span", "distance")
 # The order of the first derivative in `higher_spindowns`.
 _FIRST_HIGHER_ORDER = 3
 
@@ -69,6 +79,11 @@ class Source:
         timing_span: the first and the last GPS time of the observations that its ephemeris
             was fitted to. A search of data that lie over a year outside them warns. By
             default the ephemeris is taken to hold at all times.
+        name: what tables and messages call it. By default they give its frequency.
+        distance: in kpc, for its ellipticity and its spin-down limit. By default it is
+            unknown.
+        timing_model: the rest of its phase, which `read_par(path, timing="pint")` gives.
+            By default there is none.
 
     Example:
         >>> pf.Source(100.0, ra=1.0, dec=0.5, h0=1e-24, spindown=-1e-10).cos_iota
@@ -89,11 +104,12 @@ class Source:
     higher_spindowns: Sequence[float] | None = None
     proper_motion: tuple[float, float] | None = None
     timing_span: tuple[float, float] | None = field(default=None, compare=False, repr=False)
+    name: str | None = field(default=None, compare=False, repr=False)
+    distance: float | None = field(default=None, compare=False, repr=False)
+    timing_model: Timing | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.orbit, Orbit | None):
-            raise ValueError(f"orbit must be a pftoolkit.Orbit or None, got {self.orbit!r}")
-        if self.orbit is not None and (ranged := ranged_elements(self.orbit)):
+        if isinstance(self.orbit, Orbit) and (ranged := ranged_elements(self.orbit)):
             raise ValueError(f"a Source has one {min(ranged)}; a Range is for a search's orbit=")
         if self.reference_time is None:
             epoch = carried.epoch_of(self.frequency, self.spindown, self.second_spindown)
@@ -105,7 +121,12 @@ class Source:
 def _checked_field(name: str, value: Any) -> Any:
     if name in PARAMETERS:
         return checks.scalar(name, value, PARAMETERS[name].check)
-    if name == "orbit" or (value is None and name in _MAY_BE_NONE):
+    if name in _OBJECTS:
+        kind, words = _OBJECTS[name]
+        if not (value is None or isinstance(value, kind)):
+            raise ValueError(f"{name} must be {words} or None, got {value!r}")
+        return value
+    if value is None and name in _MAY_BE_NONE:
         return value
     if name in _OTHER_CHECKS:
         return checks.scalar(name, value, _OTHER_CHECKS[name])
@@ -161,7 +182,7 @@ def template_of(source: Source, first_start: float) -> Template:
         if numbers := values[group]:
             values |= zip(_names_in(group, len(numbers)), numbers, strict=True)
     epoch = first_start if source.reference_time is None else source.reference_time
-    return Template.of(values, epoch)
+    return Template.of(values, epoch, source.timing_model)
 
 
 def source_on(template: Template, **amplitudes: float) -> Source:
@@ -176,5 +197,5 @@ def source_on(template: Template, **amplitudes: float) -> Source:
         fields["proper_motion"] = tuple(fields.pop(name, 0.0) for name in PROPER_MOTION)
     orders = range(_FIRST_HIGHER_ORDER, max(spin_orders(template.parameters).values()) + 1)
     fields["higher_spindowns"] = [fields.pop(spin_term_name(order), 0.0) for order in orders]
-    fields |= {"h0": 0.0, **amplitudes}
+    fields |= {"h0": 0.0, "timing_model": template.timing, **amplitudes}
     return Source(reference_time=template.reference_time, **fields)

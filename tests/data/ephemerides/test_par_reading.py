@@ -135,6 +135,39 @@ def test_a_term_that_is_left_out_warns_unless_it_is_too_small(read, kind, large,
     read(**qualifiers | small)
 
 
+def test_the_warning_names_pint_as_the_remedy(read):
+    with pytest.warns(UserWarning, match="glitches .* timing='pint'"):
+        read(GLEP_1="58100", GLF0_1="1e-6")
+
+
+@pytest.mark.parametrize(
+    ("lines", "name"),
+    [
+        ({}, "pulsar"),
+        ({"PSR": "J0024-7204aa"}, "J0024-7204aa"),
+        ({"PSRB": "B1", "PSRJ": "J2"}, "J2"),
+    ],
+)
+def test_the_name_is_kept_as_it_is_written(read, lines, name):
+    assert read(**lines).name == name
+
+
+@pytest.mark.parametrize(
+    ("lines", "distance"),
+    [
+        ({}, None),
+        ({"DIST": "2.0(5)", "PX": "4"}, 2),
+        ({"PX": "4 1 0.1", "DIST_DM": "0.3"}, 0.25),
+        ({"PX": "4 1 2", "DIST_DM": "0.3"}, 0.3),
+        ({"PX": "4 2"}, None),
+        ({"PX": "-0.2"}, None),
+        ({"DIST": "*"}, None),
+    ],
+)
+def test_the_distance_is_the_best_that_the_file_has(read, lines, distance):
+    assert read(**lines).distance == distance
+
+
 def test_an_unknown_key_is_named(read):
     with pytest.warns(UserWarning, match="does not know, and leaves out: Q22, FO"):
         read(Q22="1e-25", FO="3")
