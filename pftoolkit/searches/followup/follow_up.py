@@ -188,6 +188,8 @@ def follow_up(
         for origin in origins:
             own_settings = settings | search_settings(listed[origin])
             own_settings["reference_time"] = searched[origin].reference_time
+            if timing := searched[origin].timing:
+                own_settings["timing_model"] = str(timing)
             if ranges := ranges_of_search(listed[origin]):
                 own_settings["ranges"] = " ".join(ranges)
             repeated = repeated_variables(listed[origin]) | starts[origin].flags(spectra)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from pftoolkit.data.ephemerides.timing_model import TimingModel
 from pftoolkit.data.geometry.orbit import Orbit
 from pftoolkit.data.geometry.parameters import (
     BASIC_PARAMETERS,
@@ -60,6 +61,7 @@ def as_candidate(source: Source, n_sources: int, sfts: SFTs) -> xr.Dataset:
         "reference_time": template.reference_time,
         "n_templates": n_sources,
         "keep": n_sources,
+        "timing_model": str(template.timing or ""),
     }
     return xr.Dataset(template.parameters, attrs=settings)
 
@@ -84,7 +86,8 @@ def each_candidate(candidates: object) -> list[xr.Dataset]:
 
 def starting_templates(candidate: xr.Dataset) -> list[Template]:
     """One candidate's template, and its mirror image if that was not ruled out."""
-    template = Template.of(_checked_parameters(candidate), _reference_time(candidate))
+    parameters = _checked_parameters(candidate)
+    template = Template.of(parameters, _reference_time(candidate), _timing_model(candidate))
     mirror = {name: f"mirror_{name}" for name in ("ra", "dec")}
     given = [column for column in mirror.values() if _is_given(candidate, column)]
     is_ruled_out = "mirror_ra" in candidate.variables and "mirror_ra" not in given
@@ -143,6 +146,16 @@ def _reference_time(candidate: xr.Dataset) -> float:
         "a candidate has no reference time; give it as a variable reference_time, or in "
         "attrs['reference_time'] of its own Dataset before any join"
     )
+
+
+def _timing_model(candidate: xr.Dataset) -> TimingModel | None:
+    text = recorded(candidate, "timing_model")
+    if text and BETWEEN_TEXTS in text:
+        raise ValueError(
+            "the candidates have lost the coordinate run_timing_model, so their phase is unknown; "
+            "keep it when you select one"
+        )
+    return TimingModel(text) if text else None
 
 
 def _is_lost(recorded: object) -> bool:

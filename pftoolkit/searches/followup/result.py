@@ -16,7 +16,7 @@ from pftoolkit.support.storage import carried, labels
 # The times that are reported of an unsteady source.
 _UNSTEADY_TIMES = ("on_start", "on_end", "phase_break")
 # The settings in which the candidates of one follow-up may differ.
-_OWN_TEXTS = ("veto", "ranges", "fit")
+_OWN_TEXTS = ("veto", "ranges", "fit", "timing_model")
 _OWN_NUMBERS = ("median_bins", "coherence", "reference_time", "n_templates", "keep")
 
 

@@ -52,7 +52,9 @@ _LAYOUTS = {
     "sensitivity": _Layout(spread=(*_CURVES, "efficiency"), main="amplitude"),
     "comparison": _Layout(spread=(*_CURVES, "pair"), main="difference"),
     "candidates": _Layout(_SEARCH, spread=_EPOCH, main="snr", dims=("candidate",)),
-    "follow_up": _Layout((*_SEARCH, "fit"), spread=_EPOCH, main="two_f", dims=("candidate",)),
+    "follow_up": _Layout(
+        (*_SEARCH, "fit", "timing_model"), spread=_EPOCH, main="two_f", dims=("candidate",)
+    ),
     "upper_limits": _Layout(spread=("confidence",), main="h0", dims=("region", "band")),
     "search": _Layout(_EPOCH),
     "estimate": _Layout(_EPOCH),

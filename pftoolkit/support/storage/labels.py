@@ -92,6 +92,7 @@ _LABELS = {
     "snr_threshold": ("threshold on the signal-to-noise ratio", "1"),
     "keep": ("most candidates that the search returns", "1"),
     "fit": ("parameters that the follow-up refined", "1"),
+    "timing_model": ("the rest of a pulsar's timing model, in JSON", "1"),
     "ranges": ("further parameters that the search ranged over", "1"),
     "stage_snr": ("signal-to-noise ratio at each stage", "1"),
     "expected_snr": ("what a source with the first stage's SNR would give", "1"),
