@@ -36,7 +36,7 @@ _DISTANCES = ("DIST", "DIST_A", "PX", "DIST_DM")
 # A parallax gives a distance if it is this many of its errors.
 _LEAST_SIGMAS_OF_PARALLAX = 3
 # The keys that PINT is not given, beside the irrelevant ones: an injection's amplitudes, the time
-# scale, and the spin, which it gets in one form.
+# scale, and what it gets in another form.
 _NOT_FOR_PINT = r"H0|HPLUS|HCROSS|C22|COSIOTA|IOTA|PSI|PHI0|PHI22|UNITS|[FP]\d+|RAJD|DECJD"
 
 
@@ -128,6 +128,10 @@ def _lines_for_pint(par: ParFile) -> list[str]:
     """Those that bear on the phase, without the flags and errors that PINT might refuse."""
     lines = [f"F0 {float(_star_spin_terms(par)[0])!r}"]  # it turns waves from seconds into turns
     left_out = par.keys_like("|".join([_NOT_FOR_PINT, *unmodelled.IRRELEVANT]))
+    if "RAJ" in par:
+        left_out += ["ELONG", "ELAT"]
+    elif "ELONG" not in par:
+        lines += [f"RAJ {par.number('RAJD') / 15:.15f}", f"DECJ {par.number('DECJD'):.15f}"]
     for key in par.keys_like(".*"):
         if key not in left_out:
             n_values = 2 if re.fullmatch(r"(WAVE|IFUNC)\d+", key) else 1

@@ -92,6 +92,7 @@ class _Table:
         self._template = Template(parameters, reference_time)
         self._model, self._one_toa, self.unknown_keys = _read_by_pint(lines)
         self._blocks: dict[int, Any] = {}
+        self._from_pint(np.array([reference_time]))  # PINT finds some faults only in use
 
         # An eccentric orbit is as fast at periapsis as a circular one of this period.
         period, _, _, eccentricity, _ = self._template.orbit
@@ -155,7 +156,7 @@ class _Table:
         toas.table = toas.table[np.zeros(gps.size, dtype=int)]
         toas.table["tdbld"][:] = self._scale.mjd(gps - roemer)
         toas.table["ssb_obs_pos"][:] = position.T * erfa.CMPS / 1e3 / second  # in km
-        with _quietly():
+        with _using_pint():
             delay = self._model.delay(toas)
             spin = self._model.components["Spindown"].phase_funcs_component
             terms = [term(toas, delay) for term in self._model.phase_funcs if term not in spin]
@@ -188,11 +189,8 @@ def _read_by_pint(lines: list[str]) -> tuple[Any, Any, list[str]]:
 
     # A model in TCB has the same equations, so it is given its times in TCB and is not converted.
     text = "\n".join([*lines, "PSR unnamed", "UNITS TDB"])
-    with _quietly() as caught:
-        try:
-            model = pint.models.get_model(io.StringIO(text), allow_T2=True)
-        except Exception as error:  # PINT has errors of many kinds
-            raise ValueError(f"PINT refuses its timing model: {error}") from error
+    with _using_pint() as caught:
+        model = pint.models.get_model(io.StringIO(text), allow_T2=True)
         model.remove_component("SolarSystemShapiro")
         toa = pint.toa.get_TOAs_array(
             np.array([58000.0]), "ssb", freqs=math.inf, ephem="builtin", include_bipm=False
@@ -202,7 +200,7 @@ def _read_by_pint(lines: list[str]) -> tuple[Any, Any, list[str]]:
 
 
 @contextmanager
-def _quietly() -> Iterator[list[warnings.WarningMessage]]:
+def _using_pint() -> Iterator[list[warnings.WarningMessage]]:
     """Without PINT's log, and without astropy's check for new leap seconds. Yields the warnings."""
     from astropy.utils import iers
     from loguru import logger
@@ -214,5 +212,7 @@ def _quietly() -> Iterator[list[warnings.WarningMessage]]:
             warnings.catch_warnings(record=True, action="always") as caught,
         ):
             yield caught
+    except Exception as error:  # PINT has errors of many kinds
+        raise ValueError(f"PINT refuses the timing model: {error}") from error
     finally:
         logger.enable("pint")
