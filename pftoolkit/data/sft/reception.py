@@ -49,11 +49,15 @@ class Reception:
 
     def amplitudes(self, sources: Template, x: Array, sfts: Array | None = None) -> Array:
         """A along (a and b, source, SFT), for all SFTs or for `sfts`. It is real for tones."""
+        if not self.sees_tones(sources):
+            return self.integrated(sources, x, sfts)
         middle, _ = self._state(sources, x, 0.5, sfts)
-        if self.sees_tones(sources):
-            return middle[1:] * self.window.leakage(middle[0])
+        return middle[1:] * self.window.leakage(middle[0])
 
+    def integrated(self, sources: Template, x: Array, sfts: Array | None = None) -> Array:
+        """`amplitudes`, with no source taken for a tone."""
         # 1. Lay a parabola in u through the track and through each pattern.
+        middle, _ = self._state(sources, x, 0.5, sfts)
         first, first_elapsed = self._state(sources, x, 0.0, sfts)
         last, last_elapsed = self._state(sources, x, 1.0, sfts)
         parabola = [middle, last - first, 2 * (first + last - 2 * middle)]
