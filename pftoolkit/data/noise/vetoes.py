@@ -41,6 +41,8 @@ class Veto:
     @classmethod
     def checked(cls, veto: Any, sfts: SFTs) -> "Veto":
         """From any of the spellings that `veto=` takes."""
+        if isinstance(veto, Veto):
+            return veto
         is_dict = isinstance(veto, Mapping) and not isinstance(veto, xr.Dataset)
         is_by_detector = is_dict and not any(_is_heading(key, sfts) for key in veto)
         pieces = _bands_by_detector(veto, sfts) if is_by_detector else _bands(veto)

@@ -269,7 +269,7 @@ class Preparation(NamedTuple):
         if median_bins is None:
             median_bins = _median_bins_of_search(candidate, len(sfts.bins))
         return cls(
-            veto=_veto_of_search(candidate) if veto is None else str(veto),
+            veto=veto_of_search(candidate) if veto is None else str(veto),
             median_bins=median_width(median_bins, len(sfts.bins)),
             coherence=_first_length(candidate, length, sfts.t_sft),
             fitted=fitted,
@@ -297,7 +297,7 @@ def recorded(candidate: xr.Dataset, name: str) -> Any:
     return values.pop() if values else None
 
 
-def _veto_of_search(candidate: xr.Dataset) -> str:
+def veto_of_search(candidate: xr.Dataset) -> str:
     is_from_a_search = candidate.attrs.get("kind") in ("candidates", "follow_up")
     veto = recorded(candidate, "veto") or str(Veto())
     if (is_from_a_search and carried.setting(candidate, "veto") is None) or BETWEEN_TEXTS in veto:

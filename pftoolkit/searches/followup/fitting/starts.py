@@ -84,7 +84,7 @@ class KnownSource(Start):
         return not self.has_faded_in(growth)
 
     def flags(self, spectra: Spectra) -> dict[str, bool]:
-        return _flags_along(self.templates[0], spectra)
+        return flags_along(self.templates[0], spectra)
 
     def warn_if_phase_is_lost(self, growth: Growth) -> None:
         if self.has_faded_in(growth):
@@ -108,7 +108,7 @@ def each_periapsis(template: Template, fitted: Sequence[str]) -> list[Template]:
     return [template.moved(periapsis=angle) for angle in quarters]
 
 
-def _flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
+def flags_along(template: Template, spectra: Spectra) -> dict[str, bool]:
     """Both judge the power along the track, with the weights of circular PowerFlux."""
     geometry = midpoint_geometry(spectra.observation)
     track = template.track(geometry) * spectra.sfts.t_sft
