@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import glob
 import itertools
 import os
@@ -108,10 +109,19 @@ def _read(
 
 
 class Survey:
-    """What files hold, from their headers: the `band` that every SFT spans, and the `times`."""
+    """What files hold, from their headers.
+
+    Attributes:
+        band: the frequencies that every SFT spans, in Hz.
+        times: the first and the last start.
+        widest: the most Hz that one checksum covers.
+    """
 
     def __init__(self, paths: Paths) -> None:
-        self._runs = _scan_all(paths)
+        self._take_stock(_scan_all(paths))
+
+    def _take_stock(self, runs: list[Run]) -> None:
+        self._runs = runs
         pieces = _by_sft(self._runs)
         self.t_sft = self._runs[0].header.t_sft
         low = max(own[0].bins[0] for own in pieces.values()) / self.t_sft
@@ -119,9 +129,25 @@ class Survey:
         starts = [start for _, start in pieces]
         self.band = (low, high)
         self.times = (min(starts), max(starts))
+        self.detectors = {detector for detector, _ in pieces}
+        self.widest = max(len(run.bins) for run in runs) / self.t_sft
 
-    def read(self, band: Band, window: WindowName | None) -> xr.Dataset:
-        return _read(self._runs, band, True, window, [])
+    def around(self, frequency: float) -> Survey:
+        """The files whose bands join up with the one that holds `frequency`."""
+        low = high = round(frequency * self.t_sft)
+        for run in sorted(self._runs, key=lambda run: run.bins.start):
+            high = max(high, run.bins.stop) if run.bins.start <= high else high
+        for run in sorted(self._runs, key=lambda run: -run.bins.stop):
+            low = min(low, run.bins.start) if run.bins.stop >= low else low
+        runs = [run for run in self._runs if low <= run.bins.start < high]
+        if not runs:
+            raise ValueError(f"none of the SFT files holds {frequency:.6f} Hz; add that band")
+        part = copy.copy(self)
+        part._take_stock(runs)
+        return part
+
+    def read(self, band: Band, window: WindowName | None, verify: bool = True) -> xr.Dataset:
+        return _read(self._runs, band, verify, window, [])
 
 
 def _scan_all(paths: Any) -> list[Run]:

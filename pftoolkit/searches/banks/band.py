@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+import xarray as xr
 
 from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
 from pftoolkit.data.sft.dataset import SFTs, describe_bins
 from pftoolkit.data.sft.reading import Survey
+from pftoolkit.data.sft.source import Source, template_of
+from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.support.numerics.arrays import Array
@@ -26,6 +29,9 @@ _RANGE_OVERSHOOT = 0.5
 _RANGE_OVERSHOOT_PER_SECOND = 1e-7
 # Times at which the spin terms are tried before the SFTs are read. The terms are smooth.
 _N_TRIAL_TIMES = 65
+# A checksum needs all of a file's bins. It is verified if they are at most so many of a source's
+# own bands.
+_MOST_BANDS_VERIFIED = 10
 
 
 def bins_crossed(bank: Bank, geometry: Geometry, margin: int) -> range:
@@ -106,3 +112,11 @@ def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
             "search within that, or use other files"
         )
     return band
+
+
+def own_band_of(files: Survey, source: Source, window: WindowName | None) -> xr.Dataset:
+    """The SFTs that a known source needs, from files that may hold many other bands."""
+    template = template_of(source, files.times[0])
+    files = files.around(template.frequency_at(np.array(files.times) - template.reference_time)[0])
+    band = band_to_load(files, ParameterSpace.of_source(source))
+    return files.read(band, window, verify=files.widest <= _MOST_BANDS_VERIFIED * np.ptp(band))

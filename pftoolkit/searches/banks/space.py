@@ -192,7 +192,7 @@ def _checked_band(frequency: Any) -> tuple[float, float]:
     if isinstance(first, Source) or (isinstance(first, str | PurePath) and ".par" in str(first)):
         raise ValueError(
             "frequency must be a band (low, high) in Hz here; for a known pulsar, give the one "
-            "Source from read_par to follow_up, upper_limit or estimate"
+            "Source from read_par to posterior, follow_up, upper_limit or estimate"
         )
     if isinstance(frequency, Range):
         frequency = astuple(frequency.checked_as("frequency"))
