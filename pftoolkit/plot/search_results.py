@@ -119,7 +119,7 @@ def sky_map(result: xr.Dataset, method: str | None = None, ax: Panels = None) ->
 
 
 def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
-    """Draw the limits on h0 for each band. Flagged bands are shaded.
+    """Draw the limits on h0 for each band or source. Flagged bands are shaded.
 
     A band with an infinite limit, as vetoes can give, is hatched.
 
@@ -139,6 +139,8 @@ def upper_limits(limits: xr.Dataset, ax: Panels = None) -> Figure:
     """
     labels.require("limits", limits, ["h0", "h0_worst_case"], "upper_limit")
     style.require_something("limits", limits["h0"])
+    if "source" in limits.dims:  # each source has a band of its own
+        limits = limits.drop_vars("source").rename_dims(source="band")
     figure, panels = _panels(labels.with_dimensions(limits, "band"), "h0", ax, (7, 3.2))
     for panel, part in panels:
         low, high = (np.atleast_1d(part[f"frequency_{edge}"].values) for edge in ("low", "high"))

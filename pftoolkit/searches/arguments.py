@@ -87,6 +87,10 @@ _OPTIONS = {
 # The remaining arguments that several functions take, and describe alike.
 _OTHERS = {
     "sfts": "the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`.",
+    "window": (
+        "the window of SFT files that do not record theirs, as in `read_sfts`. By default it stays "
+        "unknown."
+    ),
     "method": (
         'a name such as "circular", or an object such as `Coherent`, as in `simulate`. A method '
         "that cannot run in a search says why."

@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,10 +22,17 @@ from pftoolkit.data.noise import excess_variance, lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.observation.observation import without_noise
+from pftoolkit.data.sft.reading import Paths
 from pftoolkit.data.sft.source import Source
+from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
-from pftoolkit.searches.arguments import documents_shared_arguments, refuse_beside_a_source
+from pftoolkit.searches import pulsar_table
+from pftoolkit.searches.arguments import (
+    documents_shared_arguments,
+    option_arguments,
+    refuse_beside_a_source,
+)
 from pftoolkit.searches.banks.space import Orbits, Spindowns
 from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.sweep import LoudestTable
@@ -54,8 +63,8 @@ _CHANCE_OF_LESS = 1e-3
 @tasks.interruptible
 @documents_shared_arguments
 def upper_limit(
-    sfts: xr.Dataset,
-    frequency: Band | Source,
+    sfts: xr.Dataset | Paths,
+    frequency: Band | Source | Sequence[Source],
     sky: Sky = "all",
     confidence: float = 0.95,
     *,
@@ -73,6 +82,7 @@ def upper_limit(
     orbit: Orbits = None,
     summation: str = "auto",
     declination_edges: Numbers | None = None,
+    window: WindowName | None = None,
 ) -> xr.Dataset:
     """Limit h0 for sources in the searched frequencies, sky and spin-downs.
 
@@ -80,12 +90,16 @@ def upper_limit(
     `Range`. Of listed values it covers only those.
 
     For a known source, pass it in place of `frequency`. The limit is then for its one
-    template, and `method=Coherent(numpy.inf)` makes it fully coherent.
+    template, and `method=Coherent(numpy.inf)` makes it fully coherent. A list of sources
+    gives a table along `source`, in which `problem` says why a row is NaN.
 
     Args:
+        sfts: the SFTs, from `read_sfts`, `simulate_sfts` or `sfts_from_strain`. For known
+            sources also files as `read_sfts` takes them, of which only each source's own
+            band is read.
         frequency: the band (low, high) to search, in Hz at the barycentre at
             `reference_time`. Or a `Source`, such as `read_par` gives, whose own amplitudes
-            are not used.
+            are not used. Or a list of them.
         confidence: the probability that the limit is above the true h0, by default 0.95.
         band_width: a width in Hz, to give a limit for each part of `frequency` along
             `band`. By default there is one limit for all of it.
@@ -106,6 +120,8 @@ def upper_limit(
         - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
           scatters more than Gaussian noise does. Either may have changed the result. A
           source that is loud enough to look like a line sets the first too.
+        - `spindown_limit`, `spindown_ratio` and `ellipticity`: in a table or for a source
+          with a `distance`, what `h0` means for the star.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)
@@ -114,20 +130,36 @@ def upper_limit(
         >>> bool(limit["h0_circular"] < limit["h0"] < limit["h0_worst_case"] < 3e-24)
         True
     """
-    confidence = checks.probability("confidence", confidence)
-    if confidence < 0.5:
-        raise ValueError(f"confidence must be at least 0.5, such as 0.95; got {confidence:g}")
+    confidence = pulsar_table.checked_confidence(confidence)
     methods = [resolve_method(method)]
-    if not isinstance(frequency, Source):
+    sources = pulsar_table.listed_sources(frequency)
+    if not sources:
+        pulsar_table.refuse_window(window)
         search = Search.from_arguments(locals(), methods)
         return limits_of(search, confidence, band_width, declination_edges)
 
     refuse_beside_a_source(upper_limit, locals(), _UNUSED_WITH_A_SOURCE)
-    search = Search.of_source(frequency, locals(), methods)
+    tasks.check_options(None, progress)
+    measure = partial(_limit_of_source, methods[0], confidence, option_arguments(locals()))
+    rows = [pulsar_table.Row(source, measure) for source in sources]
+    is_table = not isinstance(frequency, Source)
+    return pulsar_table.measured(sfts, rows, is_table, "h0", window, progress)
+
+
+def _limit_of_source(
+    method: Method,
+    confidence: float,
+    options: Mapping[str, Any],
+    sfts: xr.Dataset,
+    source: Source,
+    progress: bool | None,
+) -> xr.Dataset:
+    arguments = {**options, "sfts": sfts, "progress": progress}
+    search = Search.of_source(source, arguments, [method])
     limit = limits_of(search, confidence, band_width=None)
     if search.kind.keeps_phase:
         in_power = Search.of_source(
-            replace(frequency, timing_span=None), locals(), [resolve_method("circular")]
+            replace(source, timing_span=None), arguments, [resolve_method("circular")]
         )
         _warn_if_power_says_more(in_power, limit["h0"].item())
     return limit

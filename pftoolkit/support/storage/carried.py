@@ -55,7 +55,8 @@ _LAYOUTS = {
     "follow_up": _Layout(
         (*_SEARCH, "fit", "timing_model"), spread=_EPOCH, main="two_f", dims=("candidate",)
     ),
-    "upper_limits": _Layout(spread=("confidence",), main="h0", dims=("region", "band")),
+    "upper_limits": _Layout(spread=("confidence",), main="h0", dims=("region", "band", "source")),
+    "posterior": _Layout(spread=("confidence",), main="log_odds", dims=("source",)),
     "search": _Layout(_EPOCH),
     "estimate": _Layout(_EPOCH),
     "sfts": _Layout(("t_sft", "detector_definitions")),

@@ -98,6 +98,17 @@ _LABELS = {
     "expected_snr": ("what a source with the first stage's SNR would give", "1"),
     "length": ("length of a coherent stretch", "s"),
     "origin": ("position among the given candidates", "1"),
+    "density": ("joint posterior density", "1"),
+    "h0_upper_limit": ("Bayesian upper limit on h0", "1"),
+    "h0_prior_end": ("highest h0 of the prior", "1"),
+    "log_odds": ("natural logarithm of the odds of a source against noise", "1"),
+    "source": ("source", "1"),
+    "problem": ("why the source has no result", "1"),
+    "distance": ("distance", "kpc"),
+    "spindown_limit": ("h0 if the wave caused all of the observed spin-down", "1"),
+    "intrinsic_spindown_limit": ("spin-down limit without Shklovskii's effect", "1"),
+    "spindown_ratio": ("limit on h0 over the spin-down limit", "1"),
+    "ellipticity": ("limit on the ellipticity, for a moment of inertia of 1e38 kg m^2", "1"),
     "excess": ("mean power above the noise, in units of the noise", "1"),
 }
 _QUALIFIERS = {
@@ -108,6 +119,9 @@ _QUALIFIERS = {
     "_error": "standard error of {}",
     "_lower": "lower bound on {}",
     "_upper": "upper bound on {}",
+    "_median": "posterior median of {}",
+    "_density": "posterior density of {}",
+    "_cramer_rao": "Cramer-Rao bound on the error of {}",
     "_circular": "{} for circular polarization",
     "_worst_case": "worst-case {}",
 }
@@ -123,7 +137,8 @@ def _label(name: str) -> tuple[str, str]:
         stem = name.removeprefix(affix) if affix.endswith("_") else name.removesuffix(affix)
         if stem != name:
             long_name, units = _label(stem)
-            return template.format(long_name), units
+            is_inverse = affix == "_density" and units != "1"
+            return template.format(long_name), f"{units}^-1" if is_inverse else units
     return _LABELS[name]
 
 
