@@ -1,0 +1,1 @@
+"""The posterior of h0, cos iota and psi along one template."""
