@@ -40,6 +40,7 @@ from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
 from pftoolkit.searches.planning.cost import search_cost
+from pftoolkit.searches.posteriors.posterior import posterior
 from pftoolkit.support.storage import guards as _guards
 from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__
@@ -77,6 +78,7 @@ __all__ = [
     "observation_from_sfts",
     "plot",
     "pool",
+    "posterior",
     "predict_efficiency",
     "read_line_list",
     "read_noise_curve",
