@@ -1,5 +1,6 @@
 """Figures. Each function takes a result and an optional `ax`, and returns the figure."""
 
+from pftoolkit.plot.corner import posterior
 from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
 from pftoolkit.plot.estimates import amplitudes, psi
 from pftoolkit.plot.growth import cumulative_two_f, follow_up
@@ -14,6 +15,7 @@ __all__ = [
     "efficiency",
     "explorer",
     "follow_up",
+    "posterior",
     "psi",
     "roc",
     "sensitivity",
