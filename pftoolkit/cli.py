@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     paper.set_defaults(run=_reproduce)
 
     search = commands.add_parser(
-        "search", help="search SFT files for candidates or a known source, and set upper limits"
+        "search", help="search SFT files for candidates or known sources, and set upper limits"
     )
     search._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-10 is not an option
     search.register("action", None, _StoreOnce)
@@ -55,7 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     values: dict[str, Any] = {"type": number_or_range, "nargs": "+"}
     add("sfts", nargs="*", help="files, folders or glob patterns")
     add("--frequency", help="barycentric frequencies in Hz", **band)
-    add("--par", type=Path, metavar="FILE", help="search for this one pulsar, in place of a band")
+    add("--par", type=Path, metavar="PATH", help="a pulsar's .par file, or a folder of them")
+    add("--timing", choices=["pint"], help="with --par, take the rest of the phase from PINT")
     add("--sky", type=float, nargs=2, metavar=("RA", "DEC"), help="radians; default: all sky")
     add("--radius", type=float, help="search this many radians around --sky")
     add(

@@ -34,11 +34,15 @@ def number_or_range(word: str) -> float | Range:
 
 def sfts_and_vetoes(options: Namespace, space: ParameterSpace) -> tuple[xr.Dataset, Vetoes]:
     """The band of the named SFTs that the `space` needs, and the `veto=` for them."""
+    files, veto = files_and_vetoes(options)
+    band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
+    return files.read(band_to_load(files, space), window=options.window), veto
+
+
+def files_and_vetoes(options: Namespace) -> tuple[Survey, Vetoes]:
     vetoes, more_paths = parse_vetoes(options.veto)
     files = Survey(options.sfts + more_paths)
-    band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
-    sfts = files.read(band_to_load(files, space), window=options.window)
-    return sfts, veto_argument(vetoes, sfts)
+    return files, veto_argument(vetoes, files.detectors)
 
 
 def method_of(options: Namespace, default: str | Method) -> Method:
@@ -139,11 +143,10 @@ def _split_detector(words: list[str]) -> tuple[str | None, list[str]]:
     return None, words
 
 
-def veto_argument(vetoes: dict[str | None, list[_VetoItem]], sfts: xr.Dataset) -> Vetoes:
+def veto_argument(vetoes: dict[str | None, list[_VetoItem]], detectors: set[str]) -> Vetoes:
     """As `veto=` takes them. If any name a detector, those for all are given to each."""
     for_all = vetoes.get(None, [])
     named = {name for name in vetoes if name is not None}
     if not named:
         return for_all
-    detectors = named | set(sfts["detector"].values.tolist())
-    return {name: [*for_all, *vetoes.get(name, [])] for name in detectors}
+    return {name: [*for_all, *vetoes.get(name, [])] for name in named | detectors}

@@ -4,15 +4,17 @@ import math
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from pftoolkit.commands.options import method_of, sfts_and_vetoes, space_of
+from pftoolkit.commands.options import files_and_vetoes, method_of, sfts_and_vetoes, space_of
 from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.data.sft.source import Source, source_on
+from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
@@ -21,6 +23,8 @@ from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.followup.inputs import check_can_be_fitted, checked_fit
 from pftoolkit.searches.limits import limits_of, upper_limit
 from pftoolkit.searches.planning.cost import cost_of
+from pftoolkit.searches.posteriors.posterior import posterior
+from pftoolkit.searches.pulsar_table import Unread
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 from pftoolkit.support.storage import atomic, carried, files, reports
@@ -34,6 +38,8 @@ def run_search(options: Namespace) -> None:
     """Every option is checked before the sweep, so that a slip costs no time."""
     if options.frequency is None:
         raise ValueError("give --frequency LOW HIGH for a search, or --par FILE for a known source")
+    if options.timing is not None:
+        raise ValueError("--timing is for a pulsar's ephemeris; add --par or drop it")
     if options.cost:
         _refuse_options_about_results(options)
     if options.limits is not None and not options.limits > 0:
@@ -97,17 +103,19 @@ def report_estimate(
     report("estimate", fit, "method", folder)
 
 
-# `pftoolkit search --par`: from SFT files to a known source's 2F, amplitudes and limit.
+# `pftoolkit search --par`: from SFT files to known sources' posteriors and limits.
 
 # The options that have a use with one known template.
-_USED = {"sfts", "par", "fit", "method", "coherence", "window", "out"}
+_USED = {"sfts", "par", "timing", "fit", "method", "coherence", "window", "out"}
 
 
 def run_targeted(options: Namespace) -> None:
-    """The estimate and the limit are at the file's template, whatever the follow-up fits."""
+    """All but the follow-up are at the file's template, whatever that fits."""
     _refuse_options_of_a_search(options)
     method = method_of(options, default=Coherent(math.inf))
-    source = read_par(options.par)
+    if options.par.is_dir():
+        return _run_folder(options, method)
+    source = read_par(options.par, timing=options.timing)
 
     with result_folder(options.out) as folder:
         sfts, veto = sfts_and_vetoes(options, ParameterSpace.of_source(source))
@@ -116,6 +124,31 @@ def run_targeted(options: Namespace) -> None:
         report_estimate(sfts, source, veto, refine=False, folder=folder)
         limit = upper_limit(sfts, source, method=method, veto=veto)
         report("upper_limits", limit.expand_dims("band"), "band", folder)
+        report("posteriors", posterior(sfts, [source], veto=veto), "source", folder)
+
+
+def _run_folder(options: Namespace, method: Method) -> None:
+    """A table with a row for each .par file, of posteriors and of limits."""
+    if options.fit is not None:
+        raise ValueError("--fit is for the follow-up of one pulsar; give --par that one file")
+    paths = sorted(x for x in options.par.glob("[!.]*") if x.suffix.lower() == ".par")
+    if not paths:
+        raise ValueError(f"{options.par} holds no .par files; check the path")
+
+    with result_folder(options.out) as folder:
+        files, veto = files_and_vetoes(options)
+        sources: Any = [_source_in(path, options.timing) for path in paths]
+        shared: dict[str, Any] = {"sfts": files, "veto": veto, "window": options.window}
+        report("posteriors", posterior(source=sources, **shared), "source", folder)
+        limits = upper_limit(frequency=sources, method=method, **shared)
+        report("upper_limits", limits, "source", folder)
+
+
+def _source_in(path: Path, timing: str | None) -> Source | Unread:
+    try:
+        return read_par(path, timing=timing)
+    except (ValueError, OSError) as error:
+        return Unread(path.stem, str(error))
 
 
 def _refuse_options_of_a_search(options: Namespace) -> None:
@@ -130,9 +163,14 @@ def _refuse_options_of_a_search(options: Namespace) -> None:
 # Printing a result as a table, and writing it to a folder.
 
 # Whatever a run can report.
-_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits")
+_RESULTS = ("candidates", "estimate", "follow_up", "upper_limits", "posteriors")
 # The candidates that are printed when all of them are written to a file too.
 _SHOWN_CANDIDATES = 10
+# The columns that are printed of a table of sources. Its files have the others too.
+_SHOWN_OF_SOURCES = (
+    *("source", "frequency", "distance", "h0", "h0_upper_limit", "log_odds", "loudest_snr"),
+    *("spindown_limit", "spindown_ratio", "ellipticity", "on_line", "non_gaussian"),
+)
 # These are printed to the second, since four digits would say nothing.
 _GPS_TIMES = ("on_start", "on_end", "phase_break", "t_ascending", "run_reference_time")
 
@@ -150,7 +188,8 @@ def report(name: str, result: xr.Dataset, dim: str, folder: Path | None) -> None
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     is_shortened = dim == "candidate" and folder is not None
     shown = rows[:_SHOWN_CANDIDATES] if is_shortened else rows
-    rounded = [{key: _rounded(key, value) for key, value in row.items()} for row in shown]
+    keys = [key for key in columns if dim != "source" or key in _SHOWN_OF_SOURCES]
+    rounded = [{key: _rounded(key, row[key]) for key in keys} for row in shown]
     print(f"{name}:\n{reports.as_markdown(rounded)}" if rows else f"{name}: none\n")
     if folder is not None:
         netcdf_name, csv_name = _file_names(name)
