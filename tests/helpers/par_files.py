@@ -15,6 +15,16 @@ _TEN_TERMS = "".join(
     f"F{k}  {40 * (-1) ** k * math.factorial(k + 1) / 3e7 ** (k + 1):.15e}\n" for k in range(2, 10)
 )
 
+# Its PEPOCH is a whole GPS second, as Makefakedata needs it.
+PLAIN = f"""
+PSRJ    J1713-0047
+{_PLACE}
+F0      54.4285797
+F1      -4.08D-16
+PEPOCH  58574.000592407407407
+UNITS   TDB
+"""
+
 FILES = {
     "tcb": f"""
 PSRJ    J1713-0047
