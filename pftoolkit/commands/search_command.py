@@ -124,7 +124,10 @@ def run_targeted(options: Namespace) -> None:
         report_estimate(sfts, source, veto, refine=False, folder=folder)
         limit = upper_limit(sfts, source, method=method, veto=veto)
         report("upper_limits", limit.expand_dims("band"), "band", folder)
-        report("posteriors", posterior(sfts, [source], veto=veto), "source", folder)
+        try:
+            report("posteriors", posterior(sfts, [source], veto=veto), "source", folder)
+        except ValueError as error:  # as with the estimate, the other results still stand
+            checks.warn(f"no posterior: {error}")
 
 
 def _run_folder(options: Namespace, method: Method) -> None:
