@@ -120,8 +120,9 @@ def upper_limit(
         - `on_line` and `non_gaussian`: flags for spectral lines, and for power that
           scatters more than Gaussian noise does. Either may have changed the result. A
           source that is loud enough to look like a line sets the first too.
-        - `spindown_limit`, `spindown_ratio` and `ellipticity`: in a table or for a source
-          with a `distance`, what `h0` means for the star.
+        - `spindown_limit`, `spindown_ratio` and `ellipticity`: what the limit means for
+          the star, in a table or if it has a `distance`. `intrinsic_spindown_limit` leaves
+          out the spin-down that its proper motion feigns.
 
     Example:
         >>> week = pf.Observation.contiguous("H1", 336, asd=1e-23)

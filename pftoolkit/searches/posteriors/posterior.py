@@ -41,15 +41,15 @@ from pftoolkit.support.execution import tasks
 from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.storage import labels
 
-# The default prior on h0 ends at this many times sqrt(S / the time in all SFTs). The least
-# favourable source has a 2F of about 3e8 there.
+# The default prior on h0 ends at this many times sqrt(S / the time in all SFTs). An average
+# source has a 2F of 1.6e9 there.
 _END_OF_DEFAULT_PRIOR = 1e5
 # By parameter, the range of its values, and their unit.
 _ALLOWED = {"h0": ((0, math.inf), ""), "cos_iota": ((-1, 1), ""), "psi": ((-7, 7), "rad")}
 # A prior cuts the posterior off if that is still this fraction of its peak at the prior's end.
 _HIGH_AT_THE_END = 0.1
 # From power, the median of cos iota is negative only if that sign is at least this likely.
-_SURE_OF_THE_SIGN = 0.95
+_SURE_OF_THE_SIGN = 0.999
 # The phases have lost a source if the power has over this many times the SNR that they explain.
 _MOST_UNEXPLAINED = 1.5
 # Below this 2F, the choice of a template by its 2F raises h0 by over about 5 %.
@@ -105,7 +105,7 @@ def posterior(
         - `h0_median`, `h0_lower` and `h0_upper`: the median and the central interval. So
           too for `cos_iota`, `abs_cos_iota`, `psi`, `a_plus_squared` and `a_cross_squared`.
           Power hardly tells the sign of cos iota, so its median is then that of the size,
-          and is negative only if that sign is 95 % sure.
+          and is negative only if that sign is 99.9 % sure.
         - `h0_upper_limit`: the h0 below which the posterior has `confidence`.
         - `log_odds`: the natural logarithm of the odds of a source against Gaussian noise,
           if the two were equally likely before. `h0_prior_end` is the highest h0 tried.
@@ -115,8 +115,9 @@ def posterior(
           error of an unbiased estimate, for a source at the medians.
         - `on_line` and `non_gaussian`: flags for a line on the track, and for power that
           scatters more than Gaussian noise does.
-        - `spindown_limit`, `spindown_ratio` and `ellipticity`: in a table or with a
-          `distance`, what the upper limit means for the star.
+        - `spindown_limit`, `spindown_ratio` and `ellipticity`: what the limit means for
+          the star, in a table or if it has a `distance`. `intrinsic_spindown_limit` leaves
+          out the spin-down that its proper motion feigns.
 
     Example:
         >>> source = pf.Source(100, 1.0, 0.5, h0=0.2, cos_iota=0.3, psi=0.2)
