@@ -70,6 +70,7 @@ def posterior(
     results = [post for _, post in by_label]
     true_values = _true_values(truth)
     exponent = math.floor(math.log10(max(post["h0_upper"].item() for post in results) or 1))
+    exponent *= abs(exponent) > 2
     middle = _middle_of_psi(results, true_values.get("psi"))
     densities = [_as_shown(post, 10.0**exponent, middle) for post in results]
     if "h0" in true_values:
@@ -107,6 +108,7 @@ def posterior(
         corner.plot([], [], **look)
     regions = " and ".join(f"{100 * level:g}%" for level in levels) + " credible regions"
     style.legend(corner, title=regions if n > 1 else None, title_fontsize="small")
+    figure.align_labels(axes)
     return figure
 
 
@@ -156,10 +158,11 @@ def _true_values(truth: Any) -> dict[str, float]:
 
 def _middle_of_psi(posteriors: Sequence[xr.Dataset], truth: float | None) -> float:
     """That of the quarter turn to show: around the sharpest posterior, and holding the truth."""
-    sharpest = min(posteriors, key=lambda post: post["psi_upper"] - post["psi_lower"])
-    is_cut_off = np.isclose(np.ptp(sharpest["psi"].values), PSI_PERIOD)
+    sharpest = max(posteriors, key=lambda post: post["psi_density"].max().item())
+    spans_a_period = np.isclose(np.ptp(sharpest["psi"].values), PSI_PERIOD)
     is_broad = sharpest["psi_upper"] - sharpest["psi_lower"] > PSI_PERIOD / 2
-    middle = sharpest["psi"][[0, -1]].mean() if is_cut_off and is_broad else sharpest["psi_median"]
+    ends = sharpest["psi"][[0, -1]]
+    middle = ends.mean() if spans_a_period and is_broad else sharpest["psi_median"]
     return middle.item() + (0 if truth is None else _turns(truth - middle.item()))
 
 
