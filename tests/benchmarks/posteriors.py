@@ -30,7 +30,10 @@ HALF_YEAR = pf.Observation.contiguous(["H1", "L1"], 8784, asd=ASD, start=GPS)
 def on_every_core(function, *arguments):
     os.environ |= {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with multiprocessing.get_context("spawn").Pool() as pool:
-        return pool.starmap(function, zip(*arguments, strict=True), chunksize=1)
+        results = pool.starmap(function, zip(*arguments, strict=True), chunksize=1)
+        pool.close()
+        pool.join()
+    return results
 
 
 def pp(n_sources=400):

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 import pftoolkit as pf
+from helpers.posterior_oracles import level_of
 from helpers.random_cases import Case
 
 NAMES = ("h0", "cos_iota", "psi")
@@ -17,25 +18,11 @@ NAMES = ("h0", "cos_iota", "psi")
 FAINT_TO_LOUD = {True: (1, 1e4), False: (30, 1e5)}
 
 
-def cdf(post, name):
-    nodes = post[name].values
-    return nodes, scipy.integrate.cumulative_trapezoid(post[f"{name}_density"], nodes, initial=0)
-
-
-def level_of(post, name, truth):
-    """The posterior probability below the true value."""
-    nodes, below = cdf(post, name)
-    if name == "psi":
-        middle = post.psi_median.item() if np.ptp(nodes) < 1.57 else nodes[[0, -1]].mean()
-        truth = (truth - middle + np.pi / 4) % (np.pi / 2) + middle - np.pi / 4
-    return np.interp(truth, nodes, below)
-
-
-def levels(seed, coherent, two_f=None, days=(1, 180)):
+def levels(seed, coherent, days=(1, 180)):
     """The three levels of one source, and whether Makefakedata made its SFTs."""
     case = Case.drawn(seed, days)
     middling = replace(case, source=replace(case.source, cos_iota=0.5, psi=0.0))
-    ends = [middling.with_two_f(x).h0 for x in two_f or FAINT_TO_LOUD[coherent]]
+    ends = [middling.with_two_f(x).h0 for x in FAINT_TO_LOUD[coherent]]
     prior = scipy.stats.loguniform(*ends)
     source = replace(case.source, h0=prior.ppf(np.random.default_rng([31, seed]).random()))
     with warnings.catch_warnings(action="ignore"):

@@ -9,6 +9,16 @@ import scipy
 import pftoolkit as pf
 
 
+def level_of(post, name, value):
+    """The probability that a result of ours puts below a value."""
+    nodes = post[name].values
+    below = scipy.integrate.cumulative_trapezoid(post[f"{name}_density"], nodes, initial=0)
+    if name == "psi":
+        middle = post.psi_median.item() if np.ptp(nodes) < 1.57 else nodes[[0, -1]].mean()
+        value = (value - middle + np.pi / 4) % (np.pi / 2) + middle - np.pi / 4
+    return np.interp(value, nodes, below)
+
+
 def _midpoints(low, high, count):
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
