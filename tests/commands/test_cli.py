@@ -94,6 +94,7 @@ def test_vetoes_name_a_detector_or_a_file(folder, tmp_path, capsys):
         ("--frequency 100 100.1 --window tukey:0.5", "mixed windows"),
         ("--sky 1 0", "give --frequency LOW HIGH for a search, or --par"),
         ("--par x.par --keep 3 --spindown 0", "cannot use --keep, --spindown;"),
+        ("--frequency 100 100.01 --timing pint", "--timing is for a pulsar"),
         ("--par missing.par", "missing.par"),
         ("--frequency 100 100.1 --fit frequency", "add --follow-up"),
         ("--frequency 100 100.1 --follow-up --fit asini", "has no orbit"),
@@ -200,6 +201,36 @@ def test_a_par_file_gives_what_the_functions_do(shared, tmp_path):
         1, abs=0.01
     )
     assert pf.load(tmp_path / "estimate.nc").frequency == pulsar.frequency
+    median = pf.load(tmp_path / "posteriors.nc").h0_median.item()
+    assert median / pf.posterior(sfts, pulsar).h0_median.item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_folder_of_par_files_gives_a_row_for_each(tmp_path, capsys):
+    run = pf.Observation.contiguous("H1", 48, asd=1e-23)
+    pf.write_sfts(pf.simulate_sfts(run, (19.9, 20.1), seed=1), tmp_path / "sfts")
+    (tmp_path / "par").mkdir()
+    words = f"search {tmp_path}/sfts --par {tmp_path}/par --out {tmp_path}/out".split()
+    assert main(words) == 2 and "holds no .par files" in capsys.readouterr().err
+
+    lines = "RAJ 1:0:0\nDECJ 30:00:00\nF1 -1e-12\nPEPOCH 53400\nUNITS TDB\nDIST 2\n"
+    for name, more in {"a": "F0 ten", "b": "F0 10\nPSRJ J1", "c": "F0 50\nPSRJ J2"}.items():
+        (tmp_path / f"par/{name}.par").write_text(lines + more)
+    assert main(words) == 0
+    printed = capsys.readouterr()
+    assert "a has no result" in printed.err and "J2 has no result" in printed.err
+    assert "spindown_ratio" in printed.out
+    sfts, pulsar = pf.read_sfts(tmp_path / "sfts"), pf.read_par(tmp_path / "par/b.par")
+    expected = {
+        "posteriors": pf.posterior(sfts, pulsar),
+        "upper_limits": pf.upper_limit(sfts, pulsar, method=pf.Coherent(float("inf"))),
+    }
+    for name, alone in expected.items():
+        table = pd.read_csv(tmp_path / f"out/{name}.csv", index_col="source")
+        assert list(table.index) == ["a", "J1", "J2"]
+        assert table.ellipticity["J1"] == pytest.approx(alone.ellipticity.item())
+        assert (
+            "F0 must be a number" in table.problem["a"] and "holds 99.9999" in table.problem["J2"]
+        )
 
 
 def test_ranges_and_the_fit_reach_the_search_and_its_follow_up(folder, tmp_path):

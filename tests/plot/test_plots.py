@@ -3,6 +3,7 @@ import base64
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import pftoolkit as pf
 from pftoolkit.methods.registry import BUILT_IN
@@ -127,3 +128,38 @@ def test_an_empty_selection_is_refused_by_name(small_trials, sfts):
             with pytest.raises(ValueError, match=f"dimension '{dim}' is empty|it is empty"):
                 plot(result.isel({dim: []}))
     assert not plt.get_fignums()
+
+
+def test_a_corner_plots_regions_hold_their_probability(sfts):
+    source = pf.Source(100.02, 1.0, 0.4, 2e-24, 0.3, 0.78)
+    post = pf.posterior(pf.inject(sfts, source), source)
+    axes = pf.plot.posterior(post, source, levels=0.9).axes
+    assert [panel.axison for panel in axes].count(True) == 6
+    assert [line.get_xdata()[0] for line in axes[6].lines[:1]] == [2]
+    assert axes[6].get_ylim()[0] < 0.78 < axes[6].get_ylim()[1] < 1.2
+
+    (region,) = axes[3].collections[-1].get_paths()
+    joint = post.density.integrate("psi")
+    h0, cos_iota = (x.values.ravel() for x in xr.broadcast(joint.h0 / 1e-24, joint.cos_iota))
+    is_inside = region.contains_points(np.transpose([h0, cos_iota])).reshape(joint.shape)
+    assert (joint * is_inside).integrate(["h0", "cos_iota"]) == pytest.approx(0.9, abs=0.01)
+
+
+def test_a_corner_plot_overlays_and_leaves_out_what_is_fixed(sfts):
+    source = pf.Source(100.02, 1.0, 0.4, 0)
+    one = pf.posterior(sfts.isel(sft=sfts.detector == "L1"), source, psi=0.1)
+    both = pf.posterior(sfts, source, coherent=False, psi=[0.1, 0.2])
+
+    def legend(posteriors, n_panels=4):
+        axes = pf.plot.posterior(posteriors).axes
+        assert len(axes) == n_panels
+        return [text.get_text() for x in axes if x.get_legend() for text in x.get_legend().texts]
+
+    assert legend([one, both]) == ["L1, with phases", "H1 L1, from power"]
+    assert legend({"a": one, "b": pf.posterior(sfts, source)}, 9) == ["a", "b"]
+    table = pf.posterior(sfts, [source], psi=0, cos_iota=1)
+    assert legend(table, 1) == ["source = 100.020000 Hz"]
+    with pytest.raises(ValueError, match="1 to 7 posteriors"):
+        pf.plot.posterior([one] * 8)
+    with pytest.raises(ValueError, match="truth must be"):
+        pf.plot.posterior(one, truth={"iota": 1})
