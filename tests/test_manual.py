@@ -17,11 +17,13 @@ from pftoolkit.paper.runs import Replica
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG_NOTEBOOKS = (
+    "3_estimation",
     "4_open_questions",
     "5_when_is_circular_best",
     "6_realistic_study",
     "7_real_data",
     "9_coherent",
+    "10_known_sources",
     "11_planning",
 )
 
