@@ -1,6 +1,7 @@
 """`posterior` against a twin, LALSuite, its own priors and the Cramer-Rao bound."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -69,7 +70,6 @@ def test_pulsar3_has_the_parameters_that_lalsuite_finds(shared):
 
 
 @BOTH
-@pytest.mark.filterwarnings("ignore:.*still high where the prior on h0 ends")
 def test_credible_levels_are_uniform(coherent, trial_count):
     """The quick form has sources side by side in a day. The full one has Makefakedata's too."""
     if trial_count(False, True):
@@ -86,6 +86,7 @@ def test_credible_levels_are_uniform(coherent, trial_count):
             for i, (h0, cos_iota, x) in enumerate(draws)
         ]
         sfts = pf.simulate_sfts(run, (99.9, 101.6), sources, seed=1)
+        warnings.filterwarnings("ignore", ".*still high where the prior on h0 ends")
         table = pf.posterior(sfts, sources, coherent=coherent, h0=prior)
         levels = [
             [level_of(table.isel(source=i), x, getattr(source, x)) for x in NAMES]
