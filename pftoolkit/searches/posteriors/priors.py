@@ -60,6 +60,9 @@ class Distribution:
                 f"scipy.stats.uniform(0.8, 0.2): {error}"
             ) from error
         checks.within(f"the distribution of {name}", bulk, *allowed)
+        levels = np.linspace(0.01, 0.99, _N_SAMPLES)
+        if not np.allclose(given.cdf(quantile(levels)), levels, atol=1e-3):
+            raise ValueError(f"the distribution of {name} is discrete; give its values as a list")
         low, high = np.clip(np.where(np.isfinite(ends), ends, cuts), *allowed)
         is_cut = ~np.isfinite(ends) & ([low, high] == cuts)
         return cls(given.cdf, quantile, low, high, tuple(is_cut))

@@ -233,6 +233,7 @@ def test_a_ridge_that_is_too_thin_is_named(noise, in_full_only):
         ({"cos_iota": scipy.stats.norm(0, 1)}, "distribution of cos_iota must be between -1 and 1"),
         ({"h0": scipy.stats.norm(0, 1e-24)}, "distribution of h0 must be"),
         ({"h0": scipy.stats.loguniform}, "with its parameters set"),
+        ({"cos_iota": scipy.stats.randint(-1, 2)}, "discrete; give its values as a list"),
         ({"psi": 30}, "psi must be between"),
         ({"psi": np.zeros(500)}, "rv_histogram"),
         ({"psi": [0, 1], "cos_iota": [0, 1]}, "as pairs"),
