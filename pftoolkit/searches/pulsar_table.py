@@ -91,7 +91,7 @@ def measured(
     names = [row.source.name or f"{row.source.frequency:.6f} Hz" for row in rows]
     results: dict[int, xr.Dataset] = {}
     problems: dict[int, str] = {}
-    with tasks.progress_bar(len(rows), 0, "sources", progress) as bar:
+    with tasks.progress_bar(len(rows), 0, "table", progress, unit="source") as bar:
         for number, row in enumerate(rows):
             try:
                 results[number] = result_of(row, own_progress=False)

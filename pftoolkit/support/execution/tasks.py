@@ -153,7 +153,9 @@ class _NotebookLine:
         pass
 
 
-def progress_bar(total: int, initial: int, label: str, progress: bool | None) -> Any:
+def progress_bar(
+    total: int, initial: int, label: str, progress: bool | None, unit: str = "chunk"
+) -> Any:
     from tqdm import tqdm
 
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
@@ -162,7 +164,7 @@ def progress_bar(total: int, initial: int, label: str, progress: bool | None) ->
         total=total,
         initial=initial,
         desc=label,
-        unit="chunk",
+        unit=unit,
         leave=bool(progress),
         **({"file": _NotebookLine(bool(progress)), "ncols": 68} if in_notebook else {}),
         **({"delay": _SILENT_SECONDS} if progress is None else {"disable": not progress}),
