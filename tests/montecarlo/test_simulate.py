@@ -261,6 +261,8 @@ def test_a_long_run_shows_progress_and_stops_on_ctrl_c():
     )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         try:
+            # The bar is the first to start a line with a return. A library may warn before it.
+            assert b"\r" in iter(lambda: process.stderr.read(1), b"")
             assert b"simulate:" in process.stderr.read(20)
             process.send_signal(signal.SIGINT)
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
