@@ -253,7 +253,10 @@ CIRCLING = replace(PULSAR, orbit=pf.Orbit(4e5, 2.0, GPS))
         (lambda x: pf.follow_up(x, "pulsar.par"), "or a Source.*read_par"),
         (lambda x: pf.follow_up(x, replace(PULSAR, frequency=200)), "load that band"),
         (lambda x: pf.follow_up(x, PULSAR, effort=4), "none is fitted"),
-        (lambda x: pf.find_candidates(x, PULSAR), "to posterior, follow_up, upper_limit"),
+        (
+            lambda x: pf.find_candidates(x, PULSAR),
+            "to posterior, follow_up, upper_limit or estimate",
+        ),
         (lambda x: pf.upper_limit(x, "pulsar.par"), "Source from read_par"),
         (lambda x: pf.upper_limit(x, PULSAR, [(0, 0)]), "sky cannot be given"),
         (lambda x: pf.estimate(x, PULSAR, spindown=1e-9), "spindown cannot be given"),
