@@ -10,6 +10,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.observation.observation import Observation
 from pftoolkit.data.sft.dataset import warn_of_drift
 from pftoolkit.support import checks
+from pftoolkit.support.checks.distributions import quantile_function, trying_distribution
 from pftoolkit.support.checks.values import Check
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import inlined
@@ -67,19 +68,14 @@ class PriorValues(NamedTuple):
         """From one value, an array, or a SciPy distribution of either the old or the new kind."""
         if given is None:
             return None
-        quantile = getattr(given, "ppf", None) or getattr(given, "icdf", None)
+        quantile = quantile_function(given)
         if quantile is None:
             values = np.atleast_1d(check(name, given))
             if values.ndim > 1:
                 raise ValueError(f"{name} must be a number or a flat list, not {values.shape}")
             return cls(values, is_listed=True)
-        try:
+        with trying_distribution(name):
             values = quantile((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be one distribution with its parameters set, such as "
-                f"scipy.stats.uniform(0.8, 0.2): {error}"
-            ) from error
         # Rounding keeps the digest the same on other machines.
         return cls(check(f"the distribution of {name}", np.round(values, 9)), is_listed=False)
 

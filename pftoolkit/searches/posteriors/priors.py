@@ -11,6 +11,7 @@ import scipy
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from pftoolkit.support import checks
+from pftoolkit.support.checks.distributions import quantile_function, trying_distribution
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 
@@ -46,20 +47,17 @@ class Distribution:
         return cls(lambda x: (x - low) / width, lambda p: low + p * width, low, high)
 
     @classmethod
-    def checked(cls, name: str, given: Any, allowed: tuple[float, float]) -> Distribution:
-        """From a SciPy distribution of either the old or the new kind."""
-        quantile = getattr(given, "ppf", None) or given.icdf
-        try:
+    def checked(
+        cls, name: str, given: Any, quantile: Callable[[Array], Array], allowed: tuple[float, float]
+    ) -> Distribution:
+        """From a SciPy distribution and its quantile function."""
+        with trying_distribution(name):
             shares = np.array([[0, _TAIL, _MAY_LIE_OUTSIDE], [1, 1 - _TAIL, 1 - _MAY_LIE_OUTSIDE]])
             ends, cuts, bulk = np.reshape(quantile(shares), shares.shape).T
             if not bulk[0] < bulk[1]:
                 raise ValueError("it has no width")
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be one distribution with its parameters set, such as "
-                f"scipy.stats.uniform(0.8, 0.2): {error}"
-            ) from error
         checks.within(f"the distribution of {name}", bulk, *allowed)
+        # Only a continuous distribution's cdf undoes its quantile function.
         levels = np.linspace(0.01, 0.99, _N_SAMPLES)
         if not np.allclose(given.cdf(quantile(levels)), levels, atol=1e-3):
             raise ValueError(f"the distribution of {name} is discrete; give its values as a list")
@@ -180,8 +178,8 @@ PriorAxis = Continuous | Listed
 
 def checked_prior(name: str, given: Any, allowed: tuple[float, float], unit: str = "") -> PriorAxis:
     """From one value, a list of equally likely values, or a SciPy distribution."""
-    if hasattr(given, "ppf") or hasattr(given, "icdf"):
-        return Continuous.covering(Distribution.checked(name, given, allowed))
+    if quantile := quantile_function(given):
+        return Continuous.covering(Distribution.checked(name, given, quantile, allowed))
     values = np.atleast_1d(checks.within(name, given, *allowed, unit))
     if values.ndim > 1 or values.size > _MOST_LISTED:
         raise ValueError(
