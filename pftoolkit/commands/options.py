@@ -9,12 +9,12 @@ from pftoolkit.data.geometry.orbit import Orbit
 from pftoolkit.data.geometry.parameters import Range
 from pftoolkit.data.geometry.sky import Sky, SkyPatch
 from pftoolkit.data.noise.vetoes import Vetoes
-from pftoolkit.data.sft.reading import Survey
+from pftoolkit.data.sft.catalogue import Catalogue
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import space_arguments
-from pftoolkit.searches.banks.band import band_to_load
+from pftoolkit.searches.banks.band import band_to_load, files_for
 from pftoolkit.searches.banks.space import ParameterSpace, Spindowns
 from pftoolkit.searches.limits import band_edges
 from pftoolkit.support.tables.cells import is_number, read_number
@@ -36,12 +36,13 @@ def sfts_and_vetoes(options: Namespace, space: ParameterSpace) -> tuple[xr.Datas
     """The band of the named SFTs that the `space` needs, and the `veto=` for them."""
     files, veto = files_and_vetoes(options)
     band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
-    return files.read(band_to_load(files, space), window=options.window), veto
+    band = band_to_load(files, space)
+    return files_for(files, space).read(band, options.window, verify=True), veto
 
 
-def files_and_vetoes(options: Namespace) -> tuple[Survey, Vetoes]:
+def files_and_vetoes(options: Namespace) -> tuple[Catalogue, Vetoes]:
     vetoes, more_paths = parse_vetoes(options.veto)
-    files = Survey(options.sfts + more_paths)
+    files = Catalogue.of(options.sfts + more_paths)
     return files, veto_argument(vetoes, files.detectors)
 
 

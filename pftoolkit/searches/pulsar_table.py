@@ -19,8 +19,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from pftoolkit.data.sft.catalogue import Catalogue
 from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.data.sft.reading import Paths, Survey
+from pftoolkit.data.sft.reading import Paths
 from pftoolkit.data.sft.source import Source
 from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.searches.banks.band import own_band_of
@@ -64,7 +65,7 @@ def checked_confidence(confidence: float) -> float:
 
 
 def measured(
-    sfts: xr.Dataset | Paths | Survey,
+    sfts: xr.Dataset | Paths | Catalogue,
     rows: Sequence[Row],
     is_table: bool,
     limit_name: str,
@@ -115,7 +116,7 @@ def _reader(sfts: Any, window: WindowName | None) -> Callable[[Source], xr.Datas
         SFTs.from_dataset(sfts)  # type: ignore[arg-type]
         refuse_window(window)
         return lambda _: sfts  # type: ignore[return-value]
-    files = sfts if isinstance(sfts, Survey) else Survey(sfts)
+    files = Catalogue.of(sfts)
     return lambda source: own_band_of(files, source, window)
 
 

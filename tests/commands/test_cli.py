@@ -229,7 +229,8 @@ def test_a_folder_of_par_files_gives_a_row_for_each(tmp_path, capsys):
         assert list(table.index) == ["a", "J1", "J2"]
         assert table.ellipticity["J1"] == pytest.approx(alone.ellipticity.item())
         assert (
-            "F0 must be a number" in table.problem["a"] and "holds 99.9999" in table.problem["J2"]
+            "F0 must be a number" in table.problem["a"]
+            and "holds 100.000000" in table.problem["J2"]
         )
 
 

@@ -1,4 +1,4 @@
-"""Clocks, and the number of threads."""
+"""Clocks, a count of the bytes read, and the number of threads."""
 
 import os
 import time
@@ -37,3 +37,15 @@ def cpu_time(function):
     start = clock()
     result = function()
     return clock() - start, result
+
+
+def bytes_read(function):
+    """What one call asks the system to read, in all of this process's threads; and its result."""
+
+    def counter():
+        with open("/proc/self/io") as file:
+            return int(file.readline().split()[1])
+
+    start = counter()
+    result = function()
+    return counter() - start, result

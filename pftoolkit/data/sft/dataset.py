@@ -156,8 +156,10 @@ class SFTs:
         return labels.labelled("sfts", variables, coords, {**settings, **attrs})
 
     @classmethod
-    def from_dataset(cls, sfts: xr.Dataset) -> "SFTs":
+    def from_dataset(cls, sfts: "xr.Dataset | SFTs") -> "SFTs":
         """From a user's Dataset, which is refused if it has lost what makes it SFTs."""
+        if isinstance(sfts, SFTs):
+            return sfts
         source = "read_sfts, simulate_sfts or sfts_from_strain"
         labels.require("sfts", sfts, ("strain", "start", "detector", "frequency"), source)
         if set(sfts["strain"].dims) != {"sft", "frequency"} or not sfts["strain"].size:

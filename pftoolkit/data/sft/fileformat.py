@@ -19,12 +19,12 @@ from pftoolkit.support.tables.decoding import format_name
 
 _LAYOUTS = {order: struct.Struct(f"{order}diidiiQ2sHi") for order in "<>"}
 HEADER_BYTES = 48
-FAULTS = {
+_FAULTS = {
     1: "its comment does not end with a null character",
     2: "its comment has text after a null character",
-    4: "its data hold NaN or infinity",
 }
 _TIME_BYTES = slice(8, 16)
+_CHECKSUM_BYTES = slice(32, 40)
 _LAYOUT_BYTES = np.r_[0:8, 16:32, 40:48]
 CRC_START = np.uint64(2**64 - 1)
 _CRC_POLYNOMIAL = np.uint64(0xD800000000000000)  # x^64 + x^4 + x^3 + x + 1, bits reversed
@@ -92,13 +92,13 @@ def _check_fields(header: Header, bytes_left: int) -> None:
         )
 
 
-def similar_starts(blocks: Array, order: str) -> list[float]:
+def similar_starts(headers: Array, order: str) -> Array:
     """The start times of the leading rows of bytes that validly follow the first, in its layout."""
-    seconds, nanoseconds = blocks[:, _TIME_BYTES].view(f"{order}i4").T
+    seconds, nanoseconds = headers[:, _TIME_BYTES].view(f"{order}i4").T
     starts = seconds + nanoseconds / 1e9
-    follows = (blocks[1:, _LAYOUT_BYTES] == blocks[0, _LAYOUT_BYTES]).all(axis=1)
+    follows = (headers[1:, _LAYOUT_BYTES] == headers[0, _LAYOUT_BYTES]).all(axis=1)
     follows &= (np.diff(starts) > 0) & (nanoseconds[1:] >= 0) & (nanoseconds[1:] < 10**9)
-    return starts[: 1 + np.append(follows, False).argmin()].tolist()
+    return starts[: 1 + np.append(follows, False).argmin()]
 
 
 def _crc_tables() -> Array:
@@ -127,10 +127,10 @@ def extend_crc(crc: np.uint64, words: Array) -> np.uint64:
 
 
 @kernel
-def inspect(piece: Array, head: int, big_endian: bool, verify: bool, state: Array) -> None:
+def inspect(piece: Array, head: int, big_endian: bool, state: Array) -> None:
     """Check a piece of each block, given as rows of bytes of which `head` precede the data.
 
-    `state` has a row per block, from zeros: flags for `FAULTS`, the CRC so far, and the recorded.
+    `state` has a row per block, from zeros: flags for `_FAULTS`, the CRC so far, the recorded one.
     """
     for row in range(piece.shape[0]):
         block = piece[row]
@@ -145,18 +145,18 @@ def inspect(piece: Array, head: int, big_endian: bool, verify: bool, state: Arra
             faults |= head > HEADER_BYTES and block[head - 1] != 0
             for i in range(HEADER_BYTES + 1, head):
                 faults |= 2 * (block[i - 1] == 0 and block[i] != 0)
-        if verify:
-            state[row, 1] = extend_crc(state[row, 1], block.view(np.uint64))
-        exponent = 0x807F if big_endian else 0x7F800000
-        values = block[head:].view(np.uint32)
-        for i in range(values.size):
-            faults |= 4 * (values[i] & exponent == exponent)
+        state[row, 1] = extend_crc(state[row, 1], block.view(np.uint64))
         state[row, 0] |= np.uint64(faults)
 
 
 # Walking one SFT file. Blocks of the same layout are taken together, a buffer at a time.
 
 _BUFFER_BYTES = 2**18
+# The system reads this much at a time, so skipping less saves nothing.
+_PAGE_BYTES = 4096
+# The most blocks in a file's first run, and the factor by which each further run may be longer.
+_FIRST_RUN = 256
+_RUN_GROWTH = 4
 _CONSTANT_IN_A_FILE = {
     "version": "version",
     "t_sft": "time base T_SFT",
@@ -174,8 +174,9 @@ class Run(NamedTuple):
     offset: int
     header: Header
     byte_order: str
-    starts: list[float]
+    starts: Array
     bins: range
+    checksum: int  # the sum of the blocks' own, which identifies their content
 
     @property
     def detector(self) -> str:
@@ -191,12 +192,8 @@ def refusal(path: Path, number: int, cause: object) -> ValueError:
 
 
 def scan(path: Path) -> Iterator[Run]:
-    """Check every header of a file, and yield runs that each fit in the buffer or are one block."""
-    try:
-        file = path.open("rb", buffering=0)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from error
-    with file:
+    """Check every header of a file, and yield its runs."""
+    with opened(path) as file:
         size = os.fstat(file.fileno()).st_size
         offset = 0
         number = 1
@@ -209,25 +206,45 @@ def scan(path: Path) -> Iterator[Run]:
                     _check_succession(run, header)
             except ValueError as cause:
                 raise refusal(path, number, cause) from None
-            count = min(_BUFFER_BYTES, size - offset) // header.block_bytes
-            starts = [header.start]
-            if count > 1:
-                starts = similar_starts(_read(file, offset, count, header.block_bytes), order)
+
+            # A comment of another length ends a run, and the headers read beyond it are wasted.
+            n_tried = _FIRST_RUN if run is None else _RUN_GROWTH * len(run.starts)
+            blocks = range(min(n_tried, (size - offset) // header.block_bytes))
+            headers = _read(file, offset, header.block_bytes, blocks, range(HEADER_BYTES))
+            starts = similar_starts(headers, order)
+            checksums = headers[: len(starts), _CHECKSUM_BYTES].view(f"{order}u8")
             bins = range(header.first_bin, header.first_bin + header.n_bins)
-            run = Run(path, number, offset, header, order, starts, bins)
+            run = Run(path, number, offset, header, order, starts, bins, int(checksums.sum()))
             yield run
             offset = offset + len(starts) * header.block_bytes
             number = number + len(starts)
 
 
-def _read(file: BinaryIO, offset: int, n_rows: int, row_bytes: int) -> Array:
-    rows = np.empty((n_rows, row_bytes), dtype=np.uint8)
-    file.seek(offset)
-    if file.readinto(rows) != rows.size:  # type: ignore[attr-defined]
-        raise ValueError(
-            f"{file.name} became shorter while it was being read; "
-            "wait until it is written, and read it again"
-        )
+def opened(path: Path) -> BinaryIO:
+    try:
+        return path.open("rb", buffering=0)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _read(file: BinaryIO, offset: int, block_bytes: int, blocks: range, wanted: range) -> Array:
+    """The `wanted` bytes of some of the blocks that follow `offset`, with a row for each."""
+
+    def fill(target: Array, position: int) -> None:
+        file.seek(position)
+        if file.readinto(target) != target.size:  # type: ignore[attr-defined]
+            raise ValueError(
+                f"{file.name} became shorter while it was being read; "
+                "wait until it is written, and read it again"
+            )
+
+    if block_bytes - len(wanted) < _PAGE_BYTES and len(wanted) > HEADER_BYTES:
+        whole = np.empty((len(blocks), block_bytes), dtype=np.uint8)
+        fill(whole, offset + blocks.start * block_bytes)
+        return np.ascontiguousarray(whole[:, wanted.start : wanted.stop])
+    rows = np.empty((len(blocks), len(wanted)), dtype=np.uint8)
+    for row, block in zip(rows, blocks, strict=True):
+        fill(row, offset + block * block_bytes + wanted.start)
     return rows
 
 
@@ -243,34 +260,46 @@ def _check_succession(previous: Run, header: Header) -> None:
 
 
 def read_run(file: BinaryIO, run: Run, wanted: range, verify: bool, strain: Array) -> None:
-    """Check the run's blocks, and fill `strain` (SFT, bin) with their `wanted` bins."""
-    count = len(run.starts)
-    size = run.header.block_bytes
+    """Fill `strain` (SFT, bin) with the run's `wanted` bins. Only `verify` reads the rest."""
     head = HEADER_BYTES + run.header.comment_bytes
-    state = np.zeros((count, 3), dtype=np.uint64)
-    # Only a run of one block can need more than one piece.
-    for begin, end in itertools.pairwise(
-        [0, *range(head + _BUFFER_BYTES, size, _BUFFER_BYTES), size]
-    ):
-        skip = 0 if begin else head
-        first = run.bins.start + (begin + skip - head) // 8
-        low = max(first, wanted.start)
-        high = min(run.bins.start + (end - head) // 8, wanted.stop)
-        if begin and not verify and low >= high:
-            continue
-        piece = _read(file, run.offset + begin, count, end - begin)
-        inspect(piece, skip, run.byte_order == ">", verify, state)
-        if low < high:
-            values = piece[:, skip:].view(f"{run.byte_order}c8")
-            strain[:, low - wanted.start : high - wanted.start] = values[
-                :, low - first : high - first
-            ]
+    first_byte = head + 8 * (wanted.start - run.bins.start)
+    wanted_bytes = range(first_byte, first_byte + 8 * len(wanted))
+    bytes_by_block = run.header.block_bytes if verify else len(wanted_bytes) + _PAGE_BYTES
+    n_at_once = max(_BUFFER_BYTES // bytes_by_block, 1)
+    for first in range(0, len(run.starts), n_at_once):
+        blocks = range(first, min(first + n_at_once, len(run.starts)))
+        if verify:
+            data = _verified(file, run, blocks, wanted_bytes)
+        else:
+            data = _read(file, run.offset, run.header.block_bytes, blocks, wanted_bytes)
+        values = data.view(f"{run.byte_order}c8")
+        if not (is_finite := np.isfinite(values).all(axis=1)).all():
+            number = run.number + first + int(is_finite.argmin())
+            raise refusal(run.path, number, "its data hold NaN or infinity")
+        strain[first : blocks.stop] = values
 
-    for number, (faults, computed, recorded) in enumerate(state.tolist(), start=run.number):
-        if faults:
-            raise refusal(run.path, number, FAULTS[faults & -faults])
-        if verify and computed != recorded:
-            raise refusal(run.path, number, "its CRC-64 checksum does not match, so it is corrupt")
     name = run.header.detector
     if not (name[:1].isupper() and name[1:].isdigit()):
         raise refusal(run.path, run.number, f"its detector {name!r} is not a letter and a digit")
+
+
+def _verified(file: BinaryIO, run: Run, blocks: range, wanted: range) -> Array:
+    """Check the comments and checksums of these blocks, and return the `wanted` bytes of each."""
+    size = run.header.block_bytes
+    head = HEADER_BYTES + run.header.comment_bytes
+    state = np.zeros((len(blocks), 3), dtype=np.uint64)
+    kept = []
+    for begin, end in itertools.pairwise(
+        [0, *range(head + _BUFFER_BYTES, size, _BUFFER_BYTES), size]
+    ):
+        piece = _read(file, run.offset, size, blocks, range(begin, end))
+        inspect(piece, 0 if begin else head, run.byte_order == ">", state)
+        kept.append(piece[:, max(wanted.start - begin, 0) : max(wanted.stop - begin, 0)].copy())
+
+    numbered = enumerate(state.tolist(), start=run.number + blocks.start)
+    for number, (faults, computed, recorded) in numbered:
+        if faults:
+            raise refusal(run.path, number, _FAULTS[faults & -faults])
+        if computed != recorded:
+            raise refusal(run.path, number, "its CRC-64 checksum does not match, so it is corrupt")
+    return np.hstack(kept)

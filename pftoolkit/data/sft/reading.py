@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import glob
 import itertools
 import os
@@ -16,7 +15,7 @@ import xarray as xr
 
 from pftoolkit.data.observation.detectors import Detector, resolve_detector
 from pftoolkit.data.sft.dataset import SFTs, covering_bins, describe_bins
-from pftoolkit.data.sft.fileformat import Run, read_run, refusal, scan
+from pftoolkit.data.sft.fileformat import Run, opened, read_run, refusal, scan
 from pftoolkit.data.sft.windows import Window, WindowName
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band
@@ -62,13 +61,15 @@ def read_sfts(
         (48, 19)
     """
     checks.choice("verify", verify, (True, False))
-    definitions = [resolve_detector(detector) for detector in detectors]
-    return _read(_scan_all(paths), band, verify, window, definitions)
+    runs = [run for path in find_files(paths) for run in scan(path)]
+    check_one_length(runs)
+    definitions = checked_definitions(detectors, runs)
+    return read_band(runs, band, verify, window, definitions).to_dataset()
 
 
-def _read(
-    runs: list[Run], band: Any, verify: bool, window: Any, definitions: list[Detector]
-) -> xr.Dataset:
+def read_band(
+    runs: list[Run], band: Any, verify: bool, window: Any, definitions: Sequence[Detector]
+) -> SFTs:
     """Read the bins of `band` from the blocks in `runs`. Each file is opened once."""
     t_sft = runs[0].header.t_sft
     present = range(min(b.bins.start for b in runs), max(b.bins.stop for b in runs))
@@ -82,16 +83,16 @@ def _read(
             "choose a band within that"
         )
     rows = _assign_rows(runs, bins)
-    shared_window = _shared_window(runs, window)
+    window = shared_window(runs, window)
     checks.fits_in_memory("these SFTs", 24 * len(rows) * len(bins), "read a narrower band=")
 
     strain = np.empty((len(rows), len(bins)), dtype=np.complex64)
-    for path, group in itertools.groupby(runs, key=lambda run: str(run.path)):
-        with open(path, "rb", buffering=0) as file:
+    for path, group in itertools.groupby(runs, key=lambda run: run.path):
+        with opened(path) as file:
             for run in group:
                 low = max(bins.start, run.bins.start)
                 high = min(bins.stop, run.bins.stop)
-                own = [rows[run.detector, start] for start in run.starts]
+                own = [rows[run.detector, start] for start in run.starts.tolist()]
                 target = strain[:, low - bins.start : high - bins.start]
                 if own[-1] - own[0] == len(own) - 1:
                     read_run(file, run, range(low, high), verify, target[own[0] : own[-1] + 1])
@@ -100,72 +101,34 @@ def _read(
                     read_run(file, run, range(low, high), verify, part)
                     target[own] = part
     names, starts = (np.array(column) for column in zip(*rows, strict=True))
+    return SFTs(strain, starts, names, bins.start, t_sft, window, definitions)
+
+
+def checked_definitions(detectors: Sequence[Detector], runs: list[Run]) -> list[Detector]:
+    definitions = [resolve_detector(detector) for detector in detectors]
+    names = {run.detector for run in runs}
     if unused := [site.name for site in definitions if site.name not in names]:
         raise ValueError(
             f"detectors defines {unused[0]!r}, which is in none of the files; "
             "check its name, or leave it out"
         )
-    return SFTs(strain, starts, names, bins.start, t_sft, shared_window, definitions).to_dataset()
+    return definitions
 
 
-class Survey:
-    """What files hold, from their headers.
-
-    Attributes:
-        band: the frequencies that every SFT spans, in Hz.
-        times: the first and the last start.
-        widest: the most Hz that one checksum covers.
-    """
-
-    def __init__(self, paths: Paths) -> None:
-        self._take_stock(_scan_all(paths))
-
-    def _take_stock(self, runs: list[Run]) -> None:
-        self._runs = runs
-        pieces = _by_sft(self._runs)
-        self.t_sft = self._runs[0].header.t_sft
-        low = max(own[0].bins[0] for own in pieces.values()) / self.t_sft
-        high = min(own[-1].bins[-1] for own in pieces.values()) / self.t_sft
-        starts = [start for _, start in pieces]
-        self.band = (low, high)
-        self.times = (min(starts), max(starts))
-        self.detectors = {detector for detector, _ in pieces}
-        self.widest = max(len(run.bins) for run in runs) / self.t_sft
-
-    def around(self, frequency: float) -> Survey:
-        """The files whose bands join up with the one that holds `frequency`."""
-        low = high = round(frequency * self.t_sft)
-        for run in sorted(self._runs, key=lambda run: run.bins.start):
-            high = max(high, run.bins.stop) if run.bins.start <= high else high
-        for run in sorted(self._runs, key=lambda run: -run.bins.stop):
-            low = min(low, run.bins.start) if run.bins.stop >= low else low
-        runs = [run for run in self._runs if low <= run.bins.start < high]
-        if not runs:
-            raise ValueError(f"none of the SFT files holds {frequency:.6f} Hz; add that band")
-        part = copy.copy(self)
-        part._take_stock(runs)
-        return part
-
-    def read(self, band: Band, window: WindowName | None, verify: bool = True) -> xr.Dataset:
-        return _read(self._runs, band, verify, window, [])
-
-
-def _scan_all(paths: Any) -> list[Run]:
-    runs = [run for path in find_files(paths) for run in scan(path)]
+def check_one_length(runs: list[Run]) -> None:
     t_sft = runs[0].header.t_sft
     if odd := next((run for run in runs if run.header.t_sft != t_sft), None):
         raise ValueError(
             f"mixed T_SFT: {runs[0].path} has {t_sft:g} s and {odd.path} has "
             f"{odd.header.t_sft:g} s; read them separately"
         )
-    return runs
 
 
-def _by_sft(runs: list[Run]) -> dict[tuple[str, float], list[Run]]:
+def runs_by_sft(runs: list[Run]) -> dict[tuple[str, float], list[Run]]:
     """The runs that hold part of each detector and time, in order of frequency."""
     pieces: dict[tuple[str, float], list[Run]] = {}
     for run in sorted(runs, key=lambda run: run.header.first_bin):
-        for key in itertools.product([run.detector], run.starts):
+        for key in itertools.product([run.detector], run.starts.tolist()):
             pieces.setdefault(key, []).append(run)
     return pieces
 
@@ -173,7 +136,7 @@ def _by_sft(runs: list[Run]) -> dict[tuple[str, float], list[Run]]:
 def _assign_rows(runs: list[Run], bins: range) -> dict[tuple[str, float], int]:
     """A row for each detector and time. Its bins may come from neighbouring narrow-band files."""
     rows: dict[tuple[str, float], int] = {}
-    for key, pieces in sorted(_by_sft(runs).items()):
+    for key, pieces in sorted(runs_by_sft(runs).items()):
         has_hole = pieces[0].bins.start > bins.start or pieces[-1].bins.stop < bins.stop
         for lower, upper in itertools.pairwise(pieces):
             if upper.bins.start < lower.bins.stop:
@@ -192,7 +155,7 @@ def _assign_rows(runs: list[Run], bins: range) -> dict[tuple[str, float], int]:
     return rows
 
 
-def _shared_window(runs: list[Run], stated: Any) -> Window:
+def shared_window(runs: list[Run], stated: Any) -> Window:
     origins: dict[Window, object] = {} if stated is None else {Window.parse(stated): "window="}
     for code, run in {run.window_code: run for run in runs}.items():
         try:

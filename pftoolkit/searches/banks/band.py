@@ -7,9 +7,9 @@ import xarray as xr
 
 from pftoolkit.data.geometry.tracks import Geometry, midpoint_geometry
 from pftoolkit.data.noise.median import DEFAULT_MEDIAN_BINS
+from pftoolkit.data.sft.catalogue import Catalogue
 from pftoolkit.data.sft.dataset import SFTs, describe_bins
-from pftoolkit.data.sft.reading import Survey
-from pftoolkit.data.sft.source import Source, template_of
+from pftoolkit.data.sft.source import Source
 from pftoolkit.data.sft.windows import WindowName
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.space import ParameterSpace
@@ -90,9 +90,10 @@ def _doppler_bounds(bank: Bank, geometry: Geometry) -> tuple[Array, Array]:
     return least, greatest
 
 
-def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
-    """A band that holds any sky's tracks and their running medians, as far as the files reach."""
-    low, high = space.band
+def band_to_load(
+    files: Catalogue, space: ParameterSpace, spare_bins: int = 2 * DEFAULT_MEDIAN_BINS
+) -> tuple[float, float]:
+    """A band that holds any sky's tracks, and `spare_bins` on each side for their medians."""
     reference_time = files.times[0] if space.reference_time is None else space.reference_time
     elapsed = np.linspace(*files.times, _N_TRIAL_TIMES) - reference_time
     extremes = space.extremes(reference_time)
@@ -102,21 +103,26 @@ def band_to_load(files: Survey, space: ParameterSpace) -> tuple[float, float]:
     if space.ranges:
         overshoot = _RANGE_OVERSHOOT + _RANGE_OVERSHOOT_PER_SECOND * np.abs(elapsed).max()
         doppler += _MAX_DETECTOR_SPEED * overshoot
-    margin = doppler * high + 2 * DEFAULT_MEDIAN_BINS / files.t_sft
-
-    band = max(lowest.min() - margin, files.band[0]), min(highest.max() + margin, files.band[1])
-    if band[0] > band[1]:
-        raise ValueError(
-            f"frequency {low:g} to {high:g} Hz is outside the band that all the SFTs share, "
-            f"{files.band[0]:g} to {files.band[1]:g} Hz; "
-            "search within that, or use other files"
-        )
-    return band
+    margin = doppler * space.band[1] + spare_bins / files.t_sft
+    return lowest.min() - margin, highest.max() + margin
 
 
-def own_band_of(files: Survey, source: Source, window: WindowName | None) -> xr.Dataset:
+def files_for(
+    files: Catalogue, space: ParameterSpace, spare_bins: int = 2 * DEFAULT_MEDIAN_BINS
+) -> Catalogue:
+    """Those that hold some of the `band_to_load`."""
+    if own := files.within(band_to_load(files, space, spare_bins)):
+        return own
+    asked = " to ".join(dict.fromkeys(f"{edge:.6f}" for edge in space.band))
+    raise ValueError(
+        f"none of the SFT files holds {asked} Hz, which is outside the band of each; they lie "
+        f"between {files.span[0]:g} and {files.span[1]:g} Hz, so search there or add files"
+    )
+
+
+def own_band_of(files: Catalogue, source: Source, window: WindowName | None) -> xr.Dataset:
     """The SFTs that a known source needs, from files that may hold many other bands."""
-    template = template_of(source, files.times[0])
-    files = files.around(template.frequency_at(np.array(files.times) - template.reference_time)[0])
-    band = band_to_load(files, ParameterSpace.of_source(source))
+    space = ParameterSpace.of_source(source)
+    files = files_for(files, space)
+    band = band_to_load(files, space)
     return files.read(band, window, verify=files.widest <= _MOST_BANDS_VERIFIED * np.ptp(band))

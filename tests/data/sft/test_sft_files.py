@@ -1,4 +1,5 @@
 import struct
+import sys
 import tracemalloc
 
 import numpy as np
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import pftoolkit as pf
 from helpers import oracle
+from helpers.timing import bytes_read
 
 
 def slow_crc(data):
@@ -175,6 +177,30 @@ def test_a_band_is_read_without_holding_the_rest(tmp_path):
         tracemalloc.stop()
         xr.testing.assert_equal(narrow, broad.sel(frequency=slice(20, 40)))
         assert peak < path.stat().st_size / 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts the bytes that are read")
+@pytest.mark.parametrize("width", [2, 30])
+def test_only_a_checksum_reads_more_than_the_headers_and_the_band(tmp_path, width):
+    broad = pf.simulate_sfts(pf.Observation.contiguous("H1", 20), (10, 10 + width), seed=1)
+    (path,) = pf.write_sfts(broad, tmp_path)
+    pf.read_sfts(path)  # it loads the code
+    needed = 20 * (48 + 8 * 181)
+    n_bytes, _ = bytes_read(lambda: pf.read_sfts(path, (11, 11.1), verify=False))
+    assert needed < n_bytes < needed + 1000
+    n_bytes, _ = bytes_read(lambda: pf.read_sfts(path, (11, 11.1)))
+    assert 1 < n_bytes / path.stat().st_size < 1.01
+
+
+def test_a_file_of_many_runs_is_read_in_order_and_its_faults_are_numbered(tmp_path):
+    blocks = [block(gps=1000 + 60 * i, values=(i, 1j)) for i in range(1500)]
+    for verify in (True, False):
+        read = pf.read_sfts(files(tmp_path, b"".join(blocks)), verify=verify)
+        assert read.strain[:, 0].values.tolist() == list(range(1500))
+    blocks[1300] = block(gps=1000 + 60 * 1300, values=(np.nan, 1j))
+    for verify in (True, False):
+        with pytest.raises(ValueError, match="SFT 1301: its data hold NaN"):
+            pf.read_sfts(files(tmp_path, b"".join(blocks)), verify=verify)
 
 
 def test_writing_never_replaces_other_data_unasked(sfts, tmp_path):
