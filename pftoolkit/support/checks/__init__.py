@@ -1,7 +1,7 @@
 """What a user passes in: converted to plain SI numbers, or refused with its name and the remedy."""
 
 from pftoolkit.support.checks import units
-from pftoolkit.support.checks.alerts import warn
+from pftoolkit.support.checks.alerts import holding_warnings, warn
 from pftoolkit.support.checks.resources import fits_in_memory, fits_on_disk
 from pftoolkit.support.checks.values import (
     amplitude,
@@ -47,6 +47,7 @@ __all__ = [
     "fits_on_disk",
     "frequency",
     "gps",
+    "holding_warnings",
     "non_negative",
     "positive",
     "probability",

@@ -4,6 +4,8 @@ import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import xarray
@@ -17,7 +19,23 @@ _LIBRARIES = (
 )
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Our warnings in this thread go into a list. Python's own catching is not safe in threads."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
+    if (held := _HELD.get()) is not None:
+        return held.append(message)
     level = 2
     frame = sys._getframe(1)
     # A dataclass's __init__ is compiled from a string.

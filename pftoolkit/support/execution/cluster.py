@@ -9,6 +9,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -23,6 +24,8 @@ _MOST_QUEUED = 20_000
 # The numbers of two of mallopt's settings, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
+
+_ON_A_WORKER = ContextVar("on_a_worker", default=False)
 
 
 @cache
@@ -40,7 +43,16 @@ def _keep_scratch_memory() -> None:
 
 def _call(job: Callable[[int], Any], task: int) -> Any:
     _keep_scratch_memory()
-    return job(task)
+    token = _ON_A_WORKER.set(True)
+    try:
+        return job(task)
+    finally:
+        _ON_A_WORKER.reset(token)
+
+
+def is_on_a_worker() -> bool:
+    """Whether this thread is running one of our tasks for Dask."""
+    return _ON_A_WORKER.get()
 
 
 class _Shipped:
@@ -59,9 +71,10 @@ def on_cluster(
     collect: Callable[[int, Any], None],
     client: Any,
     advance: Callable[[int], object],
+    if_killed: Callable[[Exception], Any] | None = None,
 ) -> None:
     """Send `compute` to the workers once, keep some tasks queued for each, and `collect` here."""
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
     refuse_other_code(client)
     call = on_same_code(_call)
@@ -96,7 +109,13 @@ def on_cluster(
             task = running.pop(future)
             times_done.append(time.monotonic())
             top_up()
-            collect(task, future.result())
+            try:
+                result = future.result()
+            except KilledWorker as error:
+                if if_killed is None:
+                    raise
+                result = if_killed(error)
+            collect(task, result)
             advance(1)
     except Exception:
         # A worker that joined late may have failed even to unpickle the job. Name that cause.

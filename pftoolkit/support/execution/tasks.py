@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from queue import SimpleQueue
 from typing import Any, TypeVar, cast
@@ -12,19 +13,51 @@ from typing import Any, TypeVar, cast
 import numba
 
 from pftoolkit.support import checks
-from pftoolkit.support.execution.cluster import on_cluster
+from pftoolkit.support.execution.cluster import is_on_a_worker, on_cluster
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def thread_count() -> int:
     """The threads a local run uses: `numba.set_num_threads` and NUMBA_NUM_THREADS both set it."""
+    if is_on_a_worker():
+        return 1
     try:
         numba.threading_layer()
     except ValueError:
         # Asking Numba now would start GNU OpenMP, which kills any process forked afterwards.
         return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     return numba.get_num_threads()
+
+
+class Share:
+    """The part of a larger job's progress bar that one step fills. It takes the place of a bar."""
+
+    def __init__(self, bar: Any, size: float) -> None:
+        self._bar = bar
+        self._left = size
+        self._per_task = 0.0
+
+    def divided(self, n_tasks: int, n_done: int) -> AbstractContextManager["Share"]:
+        """Work that was done before takes no time, so it leaves the bar's total."""
+        self._per_task = self._left / max(n_tasks, 1)
+        self._left -= self._per_task * n_done
+        self._bar.total -= self._per_task * n_done
+        return nullcontext(self)
+
+    def update(self, n_tasks: int) -> None:
+        self._advance(n_tasks * self._per_task)
+
+    def finish(self) -> None:
+        self._advance(self._left)
+
+    def _advance(self, size: float) -> None:
+        # Rounding must not take the bar past its end.
+        self._bar.update(max(min(size, self._bar.total - self._bar.n), 0))
+        self._left -= size
+
+
+Progress = bool | Share | None
 
 
 def check_options(client: Any, progress: bool | None) -> None:
@@ -57,18 +90,24 @@ def run_tasks(
     label: str,
     n_done: int = 0,
     client: Any = None,
-    progress: bool | None = None,
+    progress: Progress = None,
+    if_killed: Callable[[Exception], Any] | None = None,
 ) -> None:
     """Call `collect(task, compute(task))` for each task, in any order.
 
     `collect` runs in this process, possibly on several threads at once. Few tasks are
-    in flight at a time, which bounds memory and the wait after Ctrl-C.
+    in flight at a time, which bounds memory and the wait after Ctrl-C. `if_killed` gives the result
+    of a task on which several of Dask's workers have died. By default that is an error.
     """
-    with progress_bar(n_tasks, n_done, label, progress) as bar:
+    if isinstance(progress, Share):
+        shown: Any = progress.divided(n_tasks, n_done)
+    else:
+        shown = progress_bar(n_tasks, n_done, label, progress)
+    with shown as bar:
         if client is None:
             _on_threads(lambda task: collect(task, compute(task)), iter(tasks), bar.update)
         else:
-            on_cluster(compute, iter(tasks), collect, client, bar.update)
+            on_cluster(compute, iter(tasks), collect, client, bar.update, if_killed)
 
 
 def for_each_block(
@@ -154,7 +193,7 @@ class _NotebookLine:
 
 
 def progress_bar(
-    total: int, initial: int, label: str, progress: bool | None, unit: str = "chunk"
+    total: float, initial: int, label: str, progress: bool | None, unit: str = "chunk", **look: Any
 ) -> Any:
     from tqdm import tqdm
 
@@ -166,6 +205,7 @@ def progress_bar(
         desc=label,
         unit=unit,
         leave=bool(progress),
+        **look,
         **({"file": _NotebookLine(bool(progress)), "ncols": 68} if in_notebook else {}),
         **({"delay": _SILENT_SECONDS} if progress is None else {"disable": not progress}),
     )
