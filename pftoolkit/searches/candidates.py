@@ -167,7 +167,7 @@ def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) 
     }
     for name in _REPORTED_NUMBERS:
         columns[name] = np.array([getattr(candidate, name) for candidate in found], dtype=float)
-    trials_factor = TrialsFactor(search.bank, search.engine.data)
+    trials_factor = TrialsFactor.of(search.bank, search.engine.data)
     columns["band_false_alarm"] = trials_factor.band_false_alarm(columns["significance"])
     columns["on_line"] = np.array([candidate.on_line for candidate in found], dtype=bool)
 

@@ -70,7 +70,7 @@ class TrialFollowUp:
         check_can_be_fitted(fitted, bank.extremes())
         coherence = max(search.kind.settings().get("coherence", 0), bank.t_sft)
         return cls(
-            TrialsFactor(bank, search.engine.data), bank.n_templates, keep, coherence, fitted
+            TrialsFactor.of(bank, search.engine.data), bank.n_templates, keep, coherence, fitted
         )
 
     def __call__(self, found: Found, injected: Spectra, plain: Spectra) -> tuple[bool, float]:

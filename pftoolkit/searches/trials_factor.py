@@ -7,6 +7,8 @@ from a Gaussian with the correlations of their tracks. Peaks further apart count
     band false alarm = 1 - (1 - chance for one template)^(templates * mean of 1 / N).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
@@ -36,11 +38,17 @@ _STEPS_PER_BIN = 64
 _WEIGHT_DECORRELATION = 0.25
 
 
-class TrialsFactor:
-    """How many independent trials a bank amounts to, at each level of significance."""
+class TrialsFactor(NamedTuple):
+    """How many independent trials a bank amounts to, at each level of significance.
 
+    Those of separate banks add up.
+    """
+
+    by_level: Array
+
+    @classmethod
     @one_blas_thread()
-    def __init__(self, bank: Bank, data: PreparedSFTs, n_templates: int | None = None) -> None:
+    def of(cls, bank: Bank, data: PreparedSFTs, n_templates: int | None = None) -> "TrialsFactor":
         """`n_templates` is the size of the whole, if `bank` is only a sample of it."""
         rng = np.random.default_rng(0)
         places = rng.integers([bank.n_rows, bank.n_frequencies], size=(_N_PLACES, 2))
@@ -51,13 +59,12 @@ class TrialsFactor:
             by_place.append(
                 _mean_inverse_count(noise_correlations(bank, data, near, template.frequency), rng)
             )
-        self._log_fraction_by_level = np.log(np.mean(by_place, axis=0))
-        self._n_templates = n_templates or bank.n_templates
+        return cls(np.mean(by_place, axis=0) * float(n_templates or bank.n_templates))
 
     def band_false_alarm(self, significance: Values) -> Array:
         """The chance that Gaussian noise gives at least this much somewhere in the bank."""
-        independent_fraction = np.exp(np.interp(significance, _LEVELS, self._log_fraction_by_level))
-        n_independent = np.maximum(self._n_templates * independent_fraction, 1)
+        log_count = np.interp(significance, _LEVELS, np.log(self.by_level))
+        n_independent = np.maximum(np.exp(log_count), 1)
 
         chance_for_one = scipy.special.ndtr(-significance)
         with np.errstate(divide="ignore"):

@@ -88,7 +88,7 @@ def snr_at_one_percent(candidates, sfts, band, options):
         [resolve_method(options["method"])],
     )
     engine = search.engine
-    significance = TrialsFactor(search.bank, engine.data).significance_at(0.01)
+    significance = TrialsFactor.of(search.bank, engine.data).significance_at(0.01)
     ra, dec = (candidates[name].values[:1] for name in ("ra", "dec"))
     snrs = TemplateSNRs(np.linspace(0, 60, 601)[None], np.nan, 1.0)
     (sigmas,) = engine.data.weighting(engine.method, ra, dec, engine.psi).significance(snrs)

@@ -59,7 +59,7 @@ class Reach(NamedTuple):
 def reach_of(plan: PlannedSearch, efficiency: float, false_alarm: float) -> Reach:
     """For sources that are spread over the searched parameters and over all orientations."""
     bank, sources = _sample(plan.bank)
-    trials_factor = TrialsFactor(bank, plan.data, plan.bank.n_templates)
+    trials_factor = TrialsFactor.of(bank, plan.data, plan.bank.n_templates)
     threshold = _snr_with(trials_factor.significance_at(false_alarm), plan, sources)
     snrs = _NearbySNRs(plan, bank, sources)
 
