@@ -244,6 +244,9 @@ class Store:
     def mark_done(self, task: int) -> None:
         (self.folder / _PROGRESS / str(task)).touch()
 
+    def flush(self) -> None:
+        """Nothing waits to be written, unlike in a `Checkpoint`."""
+
     def finish(self, result: xr.Dataset | None = None) -> xr.Dataset:
         """Seal the store. If its arrays were only working state, it opens as `result`."""
         if not self.finished:
