@@ -6,6 +6,7 @@ It takes the SFTs through the packages in order, each step when it is first aske
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,16 +25,17 @@ from pftoolkit.methods.sums import psi_grid
 from pftoolkit.searches.arguments import option_arguments, space_arguments
 from pftoolkit.searches.banks.band import bins_read
 from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.sky_cells import NO_CELLS, SkyCells
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.engine import Engine, kind_read_by
 from pftoolkit.searches.engine.protocol import SUMMATIONS, DataKind
-from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
+from pftoolkit.searches.engine.sweep import Keeper, LoudestTable, Sweep
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Numbers
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
-from pftoolkit.support.storage import labels, stores
+from pftoolkit.support.storage import labels
 
 # The angles that a method with a template psi tries by default. They leave at most pi/32, which is
 # half of the paper's mismatch.
@@ -52,7 +54,7 @@ class Search:
 
     def __init__(
         self,
-        sfts: xr.Dataset,
+        sfts: xr.Dataset | SFTs,
         space: ParameterSpace,
         methods: Sequence[Method],
         *,
@@ -198,10 +200,15 @@ class Search:
     def sweep(self) -> Sweep:
         return Sweep(self.engine, self.client, self.progress)
 
-    def table(self, store: stores.Store | None = None) -> LoudestTable:
+    def table(
+        self,
+        store: Keeper | None = None,
+        cells: SkyCells = NO_CELLS,
+        progress: tasks.Share | None = None,
+    ) -> LoudestTable:
         """The loudest templates. The first call sweeps the bank, with its progress in `store`."""
         if self._table is None:
-            self._table = self.sweep.run(store)
+            self._table = replace(self.sweep, progress=progress or self.progress).run(store, cells)
             is_changed = self.correct_noise(self.bank, *self._table.by_column())
             self.sweep.repeat(self._table, np.broadcast_to(is_changed, self._table.snr.shape))
         return self._table

@@ -2,16 +2,19 @@
 
 A strip is a run of consecutive tasks, and so a part of the sky. That table is all that a blind
 search remembers, so its memory does not grow with the number of rows. Merging into it is a maximum,
-which gives the same result in any order and is safe to repeat after a crash.
+which gives the same result in any order and is safe to repeat after a crash. For an atlas, the same
+pass also keeps the largest SNR at each frequency in each of some cells of the sky.
 """
 
 import threading
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pftoolkit.searches.banks.sky_cells import NO_CELLS, SkyCells
 from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.protocol import N_STRIPS
 from pftoolkit.searches.engine.summation.direct import ROW_OVERHEAD
@@ -22,13 +25,19 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
+from pftoolkit.support.storage.records import Checkpoint
 
-# The table's name in a store.
+# The names of the table's arrays in a store.
 _STORED_TABLE = "loudest_snr"
+_STORED_BY_CELL = "snr_by_cell"
 # The columns of row 0 whose SNRs make a method's fingerprint. They take next to no time.
 _FINGERPRINT_COLUMNS = 256
 # The memory for each task's number, in the lists and sets of those that are done and that remain.
 _BYTES_PER_TASK = 200
+
+
+# What can keep a sweep's progress.
+Keeper = stores.Store | Checkpoint
 
 
 class LoudestTable:
@@ -37,8 +46,11 @@ class LoudestTable:
     Both are -inf where vetoes leave no template, and NaN while a sweep has not come there.
     """
 
-    def __init__(self, pairs: Array) -> None:
+    def __init__(self, pairs: Array, cells: SkyCells = NO_CELLS, by_cell: Array | None = None):
         self.pairs = pairs  # along (strip, SNR and row, column), as a store holds it
+        self.cells = cells
+        # Along (cell, column): the largest SNR of the templates that serve the cell.
+        self.by_cell = _no_snrs(cells, pairs.shape[2]) if by_cell is None else by_cell
 
     @property
     def snr(self) -> Array:
@@ -53,12 +65,19 @@ class LoudestTable:
         return snr, np.where(np.isfinite(snr), rows, 0).astype(int)
 
     def copy(self) -> "LoudestTable":
+        """Without the cells."""
         return LoudestTable(self.pairs.copy())
+
+
+def _no_snrs(cells: SkyCells, n_columns: int) -> Array:
+    return np.full((cells.numbers.size, n_columns), -np.inf, dtype=np.float32)
 
 
 class _TaskResult(NamedTuple):
     columns: slice
     pairs: Array  # along (SNR and row, column)
+    cells: Array  # the places in the table of those that the task serves
+    by_cell: Array  # along (those cells, column)
 
 
 @dataclass(frozen=True)
@@ -67,16 +86,32 @@ class _SweepTasks:
 
     engine: Engine
     within: range  # of the columns
+    cells: SkyCells = NO_CELLS
 
     def __call__(self, task: int) -> _TaskResult:
         rows, columns = self.engine.summation.task(task)
         columns = range(max(columns.start, self.within.start), min(columns.stop, self.within.stop))
         loudest = np.full((2, len(columns)), np.nan)
-        if columns:
-            for batch in self.engine.evaluate(rows, columns):
-                snr, index = _loudest_rows(np.ascontiguousarray(batch.snr, dtype=np.float32))
-                loudest = _louder(loudest, np.array([snr, batch.rows[index]]))
-        return _TaskResult(slice(columns.start, columns.start + len(columns)), loudest)
+        served, serves = self._cells_served(rows)
+        by_cell = np.full((served.size, len(columns)), -np.inf, dtype=np.float32)
+        for batch in self.engine.evaluate(rows, columns) if columns else ():
+            snrs = np.ascontiguousarray(batch.snr, dtype=np.float32)
+            snr, index = _loudest_rows(snrs)
+            loudest = _louder(loudest, np.array([snr, batch.rows[index]]))
+            if served.size:
+                _raise_cells(snrs, serves[np.searchsorted(rows, batch.rows)], by_cell)
+        own_columns = slice(columns.start, columns.start + len(columns))
+        return _TaskResult(own_columns, loudest, served, by_cell)
+
+    def _cells_served(self, rows: Array) -> tuple[Array, Array]:
+        """The cells that any of `rows` serves, and along (row, those cells) whether it does."""
+        if not self.cells.numbers.size:
+            return np.empty(0, dtype=int), np.empty((rows.size, 0), dtype=bool)
+        bank = self.engine.bank
+        positions, position_of_row = np.unique(bank.indices(rows)["sky"], return_inverse=True)
+        serves = self.cells.served_by(bank.values("ra")[positions], bank.values("dec")[positions])
+        served = np.flatnonzero(serves.any(axis=0))
+        return served, np.ascontiguousarray(serves[:, served][position_of_row])
 
 
 @dataclass(frozen=True)
@@ -85,7 +120,7 @@ class Sweep:
 
     engine: Engine
     client: Client | None = None
-    progress: bool | None = None
+    progress: tasks.Progress = None
 
     @property
     def n_tasks(self) -> int:
@@ -106,16 +141,21 @@ class Sweep:
     def _strip(self, task: int) -> int:
         return task * self._n_strips // self.n_tasks
 
-    def run(self, store: stores.Store | None = None) -> LoudestTable:
-        """Sweep the bank, or whatever `store` has not done yet."""
+    def run(self, store: Keeper | None = None, cells: SkyCells = NO_CELLS) -> LoudestTable:
+        """Sweep the bank, or whatever `store` has not done yet. Only a checkpoint keeps cells."""
         self._check_size()
         if store is None:
-            table = LoudestTable(np.full(self._table_shape, np.nan))
+            table = LoudestTable(np.full(self._table_shape, np.nan), cells)
             remaining = list(range(self.n_tasks))
         else:
-            table = LoudestTable(store.read(_STORED_TABLE, ...))
+            by_cell = store.read(_STORED_BY_CELL, ...) if cells.numbers.size else None
+            table = LoudestTable(store.read(_STORED_TABLE, ...), cells, by_cell)
             remaining = sorted(set(range(self.n_tasks)) - set(store.done()))
-        self._fill(table, remaining, self._every_column, store)
+        try:
+            self._fill(table, remaining, self._every_column, store)
+        finally:
+            if store is not None:
+                store.flush()
         if np.all(table.snr == -np.inf):
             checks.warn(
                 f"every template is wholly vetoed from {self.engine.bank.describe_band()}; "
@@ -131,7 +171,10 @@ class Sweep:
         )
 
     def repeat(self, table: LoudestTable, is_stale: Array) -> None:
-        """Search again where `is_stale` (strip, column) is set, because the data have changed."""
+        """Search again where `is_stale` (strip, column) is set, because the data have changed.
+
+        If the table has cells, a column must be stale in every strip or in none.
+        """
         stale_columns = np.flatnonzero(is_stale.any(axis=0))
         if not stale_columns.size:
             return
@@ -141,6 +184,7 @@ class Sweep:
             columns = slice(group[0], group[-1] + 1)
             strips = np.flatnonzero(is_stale[:, columns].any(axis=1))
             table.pairs[strips, :, columns] = np.nan
+            table.by_cell[:, columns] = -np.inf
             stale_strips = set(strips.tolist())
             chosen = [task for task in range(self.n_tasks) if self._strip(task) in stale_strips]
             self._fill(table, chosen, self._every_column[columns], store=None)
@@ -150,7 +194,7 @@ class Sweep:
         _SweepTasks(self.engine, self._every_column)(task)
 
     def _fill(
-        self, table: LoudestTable, chosen: list[int], columns: range, store: stores.Store | None
+        self, table: LoudestTable, chosen: list[int], columns: range, store: Keeper | None
     ) -> None:
         """Run the `chosen` tasks on these columns, and merge each result into the table."""
         lock = threading.Lock()
@@ -160,12 +204,14 @@ class Sweep:
             pairs = table.pairs[strip]
             with lock:
                 pairs[:, result.columns] = _louder(pairs[:, result.columns], result.pairs)
+                served = result.cells, result.columns
+                table.by_cell[served] = np.maximum(table.by_cell[served], result.by_cell)
                 if store is not None:
                     store.write(_STORED_TABLE, strip, pairs)
                     store.mark_done(task)
 
         tasks.run_tasks(
-            _SweepTasks(self.engine, columns),
+            _SweepTasks(self.engine, columns, table.cells),
             chosen,
             collect,
             n_tasks=self.n_tasks,
@@ -191,6 +237,14 @@ class Sweep:
         chunks = {_STORED_TABLE: one_strip}
         is_far = self.engine.bank.is_far_from_its_epoch
         return stores.opened(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
+
+    def checkpoint(self, folder: Path, cells: SkyCells, current_since: int) -> Checkpoint:
+        """Like `open_store`, in a folder that is for this search alone."""
+        self._check_size()
+        empty = LoudestTable(np.full(self._table_shape, np.nan), cells)
+        layout = labels.digest([current_since, self.n_tasks, *self._table_shape], cells.numbers)
+        arrays = {_STORED_TABLE: empty.pairs, _STORED_BY_CELL: empty.by_cell}
+        return Checkpoint(folder / f"sweep-{layout}.npz", arrays)
 
     def fingerprint(self) -> dict[str, float]:
         """A number that tells a user's changed weights from the old ones of the same name."""
@@ -224,3 +278,13 @@ def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
             # Both are always written, since an `if` would be slow. A later row has a larger index.
             index[column] = max(index[column], np.int32(row * is_louder))
             loudest[column] = max(loudest[column], snr[row, column])
+
+
+@lean_kernel
+def _raise_cells(snr: Array, serves: Array, by_cell: Array) -> None:
+    """`by_cell` (cell, column) rises to the `snr` of each row that `serves` (row, cell) it."""
+    for row in range(snr.shape[0]):
+        for cell in range(by_cell.shape[0]):
+            if serves[row, cell]:
+                for column in range(snr.shape[1]):
+                    by_cell[cell, column] = max(by_cell[cell, column], snr[row, column])
