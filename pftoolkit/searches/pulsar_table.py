@@ -1,14 +1,4 @@
-"""The results of several known sources as one table, with what each limit means for its star.
-
-With the wave's frequency f, the distance d and the moment of inertia I,
-
-    h0 = 4 pi^2 G I epsilon f^2 / (c^4 d)
-
-gives the ellipticity epsilon. If the wave carried all the energy that the star loses, it would have
-the spin-down limit
-
-    h0 = sqrt(5 G I |df/dt| / (2 c^3 f)) / d.
-"""
+"""The results of several known sources as one table, with what each limit means for its star."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,12 +14,11 @@ from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.reading import Paths
 from pftoolkit.data.sft.source import Source
 from pftoolkit.data.sft.windows import WindowName
+from pftoolkit.searches.astrophysics import KILOPARSEC, spindown_ellipticity, strain_of
 from pftoolkit.searches.banks.band import own_band_of
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.storage import carried, labels
-
-MOMENT_OF_INERTIA = 1e38  # kg m^2, by convention
 
 
 @dataclass(frozen=True)
@@ -140,21 +129,21 @@ def _stacked(results: Sequence[xr.Dataset | None], coords: dict[str, Any]) -> xr
 
 def _for_the_star(source: Source, h0: float) -> dict[str, float]:
     """NaN without a distance. A star that spins up has no spin-down limit."""
-    constants = scipy.constants
-    distance = (source.distance or math.nan) * 1e3 * constants.parsec
+    distance = source.distance or math.nan
     frequency = source.frequency
-    coupling = constants.G * MOMENT_OF_INERTIA / constants.c**3
 
     def spindown_limit(spindown: float) -> float:
-        squared = 5 * coupling * -spindown / (2 * frequency)
-        return math.sqrt(squared) / distance if squared > 0 else math.nan
+        if spindown >= 0:
+            return math.nan
+        return strain_of(spindown_ellipticity(frequency, spindown), frequency, distance)
 
     # Shklovskii's effect: a star that crosses the sky recedes ever faster, and so seems to slow.
-    apparent = -frequency * math.hypot(*source.proper_motion or ()) ** 2 * distance / constants.c
+    light_time = distance * KILOPARSEC / scipy.constants.c
+    apparent = -frequency * math.hypot(*source.proper_motion or ()) ** 2 * light_time
     return {
-        "distance": source.distance or math.nan,
+        "distance": distance,
         "spindown_limit": spindown_limit(source.spindown),
         "spindown_ratio": h0 / spindown_limit(source.spindown),
-        "ellipticity": h0 * constants.c * distance / (4 * math.pi**2 * coupling * frequency**2),
+        "ellipticity": h0 / strain_of(1.0, frequency, distance),
         "intrinsic_spindown_limit": spindown_limit(source.spindown - apparent),
     }
