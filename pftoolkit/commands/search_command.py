@@ -21,7 +21,7 @@ from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.followup.inputs import check_can_be_fitted, checked_fit
-from pftoolkit.searches.limits import limits_of, upper_limit
+from pftoolkit.searches.limits import band_edges, limits_of, upper_limit
 from pftoolkit.searches.planning.cost import cost_of
 from pftoolkit.searches.posteriors.posterior import posterior
 from pftoolkit.searches.pulsar_table import Unread
@@ -71,7 +71,8 @@ def run_search(options: Namespace) -> None:
                 followed = follow_up(sfts, candidates, veto=veto, fit=fitted)
                 report("follow_up", followed, "candidate", folder)
         if options.limits is not None:
-            report("upper_limits", limits_of(search, _CONFIDENCE, options.limits), "band", folder)
+            edges = band_edges(space.band, options.limits, search.bank.t_sft)
+            report("upper_limits", limits_of(search, _CONFIDENCE, edges), "band", folder)
 
 
 def _refuse_options_about_results(options: Namespace) -> None:

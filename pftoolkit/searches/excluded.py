@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pftoolkit.data.geometry.template import Template
 from pftoolkit.methods.sums import full_stokes, psi_grid
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.neighbours import (
@@ -86,12 +85,12 @@ def excluded_amplitudes(
 ) -> ExcludedAmplitudes:
     """For sources in this band and region. `noise_variance` is the SNR's without a source."""
     sources = sampled_sources(engine.bank, band, region)
-    typical, on_edges = _responses(engine, band, sources)
-    threshold = _Threshold(loudest_snr, noise_variance, confidence)
+    typical = responses_to(engine, band, sources)
+    on_edges = responses_to(engine, band, sources, is_on_edge=True)
+    threshold = Threshold(loudest_snr, noise_variance, confidence)
 
-    average = threshold.passed_on_average(typical, sampled_orientations(engine.bank, sources))
-    both_senses = sampled_orientations(engine.bank, sources, cos_iota=np.array([-1.0, 1.0]))
-    circular = threshold.passed_on_average(typical, both_senses)
+    populations = random_and_circular(engine.bank, sources, typical)
+    average, circular = (threshold.passed_on_average(each).item() for each in populations)
 
     worst_case = math.inf
     if has_result(typical).all() and has_result(on_edges).all():
@@ -103,14 +102,14 @@ def excluded_amplitudes(
 
 
 @cache
-def _sobol_numbers(n_dimensions: int) -> Array:
+def sobol_numbers(n_dimensions: int) -> Array:
     """Along (dimension, source). They are seeded, so that a limit is always the same."""
     return scipy.stats.qmc.Sobol(n_dimensions, rng=0).random(_N_DRAWN).T
 
 
 def sampled_sources(bank: Bank, band: tuple[float, float], region: Region) -> Sources:
     """Up to `_N_SOURCES`, spread over the band and the searched part of the region."""
-    uniforms = _sobol_numbers(n_uniforms(bank) + 1)[:-1]
+    uniforms = sobol_numbers(n_uniforms(bank) + 1)[:-1]
     if region.is_whole_sky:
         return spread_sources(bank, uniforms[:, :_N_SOURCES], band)
     drawn = spread_sources(bank, uniforms, band)
@@ -119,33 +118,38 @@ def sampled_sources(bank: Bank, band: tuple[float, float], region: Region) -> So
 
 def sampled_orientations(bank: Bank, sources: Sources, cos_iota: Array = _EVEN_COS_IOTA) -> Array:
     """The Stokes parameters at h0 = 1, along (parameter, source, inclination), with psi spread."""
-    for_psi = _sobol_numbers(n_uniforms(bank) + 1)[-1]
+    for_psi = sobol_numbers(n_uniforms(bank) + 1)[-1]
     turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.size)
     return full_stokes(cos_iota, np.pi / 2 * turns)
 
 
-def _responses(
-    engine: Engine, band: tuple[float, float], sources: Sources
-) -> tuple[Responses, Responses]:
-    """The responses of the sources' templates: as they fall, and midway between two columns."""
+def random_and_circular(
+    bank: Bank, sources: Sources, responses: Responses, n_groups: int = 1
+) -> list["Groups"]:
+    """The sources at random orientations, and with either sense of circular polarization."""
+    return [
+        Groups.of(responses, sampled_orientations(bank, sources, cos_iota), n_groups)
+        for cos_iota in (_EVEN_COS_IOTA, np.array([-1.0, 1.0]))
+    ]
+
+
+def responses_to(
+    engine: Engine, band: tuple[float, float], sources: Sources, is_on_edge: bool = False
+) -> Responses:
+    """Those of the sources' templates. `is_on_edge` moves each source midway between columns."""
     bank = engine.bank
     rows, best_frequency = nearest_templates(bank, sources)
     best_column = bank.column_at(best_frequency)
     band_columns = bank.columns_for(*band)
     columns = np.clip(np.rint(best_column), band_columns[0], band_columns[-1])
-    templates = bank.templates(rows, columns)
 
-    miss = best_column - columns
-    to_edge = np.sign(miss) * np.maximum(0.5 - np.abs(miss), 0) * bank.frequency_step
-    on_edges = sources.template.moved(
-        frequency=np.clip(sources.template.frequency + to_edge, *band)
-    )
-
-    def responses_to(source: Template) -> Responses:
-        exact = engine.data.responses(engine.method, engine.psi, source, templates)
-        return exact._replace(mean=exact.mean * engine.summation.snr_retained)
-
-    return responses_to(sources.template), responses_to(on_edges)
+    source = sources.template
+    if is_on_edge:
+        miss = best_column - columns
+        to_edge = np.sign(miss) * np.maximum(0.5 - np.abs(miss), 0) * bank.frequency_step
+        source = source.moved(frequency=np.clip(source.frequency + to_edge, *band))
+    exact = engine.data.responses(engine.method, engine.psi, source, bank.templates(rows, columns))
+    return exact._replace(mean=exact.mean * engine.summation.snr_retained)
 
 
 def has_result(responses: Responses) -> Array:
@@ -164,6 +168,11 @@ class SNRMoments(NamedTuple):
     variance: Array
     saturation: Saturation | None
     typical_power: Array
+
+    def each(self, change: Callable[[Array], Array]) -> "SNRMoments":
+        """With the same `change` to each array."""
+        mean, variance, power = map(change, (self.mean, self.variance, self.typical_power))
+        return SNRMoments(mean, variance, self.saturation, power)
 
     def at(self, x: Values, noise_variance: float = 1.0) -> tuple[Array, Array]:
         """The mean and the standard deviation of the SNR."""
@@ -190,11 +199,28 @@ def best_filter(responses: Responses, stokes: Array) -> SNRMoments:
     return SNRMoments(np.maximum(mean, 1e-30), np.abs(variance), saturation, power)
 
 
+class Groups(NamedTuple):
+    """Sources in equal groups that each get a limit. The arrays are along (group, member).
+
+    A member is one source at one orientation.
+    """
+
+    moments: SNRMoments
+    can_pass: Array  # False if vetoes hide it, or the method does not see it
+
+    @classmethod
+    def of(cls, responses: Responses, stokes: Array, n_groups: int = 1) -> "Groups":
+        moments = best_filter(responses, stokes)
+        can_pass = has_result(responses)[:, None] & (moments.mean > 1e-20)
+        by_group = moments.each(lambda values: values.reshape(n_groups, -1))
+        return cls(by_group, can_pass.reshape(n_groups, -1))
+
+
 @dataclass(frozen=True)
-class _Threshold:
+class Threshold:
     """An SNR to pass, with a probability of `confidence`. Its methods give the amplitude needed."""
 
-    snr: float
+    snr: Values  # one for all groups, or one for each
     noise_variance: float
     confidence: float
 
@@ -202,31 +228,44 @@ class _Threshold:
     def _sigmas(self) -> float:
         return scipy.special.ndtri(self.confidence)
 
-    def passed_on_average(self, responses: Responses, stokes: Array) -> float:
-        """The probability is the mean over sources and orientations. Vetoed sources never pass."""
-        has_snr = has_result(responses)
-        if not has_snr.any():
-            return math.inf
-        moments = best_filter(responses, stokes)
-        fraction_that_can_pass = np.mean(moments.mean[has_snr] > 1e-20) * has_snr.mean()
-        if fraction_that_can_pass <= self.confidence:
-            return math.inf
-        return self._solve(moments, lambda chances: chances[has_snr].mean() * has_snr.mean())
+    def passed_on_average(self, groups: Groups) -> Array:
+        """By group. The probability is the mean over its members."""
+        return self._solve(groups, np.mean)
 
-    def _solve(self, moments: SNRMoments, overall: Callable[[Array], float]) -> float:
-        """The lowest amplitude at which the `overall` chance to pass is the confidence."""
+    def _solve(self, groups: Groups, overall: Callable[..., Array]) -> Array:
+        """By group, the lowest amplitude at which the `overall` chance is the confidence."""
+        from scipy.optimize import elementwise  # at the top, it would slow every import
 
-        def surplus_probability(x: float) -> float:
-            mean, deviation = moments.at(x, self.noise_variance)
-            return overall(scipy.special.ndtr((mean - self.snr) / deviation)) - self.confidence
+        snr = np.broadcast_to(self.snr, len(groups.can_pass))
 
-        enough = (self.snr + self._sigmas + 1e-6) / moments.mean.mean()
+        def surplus_probability(x: Array, numbers: Array) -> Array:
+            chosen = numbers.astype(int)
+            moments = groups.moments.each(lambda values: values[chosen])
+            mean, deviation = moments.at(x[:, None], self.noise_variance)
+            chances = scipy.special.ndtr((mean - snr[chosen, None]) / deviation)
+            return overall(np.where(groups.can_pass[chosen], chances, 0), axis=1) - self.confidence
+
+        # 1. Double x until it is enough.
+        too_low = np.zeros(snr.size)
+        enough = (snr + self._sigmas + 1e-6) / groups.moments.mean.mean(axis=1)
+        possible = short = np.flatnonzero(overall(groups.can_pass, axis=1) > self.confidence)
         for _ in range(_MOST_DOUBLINGS):
-            if surplus_probability(enough) >= 0:
-                x = scipy.optimize.brentq(surplus_probability, 0, enough, rtol=_TOLERANCE)
-                return math.sqrt(x)
-            enough *= 2
-        return math.inf
+            short = short[surplus_probability(enough[short], short) < 0]
+            if not short.size:
+                break
+            too_low[short] = enough[short]
+            enough[short] *= 2
+
+        # 2. Find the root below that.
+        x = np.full(snr.size, np.inf)
+        if (solvable := np.setdiff1d(possible, short)).size:
+            x[solvable] = elementwise.find_root(
+                surplus_probability,
+                (too_low[solvable], enough[solvable]),
+                args=(solvable,),
+                tolerances={"xrtol": _TOLERANCE},
+            ).x
+        return np.sqrt(x)
 
     def passed_by_each(self, responses: Responses, stokes: Array) -> float:
         """Every source and orientation must have that probability by itself.
@@ -234,9 +273,10 @@ class _Threshold:
         With z sigmas, x solves x mean - z deviation = snr, which is a quadratic in the
         deviation = sqrt(noise variance + x variance).
         """
-        mean, variance, saturation, _ = moments = best_filter(responses, stokes)
+        groups = Groups.of(responses, stokes)
+        mean, variance, saturation, _ = groups.moments
         if saturation is not None:
-            return self._solve(moments, np.min)
+            return self._solve(groups, np.min).item()
         half = self._sigmas * variance / mean / 2
         deviation = half + np.sqrt(half**2 + self.noise_variance + self.snr * variance / mean)
         return math.sqrt(np.max((self.snr + self._sigmas * deviation) / mean))

@@ -137,7 +137,10 @@ def upper_limit(
     if not sources:
         pulsar_table.refuse_window(window)
         search = Search.from_arguments(locals(), methods)
-        return limits_of(search, confidence, band_width, declination_edges)
+        edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
+        return limits_of(
+            search, confidence, None if band_width is None else edges, declination_edges
+        )
 
     refuse_beside_a_source(upper_limit, locals(), _UNUSED_WITH_A_SOURCE)
     tasks.check_options(None, progress)
@@ -157,7 +160,7 @@ def _limit_of_source(
 ) -> xr.Dataset:
     arguments = {**options, "sfts": sfts, "progress": progress}
     search = Search.of_source(source, arguments, [method])
-    limit = limits_of(search, confidence, band_width=None)
+    limit = limits_of(search, confidence)
     if search.kind.keeps_phase:
         in_power = Search.of_source(
             replace(source, timing_span=None), arguments, [resolve_method("circular")]
@@ -170,7 +173,7 @@ def _warn_if_power_says_more(in_power: Search, h0: float) -> None:
     """A coherent limit holds only if the template's phase is right, and power needs no phase."""
     snr = in_power.table().snr.max()
     if snr > TELLING_SNR:
-        least_h0 = limits_of(in_power, _CHANCE_OF_LESS, band_width=None)["h0_circular"].item()
+        least_h0 = limits_of(in_power, _CHANCE_OF_LESS)["h0_circular"].item()
         if h0 < least_h0:
             frequency, _ = in_power.bank.space.band
             warn_of_lost_phase(frequency, snr, "this limit may be too low")
@@ -179,15 +182,15 @@ def _warn_if_power_says_more(in_power: Search, h0: float) -> None:
 def limits_of(
     search: Search,
     confidence: float,
-    band_width: Number | None,
+    given_edges: Array | None = None,
     declination_edges: Numbers | None = None,
 ) -> xr.Dataset:
     """The limits of a search with one method, by region of the sky and by band."""
     search.sfts.assume_window()
-    edges = band_edges(search.bank.space.band, band_width, search.bank.t_sft)
+    edges = np.array(search.bank.space.band) if given_edges is None else given_edges
     regions = _regions(declination_edges)
     swept = _swept_by_region(search, regions)
-    noise = _NoiseByBin.of(search.spectra)
+    noise = NoiseByBin.of(search.spectra)
 
     by_region = []
     for region, (engine, table) in zip(regions, swept, strict=True):
@@ -202,11 +205,7 @@ def limits_of(
         name: (("region", "band"), [[getattr(limit, name) for limit in row] for row in by_region])
         for name in _BandLimit._fields
     }
-    coords = {
-        "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
-        "frequency_low": ("band", edges[:-1]),
-        "frequency_high": ("band", edges[1:]),
-    }
+    coords = band_coords(edges)
     if declination_edges is not None:
         coords["declination_low"] = ("region", np.array([region.south for region in regions]))
         coords["declination_high"] = ("region", np.array([region.north for region in regions]))
@@ -216,7 +215,7 @@ def limits_of(
     # A dimension that the user did not ask for is left out.
     if declination_edges is None:
         limits = limits.isel(region=0)
-    if band_width is None:
+    if given_edges is None:
         limits = limits.isel(band=0)
     settings = without_noise(search.settings)
     settings |= {"confidence": confidence, "frequency_range": str(search.bank.space.band)}
@@ -259,6 +258,14 @@ def band_edges(band: tuple[float, float], band_width: Number | None, t_sft: floa
     return np.append(low + width * np.arange(n_bands), high)
 
 
+def band_coords(edges: Array) -> dict[str, tuple[str, Array]]:
+    return {
+        "frequency": ("band", (edges[:-1] + edges[1:]) / 2),
+        "frequency_low": ("band", edges[:-1]),
+        "frequency_high": ("band", edges[1:]),
+    }
+
+
 def _regions(declination_edges: Numbers | None) -> list[Region]:
     if declination_edges is None:
         return [Region()]
@@ -283,15 +290,14 @@ def _swept_by_region(search: Search, regions: list[Region]) -> list[tuple[Engine
 
 def _swept(search: Search, region: Region) -> tuple[Engine, LoudestTable]:
     # A source may be served by a template from just outside its region.
-    metric = search.bank.layout.sky_metric
-    margin = 0.0 if metric is None else metric.cell_radii.max()
-    bank = search.bank.only_positions(region.holds(search.bank.values("dec"), margin))
+    is_near = region.holds(search.bank.values("dec"), search.bank.sky_margin)
+    bank = search.bank.only_positions(is_near)
     summation = search.engine.data.summation(bank, search.summation)
     engine = replace(search.engine, bank=bank, summation=summation)
     return engine, replace(search.sweep, engine=engine).run()
 
 
-class _NoiseByBin(NamedTuple):
+class NoiseByBin(NamedTuple):
     """What the limits need to know of the noise in each bin."""
 
     spectra: Spectra
@@ -300,12 +306,22 @@ class _NoiseByBin(NamedTuple):
     added_variance: Array  # along (detector, bin)
 
     @classmethod
-    def of(cls, spectra: Spectra) -> _NoiseByBin:
+    def of(cls, spectra: Spectra) -> NoiseByBin:
         weights = (spectra.level.min() / spectra.level).astype(np.float32) ** 2
         relative_psd = np.einsum("n,nk->k", weights, spectra.relative_psd) / weights.sum()
         psd = relative_psd * np.float64(spectra.observation.psd)  # float32 would underflow
         added_variance = excess_variance.added_variance(spectra, spectra.excess)
         return cls(spectra, psd, lines.line_bins(spectra), added_variance)
+
+    def snr_variance(self, bins: slice) -> float:
+        """The most that the SNR of a track through these `bins` can have, without a source."""
+        # A line can only raise the SNR. Elsewhere the zero point has taken out a disturbance's
+        # mean, so its scatter could also lower a source's SNR.
+        return 1 + np.max(self.added_variance[:, bins] * ~self.spectra.features[:, bins])
+
+    def strain_unit(self, bins: slice) -> float:
+        """What turns amplitudes into strain. It is that of the noisiest bin."""
+        return math.sqrt(self.psd[bins].max() / self.spectra.sfts.t_sft)
 
 
 class _BandLimit(NamedTuple):
@@ -323,7 +339,7 @@ class _BandLimit(NamedTuple):
 def _band_limit(
     engine: Engine,
     loudest_by_column: Array,
-    noise: _NoiseByBin,
+    noise: NoiseByBin,
     band: tuple[float, float],
     region: Region,
     confidence: float,
@@ -334,22 +350,18 @@ def _band_limit(
     loudest_snr = loudest_by_column[columns.start : columns.stop].max()
     bins = spectra.columns(engine.bins_crossed(columns))
 
-    # A line can only raise the SNR. Elsewhere the zero point has taken out a disturbance's mean,
-    # so its scatter could also lower a source's SNR.
-    added_variance = noise.added_variance[:, bins]
-    noise_variance = 1 + np.max(added_variance * ~spectra.features[:, bins])
     amplitudes = excluded_amplitudes(
-        engine, band, region, max(loudest_snr, 0.0), noise_variance, confidence
+        engine, band, region, max(loudest_snr, 0.0), noise.snr_variance(bins), confidence
     )
-
-    # The noisiest bin that a track crosses turns those amplitudes into strain.
-    strain_unit = math.sqrt(noise.psd[bins].max() / engine.bank.t_sft)
+    strain_unit = noise.strain_unit(bins)
     return _BandLimit(
         h0=strain_unit * amplitudes.average,
         h0_circular=strain_unit * amplitudes.circular,
         h0_worst_case=strain_unit * amplitudes.worst_case,
         loudest_snr=loudest_snr if np.isfinite(loudest_snr) else np.nan,
         on_line=bool(noise.is_line[:, bins].any()),
-        non_gaussian=bool(added_variance.any() or spectra.below_floor[:, bins].any()),
+        non_gaussian=bool(
+            noise.added_variance[:, bins].any() or spectra.below_floor[:, bins].any()
+        ),
         vetoed_fraction=round(1 - amplitudes.unvetoed_fraction, 6),
     )

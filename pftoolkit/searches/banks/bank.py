@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from pftoolkit.data.geometry.parameters import parameters_among
 from pftoolkit.data.geometry.sky import angles
@@ -178,6 +179,18 @@ class Bank:
     def directions(self) -> Array:
         """The sky positions as unit vectors."""
         return unit_vectors(self.values("ra"), self.values("dec"))
+
+    @lazy
+    def sky_tree(self) -> "scipy.spatial.KDTree":
+        """It finds the nearest position of a sky grid, in the coordinates of the grid's metric."""
+        assert self.layout.sky_metric
+        return scipy.spatial.KDTree(self.layout.sky_metric.coordinates(self.directions()))
+
+    @property
+    def sky_margin(self) -> float:
+        """How far a source may lie from its template's position, in radians."""
+        metric = self.layout.sky_metric
+        return 0.0 if metric is None else float(metric.cell_radii.max())
 
     def typical_position(self) -> tuple[Array, Array]:
         """The (ra, dec) of one position in its sky, as arrays of length one."""

@@ -6,7 +6,6 @@ A track is linear in small changes of the parameters, so the derivatives give ev
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.sky import displaced
@@ -207,17 +206,16 @@ def nearest_templates(bank: Bank, sources: Sources) -> tuple[Array, Array]:
     """The row that the layout provides for each source, and the best frequency there, in Hz."""
     source = sources.template
     layout = bank.layout
-    directions = bank.directions()
 
     # 1. Take the nearest position.
     position = bank.indices(sources.rows)["sky"]
     if metric := layout.sky_metric:
-        tree = scipy.spatial.KDTree(metric.coordinates(directions))
-        position = tree.query(metric.coordinates(source.direction))[1]
+        position = bank.sky_tree.query(metric.coordinates(source.direction))[1]
     rows = bank.moved_rows(sources.rows, sky=position)
 
     # 2. Let the spin-down make up for the error in position.
-    doppler_gradient = source.frequency[:, None] * (source.direction - directions[position])
+    sky_offset = source.direction - bank.templates(rows, 0).direction
+    doppler_gradient = source.frequency[:, None] * sky_offset
     traded_spindown = np.einsum("pi,i->p", doppler_gradient, layout.trade.acceleration)
     rows = bank.rows_near(source.moved(spindown=source.spindown + traded_spindown), rows, steps={})
 
