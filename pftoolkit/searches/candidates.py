@@ -16,9 +16,8 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import documents_shared_arguments
 from pftoolkit.searches.banks.space import Orbits, Spindowns
-from pftoolkit.searches.clustering import Candidate, Clustering
+from pftoolkit.searches.clustering import ECHO_RATIO, Candidate, Clustering
 from pftoolkit.searches.search import Search
-from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Band, Client, Numbers, Time
 from pftoolkit.support.execution import tasks
@@ -27,12 +26,10 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels, stores
 from pftoolkit.support.storage.atomic import PathLike
 
-# A subtraction may leave one part in this many of a source's SNR.
-_ECHO_RATIO = 50
 # The `band_false_alarm` below which a user would take a candidate for real.
-_SIGNIFICANT = 0.01
+SIGNIFICANT = 0.01
 # What `rank=` may be, and the field of a `Candidate` that each orders by.
-_RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
+RANKED_BY = {"snr": "snr", "consistency": "consistent_snr"}
 # The fields of a `Candidate` that go into the result as they are.
 _REPORTED_NUMBERS = ("psi", "snr", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
 # More than any bank has peaks, and few enough that multiples of it fit in 64 bits.
@@ -100,18 +97,22 @@ def find_candidates(
         array([ True, False, False])
     """
     keep = checks.count("keep", keep, maximum=MAX_KEEP)
-    checks.choice("rank", rank, _RANKED_BY)
+    checks.choice("rank", rank, RANKED_BY)
     search = Search.from_arguments(locals(), [resolve_method(method)])
     return candidates_of(search, keep, rank, store)
 
 
-def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -> xr.Dataset:
-    """The candidates of a search with one method, through a store at `path` if that is given."""
-    if rank == "consistency" and search.spectra.n_detectors < 2:
+def check_rank(rank: str, n_detectors: int) -> None:
+    if rank == "consistency" and n_detectors < 2:
         raise ValueError(
             "rank='consistency' compares detectors, and the SFTs are of just one; "
             "add another's SFTs, or use rank='snr'"
         )
+
+
+def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -> xr.Dataset:
+    """The candidates of a search with one method, through a store at `path` if that is given."""
+    check_rank(rank, search.spectra.n_detectors)
     if path is None:
         return _find(search, keep, rank, store=None)
 
@@ -136,9 +137,9 @@ def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> x
     else:
         # The most consistent candidates may lie anywhere among the loud ones, or below them.
         found = clustering.loud_ones(keep=None) + clustering.faint_ones(keep)
-    found.sort(key=attrgetter(_RANKED_BY[rank]), reverse=True)
+    found.sort(key=attrgetter(RANKED_BY[rank]), reverse=True)
 
-    candidates = _as_dataset(search, found[:keep], clustering.residual.excess)
+    candidates = as_dataset(search, found[:keep], clustering.residual.excess)
     _warn_of_echoes(found[:keep], candidates["band_false_alarm"].values)
     search.forget_engines()
     return labels.completed(candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings()))
@@ -146,9 +147,9 @@ def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> x
 
 def _warn_of_echoes(found: list[Candidate], band_false_alarm: Array) -> None:
     """What a subtraction leaves of a very loud source can still be significant."""
-    significant = list(itertools.compress(found, band_false_alarm < _SIGNIFICANT))
+    significant = list(itertools.compress(found, band_false_alarm < SIGNIFICANT))
     for faint in (candidate for candidate in significant if not candidate.on_line):
-        for loud in (x for x in significant if x.snr > _ECHO_RATIO * faint.snr):
+        for loud in (x for x in significant if x.snr > ECHO_RATIO * faint.snr):
             ours, theirs = faint.footprint.columns, loud.footprint.columns
             bins_apart = max(ours.start - theirs.stop, theirs.start - ours.stop)
             if bins_apart < math.sqrt(loud.snr):  # its leakage falls as the square
@@ -159,7 +160,7 @@ def _warn_of_echoes(found: list[Candidate], band_false_alarm: Array) -> None:
                 return
 
 
-def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:
+def as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:
     """`residual_excess` is the power that is left when the loud sources have been removed."""
     columns = {
         name: np.array([candidate.template.value(name) for candidate in found], dtype=float)
@@ -167,8 +168,7 @@ def _as_dataset(search: Search, found: list[Candidate], residual_excess: Array) 
     }
     for name in _REPORTED_NUMBERS:
         columns[name] = np.array([getattr(candidate, name) for candidate in found], dtype=float)
-    trials_factor = TrialsFactor.of(search.bank, search.engine.data)
-    columns["band_false_alarm"] = trials_factor.band_false_alarm(columns["significance"])
+    columns["band_false_alarm"] = search.trials_factor.band_false_alarm(columns["significance"])
     columns["on_line"] = np.array([candidate.on_line for candidate in found], dtype=bool)
 
     # With the loud sources removed, none can flag itself.

@@ -19,6 +19,7 @@ from pftoolkit.data.noise import lines
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.echoes import ECHO_FRACTION, KeptPaths
+from pftoolkit.searches.engine.engine import Engine
 from pftoolkit.searches.engine.protocol import Measurement, Peak, Residual
 from pftoolkit.searches.engine.sweep import LoudestTable, Sweep
 from pftoolkit.support.numerics.arrays import Array
@@ -150,6 +151,8 @@ def _possible_mirror(template: Template, snr: float, residual: Residual) -> tupl
 # expected to give in the bank. Subtracting a peak of the noise would bias what is left.
 _MIN_LOUD_SIGMAS = 6.0
 _SIGMAS_ABOVE_NOISE = 0.5
+# A subtraction may leave one part in this many of a source's SNR.
+ECHO_RATIO = 50
 # A peak within reach of a source that was just removed may be its echo, and the best template there
 # may now be another. It is taken at once only if it has kept this fraction of its listed SNR, and
 # has this fraction of that source's. Otherwise it waits until the table has been searched again.
@@ -170,19 +173,15 @@ _ECHO_FRACTION_OF_TIMES = ECHO_FRACTION / 2
 _SAME_TRACK_FRACTION_OF_TIMES = 0.85
 
 
-class Clustering:
-    """Turns a sweep's table into candidates: first the `loud_ones`, and then the `faint_ones`.
+class Sieve:
+    """It accepts candidates from the loudest down, and remembers them to tell their echoes.
 
-    It subtracts sources from the data of the sweep's engine. The table is left as it was.
+    It subtracts sources from the engine's data. `spectra` are what those were prepared from.
     """
 
-    def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
-        """`table` is the result of `sweep`, and `spectra` are what its data were prepared from."""
-        engine = sweep.engine
+    def __init__(self, engine: Engine, spectra: Spectra) -> None:
         self.residual = engine.data.residual(spectra, engine.method, engine.psi)
-        self._sweep = sweep
         self._bank = engine.bank
-        self._table = table.copy()
         self._spectra = spectra
         self._is_line = lines.line_bins(spectra)
 
@@ -196,6 +195,105 @@ class Clustering:
         spread = spread_in_sft_bins * self._bank.sampling.n_slots
         self._kept = KeptPaths(spread)
         self._kept_in_noise = KeptPaths(spread)
+        self._equal_terms = np.ones(self._bank.sampling.times.size)
+
+    def distinct(self, templates: Template, snr: Array) -> tuple[list[int], dict[int, Candidate]]:
+        """Sift the candidates of several searches, which are in order of their listed `snr`.
+
+        Returns the numbers of those that stand as they are. And by number, those that owed much to
+        a louder one but are still loud without it, as they are then measured.
+        """
+
+        def peaks() -> Iterator[Peak]:
+            for number in range(snr.size):
+                yield from self.residual.peaks(templates[number : number + 1], np.array([np.nan]))
+
+        unchanged = []
+        lowered = {}
+        at_first = [peak.measure().snr for peak in peaks()]
+        for number, peak in enumerate(peaks()):
+            measured = peak.measure()
+            # The listed SNR may be from other sums, or from data without that search's loud ones.
+            has_lost = measured.snr < (1 - ECHO_FRACTION) * min(snr[number], at_first[number])
+            is_loud = peak.significance(measured) > self._loud_level
+            is_loud &= measured.snr > self.residual.min_removed_snr
+            if is_loud:
+                is_echo = has_lost and measured.snr < snr[0] / ECHO_RATIO
+            else:
+                is_echo = has_lost or self._is_echo_unmeasured(peak)
+                is_echo = is_echo or self._kept.has_echo(peak.path, measured.terms)
+            if is_echo:
+                continue
+            line_snr = peak.snr_from_lines(measured, self._is_line)
+            candidate = self._accept(peak, measured, line_snr)
+            if is_loud:
+                self._remove(peak, measured, line_snr)
+            if has_lost:
+                lowered[number] = candidate
+            else:
+                unchanged.append(number)
+        return unchanged, lowered
+
+    def _is_echo_unmeasured(self, peak: Peak) -> bool:
+        """Whether its path alone shows that it repeats one that was accepted."""
+        path = peak.path
+        if self._kept.has_sure_echo(path):
+            return True
+        is_slow = self.residual.is_slow
+        if is_slow and self._kept.has_echo(path, self._equal_terms, _ECHO_FRACTION_OF_TIMES):
+            return True
+        return self._kept_in_noise.has_echo(path, self._equal_terms, _SAME_TRACK_FRACTION_OF_TIMES)
+
+    def _accept(self, peak: Peak, measured: Measurement, line_snr: Array) -> Candidate:
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        candidate = Candidate.of(peak, measured, on_line, self.residual, self._spectra)
+        may_be_an_echo = self.residual.has_few_terms and candidate.significance < self._noise_level
+        kept = self._kept_in_noise if may_be_an_echo else self._kept
+        kept.add(peak.path)
+        return candidate
+
+    def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:
+        """Remove the lines that explain a peak, and its source if any is left.
+
+        Returns the SFT bins that this changes.
+        """
+        changed = [measured.track]
+        on_line = lines.lines_explain(line_snr, measured.snr)
+        if on_line:
+            changed.append(self._erase_lines(peak, measured, line_snr))
+        if not on_line or self._may_outlast_its_lines(peak):
+            changed.append(peak.subtract(measured, self._loud_level))
+        bins = np.concatenate(changed)
+        return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
+
+    def _may_outlast_its_lines(self, peak: Peak) -> bool:
+        """True if it is still loud, or if too little of its track is left to tell."""
+        snr = peak.measure().snr
+        return snr > self._loud_level or snr == -np.inf
+
+    def _erase_lines(self, peak: Peak, measured: Measurement, line_snr: Array) -> Array:
+        """Erase the whole of each line that adds much to `line_snr`, and return those SFT bins."""
+        erased = []
+        for detector, snr_by_bin in enumerate(line_snr):
+            line_number, _ = scipy.ndimage.label(self._is_line[detector])
+            snr_by_line = np.bincount(line_number, snr_by_bin)
+            is_guilty = snr_by_line > _MIN_FRACTION_FROM_LINE * line_snr.sum()
+            columns = np.flatnonzero(is_guilty[line_number])
+            if columns.size:
+                peak.subtract_leakage(measured, detector, columns)
+                self.residual.erase(detector, columns)
+            erased.append(columns)
+        return np.concatenate(erased) + self._spectra.sfts.first_bin
+
+
+class Clustering(Sieve):
+    """Turns a sweep's table into candidates: first the `loud_ones`, and then the `faint_ones`."""
+
+    def __init__(self, sweep: Sweep, table: LoudestTable, spectra: Spectra) -> None:
+        """`table` is the result of `sweep`, and is left as it was."""
+        super().__init__(sweep.engine, spectra)
+        self._sweep = sweep
+        self._table = table.copy()
         # At most this many of the table's peaks are left over from sources that were removed.
         self._max_stale_peaks = 0
 
@@ -255,47 +353,6 @@ class Clustering:
                 return False
         return peak.significance(measured) > self._loud_level
 
-    def _accept(self, peak: Peak, measured: Measurement, line_snr: Array) -> Candidate:
-        on_line = lines.lines_explain(line_snr, measured.snr)
-        candidate = Candidate.of(peak, measured, on_line, self.residual, self._spectra)
-        may_be_an_echo = self.residual.has_few_terms and candidate.significance < self._noise_level
-        kept = self._kept_in_noise if may_be_an_echo else self._kept
-        kept.add(peak.path)
-        return candidate
-
-    def _remove(self, peak: Peak, measured: Measurement, line_snr: Array) -> range:
-        """Remove the lines that explain a peak, and its source if any is left.
-
-        Returns the SFT bins that this changes.
-        """
-        changed = [measured.track]
-        on_line = lines.lines_explain(line_snr, measured.snr)
-        if on_line:
-            changed.append(self._erase_lines(peak, measured, line_snr))
-        if not on_line or self._may_outlast_its_lines(peak):
-            changed.append(peak.subtract(measured, self._loud_level))
-        bins = np.concatenate(changed)
-        return range(math.floor(bins.min()) - 1, math.ceil(bins.max()) + 2)
-
-    def _may_outlast_its_lines(self, peak: Peak) -> bool:
-        """True if it is still loud, or if too little of its track is left to tell."""
-        snr = peak.measure().snr
-        return snr > self._loud_level or snr == -np.inf
-
-    def _erase_lines(self, peak: Peak, measured: Measurement, line_snr: Array) -> Array:
-        """Erase the whole of each line that adds much to `line_snr`, and return those SFT bins."""
-        erased = []
-        for detector, snr_by_bin in enumerate(line_snr):
-            line_number, _ = scipy.ndimage.label(self._is_line[detector])
-            snr_by_line = np.bincount(line_number, snr_by_bin)
-            is_guilty = snr_by_line > _MIN_FRACTION_FROM_LINE * line_snr.sum()
-            columns = np.flatnonzero(is_guilty[line_number])
-            if columns.size:
-                peak.subtract_leakage(measured, detector, columns)
-                self.residual.erase(detector, columns)
-            erased.append(columns)
-        return np.concatenate(erased) + self._spectra.sfts.first_bin
-
     def faint_ones(self, keep: int) -> list[Candidate]:
         """Up to `keep` further peaks, none of which is an echo of a louder one."""
         return list(itertools.islice(self._faint_peaks(keep), keep))
@@ -305,16 +362,9 @@ class Clustering:
         peaks = PeakList.of(self._table)
         n_loud = np.count_nonzero(peaks.snr > self._loud_level)
         n_tried = self._max_stale_peaks + n_loud + PEAKS_PER_CANDIDATE * keep
-        equal_terms = np.ones(self._bank.sampling.times.size)
 
         for peak in peaks[:n_tried].in_data(self.residual, self._bank):
-            if self._kept.has_sure_echo(peak.path):
-                continue
-            if self.residual.is_slow and self._kept.has_echo(
-                peak.path, equal_terms, _ECHO_FRACTION_OF_TIMES
-            ):
-                continue
-            if self._kept_in_noise.has_echo(peak.path, equal_terms, _SAME_TRACK_FRACTION_OF_TIMES):
+            if self._is_echo_unmeasured(peak):
                 continue
             measured = peak.measure()
             lost_with_loud_sources = peak.listed_snr - measured.snr

@@ -69,9 +69,7 @@ class TrialFollowUp:
             fitted = usual_fit(bank.space.ranges, bank.extremes())
         check_can_be_fitted(fitted, bank.extremes())
         coherence = max(search.kind.settings().get("coherence", 0), bank.t_sft)
-        return cls(
-            TrialsFactor.of(bank, search.engine.data), bank.n_templates, keep, coherence, fitted
-        )
+        return cls(search.trials_factor, bank.n_templates, keep, coherence, fitted)
 
     def __call__(self, found: Found, injected: Spectra, plain: Spectra) -> tuple[bool, float]:
         """Whether the injected source survives, and the 2F that the follow-up reaches."""

@@ -30,6 +30,7 @@ from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.engine import Engine, kind_read_by
 from pftoolkit.searches.engine.protocol import SUMMATIONS, DataKind
 from pftoolkit.searches.engine.sweep import Keeper, LoudestTable, Sweep
+from pftoolkit.searches.trials_factor import TrialsFactor
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Numbers
 from pftoolkit.support.execution import tasks
@@ -74,7 +75,7 @@ class Search:
         self.psi = checked_psi(psi, methods)
         self.summation: str = checks.choice("summation", summation, SUMMATIONS)
         self.veto = Veto.checked(veto, self.sfts)
-        self._median_bins = median_bins  # the noise estimate checks it against the band
+        self.asked_median_bins = median_bins  # the noise estimate checks it against the band
         self._table: LoudestTable | None = None
 
         for method in methods:
@@ -110,7 +111,7 @@ class Search:
     def spectra(self) -> Spectra:
         """The SFTs that are fit to use, with their noise near the bins that are read."""
         return Spectra.measure(
-            self.sfts, self._median_bins, self.bins_read, self.veto, self.progress
+            self.sfts, self.asked_median_bins, self.bins_read, self.veto, self.progress
         )
 
     @lazy
@@ -199,6 +200,10 @@ class Search:
     @property
     def sweep(self) -> Sweep:
         return Sweep(self.engine, self.client, self.progress)
+
+    @lazy
+    def trials_factor(self) -> TrialsFactor:
+        return TrialsFactor.of(self.bank, self.engine.data)
 
     def table(
         self,
