@@ -56,6 +56,7 @@ _LAYOUTS = {
         (*_SEARCH, "fit", "timing_model"), spread=_EPOCH, main="two_f", dims=("candidate",)
     ),
     "upper_limits": _Layout(spread=("confidence",), main="h0", dims=("region", "band", "source")),
+    "atlas": _Layout(("confidence",)),
     "posterior": _Layout(spread=("confidence",), main="log_odds", dims=("source",)),
     "search": _Layout(_EPOCH),
     "estimate": _Layout(_EPOCH),

@@ -20,6 +20,8 @@ from pftoolkit.support.storage.atomic import replacing
 
 Record = dict[str, xr.Dataset]
 
+# The record in a folder that `load` opens.
+RESULT_FILE = "result.npz"
 _LAYOUT = "layout"
 # An interruption loses at most this many seconds of a checkpoint's tasks. Where writing is slow,
 # the wait is this many times as long as that takes.
