@@ -91,6 +91,10 @@ _OTHERS = {
         "the window of SFT files that do not record theirs, as in `read_sfts`. By default it stays "
         "unknown."
     ),
+    "part_width": (
+        "the width in Hz of the parts that are searched by themselves, each by one Dask worker. By "
+        "default it is 1 Hz, or less if that is needed to hold a part in about 1 GB."
+    ),
     "method": (
         'a name such as "circular", or an object such as `Coherent`, as in `simulate`. A method '
         "that cannot run in a search says why."

@@ -26,6 +26,10 @@ from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.numerics.lazy import lazy
 
 
+class DamagedFile(ValueError):
+    """One that breaks off, or has a bad header, after a good one has given its band."""
+
+
 @dataclass(frozen=True, eq=False)
 class Catalogue:
     """Some SFT files.
@@ -116,7 +120,7 @@ class Catalogue:
         runs = (run for group in groups for run in group.runs)
         files = groups[0] if len(groups) == 1 else Catalogue(list(runs))
         if damaged := [path for path in self.damage if path in files.paths]:
-            raise ValueError(self.damage[damaged[0]])
+            raise DamagedFile(self.damage[damaged[0]])
         return files
 
     def by_file(self) -> list[Catalogue]:

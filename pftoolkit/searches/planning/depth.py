@@ -56,10 +56,15 @@ class Reach(NamedTuple):
     h0: float
 
 
-def reach_of(plan: PlannedSearch, efficiency: float, false_alarm: float) -> Reach:
-    """For sources that are spread over the searched parameters and over all orientations."""
+def reach_of(
+    plan: PlannedSearch, efficiency: float, false_alarm: float, n_templates: int | None = None
+) -> Reach:
+    """For sources that are spread over the searched parameters and over all orientations.
+
+    `n_templates` is the size of the whole, if the plan is of one part.
+    """
     bank, sources = _sample(plan.bank)
-    trials_factor = TrialsFactor.of(bank, plan.data, plan.bank.n_templates)
+    trials_factor = TrialsFactor.of(bank, plan.data, n_templates or plan.bank.n_templates)
     threshold = _snr_with(trials_factor.significance_at(false_alarm), plan, sources)
     snrs = _NearbySNRs(plan, bank, sources)
 

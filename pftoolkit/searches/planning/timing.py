@@ -57,7 +57,12 @@ _ECHOES_IN_A_FULL_BAND = 40
 def seconds_for(work: Work) -> float:
     """The CPU time of these steps on this machine."""
     nanoseconds = np.dot(np.array(astuple(work), dtype=float), astuple(_PRICES))
-    return float(nanoseconds) * 1e-9 * probe_seconds() / REFERENCE_PROBE_SECONDS
+    return float(nanoseconds) * 1e-9 * slowness()
+
+
+def slowness() -> float:
+    """How many times as long this machine takes, just now, as that of the prices."""
+    return probe_seconds() / REFERENCE_PROBE_SECONDS
 
 
 def sweep_work(plan: PlannedSearch) -> Work:
