@@ -41,6 +41,7 @@ from pftoolkit.searches.grid import search
 from pftoolkit.searches.limits import upper_limit
 from pftoolkit.searches.planning.cost import search_cost
 from pftoolkit.searches.posteriors.posterior import posterior
+from pftoolkit.searches.surveys.survey import survey
 from pftoolkit.support.storage import guards as _guards
 from pftoolkit.support.storage.files import load, save
 from pftoolkit.version import __version__
@@ -91,6 +92,7 @@ __all__ = [
     "sfts_from_strain",
     "simulate",
     "simulate_sfts",
+    "survey",
     "sweep",
     "upper_limit",
     "write_sfts",

@@ -9,7 +9,7 @@ the power, both responses change with x.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -214,6 +214,14 @@ class Groups(NamedTuple):
         can_pass = has_result(responses)[:, None] & (moments.mean > 1e-20)
         by_group = moments.each(lambda values: values.reshape(n_groups, -1))
         return cls(by_group, can_pass.reshape(n_groups, -1))
+
+    @classmethod
+    def joined(cls, lists: Sequence["Groups"]) -> "Groups":
+        means, variances, saturations, powers = zip(*(each.moments for each in lists), strict=True)
+        mean, variance, power = map(np.concatenate, (means, variances, powers))
+        can_pass = np.concatenate([each.can_pass for each in lists])
+        # Only the gains are still used of a saturation, and all have the same.
+        return cls(SNRMoments(mean, variance, saturations[0], power), can_pass)
 
 
 @dataclass(frozen=True)

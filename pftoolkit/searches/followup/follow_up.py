@@ -141,8 +141,8 @@ def follow_up(
         (array([ True, False, False]), -0.4)
     """
     tasks.check_options(client, progress)
-    threshold = _checked_threshold(false_alarm, least_two_f)
-    effort = checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
+    threshold = checked_threshold(false_alarm, least_two_f)
+    effort = checked_effort(effort)
     asked_fit = checked_fit(fit)
     data = SFTs.from_dataset(sfts)
     if sources := known_sources(candidates):
@@ -152,10 +152,7 @@ def follow_up(
         listed = each_candidate(candidates)
     starts = [_start(candidate, len(listed), asked_fit, bool(sources)) for candidate in listed]
     fits = [_fitted(*each, asked_fit) for each in zip(listed, starts, strict=True)]
-    if effort != 1 and not any(fits):
-        raise ValueError(
-            "effort is spent on refining parameters, and none is fitted; give fit= too"
-        )
+    check_effort_is_used(effort, any(fits))
     data.assume_window()
     given_veto = None if veto is None else Veto.checked(veto, data)
 
@@ -233,7 +230,18 @@ def _fitted(candidate: xr.Dataset, start: Start, asked_fit: Fitted | None) -> Fi
     return asked_fit
 
 
-def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
+def checked_effort(effort: float) -> float:
+    return checks.scalar("effort", checks.within("effort", effort, _MIN_EFFORT, _MAX_EFFORT))
+
+
+def check_effort_is_used(effort: float, fits_any: bool) -> None:
+    if effort != 1 and not fits_any:
+        raise ValueError(
+            "effort is spent on refining parameters, and none is fitted; give fit= too"
+        )
+
+
+def checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
     if false_alarm is not None:
         false_alarm = checks.probability("false_alarm", false_alarm)
     if least_two_f is None:

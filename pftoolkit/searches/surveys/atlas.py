@@ -1,0 +1,108 @@
+"""One part's atlas: for each band and each cell of the sky, the loudest template and its limits.
+
+A cell's limit is found as a band's is in `limits.py`, from the templates that serve the cell and
+from sources that lie in it.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.data.noise.spectra import Spectra
+from pftoolkit.searches.banks.bank import Bank
+from pftoolkit.searches.banks.neighbours import Sources, n_uniforms, spread_sources
+from pftoolkit.searches.banks.sky_cells import N_DEC, N_RA, SkyCells, cell_of
+from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.protocol import EDGE_BINS
+from pftoolkit.searches.excluded import (
+    Groups,
+    Threshold,
+    random_and_circular,
+    responses_to,
+    sobol_numbers,
+)
+from pftoolkit.searches.limits import NoiseByBin
+from pftoolkit.searches.search import Search
+from pftoolkit.support.numerics.arrays import Array
+
+# The sources over which a cell's limit is averaged. Each is tried at every inclination.
+SOURCES_PER_CELL = 16
+# The cells whose sources are worked out together, which bounds the memory.
+_CELLS_AT_ONCE = 16
+_VARIABLES = ("h0", "h0_circular", "loudest_snr", "loudest_frequency")
+
+
+class SkySample(NamedTuple):
+    """The cells that a bank covers, and sources in them: those of the first cell, and so on."""
+
+    cells: SkyCells
+    sources: Sources
+
+    @classmethod
+    def of(cls, bank: Bank) -> "SkySample":
+        drawn = spread_sources(bank, sobol_numbers(n_uniforms(bank) + 1)[:-1], bank.space.band)
+        cell = cell_of(drawn.template.ra, drawn.template.dec)
+        numbers = np.unique(cell)
+        # A cell that has too few takes its own again.
+        chosen = [np.resize(np.flatnonzero(cell == each), SOURCES_PER_CELL) for each in numbers]
+        return cls(SkyCells(numbers, bank.sky_margin), drawn.select(np.concatenate(chosen)))
+
+    def populations(self, engine: Engine, band: tuple[float, float]) -> list[Groups]:
+        """Its sources in this band, as `random_and_circular` gives them, with a group by cell."""
+        low, high = band
+        n_cells = self.cells.numbers.size
+        # Each cell's sources are spread evenly in frequency, so that none misses a veto by chance.
+        steps = np.tile(np.arange(SOURCES_PER_CELL) + 0.5, n_cells) / SOURCES_PER_CELL
+        within_bin = sobol_numbers(1)[0, : steps.size] - 0.5
+        spread = low + (high - low) * (steps + within_bin / SOURCES_PER_CELL)
+        in_band = self.sources._replace(template=self.sources.template.moved(frequency=spread))
+
+        blocks = []
+        size = _CELLS_AT_ONCE * SOURCES_PER_CELL
+        for first in range(0, spread.size, size):
+            sources = in_band.select(np.arange(spread.size)[first : first + size])
+            responses = responses_to(engine, band, sources)
+            n_groups = sources.rows.size // SOURCES_PER_CELL
+            blocks.append(random_and_circular(engine.bank, sources, responses, n_groups))
+        return [Groups.joined(own) for own in zip(*blocks, strict=True)]
+
+
+def atlas_of(search: Search, sample: SkySample, edges: Array, confidence: float) -> xr.Dataset:
+    """Along (band, dec, ra). The search's table must have been made with the sample's cells."""
+    engine = search.engine
+    by_cell = search.table().by_cell
+    noise = NoiseByBin.of(search.spectra)
+    bands = list(itertools.pairwise(edges))
+    values = np.full((len(_VARIABLES), len(bands), N_DEC * N_RA), np.nan)
+
+    # Sources show alike in all bands that are whole. The widest comes first, and stands for them.
+    in_whole_band = None
+    for number in np.argsort(-np.diff(edges).round(9), kind="stable"):
+        columns = engine.bank.columns_for(*bands[number])
+        snr = by_cell[:, columns.start : columns.stop]
+        loudest = snr.max(axis=1).astype(float)
+        frequency = engine.bank.frequency(columns.start + snr.argmax(axis=1))
+
+        crossed = engine.bins_crossed(columns)
+        if _is_whole(search.spectra, crossed):
+            populations = in_whole_band = in_whole_band or sample.populations(engine, bands[number])
+        else:
+            populations = sample.populations(engine, bands[number])
+        bins = search.spectra.columns(crossed)
+        threshold = Threshold(np.maximum(loudest, 0), noise.snr_variance(bins), confidence)
+        limits = [noise.strain_unit(bins) * threshold.passed_on_average(x) for x in populations]
+
+        peak = np.where(np.isfinite(loudest), np.array([loudest, frequency]), np.nan)
+        values[:, number, sample.cells.numbers] = [*limits, *peak]
+
+    by_name = zip(_VARIABLES, values.reshape(*values.shape[:2], N_DEC, N_RA), strict=True)
+    return xr.Dataset({name: (("band", "dec", "ra"), own) for name, own in by_name})
+
+
+def _is_whole(spectra: Spectra, crossed: range) -> bool:
+    """Whether tracks through these SFT bins stay clear of vetoes and of the edges of the data."""
+    near = range(crossed.start - EDGE_BINS, crossed.stop + EDGE_BINS)
+    is_inside = near[0] in spectra.sfts.bins and near[-1] in spectra.sfts.bins
+    return is_inside and not spectra.vetoed[:, spectra.columns(near)].any()

@@ -1,0 +1,193 @@
+"""The three kinds of work in a survey. Each reads its own band, here or on a Dask worker.
+
+A job's `name` says all that its result depends on, beside the settings of the whole search. A store
+keeps the result under that name.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
+from pftoolkit.data.noise.loud_sources import with_noise_unraised
+from pftoolkit.searches.candidates import as_dataset, candidates_of
+from pftoolkit.searches.clustering import Sieve
+from pftoolkit.searches.followup.follow_up import follow_up
+from pftoolkit.searches.limits import limits_of
+from pftoolkit.searches.parts import Part, WideSearch
+from pftoolkit.searches.search import Search
+from pftoolkit.searches.surveys.atlas import SkySample, atlas_of
+from pftoolkit.support.execution.blas import one_blas_thread
+from pftoolkit.support.execution.tasks import Share
+from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.storage import labels
+from pftoolkit.support.storage.records import Record
+
+# A source reaches this many SFT bins beyond its track, and further by the root of its SNR.
+_LEAKAGE_BINS = 4
+
+
+class Job(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def band(self) -> Part:
+        """The parts whose files it reads, from the bottom of the first to the top of the last."""
+
+    def __call__(self, progress: Share | None) -> Record: ...
+
+
+def keys_of(candidates: xr.Dataset) -> Array:
+    """For each, a text that is the same whenever its template is."""
+    parameters = np.transpose(list(Template.of(candidates, 0.0).parameters.values()))
+    return np.array([labels.digest(row) for row in parameters], dtype=str)
+
+
+def part_name(part: Part, checksum: str) -> str:
+    """That of its folder in a store. `checksum` identifies its SFTs."""
+    return "{!r}_{!r}_{}".format(*part, checksum)
+
+
+@dataclass(frozen=True)
+class SearchJob:
+    """One sweep of a part, and from it the part's candidates, limits and atlas.
+
+    Attributes:
+        folder_name: see `part_name`.
+        edges: those of its bands, or None for no limits.
+        store: the survey's. The sweep's progress is kept there if the job's machine can see it.
+        older_store: one that `find_candidates` began for this very band.
+    """
+
+    wide: WideSearch
+    band: Part
+    folder_name: str
+    keep: int
+    rank: str
+    edges: Array | None
+    confidence: float
+    store: Path | None
+    older_store: Path | None = None
+
+    @property
+    def name(self) -> str:
+        limits = "" if self.edges is None else labels.digest(self.edges, self.confidence)
+        return f"{self.folder_name}/found-{labels.digest(self.keep, self.rank, limits)}"
+
+    @one_blas_thread()
+    def __call__(self, progress: Share | None) -> Record:
+        search = self.wide.search(self.band)
+        sample = SkySample.of(search.bank)
+        if self.older_store is None:
+            search.table(self._checkpoint(search, sample), sample.cells, progress)
+
+        candidates = candidates_of(search, self.keep, self.rank, self.older_store)
+        record = {
+            "candidates": candidates,
+            "reach": _reach(search, candidates),
+            "trials": xr.Dataset({"by_level": ("level", search.trials_factor.by_level)}),
+        }
+        if self.edges is not None:
+            record["upper_limits"] = limits_of(search, self.confidence, self.edges)
+        if self.edges is not None and self.older_store is None:
+            record["atlas"] = atlas_of(search, sample, self.edges, self.confidence)
+        return record
+
+    def _checkpoint(self, search: Search, sample: SkySample) -> Any:
+        if self.store is None or not self.store.is_dir():
+            return None
+        current_since = search.kind.tasks_current_since(search.bank)
+        return search.sweep.checkpoint(self.store / self.folder_name, sample.cells, current_since)
+
+
+def _tracks(search: Search, candidates: xr.Dataset) -> list[Array]:
+    """In SFT bins."""
+    geometry = midpoint_geometry(search.spectra.observation)
+    templates = Template.of(candidates, search.bank.reference_time)
+    numbers = range(candidates.sizes["candidate"])
+    return [templates[number].track(geometry) * search.bank.t_sft for number in numbers]
+
+
+def _reach(search: Search, candidates: xr.Dataset) -> xr.Dataset:
+    """The lowest and the highest SFT bin in which each could show."""
+    lowest, highest = np.reshape(
+        [(x.min(), x.max()) for x in _tracks(search, candidates)], (-1, 2)
+    ).T
+    leakage = _LEAKAGE_BINS + np.sqrt(np.abs(candidates["snr"].values))
+    return xr.Dataset(
+        {"lowest": ("candidate", lowest - leakage), "highest": ("candidate", highest + leakage)}
+    )
+
+
+@dataclass(frozen=True)
+class EdgeJob:
+    """Of the `candidates` on both sides of an edge, those that are not echoes of louder ones.
+
+    Each part has listed what it saw of a source near its edge. So they are measured together, from
+    the loudest down, as clustering does within a part.
+    """
+
+    wide: WideSearch
+    band: Part
+    candidates: xr.Dataset
+
+    @property
+    def name(self) -> str:
+        return f"edge-{labels.digest(keys_of(self.candidates), self.candidates['snr'].values)}"
+
+    @one_blas_thread()
+    def __call__(self, progress: Share | None) -> Record:
+        """`origin` is each one's place among those given."""
+        frequency = np.clip(self.candidates["frequency"].values, *self.band)
+        around = float(frequency.min()), float(frequency.max())
+        search = self.wide.search(around, self.wide.sfts_for(self.band))
+        search.spectra = with_noise_unraised(search.spectra, _tracks(search, self.candidates))
+
+        sieve = Sieve(search.engine, search.spectra)
+        order = np.argsort(-self.candidates["snr"].values, kind="stable")
+        listed = self.candidates.isel(candidate=order)
+        templates = Template.of(listed, search.bank.reference_time)
+        unchanged, lowered = sieve.distinct(templates, listed["snr"].values)
+
+        measured = as_dataset(search, list(lowered.values()), sieve.residual.excess)
+        return {
+            "unchanged": xr.Dataset({"origin": ("candidate", order[unchanged])}),
+            "lowered": measured.assign(origin=("candidate", order[list(lowered)])),
+        }
+
+
+@dataclass(frozen=True)
+class FollowUpJob:
+    """`follow_up` with these `options`, for `candidates` that carry the whole survey's size."""
+
+    wide: WideSearch
+    band: Part
+    candidates: xr.Dataset
+    options: Mapping[str, Any]
+
+    @staticmethod
+    def prefix(options: Mapping[str, Any], size: tuple[int, int] | None = None) -> str:
+        """How names begin. The `size` of a survey is its number of templates, and its `keep`."""
+        of_options = f"followed-{labels.digest(repr(options))}-"
+        return of_options if size is None else "{}{}-{}-".format(of_options, *size)
+
+    @property
+    def name(self) -> str:
+        size = self.candidates.attrs["n_templates"], self.candidates.attrs["keep"]
+        return self.prefix(self.options, size) + labels.digest(keys_of(self.candidates))
+
+    def __call__(self, progress: Share | None) -> Record:
+        """`key` says which candidate each row is of."""
+        shared: dict[str, Any] = {
+            name: self.wide.options.get(name) for name in ("veto", "median_bins")
+        }
+        sfts: Any = self.wide.sfts_for(self.band)
+        followed = follow_up(sfts, self.candidates, **self.options, **shared, progress=False)
+        keys = keys_of(self.candidates)[followed["origin"].values]
+        return {"followed": followed.assign(key=("candidate", keys))}
