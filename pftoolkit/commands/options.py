@@ -2,6 +2,8 @@
 
 import re
 from argparse import ArgumentTypeError, Namespace
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import xarray as xr
 
@@ -16,7 +18,6 @@ from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.arguments import space_arguments
 from pftoolkit.searches.banks.band import band_to_load, files_for
 from pftoolkit.searches.banks.space import ParameterSpace, Spindowns
-from pftoolkit.searches.limits import band_edges
 from pftoolkit.support.tables.cells import is_number, read_number
 
 # The default of `find_candidates`, for which the command has no option.
@@ -35,7 +36,6 @@ def number_or_range(word: str) -> float | Range:
 def sfts_and_vetoes(options: Namespace, space: ParameterSpace) -> tuple[xr.Dataset, Vetoes]:
     """The band of the named SFTs that the `space` needs, and the `veto=` for them."""
     files, veto = files_and_vetoes(options)
-    band_edges(space.band, options.limits, files.t_sft)  # it refuses bands under a bin wide
     band = band_to_load(files, space)
     return files_for(files, space).read(band, options.window, verify=True), veto
 
@@ -44,6 +44,17 @@ def files_and_vetoes(options: Namespace) -> tuple[Catalogue, Vetoes]:
     vetoes, more_paths = parse_vetoes(options.veto)
     files = Catalogue.of(options.sfts + more_paths)
     return files, veto_argument(vetoes, files.detectors)
+
+
+def client_of(address: str | None) -> AbstractContextManager[Any]:
+    """A client of the Dask scheduler at `address`, or None for this machine's threads."""
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask; install pftoolkit's `dask` extra") from error
+    return Client(address, set_as_default=False)
 
 
 def method_of(options: Namespace, default: str | Method) -> Method:

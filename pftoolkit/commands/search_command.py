@@ -1,14 +1,22 @@
 """`pftoolkit search`: from SFT files to candidates, an estimate, a follow-up and limits."""
 
+import inspect
 import math
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from pftoolkit.commands.options import files_and_vetoes, method_of, sfts_and_vetoes, space_of
+from pftoolkit.commands.options import (
+    client_of,
+    files_and_vetoes,
+    method_of,
+    sfts_and_vetoes,
+    space_of,
+)
 from pftoolkit.data.ephemerides.ephemeris import read_par
 from pftoolkit.data.geometry.parameters import BASIC_PARAMETERS
 from pftoolkit.data.geometry.template import Template
@@ -17,25 +25,66 @@ from pftoolkit.data.sft.source import Source, source_on
 from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.candidates import MAX_KEEP, candidates_of
+from pftoolkit.searches.candidates import MAX_KEEP
 from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.followup.follow_up import follow_up
-from pftoolkit.searches.followup.inputs import check_can_be_fitted, checked_fit
-from pftoolkit.searches.limits import band_edges, limits_of, upper_limit
-from pftoolkit.searches.planning.cost import cost_of
+from pftoolkit.searches.limits import upper_limit
+from pftoolkit.searches.parts import WideSearch
+from pftoolkit.searches.planning.cost import Plan
 from pftoolkit.searches.posteriors.posterior import posterior
-from pftoolkit.searches.pulsar_table import Unread
-from pftoolkit.searches.search import Search
+from pftoolkit.searches.pulsar_table import Unread, checked_confidence
+from pftoolkit.searches.surveys.course import Survey
+from pftoolkit.searches.surveys.summary import FAILED
+from pftoolkit.searches.surveys.survey import survey
+from pftoolkit.searches.surveys.wishes import Wishes
 from pftoolkit.support import checks
 from pftoolkit.support.storage import atomic, carried, files, reports
+from pftoolkit.support.storage.files import INNER_STORE
+from pftoolkit.support.storage.records import RESULT_FILE, write_record
 from pftoolkit.support.storage.reports import replacing_together
+from pftoolkit.support.storage.results import ROOT, Results
 
-# The default of `upper_limit`, for which the command has no option.
-_CONFIDENCE = 0.95
+# What a survey adds to the limits. The command's files do without it.
+_ASTROPHYSICS = (
+    *("ellipticity", "spindown_ellipticity", "reach", "spindown_reach"),
+    *("at_distance", "for_ellipticity"),
+)
 
 
 def run_search(options: Namespace) -> None:
     """Every option is checked before the sweep, so that a slip costs no time."""
+    wishes = _wishes_of(options)
+    with result_folder(options.out) as folder:
+        method = method_of(options, default="circular")
+        space = space_of(options)
+        files, veto = files_and_vetoes(options)
+        wide = WideSearch.checked(files, space, method, {"veto": veto}, options.window)
+        if options.cost:
+            plan = Plan(wide, wide.space, method, wide.options, wishes.keep)
+            for name, value in plan.of_survey(None, options.part_width, False).items():
+                print(f"{name}: {value:.3g}")
+            return
+
+        result = _surveyed(wide, wishes, options)
+        candidates = result["outliers"]
+        report("candidates", candidates, "candidate", folder)
+        if candidates.sizes["candidate"]:
+            # One exact template is a known source, which refining would move to a peak of noise.
+            refine = candidates.attrs["n_templates"] > 1
+            best = Template.of(candidates.isel(candidate=0), candidates.attrs["reference_time"])
+            frequency = float(np.clip(best.frequency, *space.band))
+            sfts: Any = wide.sfts_for((frequency, frequency))
+            report_estimate(sfts, source_on(best), wide.options["veto"], refine, folder)
+            if options.follow_up:
+                report("follow_up", result["candidates"], "candidate", folder)
+        if wishes.has_limits:
+            report("upper_limits", result["upper_limits"].drop_vars(_ASTROPHYSICS), "band", folder)
+
+    if np.any(result["parts"]["status"] == FAILED):
+        raise ValueError("some parts failed, so the results are of the others alone")
+
+
+def _wishes_of(options: Namespace) -> Wishes:
     if options.frequency is None:
         raise ValueError("give --frequency LOW HIGH for a search, or --par FILE for a known source")
     if options.timing is not None:
@@ -44,35 +93,31 @@ def run_search(options: Namespace) -> None:
         _refuse_options_about_results(options)
     if options.limits is not None and not options.limits > 0:
         raise ValueError(f"--limits must be a positive width in Hz, got {options.limits:g}")
-    keep = checks.count("--keep", options.keep, maximum=MAX_KEEP)
-    fitted = checked_fit(options.fit)
-    if fitted is not None and not options.follow_up:
+    checks.count("--keep", options.keep, maximum=MAX_KEEP)
+    if options.fit is not None and not options.follow_up:
         raise ValueError("--fit is what the follow-up refines; add --follow-up or drop it")
+    if "effort" in options.given_values and not options.follow_up:
+        raise ValueError("--effort is that of the follow-up; add --follow-up or drop it")
+    if "confidence" in options.given_values and options.limits is None:
+        raise ValueError("--confidence is that of the limits; add --limits WIDTH or drop it")
 
-    with result_folder(options.out) as folder:
-        method = method_of(options, default="circular")
-        space = space_of(options)
-        sfts, veto = sfts_and_vetoes(options, space)
-        search = Search(sfts, space, [method], veto=veto)
-        check_can_be_fitted(fitted or (), search.bank.extremes())
-        if options.cost:
-            for name, value in cost_of(search, keep).items():
-                print(f"{name}: {value:.3g}")
-            return
+    defaults = {name: x.default for name, x in inspect.signature(survey).parameters.items()}
+    wishes = Wishes.checked(defaults | vars(options) | {"band_width": options.limits})
+    return wishes._replace(has_limits=options.limits is not None)
 
-        candidates = candidates_of(search, keep, options.rank, options.store)
-        report("candidates", candidates, "candidate", folder)
-        if candidates.sizes["candidate"]:
-            # One exact template is a known source, which refining would move to a peak of noise.
-            refine = search.bank.n_templates > 1
-            best = Template.of(candidates.isel(candidate=0), search.bank.reference_time)
-            report_estimate(sfts, source_on(best), veto, refine, folder)
-            if options.follow_up:
-                followed = follow_up(sfts, candidates, veto=veto, fit=fitted)
-                report("follow_up", followed, "candidate", folder)
-        if options.limits is not None:
-            edges = band_edges(space.band, options.limits, search.bank.t_sft)
-            report("upper_limits", limits_of(search, _CONFIDENCE, edges), "band", folder)
+
+def _surveyed(wide: WideSearch, wishes: Wishes, options: Namespace) -> Results:
+    """A finished `--store` opens as its candidates, so the survey's own store lies inside it."""
+    store = options.store and options.store.expanduser()
+    is_ours = store is None or (store / INNER_STORE).is_dir() or not any(store.glob("[!.]*"))
+    # Up to release 0.5 the command made the store of `find_candidates`, which it still finishes.
+    course = Survey(wide, wishes, options.part_width, older_store=None if is_ours else store)
+    inner = store / INNER_STORE if store and is_ours else None
+    with client_of(options.scheduler) as client:
+        result = course.run(inner, not options.no_verify, client, progress=None)
+    if inner:
+        write_record(store / RESULT_FILE, {ROOT: result["outliers"]})
+    return result
 
 
 def _refuse_options_about_results(options: Namespace) -> None:
@@ -82,6 +127,7 @@ def _refuse_options_about_results(options: Namespace) -> None:
         "--limits": options.limits,
         "--store": options.store,
         "--out": options.out,
+        "--scheduler": options.scheduler,
     }
     if unused := [flag for flag, value in given.items() if value is not None]:
         raise ValueError(
@@ -108,11 +154,13 @@ def report_estimate(
 
 # The options that have a use with one known template.
 _USED = {"sfts", "par", "timing", "fit", "method", "coherence", "window", "out"}
+_USED |= {"confidence", "effort"}
 
 
 def run_targeted(options: Namespace) -> None:
     """All but the follow-up are at the file's template, whatever that fits."""
     _refuse_options_of_a_search(options)
+    checked_confidence(options.confidence)
     method = method_of(options, default=Coherent(math.inf))
     if options.par.is_dir():
         return _run_folder(options, method)
@@ -120,21 +168,22 @@ def run_targeted(options: Namespace) -> None:
 
     with result_folder(options.out) as folder:
         sfts, veto = sfts_and_vetoes(options, ParameterSpace.of_source(source))
-        followed = follow_up(sfts, source, veto=veto, fit=options.fit)
+        shared: dict[str, Any] = {"veto": veto, "confidence": options.confidence}
+        followed = follow_up(sfts, source, veto=veto, fit=options.fit, effort=options.effort)
         report("follow_up", followed, "candidate", folder)
         report_estimate(sfts, source, veto, refine=False, folder=folder)
-        limit = upper_limit(sfts, source, method=method, veto=veto)
+        limit = upper_limit(sfts, source, method=method, **shared)
         report("upper_limits", limit.expand_dims("band"), "band", folder)
         try:
-            report("posteriors", posterior(sfts, [source], veto=veto), "source", folder)
+            report("posteriors", posterior(sfts, [source], **shared), "source", folder)
         except ValueError as error:  # as with the estimate, the other results still stand
             checks.warn(f"no posterior: {error}")
 
 
 def _run_folder(options: Namespace, method: Method) -> None:
     """A table with a row for each .par file, of posteriors and of limits."""
-    if options.fit is not None:
-        raise ValueError("--fit is for the follow-up of one pulsar; give --par that one file")
+    for name in {"fit", "effort"}.intersection(options.given_values):
+        raise ValueError(f"--{name} is for the follow-up of one pulsar; give --par that one file")
     paths = sorted(x for x in options.par.glob("[!.]*") if x.suffix.lower() == ".par")
     if not paths:
         raise ValueError(f"{options.par} holds no .par files; check the path")
@@ -143,6 +192,7 @@ def _run_folder(options: Namespace, method: Method) -> None:
         files, veto = files_and_vetoes(options)
         sources: Any = [_source_in(path, options.timing) for path in paths]
         shared: dict[str, Any] = {"sfts": files, "veto": veto, "window": options.window}
+        shared["confidence"] = options.confidence
         report("posteriors", posterior(source=sources, **shared), "source", folder)
         limits = upper_limit(frequency=sources, method=method, **shared)
         report("upper_limits", limits, "source", folder)
@@ -156,7 +206,8 @@ def _source_in(path: Path, timing: str | None) -> Source | Unread:
 
 
 def _refuse_options_of_a_search(options: Namespace) -> None:
-    given = {*options.given_values, *(name for name in ("orbit", "cost") if getattr(options, name))}
+    switches = [name for name in ("orbit", "cost", "no_verify") if getattr(options, name)]
+    given = {*options.given_values, *switches}
     if unused := sorted(given - _USED):
         flags = ", ".join("--" + name.replace("_", "-") for name in unused)
         raise ValueError(
