@@ -80,7 +80,7 @@ def run_search(options: Namespace) -> None:
         if wishes.has_limits:
             report("upper_limits", result["upper_limits"].drop_vars(_ASTROPHYSICS), "band", folder)
 
-    if np.any(result["parts"]["status"] == FAILED):
+    if _has_failures(result):
         raise ValueError("some parts failed, so the results are of the others alone")
 
 
@@ -115,9 +115,13 @@ def _surveyed(wide: WideSearch, wishes: Wishes, options: Namespace) -> Results:
     inner = store / INNER_STORE if store and is_ours else None
     with client_of(options.scheduler) as client:
         result = course.run(inner, not options.no_verify, client, progress=None)
-    if inner:
+    if inner and not _has_failures(result):
         write_record(store / RESULT_FILE, {ROOT: result["outliers"]})
     return result
+
+
+def _has_failures(result: Results) -> bool:
+    return FAILED in result["parts"]["status"].values
 
 
 def _refuse_options_about_results(options: Namespace) -> None:

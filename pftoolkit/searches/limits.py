@@ -194,12 +194,8 @@ def limits_of(
 
     by_region = []
     for region, (engine, table) in zip(regions, swept, strict=True):
-        loudest_by_column = table.snr.max(axis=0)
-        by_band = [
-            _band_limit(engine, loudest_by_column, noise, band, region, confidence)
-            for band in itertools.pairwise(edges)
-        ]
-        by_region.append(by_band)
+        limit_in = partial(_band_limit, engine, table.snr.max(axis=0), noise, region, confidence)
+        by_region.append(tasks.mapped(limit_in, list(itertools.pairwise(edges))))
 
     variables = {
         name: (("region", "band"), [[getattr(limit, name) for limit in row] for row in by_region])
@@ -340,9 +336,9 @@ def _band_limit(
     engine: Engine,
     loudest_by_column: Array,
     noise: NoiseByBin,
-    band: tuple[float, float],
     region: Region,
     confidence: float,
+    band: tuple[float, float],
 ) -> _BandLimit:
     """The limits that the loudest template of one band and region sets."""
     spectra = noise.spectra

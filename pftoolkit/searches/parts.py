@@ -102,10 +102,11 @@ class WideSearch:
         """Those of the lowest band whose files are whole, for their times and detectors."""
         return self.sfts_for(self._first_whole(cut(self.space.band, _WIDEST_PART)))
 
-    def search(self, band: Part, sfts: SFTs | None = None) -> Search:
+    def search(self, band: Part, sfts: SFTs | None = None, progress: Any = False) -> Search:
+        """`progress` may be a `Share` of a bar."""
         space = replace(self.space, band=band)
         sfts = sfts or self.sfts_for(band)
-        return Search(sfts, space, [self.method], **self.options, progress=False)
+        return Search(sfts, space, [self.method], **self.options, progress=progress)
 
     def searches_at_ends(self, parts: Sequence[Part]) -> list[Search]:
         """Making these refuses a bad argument, a band beyond the files or a bank too large."""

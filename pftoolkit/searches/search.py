@@ -6,7 +6,6 @@ It takes the SFTs through the packages in order, each step when it is first aske
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -205,15 +204,10 @@ class Search:
     def trials_factor(self) -> TrialsFactor:
         return TrialsFactor.of(self.bank, self.engine.data)
 
-    def table(
-        self,
-        store: Keeper | None = None,
-        cells: SkyCells = NO_CELLS,
-        progress: tasks.Share | None = None,
-    ) -> LoudestTable:
+    def table(self, store: Keeper | None = None, cells: SkyCells = NO_CELLS) -> LoudestTable:
         """The loudest templates. The first call sweeps the bank, with its progress in `store`."""
         if self._table is None:
-            self._table = replace(self.sweep, progress=progress or self.progress).run(store, cells)
+            self._table = self.sweep.run(store, cells)
             is_changed = self.correct_noise(self.bank, *self._table.by_column())
             self.sweep.repeat(self._table, np.broadcast_to(is_changed, self._table.snr.shape))
         return self._table

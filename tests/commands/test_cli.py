@@ -169,7 +169,7 @@ def test_a_failed_run_loses_neither_the_old_files_nor_its_own(
     assert search_into(tmp_path, folder, "200 201") == 2
     assert len(list(tmp_path.iterdir())) == len(before)
 
-    monkeypatch.setattr("pftoolkit.commands.search_command.limits_of", Mock(side_effect=failure))
+    monkeypatch.setattr("pftoolkit.commands.search_command.estimate", Mock(side_effect=failure))
     assert search_into(tmp_path, folder, "100.1 100.105 --limits 0.005") == status
     assert contents(tmp_path) == before
     (unfinished,) = tmp_path.glob("unfinished-*")

@@ -120,7 +120,7 @@ class Sweep:
 
     engine: Engine
     client: Client | None = None
-    progress: tasks.Progress = None
+    progress: bool | None = None
 
     @property
     def n_tasks(self) -> int:

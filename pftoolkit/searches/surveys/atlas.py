@@ -5,6 +5,7 @@ from sources that lie in it.
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from pftoolkit.searches.excluded import (
 )
 from pftoolkit.searches.limits import NoiseByBin
 from pftoolkit.searches.search import Search
+from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
 
 # The sources over which a cell's limit is averaged. Each is tried at every inclination.
@@ -55,17 +57,20 @@ class SkySample(NamedTuple):
         n_cells = self.cells.numbers.size
         # Each cell's sources are spread evenly in frequency, so that none misses a veto by chance.
         steps = np.tile(np.arange(SOURCES_PER_CELL) + 0.5, n_cells) / SOURCES_PER_CELL
-        within_bin = sobol_numbers(1)[0, : steps.size] - 0.5
-        spread = low + (high - low) * (steps + within_bin / SOURCES_PER_CELL)
+        within_step = sobol_numbers(1)[0, : steps.size] - 0.5
+        spread = low + (high - low) * (steps + within_step / SOURCES_PER_CELL)
         in_band = self.sources._replace(template=self.sources.template.moved(frequency=spread))
 
-        blocks = []
-        size = _CELLS_AT_ONCE * SOURCES_PER_CELL
-        for first in range(0, spread.size, size):
-            sources = in_band.select(np.arange(spread.size)[first : first + size])
+        def in_block(numbers: Array) -> list[Groups]:
+            sources = in_band.select(numbers)
             responses = responses_to(engine, band, sources)
-            n_groups = sources.rows.size // SOURCES_PER_CELL
-            blocks.append(random_and_circular(engine.bank, sources, responses, n_groups))
+            n_groups = numbers.size // SOURCES_PER_CELL
+            return random_and_circular(engine.bank, sources, responses, n_groups)
+
+        size = _CELLS_AT_ONCE * SOURCES_PER_CELL
+        blocks = tasks.mapped(
+            in_block, np.split(np.arange(steps.size), range(size, steps.size, size))
+        )
         return [Groups.joined(own) for own in zip(*blocks, strict=True)]
 
 
@@ -75,27 +80,30 @@ def atlas_of(search: Search, sample: SkySample, edges: Array, confidence: float)
     by_cell = search.table().by_cell
     noise = NoiseByBin.of(search.spectra)
     bands = list(itertools.pairwise(edges))
-    values = np.full((len(_VARIABLES), len(bands), N_DEC * N_RA), np.nan)
+    columns = [engine.bank.columns_for(*band) for band in bands]
+    crossed = [engine.bins_crossed(own) for own in columns]
 
-    # Sources show alike in all bands that are whole. The widest comes first, and stands for them.
-    in_whole_band = None
-    for number in np.argsort(-np.diff(edges).round(9), kind="stable"):
-        columns = engine.bank.columns_for(*bands[number])
-        snr = by_cell[:, columns.start : columns.stop]
+    def in_band(populations: list[Groups], number: int) -> list[Array]:
+        """The `_VARIABLES`, by cell."""
+        snr = by_cell[:, columns[number].start : columns[number].stop]
         loudest = snr.max(axis=1).astype(float)
-        frequency = engine.bank.frequency(columns.start + snr.argmax(axis=1))
+        frequency = engine.bank.frequency(columns[number].start + snr.argmax(axis=1))
+        peak = np.where(np.isfinite(loudest), np.array([loudest, frequency]), np.nan)
 
-        crossed = engine.bins_crossed(columns)
-        if _is_whole(search.spectra, crossed):
-            populations = in_whole_band = in_whole_band or sample.populations(engine, bands[number])
-        else:
-            populations = sample.populations(engine, bands[number])
-        bins = search.spectra.columns(crossed)
+        bins = search.spectra.columns(crossed[number])
         threshold = Threshold(np.maximum(loudest, 0), noise.snr_variance(bins), confidence)
         limits = [noise.strain_unit(bins) * threshold.passed_on_average(x) for x in populations]
+        return [*limits, *peak]
 
-        peak = np.where(np.isfinite(loudest), np.array([loudest, frequency]), np.nan)
-        values[:, number, sample.cells.numbers] = [*limits, *peak]
+    # Sources show alike in all bands that are whole, so those share the widest one's.
+    is_whole = np.array([_is_whole(search.spectra, own) for own in crossed])
+    groups = [np.flatnonzero(is_whole).tolist(), *np.argwhere(~is_whole).tolist()]
+    values = np.full((len(_VARIABLES), len(bands), N_DEC * N_RA), np.nan)
+    for group in filter(None, groups):
+        widest = group[np.diff(edges)[group].round(9).argmax()]
+        by_band = tasks.mapped(partial(in_band, sample.populations(engine, bands[widest])), group)
+        for number, own in zip(group, by_band, strict=True):
+            values[:, number, sample.cells.numbers] = own
 
     by_name = zip(_VARIABLES, values.reshape(*values.shape[:2], N_DEC, N_RA), strict=True)
     return xr.Dataset({name: (("band", "dec", "ra"), own) for name, own in by_name})

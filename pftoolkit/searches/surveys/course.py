@@ -17,7 +17,6 @@ from pftoolkit.searches.banks.band import band_to_load
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.limits import band_edges
 from pftoolkit.searches.parts import Part, WideSearch, cut, describe, edges_in, part_width_for
-from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.cost import Plan
 from pftoolkit.searches.planning.survey_cost import PartCosts, follow_up_seconds
 from pftoolkit.searches.search import Search
@@ -93,7 +92,7 @@ class Survey:
                 is_alone = len(self._parts) == 1
                 raise ValueError(cause if is_alone else f"every part failed. {_from(band, cause)}")
 
-            per_candidate = follow_up_seconds(1, self._sfts.start.size) * timing.slowness()
+            per_candidate = follow_up_seconds(1, self._sfts.start.size)
             outliers = self._outliers(found).without_echoes(self._wide, runner, per_candidate)
             followed = None
             if options := self._wishes.follow_up:

@@ -23,7 +23,6 @@ from pftoolkit.searches.parts import Part, WideSearch
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.surveys.atlas import SkySample, atlas_of
 from pftoolkit.support.execution.blas import one_blas_thread
-from pftoolkit.support.execution.tasks import Share
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
 from pftoolkit.support.storage.records import Record
@@ -40,7 +39,8 @@ class Job(Protocol):
     def band(self) -> Part:
         """The parts whose files it reads, from the bottom of the first to the top of the last."""
 
-    def __call__(self, progress: Share | None) -> Record: ...
+    def __call__(self, progress: Any) -> Record:
+        """`progress` is its `Share` of the survey's bar, or False on a worker."""
 
 
 def keys_of(candidates: xr.Dataset) -> Array:
@@ -81,11 +81,11 @@ class SearchJob:
         return f"{self.folder_name}/found-{labels.digest(self.keep, self.rank, limits)}"
 
     @one_blas_thread()
-    def __call__(self, progress: Share | None) -> Record:
-        search = self.wide.search(self.band)
+    def __call__(self, progress: Any) -> Record:
+        search = self.wide.search(self.band, progress=progress)
         sample = SkySample.of(search.bank)
         if self.older_store is None:
-            search.table(self._checkpoint(search, sample), sample.cells, progress)
+            search.table(self._checkpoint(search, sample), sample.cells)
 
         candidates = candidates_of(search, self.keep, self.rank, self.older_store)
         record = {
@@ -142,7 +142,7 @@ class EdgeJob:
         return f"edge-{labels.digest(keys_of(self.candidates), self.candidates['snr'].values)}"
 
     @one_blas_thread()
-    def __call__(self, progress: Share | None) -> Record:
+    def __call__(self, progress: Any) -> Record:
         """`origin` is each one's place among those given."""
         frequency = np.clip(self.candidates["frequency"].values, *self.band)
         around = float(frequency.min()), float(frequency.max())
@@ -182,12 +182,12 @@ class FollowUpJob:
         size = self.candidates.attrs["n_templates"], self.candidates.attrs["keep"]
         return self.prefix(self.options, size) + labels.digest(keys_of(self.candidates))
 
-    def __call__(self, progress: Share | None) -> Record:
+    def __call__(self, progress: Any) -> Record:
         """`key` says which candidate each row is of."""
         shared: dict[str, Any] = {
             name: self.wide.options.get(name) for name in ("veto", "median_bins")
         }
         sfts: Any = self.wide.sfts_for(self.band)
-        followed = follow_up(sfts, self.candidates, **self.options, **shared, progress=False)
+        followed = follow_up(sfts, self.candidates, **self.options, **shared, progress=progress)
         keys = keys_of(self.candidates)[followed["origin"].values]
         return {"followed": followed.assign(key=("candidate", keys))}

@@ -158,7 +158,7 @@ class Runner:
             )
 
 
-def _attempt(job: Job, progress: tasks.Share | None) -> Record | str:
+def _attempt(job: Job, progress: tasks.Progress) -> Record | str:
     """The job's result with its warnings, or else the cause of its failure."""
     with checks.holding_warnings() as warnings:
         try:
@@ -177,7 +177,7 @@ class _Attempts:
     jobs: Sequence[Job]
 
     def __call__(self, number: int) -> Record | str:
-        return _attempt(self.jobs[number], progress=None)
+        return _attempt(self.jobs[number], progress=False)
 
 
 def _after_deaths(error: Exception) -> str:

@@ -81,8 +81,9 @@ def _best_limit(limits: xr.Dataset) -> str:
     return (
         f"The best {100 * limits.attrs['confidence']:g} % upper limit is h0 = {np.nanmin(h0):.2e}, "
         f"from {band}. That is an ellipticity of {best['ellipticity'].item():.2e} at "
-        f"{best['at_distance'].item():g} kpc. Of {_some(h0.size, 'band')}, {n_flagged} are flagged "
-        f"and {np.isinf(h0).sum()} have no finite limit."
+        f"{best['at_distance'].item():g} kpc, and the spin-downs cover ellipticities up to "
+        f"{best['spindown_ellipticity'].item():.2g}. Flagged bands: {n_flagged} of {h0.size}."
+        + (f" Infinite limits: {np.isinf(h0).sum()}." if np.isinf(h0).any() else "")
     )
 
 

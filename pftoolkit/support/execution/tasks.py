@@ -3,7 +3,7 @@
 import gc
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
@@ -16,6 +16,8 @@ from pftoolkit.support import checks
 from pftoolkit.support.execution.cluster import is_on_a_worker, on_cluster
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def thread_count() -> int:
@@ -39,14 +41,15 @@ class Share:
         self._per_task = 0.0
 
     def divided(self, n_tasks: int, n_done: int) -> AbstractContextManager["Share"]:
-        """Work that was done before takes no time, so it leaves the bar's total."""
-        self._per_task = self._left / max(n_tasks, 1)
-        self._left -= self._per_task * n_done
-        self._bar.total -= self._per_task * n_done
+        """The first call decides. Work that was done before takes no time, so it leaves the bar."""
+        if not self._per_task:
+            self._per_task = self._left / max(n_tasks, 1)
+            self._left -= self._per_task * n_done
+            self._bar.total -= self._per_task * n_done
         return nullcontext(self)
 
     def update(self, n_tasks: int) -> None:
-        self._advance(n_tasks * self._per_task)
+        self._advance(min(n_tasks * self._per_task, self._left))
 
     def finish(self) -> None:
         self._advance(self._left)
@@ -60,8 +63,9 @@ class Share:
 Progress = bool | Share | None
 
 
-def check_options(client: Any, progress: bool | None) -> None:
-    checks.choice("progress", progress, (None, True, False))
+def check_options(client: Any, progress: Progress) -> None:
+    if not isinstance(progress, Share):
+        checks.choice("progress", progress, (None, True, False))
     if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise ValueError(f"client must be a dask.distributed.Client or None, got {client!r}")
 
@@ -115,6 +119,8 @@ def for_each_block(
 ) -> None:
     """Call `work`, which writes its own results, on slices of `size` out of `total` rows."""
     n_tasks = -(-total // size)
+    if isinstance(progress, Share):  # that is for the main step, and these only prepare for it
+        progress = False
 
     def block(task: int) -> None:
         work(slice(task * size, min((task + 1) * size, total)))
@@ -124,6 +130,17 @@ def for_each_block(
     run_tasks(
         block, range(n_tasks), lambda *_: None, n_tasks=n_tasks, label=label, progress=progress
     )
+
+
+def mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Like `map`, on this machine's threads."""
+    results: dict[int, Result] = {}
+
+    def work(block: slice) -> None:
+        results[block.start] = function(items[block.start])
+
+    for_each_block(work, len(items), 1, "", progress=False)
+    return [results[number] for number in range(len(items))]
 
 
 def _on_threads(
