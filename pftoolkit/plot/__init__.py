@@ -4,7 +4,8 @@ from pftoolkit.plot.corner import posterior
 from pftoolkit.plot.curves import difference, efficiency, roc, sensitivity
 from pftoolkit.plot.estimates import amplitudes, psi
 from pftoolkit.plot.growth import cumulative_two_f, follow_up
-from pftoolkit.plot.search_results import sky_map, snr, upper_limits
+from pftoolkit.plot.limit_curves import upper_limits
+from pftoolkit.plot.search_results import sky_map, snr
 from pftoolkit.plot.sfts import spectrogram
 from pftoolkit.plot.sliders import explorer
 
