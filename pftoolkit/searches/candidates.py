@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.sky import Sky
+from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise import excess_variance
 from pftoolkit.data.noise.vetoes import Vetoes
 from pftoolkit.methods.base import Method
@@ -99,7 +100,10 @@ def find_candidates(
     keep = checks.count("keep", keep, maximum=MAX_KEEP)
     checks.choice("rank", rank, RANKED_BY)
     search = Search.from_arguments(locals(), [resolve_method(method)])
-    return candidates_of(search, keep, rank, store)
+    candidates = candidates_of(search, keep, rank, store)
+    significant = candidates.isel(candidate=significant_ones(candidates))
+    warn_of_echoes(significant, extents_of(search, significant))
+    return candidates
 
 
 def check_rank(rank: str, n_detectors: int) -> None:
@@ -140,24 +144,40 @@ def _find(search: Search, keep: int, rank: str, store: stores.Store | None) -> x
     found.sort(key=attrgetter(RANKED_BY[rank]), reverse=True)
 
     candidates = as_dataset(search, found[:keep], clustering.residual.excess)
-    _warn_of_echoes(found[:keep], candidates["band_false_alarm"].values)
     search.forget_engines()
     return labels.completed(candidates.assign_attrs(keep=keep, rank=rank, **search.kind.settings()))
 
 
-def _warn_of_echoes(found: list[Candidate], band_false_alarm: Array) -> None:
+def tracks_of(search: Search, candidates: xr.Dataset) -> Iterator[Array]:
+    """In SFT bins."""
+    geometry = midpoint_geometry(search.spectra.observation)
+    templates = Template.of(candidates, search.bank.reference_time)
+    for number in range(candidates.sizes["candidate"]):
+        yield templates[number].track(geometry) * search.bank.t_sft
+
+
+def extents_of(search: Search, candidates: xr.Dataset) -> Array:
+    """The lowest and the highest SFT bin of their tracks, along (those, candidate)."""
+    return np.reshape([(x.min(), x.max()) for x in tracks_of(search, candidates)], (-1, 2)).T
+
+
+def significant_ones(candidates: xr.Dataset) -> Array:
+    return np.flatnonzero(candidates["band_false_alarm"].values < SIGNIFICANT)
+
+
+def warn_of_echoes(significant: xr.Dataset, extents: Array) -> None:
     """What a subtraction leaves of a very loud source can still be significant."""
-    significant = list(itertools.compress(found, band_false_alarm < SIGNIFICANT))
-    for faint in (candidate for candidate in significant if not candidate.on_line):
-        for loud in (x for x in significant if x.snr > ECHO_RATIO * faint.snr):
-            ours, theirs = faint.footprint.columns, loud.footprint.columns
-            bins_apart = max(ours.start - theirs.stop, theirs.start - ours.stop)
-            if bins_apart < math.sqrt(loud.snr):  # its leakage falls as the square
-                checks.warn(
-                    f"significant candidates lie beside one with an SNR of {loud.snr:.0f} "
-                    f"at {loud.template.frequency:.6f} Hz, and may be its echoes; follow_up tells"
-                )
-                return
+    snr = significant["snr"].values
+    lowest, highest = extents
+    for faint in np.flatnonzero(~significant["on_line"].values):
+        bins_apart = np.maximum(lowest[faint] - highest, lowest - highest[faint])
+        is_in_reach = bins_apart < np.sqrt(np.abs(snr))  # leakage falls as the square
+        for loud in np.flatnonzero(is_in_reach & (snr > ECHO_RATIO * snr[faint])):
+            return checks.warn(
+                f"significant candidates lie beside one with an SNR of {snr[loud]:.0f} at "
+                f"{significant['frequency'].values[loud]:.6f} Hz, and may be its echoes; "
+                "follow_up tells"
+            )
 
 
 def as_dataset(search: Search, found: list[Candidate], residual_excess: Array) -> xr.Dataset:

@@ -101,6 +101,8 @@ class Survey:
             store.put_result(result.as_groups())
 
         outliers.warn_if_cut_short()
+        if followed is None:
+            outliers.warn_of_echoes()
         self._warn(runner.warnings, says_where=len(self._parts) > 1)
         if runner.failures:
             n_failed = np.count_nonzero(result["parts"]["status"] == FAILED)

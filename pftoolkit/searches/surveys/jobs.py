@@ -13,9 +13,8 @@ import numpy as np
 import xarray as xr
 
 from pftoolkit.data.geometry.template import Template
-from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.loud_sources import with_noise_unraised
-from pftoolkit.searches.candidates import as_dataset, candidates_of
+from pftoolkit.searches.candidates import as_dataset, candidates_of, extents_of, tracks_of
 from pftoolkit.searches.clustering import Sieve
 from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.limits import limits_of
@@ -26,9 +25,6 @@ from pftoolkit.support.execution.blas import one_blas_thread
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
 from pftoolkit.support.storage.records import Record
-
-# A source reaches this many SFT bins beyond its track, and further by the root of its SNR.
-_LEAKAGE_BINS = 4
 
 
 class Job(Protocol):
@@ -88,9 +84,12 @@ class SearchJob:
             search.table(self._checkpoint(search, sample), sample.cells)
 
         candidates = candidates_of(search, self.keep, self.rank, self.older_store)
+        lowest, highest = extents_of(search, candidates)
         record = {
             "candidates": candidates,
-            "reach": _reach(search, candidates),
+            "tracks": xr.Dataset(
+                {"lowest": ("candidate", lowest), "highest": ("candidate", highest)}
+            ),
             "trials": xr.Dataset({"by_level": ("level", search.trials_factor.by_level)}),
         }
         if self.edges is not None:
@@ -104,25 +103,6 @@ class SearchJob:
             return None
         current_since = search.kind.tasks_current_since(search.bank)
         return search.sweep.checkpoint(self.store / self.folder_name, sample.cells, current_since)
-
-
-def _tracks(search: Search, candidates: xr.Dataset) -> list[Array]:
-    """In SFT bins."""
-    geometry = midpoint_geometry(search.spectra.observation)
-    templates = Template.of(candidates, search.bank.reference_time)
-    numbers = range(candidates.sizes["candidate"])
-    return [templates[number].track(geometry) * search.bank.t_sft for number in numbers]
-
-
-def _reach(search: Search, candidates: xr.Dataset) -> xr.Dataset:
-    """The lowest and the highest SFT bin in which each could show."""
-    lowest, highest = np.reshape(
-        [(x.min(), x.max()) for x in _tracks(search, candidates)], (-1, 2)
-    ).T
-    leakage = _LEAKAGE_BINS + np.sqrt(np.abs(candidates["snr"].values))
-    return xr.Dataset(
-        {"lowest": ("candidate", lowest - leakage), "highest": ("candidate", highest + leakage)}
-    )
 
 
 @dataclass(frozen=True)
@@ -147,7 +127,9 @@ class EdgeJob:
         frequency = np.clip(self.candidates["frequency"].values, *self.band)
         around = float(frequency.min()), float(frequency.max())
         search = self.wide.search(around, self.wide.sfts_for(self.band))
-        search.spectra = with_noise_unraised(search.spectra, _tracks(search, self.candidates))
+        search.spectra = with_noise_unraised(
+            search.spectra, list(tracks_of(search, self.candidates))
+        )
 
         sieve = Sieve(search.engine, search.spectra)
         order = np.argsort(-self.candidates["snr"].values, kind="stable")

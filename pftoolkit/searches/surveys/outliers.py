@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.searches.candidates import RANKED_BY, SIGNIFICANT
+from pftoolkit.searches.candidates import RANKED_BY, SIGNIFICANT, significant_ones, warn_of_echoes
 from pftoolkit.searches.followup.judging.verdicts import DUPLICATE, FADED, OF_INTEREST, VETOED
 from pftoolkit.searches.parts import Part, WideSearch
 from pftoolkit.searches.surveys.jobs import EdgeJob, FollowUpJob, keys_of
@@ -25,6 +25,8 @@ from pftoolkit.support.storage.records import Record
 
 # The verdict of a candidate that waits for its follow-up, or whose follow-up failed.
 NOT_FOLLOWED_UP = "not followed up"
+# A source reaches this many SFT bins beyond its track, and further by the root of its SNR.
+_LEAKAGE_BINS = 4
 # What a follow-up repeats of the search. An older, narrower survey had other false alarms.
 _FROM_THE_SEARCH = ("snr", "band_false_alarm", "on_line", "non_gaussian")
 _ONLY_FOR_THE_SEARCH = ("psi", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
@@ -50,7 +52,7 @@ class Outliers:
     Attributes:
         pool: those of `find_candidates`, without their settings.
         places: for each, its part's `low` and `high` in Hz, and the `lowest` and `highest` SFT
-            bin in which it could show.
+            bin of its track.
         settings: those of the whole search.
     """
 
@@ -65,7 +67,7 @@ class Outliers:
         lists = [record["candidates"] for record in found.values()]
         pool = stacked([_bare(each) for each in lists])
         places = stacked(
-            [x["reach"].assign(low=low, high=high) for (low, high), x in found.items()]
+            [x["tracks"].assign(low=low, high=high) for (low, high), x in found.items()]
         )
         trials = TrialsFactor(np.sum([x["trials"]["by_level"] for x in found.values()], axis=0))
         n_templates = sum(each.attrs["n_templates"] for each in lists)
@@ -96,11 +98,15 @@ class Outliers:
         low, high = (self.places[name].values[numbers] for name in ("low", "high"))
         return float(low.min()), float(high.max())
 
+    def _reach(self) -> tuple[Array, Array, Array]:
+        """For each, its part's bottom, and the lowest and highest bin in which it could show."""
+        part, lowest, highest = (self.places[name].values for name in ("low", "lowest", "highest"))
+        leakage = _LEAKAGE_BINS + np.sqrt(np.abs(self.pool["snr"].values))
+        return part, lowest - leakage, highest + leakage
+
     def near_another_part(self, numbers: Array) -> Array:
         """Whether each of these reaches the bins of those among them that are of another part."""
-        part, lowest, highest = (
-            self.places[x].values[numbers] for x in ("low", "lowest", "highest")
-        )
+        part, lowest, highest = (values[numbers] for values in self._reach())
         is_near = np.zeros(numbers.size, dtype=bool)
         for own in np.unique(part):
             below = highest[part < own].max(initial=-np.inf)
@@ -110,8 +116,8 @@ class Outliers:
 
     def across_edges(self, numbers: Array) -> list[Array]:
         """Those chains of these candidates, each within reach of the next, that cross an edge."""
-        numbers = numbers[np.argsort(self.places["lowest"].values[numbers], kind="stable")]
-        part, lowest, highest = (self.places[x].values for x in ("low", "lowest", "highest"))
+        part, lowest, highest = self._reach()
+        numbers = numbers[np.argsort(lowest[numbers], kind="stable")]
         is_after_gap = lowest[numbers][1:] > np.maximum.accumulate(highest[numbers])[:-1]
         chains = np.split(numbers, np.flatnonzero(is_after_gap) + 1)
         return [np.sort(chain) for chain in chains if np.unique(part[chain]).size > 1]
@@ -145,6 +151,11 @@ class Outliers:
         kept = self._only(np.flatnonzero(is_kept))
         pool = stacked([kept.pool, *pools])
         return replace(self, pool=pool, places=stacked([kept.places, *places]))._ranked()
+
+    def warn_of_echoes(self) -> None:
+        numbers = significant_ones(self.listed())
+        extents = [self.places[name].values[numbers] for name in ("lowest", "highest")]
+        warn_of_echoes(self.listed(numbers), np.array(extents))
 
     def warn_if_cut_short(self) -> None:
         left_out = self.pool["significance"].values[self.n_listed :]
