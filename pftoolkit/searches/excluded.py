@@ -102,9 +102,9 @@ def excluded_amplitudes(
 
 
 @cache
-def sobol_numbers(n_dimensions: int) -> Array:
+def sobol_numbers(n_dimensions: int, count: int = _N_DRAWN) -> Array:
     """Along (dimension, source). They are seeded, so that a limit is always the same."""
-    return scipy.stats.qmc.Sobol(n_dimensions, rng=0).random(_N_DRAWN).T
+    return scipy.stats.qmc.Sobol(n_dimensions, rng=0).random(count).T
 
 
 def sampled_sources(bank: Bank, band: tuple[float, float], region: Region) -> Sources:
@@ -119,22 +119,31 @@ def sampled_sources(bank: Bank, band: tuple[float, float], region: Region) -> So
 def sampled_orientations(bank: Bank, sources: Sources, cos_iota: Array = _EVEN_COS_IOTA) -> Array:
     """The Stokes parameters at h0 = 1, along (parameter, source, inclination), with psi spread."""
     for_psi = sobol_numbers(n_uniforms(bank) + 1)[-1]
-    turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.size)
+    turns = for_psi[: sources.rows.size, None] + golden_sequence(cos_iota.shape[-1])
     return full_stokes(cos_iota, np.pi / 2 * turns)
 
 
 def random_and_circular(
-    bank: Bank, sources: Sources, responses: Responses, n_groups: int = 1
+    bank: Bank, sources: Sources, responses: Responses, n_groups: int = 1, n_sharing: int = 1
 ) -> list["Groups"]:
-    """The sources at random orientations, and with either sense of circular polarization."""
+    """The sources at random orientations, and with either sense of circular polarization.
+
+    Each `n_sharing` consecutive sources divide the inclinations among them.
+    """
+    shares = _EVEN_COS_IOTA.reshape(-1, n_sharing).T
+    random = shares[np.arange(sources.rows.size) % n_sharing]
     return [
         Groups.of(responses, sampled_orientations(bank, sources, cos_iota), n_groups)
-        for cos_iota in (_EVEN_COS_IOTA, np.array([-1.0, 1.0]))
+        for cos_iota in (random, np.array([-1.0, 1.0]))
     ]
 
 
 def responses_to(
-    engine: Engine, band: tuple[float, float], sources: Sources, is_on_edge: bool = False
+    engine: Engine,
+    band: tuple[float, float],
+    sources: Sources,
+    is_on_edge: bool = False,
+    rough: bool = False,
 ) -> Responses:
     """Those of the sources' templates. `is_on_edge` moves each source midway between columns."""
     bank = engine.bank
@@ -148,7 +157,8 @@ def responses_to(
         miss = best_column - columns
         to_edge = np.sign(miss) * np.maximum(0.5 - np.abs(miss), 0) * bank.frequency_step
         source = source.moved(frequency=np.clip(source.frequency + to_edge, *band))
-    exact = engine.data.responses(engine.method, engine.psi, source, bank.templates(rows, columns))
+    templates = bank.templates(rows, columns)
+    exact = engine.data.responses(engine.method, engine.psi, source, templates, rough)
     return exact._replace(mean=exact.mean * engine.summation.snr_retained)
 
 

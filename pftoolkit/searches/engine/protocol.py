@@ -288,9 +288,17 @@ class PreparedSFTs(Protocol):
         """The data with a method's weights at one position, given as arrays of length one."""
 
     def responses(
-        self, method: Method, psi: Array, sources: Template, templates: Template
+        self,
+        method: Method,
+        psi: Array,
+        sources: Template,
+        templates: Template,
+        rough: bool = False,
     ) -> Responses:
-        """How each of `sources` would show in the one of `templates` that stands at its place."""
+        """How each of `sources` would show in the one of `templates` that stands at its place.
+
+        If they may be `rough`, each can be off by some percent, as long as their mean is right.
+        """
 
     def correlation(self, bins_apart: Array) -> Array:
         """The correlation in noise between measurements at two frequencies."""

@@ -14,11 +14,11 @@ from pftoolkit.support.numerics.arrays import Array
 
 # The responses that are worked out for a band's limits, and for a part's atlas of the whole sky.
 _RESPONSES_PER_BAND = 1000
-_RESPONSES_PER_PART = 4600
-# Seconds for one response, and for each SFT in it, on the machine of `timing.py`'s prices.
-_PER_RESPONSE = 30e-6
-_PER_SFT_IN_POWER = 15e-9
-_PER_SFT_WITH_PHASES = 150e-9
+_RESPONSES_PER_PART = 18_000
+# Seconds for one response on the machine of `timing.py`'s prices. In power it takes a sample of the
+# SFTs, and with phases each adds to its time.
+_PER_RESPONSE = 50e-6
+_PER_SFT_WITH_PHASES = 130e-9
 # Seconds for each SFT in the follow-up of a peak of the noise, which has this many SFTs' overhead.
 _PER_SFT_FOLLOWED_UP = 23e-6
 _OVERHEAD_SFTS = 1000
@@ -82,7 +82,7 @@ def _limit_seconds(plan: PlannedSearch, n_bands: Array) -> Array:
     patch = plan.bank.space.patch
     fraction_of_sky = np.sin(patch.radius / 2) ** 2 if patch else 0
     n_responses = _RESPONSES_PER_BAND * n_bands + _RESPONSES_PER_PART * fraction_of_sky
-    per_sft = _PER_SFT_WITH_PHASES if kind_read_by(plan.method).keeps_phase else _PER_SFT_IN_POWER
+    per_sft = _PER_SFT_WITH_PHASES * kind_read_by(plan.method).keeps_phase
     return n_responses * (_PER_RESPONSE + per_sft * plan.data.geometry.gps.size) * timing.slowness()
 
 

@@ -27,12 +27,16 @@ from pftoolkit.searches.excluded import (
 from pftoolkit.searches.limits import NoiseByBin
 from pftoolkit.searches.search import Search
 from pftoolkit.support.execution import tasks
-from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.support.numerics.arrays import Array, golden_sequence
 
-# The sources over which a cell's limit is averaged. Each is tried at every inclination.
-SOURCES_PER_CELL = 16
+# The sources over which a cell's limit is averaged, which gives it to about 2 %. They differ most
+# in their distance from a template, so each is tried at only one in this many inclinations.
+SOURCES_PER_CELL = 64
+_N_SHARING = 4
+# So many are drawn over the whole sky that a cell at a pole has nearly enough.
+_N_DRAWN = 2**16
 # The cells whose sources are worked out together, which bounds the memory.
-_CELLS_AT_ONCE = 16
+_CELLS_AT_ONCE = 8
 _VARIABLES = ("h0", "h0_circular", "loudest_snr", "loudest_frequency")
 
 
@@ -44,7 +48,7 @@ class SkySample(NamedTuple):
 
     @classmethod
     def of(cls, bank: Bank) -> "SkySample":
-        drawn = spread_sources(bank, sobol_numbers(n_uniforms(bank) + 1)[:-1], bank.space.band)
+        drawn = spread_sources(bank, sobol_numbers(n_uniforms(bank), _N_DRAWN), bank.space.band)
         cell = cell_of(drawn.template.ra, drawn.template.dec)
         numbers = np.unique(cell)
         # A cell that has too few takes its own again.
@@ -53,25 +57,31 @@ class SkySample(NamedTuple):
 
     def populations(self, engine: Engine, band: tuple[float, float]) -> list[Groups]:
         """Its sources in this band, as `random_and_circular` gives them, with a group by cell."""
-        low, high = band
-        n_cells = self.cells.numbers.size
-        # Each cell's sources are spread evenly in frequency, so that none misses a veto by chance.
-        steps = np.tile(np.arange(SOURCES_PER_CELL) + 0.5, n_cells) / SOURCES_PER_CELL
-        within_step = sobol_numbers(1)[0, : steps.size] - 0.5
-        spread = low + (high - low) * (steps + within_step / SOURCES_PER_CELL)
+        spread = _spread_frequencies(self.cells.numbers.size, band, engine.data.resolution)
         in_band = self.sources._replace(template=self.sources.template.moved(frequency=spread))
 
         def in_block(numbers: Array) -> list[Groups]:
             sources = in_band.select(numbers)
-            responses = responses_to(engine, band, sources)
+            responses = responses_to(engine, band, sources, rough=True)
             n_groups = numbers.size // SOURCES_PER_CELL
-            return random_and_circular(engine.bank, sources, responses, n_groups)
+            return random_and_circular(engine.bank, sources, responses, n_groups, _N_SHARING)
 
         size = _CELLS_AT_ONCE * SOURCES_PER_CELL
         blocks = tasks.mapped(
-            in_block, np.split(np.arange(steps.size), range(size, steps.size, size))
+            in_block, np.split(np.arange(spread.size), range(size, spread.size, size))
         )
         return [Groups.joined(own) for own in zip(*blocks, strict=True)]
+
+
+def _spread_frequencies(n_cells: int, band: tuple[float, float], resolution: float) -> Array:
+    """So few sources must lie evenly across the band, for its vetoes, and evenly within a bin."""
+    low, high = band
+    n_sources = n_cells * SOURCES_PER_CELL
+    across_band = (
+        low + (high - low) * (np.arange(n_sources) % SOURCES_PER_CELL + 0.5) / SOURCES_PER_CELL
+    )
+    within_bin = (np.floor(across_band * resolution) + golden_sequence(n_sources)) / resolution
+    return np.where((low <= within_bin) & (within_bin <= high), within_bin, across_band)
 
 
 def atlas_of(search: Search, sample: SkySample, edges: Array, confidence: float) -> xr.Dataset:

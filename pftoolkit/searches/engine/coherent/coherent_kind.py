@@ -111,7 +111,12 @@ class PreparedCoherent:
         return CoherentWeighting.at(self.data, self.stretches, self.n_slots, ra.item(), dec.item())
 
     def responses(
-        self, method: Method, psi: Array, sources: Template, templates: Template
+        self,
+        method: Method,
+        psi: Array,
+        sources: Template,
+        templates: Template,
+        rough: bool = False,
     ) -> Responses:
         return coherent_responses(self.data, self.stretches, sources, templates)
 

@@ -165,9 +165,16 @@ class PreparedPower:
         return by_method
 
     def responses(
-        self, method: Method, psi: Array, sources: Template, templates: Template
+        self,
+        method: Method,
+        psi: Array,
+        sources: Template,
+        templates: Template,
+        rough: bool = False,
     ) -> Responses:
-        return power_responses(self.samples, method, psi, sources, templates, self.kind.reading)
+        return power_responses(
+            self.samples, method, psi, sources, templates, self.kind.reading, rough
+        )
 
     def correlation(self, bins_apart: Array) -> Array:
         return self.kind.correlation(self.samples.window, bins_apart)

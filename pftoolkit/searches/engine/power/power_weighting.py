@@ -210,6 +210,8 @@ def _joined(channels: list[Array]) -> Array:
 
 # The sums are estimated from at most this many SFTs, so that their time does not grow with the run.
 _MAX_SAMPLED_SFTS = 1024
+# A rough one takes this many.
+_ROUGH_SFTS = 256
 # The most weights that are held at once, over all SFTs, to bound the memory.
 _WEIGHTS_AT_ONCE = 2**19
 
@@ -221,9 +223,10 @@ def power_responses(
     sources: Template,
     templates: Template,
     reading: Callable[[Array], tuple[Array, float]],
+    rough: bool = False,
 ) -> Responses:
     """`reading` is that of the kind of power."""
-    sfts, multiplicity = _sampled_sfts(samples.noise)
+    sfts, multiplicity = _sampled_sfts(samples.noise, _ROUGH_SFTS if rough else _MAX_SAMPLED_SFTS)
     geometry = samples.geometry.at(sfts)
 
     # 1. The power that each source puts where its template reads, along (Stokes, source, SFT).
@@ -258,15 +261,15 @@ def power_responses(
     )
 
 
-def _sampled_sfts(noise: Array) -> tuple[Array, Array]:
-    """Some of the SFTs, and how many SFTs each of those stands for."""
-    if noise.size <= _MAX_SAMPLED_SFTS:
+def _sampled_sfts(noise: Array, count: int) -> tuple[Array, Array]:
+    """Up to `count` of the SFTs, and how many SFTs each of those stands for."""
+    if noise.size <= count:
         return np.arange(noise.size), np.ones(noise.size)
     # The heavier an SFT's weight, the likelier it is taken, so that each counts about the same.
     chance = noise**-2.0 + np.mean(noise**-2.0)
-    places = (np.arange(_MAX_SAMPLED_SFTS) + golden_sequence(_MAX_SAMPLED_SFTS)) / _MAX_SAMPLED_SFTS
+    places = (np.arange(count) + golden_sequence(count)) / count
     sfts = np.searchsorted(np.cumsum(chance) / chance.sum(), places)
-    return sfts, chance.sum() / _MAX_SAMPLED_SFTS / chance[sfts]
+    return sfts, chance.sum() / count / chance[sfts]
 
 
 def _weights(
