@@ -26,6 +26,9 @@ from pftoolkit.support.storage.records import Record
 _BYTES_PER_TASK = 2**26
 # Checksums take about this long for each byte, on a fast disk.
 _SECONDS_PER_BYTE = 1.2e-9
+_AFTER_DEATHS = (
+    "several Dask workers died on it; if they ran out of memory, give them more or lower part_width"
+)
 
 
 class Remark(NamedTuple):
@@ -101,7 +104,7 @@ class Runner:
             for number in sound:
                 collect(number, _attempt(jobs[number], shares[number]))
         else:
-            self._run_tasks(_Attempts(jobs), sound, collect, progress=False)
+            self._run_tasks(_Attempts(jobs), sound, collect)
         self._bar.total -= seconds_after
         return records
 
@@ -143,19 +146,34 @@ class Runner:
         compute: Callable[[int], Any],
         numbers: Sequence[int],
         collect: Callable[[int, Any], None],
-        progress: tasks.Progress,
+        progress: tasks.Progress = False,
     ) -> None:
-        if numbers:
-            tasks.run_tasks(
-                compute,
-                numbers,
-                collect,
-                n_tasks=len(numbers),
-                label="survey",
-                client=self._client,
-                progress=progress,
-                if_killed=_after_deaths,
-            )
+        """Dask gives up on a task once a few workers have died that held it, even in their queue.
+
+        So those are run again while any gets done, and then one by one, to find the one to blame.
+        """
+        if not numbers:
+            return
+        killed = []
+
+        def collect_unless_killed(number: int, result: Any) -> None:
+            if result is None and len(numbers) > 1:
+                killed.append(number)
+            else:
+                collect(number, _AFTER_DEATHS if result is None else result)
+
+        tasks.run_tasks(
+            compute,
+            numbers,
+            collect_unless_killed,
+            n_tasks=len(numbers),
+            label="survey",
+            client=self._client,
+            progress=progress,
+            outlives_workers=True,
+        )
+        for again in [killed] if len(killed) < len(numbers) else [[number] for number in killed]:
+            self._run_tasks(compute, again, collect)
 
 
 def _attempt(job: Job, progress: tasks.Progress) -> Record | str:
@@ -178,13 +196,6 @@ class _Attempts:
 
     def __call__(self, number: int) -> Record | str:
         return _attempt(self.jobs[number], progress=False)
-
-
-def _after_deaths(error: Exception) -> str:
-    return (
-        f"several Dask workers died on it ({type(error).__name__}); if they ran out of memory, "
-        "give them more or lower part_width"
-    )
 
 
 def _identity(file: Catalogue) -> str:

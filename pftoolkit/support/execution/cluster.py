@@ -71,7 +71,7 @@ def on_cluster(
     collect: Callable[[int, Any], None],
     client: Any,
     advance: Callable[[int], object],
-    if_killed: Callable[[Exception], Any] | None = None,
+    outlives_workers: bool = False,
 ) -> None:
     """Send `compute` to the workers once, keep some tasks queued for each, and `collect` here."""
     from distributed import KilledWorker, as_completed
@@ -111,10 +111,10 @@ def on_cluster(
             top_up()
             try:
                 result = future.result()
-            except KilledWorker as error:
-                if if_killed is None:
+            except KilledWorker:
+                if not outlives_workers:
                     raise
-                result = if_killed(error)
+                result = None
             collect(task, result)
             advance(1)
     except Exception:

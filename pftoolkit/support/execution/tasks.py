@@ -95,13 +95,13 @@ def run_tasks(
     n_done: int = 0,
     client: Any = None,
     progress: Progress = None,
-    if_killed: Callable[[Exception], Any] | None = None,
+    outlives_workers: bool = False,
 ) -> None:
     """Call `collect(task, compute(task))` for each task, in any order.
 
     `collect` runs in this process, possibly on several threads at once. Few tasks are
-    in flight at a time, which bounds memory and the wait after Ctrl-C. `if_killed` gives the result
-    of a task on which several of Dask's workers have died. By default that is an error.
+    in flight at a time, which bounds memory and the wait after Ctrl-C. It is an error if several
+    of Dask's workers die on one task, unless it `outlives_workers`. That task's result is then None.
     """
     if isinstance(progress, Share):
         shown: Any = progress.divided(n_tasks, n_done)
@@ -111,7 +111,7 @@ def run_tasks(
         if client is None:
             _on_threads(lambda task: collect(task, compute(task)), iter(tasks), bar.update)
         else:
-            on_cluster(compute, iter(tasks), collect, client, bar.update, if_killed)
+            on_cluster(compute, iter(tasks), collect, client, bar.update, outlives_workers)
 
 
 def for_each_block(
