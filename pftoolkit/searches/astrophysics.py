@@ -30,4 +30,4 @@ def strain_of(ellipticity: float, frequency: Same, distance: float) -> Same:
 def spindown_ellipticity(frequency: Same, spindown: float) -> Same:
     """That at which the wave alone gives this `spindown`. It is zero for a star that spins up."""
     at_one_hertz = 32 * math.pi**4 * _G * MOMENT_OF_INERTIA / (5 * _C**5)
-    return (max(-spindown, 0.0) / (at_one_hertz * frequency**5)) ** 0.5
+    return (max(0.0, -spindown) / (at_one_hertz * frequency**5)) ** 0.5

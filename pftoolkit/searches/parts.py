@@ -40,6 +40,8 @@ _BYTES_PER_PART = 2**30
 # What a search holds for each bin of each SFT, and for each frequency of its bank.
 _BYTES_PER_BIN = 64
 _BYTES_PER_FREQUENCY = 4000
+# The frequencies that are tried in looking for files that are not damaged.
+_N_TRIED = 101
 # More parts than this must be a slip in part_width.
 _MOST_PARTS = 10**5
 # Edges are rounded to this many decimals, and count as the same within ten times that.
@@ -99,8 +101,9 @@ class WideSearch:
         return self.files_for(band).unread(self.window, self.definitions)
 
     def some_sfts(self) -> SFTs:
-        """Those of the lowest band whose files are whole, for their times and detectors."""
-        return self.sfts_for(self._first_whole(cut(self.space.band, _WIDEST_PART)))
+        """Those at the lowest frequency whose files are whole, for their times and detectors."""
+        tried = np.linspace(*self.space.band, _N_TRIED).tolist()
+        return self.sfts_for(self._first_whole([(frequency, frequency) for frequency in tried]))
 
     def search(self, band: Part, sfts: SFTs | None = None, progress: Any = False) -> Search:
         """`progress` may be a `Share` of a bar."""

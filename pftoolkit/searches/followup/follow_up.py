@@ -141,7 +141,7 @@ def follow_up(
         (array([ True, False, False]), -0.4)
     """
     tasks.check_options(client, progress)
-    threshold = checked_threshold(false_alarm, least_two_f)
+    threshold = _checked_threshold(false_alarm, least_two_f)
     effort = checked_effort(effort)
     asked_fit = checked_fit(fit)
     data = SFTs.from_dataset(sfts)
@@ -241,7 +241,7 @@ def check_effort_is_used(effort: float, fits_any: bool) -> None:
         )
 
 
-def checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
+def _checked_threshold(false_alarm: float | None, least_two_f: float | None) -> Threshold:
     if false_alarm is not None:
         false_alarm = checks.probability("false_alarm", false_alarm)
     if least_two_f is None:

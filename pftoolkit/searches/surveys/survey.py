@@ -17,6 +17,7 @@ from pftoolkit.searches.arguments import (
     space_arguments,
 )
 from pftoolkit.searches.banks.space import Orbits, ParameterSpace, Spindowns
+from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM
 from pftoolkit.searches.followup.inputs import FitNames
 from pftoolkit.searches.parts import DEFAULT_BAND_WIDTH, WideSearch
 from pftoolkit.searches.surveys.course import Survey
@@ -39,12 +40,12 @@ def survey(
     spindown: Spindowns = 0.0,
     band_width: Number | None = DEFAULT_BAND_WIDTH,
     confidence: float = 0.95,
-    distance: Number = 1.0,
+    distance: Number = 1,
     ellipticity: float = 1e-6,
     follow_up: bool = True,
     effort: float = 1.0,
     fit: FitNames | None = None,
-    false_alarm: float | None = None,
+    false_alarm: float = DEFAULT_FALSE_ALARM,
     reference_time: Time | None = None,
     method: str | Method = "circular",
     psi: Numbers | None = None,

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 from pftoolkit.data.sft.source import FARTHEST, NEAREST
 from pftoolkit.searches.candidates import MAX_KEEP, RANKED_BY, check_rank
+from pftoolkit.searches.followup.fitting.false_alarm import DEFAULT_FALSE_ALARM
 from pftoolkit.searches.followup.follow_up import (
     check_effort_is_used,
     checked_effort,
-    checked_threshold,
 )
 from pftoolkit.searches.followup.inputs import check_can_be_fitted, checked_fit
 from pftoolkit.searches.pulsar_table import checked_confidence
 from pftoolkit.searches.search import Search
 from pftoolkit.support import checks
 
-_FOLLOW_UP_DEFAULTS = {"effort": 1.0, "fit": None, "false_alarm": None}
+_FOLLOW_UP_DEFAULTS = {"effort": 1.0, "fit": None, "false_alarm": DEFAULT_FALSE_ALARM}
 
 
 class Wishes(NamedTuple):
@@ -61,12 +61,14 @@ class Wishes(NamedTuple):
 
 
 def _checked_follow_up(arguments: Mapping[str, Any]) -> dict[str, Any] | None:
-    options = {"effort": checked_effort(arguments["effort"]), "fit": checked_fit(arguments["fit"])}
+    options: dict[str, Any] = {
+        "effort": checked_effort(arguments["effort"]),
+        "fit": checked_fit(arguments["fit"]),
+        "false_alarm": checks.probability("false_alarm", arguments["false_alarm"]),
+    }
     if checks.choice("follow_up", arguments["follow_up"], (True, False)):
-        check_effort_is_used(arguments["effort"], fits_any=options["fit"] != ())
-        return options | {"false_alarm": checked_threshold(arguments["false_alarm"], None)[0]}
-
-    given = options | {"false_alarm": arguments["false_alarm"]}
-    if unused := [name for name, value in given.items() if value != _FOLLOW_UP_DEFAULTS[name]]:
+        check_effort_is_used(options["effort"], fits_any=options["fit"] != ())
+        return options
+    if unused := [name for name, value in options.items() if value != _FOLLOW_UP_DEFAULTS[name]]:
         raise ValueError(f"{unused[0]} is for the follow-up; drop it, or drop follow_up=False")
     return None
