@@ -101,7 +101,7 @@ def run_tasks(
 
     `collect` runs in this process, possibly on several threads at once. Few tasks are
     in flight at a time, which bounds memory and the wait after Ctrl-C. It is an error if several
-    of Dask's workers die on one task, unless it `outlives_workers`. That task's result is then None.
+    of Dask's workers die on one task, unless it `outlives_workers`, and then gives None.
     """
     if isinstance(progress, Share):
         shown: Any = progress.divided(n_tasks, n_done)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -286,11 +287,13 @@ def test_the_command_writes_the_other_parts_if_one_fails(tmp_path, capsys):
 # Other processes
 
 
-def cluster_of(n_workers):
+def cluster_of(n_workers, **options):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    return distributed.LocalCluster(n_workers=n_workers, scheduler_kwargs=scheduler, **local)
+    return distributed.LocalCluster(
+        n_workers=n_workers, scheduler_kwargs=scheduler, **local, **options
+    )
 
 
 def test_workers_read_their_own_bands_and_one_may_be_lost(
@@ -315,22 +318,26 @@ def test_workers_read_their_own_bands_and_one_may_be_lost(
     assert work == {"reads": 1}  # for the estimate
 
 
-def test_a_part_that_kills_its_workers_fails_alone(folder, monkeypatch, in_full_only):
-    attempts = runner._Attempts
+def test_only_the_part_that_kills_its_workers_fails(folder, monkeypatch):
+    """Dask also blames a task that only waited on those workers."""
+    distributed = pytest.importorskip("distributed")
+    attempt = runner._attempt
+    blames = [True]
 
-    def deadly(all_jobs):
-        def attempt(number):
-            if all_jobs[number].band == (50.2, 50.3):
-                os._exit(1)
-            return attempts(all_jobs)(number)
+    def deadly(job, progress):
+        if job.band == (50.2, 50.25) or (blames and blames.pop()):
+            raise distributed.KilledWorker("a task", SimpleNamespace(address="a worker"), 3)
+        return attempt(job, progress)
 
-        return attempt
-
-    with cluster_of(2) as cluster, cluster.get_client() as client:
-        monkeypatch.setattr(runner, "_Attempts", deadly)
-        with pytest.warns(UserWarning, match="several Dask workers died on it"):
-            result = pf.survey(folder, BAND, **SURVEY, follow_up=False, client=client)
-    assert result["parts"].status.values.tolist() == ["done", "done", "failed"]
+    monkeypatch.setattr(runner, "_attempt", deadly)
+    settings = SURVEY | {"part_width": 0.05, "follow_up": False}
+    with (
+        cluster_of(1, processes=False, protocol="tcp://") as cluster,
+        cluster.get_client() as client,
+        pytest.warns(UserWarning, match="several Dask workers died on it"),
+    ):
+        result = pf.survey(folder, (50.2, 50.3), **settings, client=client)
+    assert result["parts"].status.values.tolist() == ["failed", "done"]
 
 
 def test_killed_at_random_moments_it_gives_the_same_result(
