@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.support.numerics.arrays import Array
 
 N_DEC = 12
@@ -15,6 +16,7 @@ N_RA = 24
 _STEP = np.pi / N_DEC
 DEC_CENTRES = _STEP * (np.arange(N_DEC) + 0.5) - np.pi / 2
 RA_CENTRES = _STEP * (np.arange(N_RA) + 0.5)
+_CENTRES = unit_vectors(np.tile(RA_CENTRES, N_DEC), np.repeat(DEC_CENTRES, N_RA))
 
 
 def cell_of(ra: Array, dec: Array) -> Array:
@@ -37,17 +39,29 @@ class SkyCells:
 
     def served_by(self, ra: Array, dec: Array) -> Array:
         """Along (position, cell): whether a source in the cell may have its template there."""
-        ring, column = np.divmod(self.numbers, N_RA)
         if not self.margin:
             return cell_of(ra, dec)[:, None] == self.numbers
 
-        # A disc spans more right ascension towards a pole, and all of it once it holds the pole.
-        sine = np.sin(self.margin) / np.maximum(np.cos(dec), 1e-12)
-        ra_margin = np.where(sine < 1, np.arcsin(np.minimum(sine, 1)), np.pi)
-        ra_apart = np.abs((ra[:, None] - RA_CENTRES + np.pi) % (2 * np.pi) - np.pi)
-        reaches_column = ra_apart <= _STEP / 2 + ra_margin[:, None]
-        reaches_ring = np.abs(dec[:, None] - DEC_CENTRES) <= _STEP / 2 + self.margin
-        return reaches_ring[:, ring] & reaches_column[:, column]
+        # The positions of one task lie together, so most cells are too far from all of them.
+        directions = unit_vectors(ra, dec)
+        spread = np.arccos(np.min(directions @ directions[0]).clip(-1, 1))
+        reach = min(spread + self.margin + _STEP, np.pi)
+        is_near = _CENTRES[self.numbers] @ directions[0] >= np.cos(reach)
+
+        serves = np.zeros((ra.size, self.numbers.size), dtype=bool)
+        cosines = _cosine_to_nearest_point(ra[:, None], dec[:, None], self.numbers[is_near])
+        serves[:, is_near] = cosines >= np.cos(self.margin)
+        return serves
+
+
+def _cosine_to_nearest_point(ra: Array, dec: Array, cells: Array) -> Array:
+    """That point lies on the cell's nearest meridian, as near as the cell's edges allow."""
+    ring, column = np.divmod(cells, N_RA)
+    to_centre = np.abs((ra - RA_CENTRES[column] + np.pi) % (2 * np.pi) - np.pi)
+    in_plane = np.cos(dec) * np.cos(np.maximum(to_centre - _STEP / 2, 0))
+    south = DEC_CENTRES[ring] - _STEP / 2
+    nearest_dec = np.clip(np.arctan2(np.sin(dec), in_plane), south, south + _STEP)
+    return np.sin(dec) * np.sin(nearest_dec) + in_plane * np.cos(nearest_dec)
 
 
 NO_CELLS = SkyCells(np.empty(0, dtype=int), 0.0)

@@ -3,7 +3,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pftoolkit.data.geometry.sky import displaced
-from pftoolkit.data.geometry.tracks import unit_vectors
 from pftoolkit.searches.banks.sky_cells import DEC_CENTRES, RA_CENTRES, SkyCells, cell_of
 
 RAS = st.floats(0, 2 * np.pi, exclude_max=True)
@@ -18,13 +17,12 @@ def test_a_position_is_in_the_cell_with_the_nearest_labels(ra, dec):
 
 
 @given(RAS, DECS, st.floats(0.001, 0.15))
-def test_a_template_serves_every_cell_within_its_margin_and_none_far_off(ra, dec, margin):
-    (serves,) = SkyCells(np.arange(288), margin).served_by(np.array([ra]), np.array([dec]))
-    rng = np.random.default_rng(0)
-    sources = displaced(ra, dec, margin * rng.random(500) ** 0.2, 2 * np.pi * rng.random(500))
-    assert serves[cell_of(*sources)].all()
+def test_a_template_serves_the_cells_within_its_margin_and_no_others(ra, dec, margin):
+    others = np.array([ra, (ra + 0.2) % (2 * np.pi)]), np.array([dec, 0.9 * dec])
+    _, serves = SkyCells(np.arange(288), margin).served_by(*(x[::-1] for x in others))
+    distance, bearing = np.meshgrid(np.linspace(0, 1, 30), np.linspace(0, 2 * np.pi, 720))
 
-    ring, column = np.divmod(np.flatnonzero(serves), RA_CENTRES.size)
-    cosines = unit_vectors(RA_CENTRES[column], DEC_CENTRES[ring]) @ unit_vectors(ra, dec)
-    half_diagonal = np.radians(15) / 2**0.5
-    assert np.arccos(np.minimum(cosines, 1)).max() < half_diagonal + 3 * margin + 0.08
+    def cells_within(radius):
+        return set(cell_of(*displaced(ra, dec, radius * distance.ravel(), bearing.ravel())))
+
+    assert cells_within(0.999 * margin) <= set(np.flatnonzero(serves)) <= cells_within(1.1 * margin)
