@@ -93,7 +93,7 @@ _OTHERS = {
     ),
     "part_width": (
         "the width in Hz of the parts that are searched by themselves, each by one Dask worker. By "
-        "default it is 1 Hz, or less if that is needed to hold a part in about 1 GB."
+        "default it is 1 Hz or 1800 bins, whichever is more, but less if that would take over 1 GB."
     ),
     "method": (
         'a name such as "circular", or an object such as `Coherent`, as in `simulate`. A method '

@@ -35,6 +35,8 @@ DEFAULT_BAND_WIDTH = 0.1  # Hz
 # The widest part by default, in Hz. A wider one would save little of the margins that each reads,
 # and its sky grid, which suits its top, would be needlessly fine at its bottom.
 _WIDEST_PART = 1.0
+# Those margins are counted in bins, so with short SFTs a part may have this many.
+_BINS_IN_WIDEST_PART = 1800
 # The memory for a part's own band. It is fixed, so that every machine cuts a survey alike.
 _BYTES_PER_PART = 2**30
 # What a search holds for each bin of each SFT, and for each frequency of its bank.
@@ -151,7 +153,8 @@ def part_width_for(
     bins_per_hertz = len(observation) * observation.t_sft
     frequencies_per_hertz = kind_read_by(method).sampling(observation).resolution * space.oversample
     bytes_per_hertz = _BYTES_PER_BIN * bins_per_hertz + _BYTES_PER_FREQUENCY * frequencies_per_hertz
-    width = min(_WIDEST_PART, float(f"{_BYTES_PER_PART / bytes_per_hertz:.1g}"))
+    widest = max(_WIDEST_PART, _BINS_IN_WIDEST_PART / observation.t_sft)
+    width = min(widest, float(f"{_BYTES_PER_PART / bytes_per_hertz:.1g}"))
     if band_width is None:
         return width
     band = checks.scalar("band_width", band_width, checks.frequency)

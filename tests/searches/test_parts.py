@@ -52,3 +52,9 @@ def test_a_part_is_of_whole_bands_that_fit_the_memory(n_sfts, method, band_width
     space = ParameterSpace.checked((100, 110), "all", oversample=2)
     width = part_width_for(run, space, resolve_method(method), band_width, None)
     assert width == pytest.approx(expected)
+
+
+def test_short_sfts_get_parts_of_as_many_bins():
+    run = pf.Observation.contiguous("H1", 1000, t_sft=60)
+    space = ParameterSpace.checked((100, 200), "all")
+    assert part_width_for(run, space, resolve_method("circular"), None, None) == 30

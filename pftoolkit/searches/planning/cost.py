@@ -15,7 +15,7 @@ import xarray as xr
 from pftoolkit.data.geometry.parameters import ORBIT_PARAMETERS
 from pftoolkit.data.geometry.sky import Sky
 from pftoolkit.data.noise.vetoes import Vetoes
-from pftoolkit.data.observation.observation import Observation, psd_by_frequency
+from pftoolkit.data.observation.observation import Observation, check_observation, psd_by_frequency
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.data.sft.reading import Paths
 from pftoolkit.data.sft.windows import WindowName
@@ -129,6 +129,8 @@ def search_cost(
     method = resolve_method(method)
     space = ParameterSpace.checked(**space_arguments(locals()))
     options = option_arguments(locals())
+    if isinstance(sfts, Observation):
+        check_observation(sfts)
     data: Any
     if isinstance(sfts, Observation | xr.Dataset | xr.DataArray):
         refuse_window(window)

@@ -10,7 +10,7 @@ from pftoolkit.data.geometry.template import Template
 from pftoolkit.data.geometry.tracks import midpoint_geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.noise.vetoes import Veto
-from pftoolkit.data.observation.observation import Observation, check_observation, psd_by_frequency
+from pftoolkit.data.observation.observation import Observation, psd_by_frequency
 from pftoolkit.data.sft.dataset import SFTs
 from pftoolkit.methods.base import Method
 from pftoolkit.searches.banks.band import bins_crossed
@@ -84,7 +84,6 @@ class PlannedSearch(NamedTuple):
     ) -> "PlannedSearch":
         """With empty SFTs standing in for the data. The options are as in `Search`."""
         # 1. Check the arguments and outline the bank, as a search would.
-        check_observation(observation)
         psd_by_frequency(observation, np.array(space.band))  # a noise curve must span the band
         run = observation.at(sum(space.band) / 2)
         sfts = _empty_sfts(run, range(1))

@@ -5,6 +5,7 @@ import pickle
 import warnings
 from dataclasses import replace
 
+import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -130,6 +131,17 @@ def test_the_searchs_arguments_reach_every_step(sfts, files, options):
     assert found.median_bins == options.get("median_bins", 101)
     assert ("50.18" in found.veto) == ("veto" in options)
     assert result["atlas"].h0.notnull().sum() == 2 * 2
+
+
+def test_overlapping_windowed_sfts_of_real_strain(shared, tmp_path):
+    with h5py.File(shared / "data/H-H1_LOSC_4_V2-1126259446-32.hdf5") as file:
+        strain = file["strain/Strain"][:]
+    series = pytest.importorskip("gwpy.timeseries").TimeSeries(strain, t0=1126259446, dt=1 / 4096)
+    sfts = pf.sfts_from_strain(series, "H1", t_sft=2, band=(20, 400), window="hann", overlap=0.5)
+    search = {"sky": [(1.0, 0.5)], "band_width": 10, "method": pf.WeightedSum("mine", np.ones(31))}
+    result = pf.survey(pf.write_sfts(sfts, tmp_path), (130, 170), keep=2, part_width=20, **search)
+    assert not result["candidates"].survived.any()
+    assert_limits_are_the_parts_own(result, lambda _: sfts, **search)
 
 
 def test_ellipticity_and_reach_follow_the_quadrupole_formula(files, result):
