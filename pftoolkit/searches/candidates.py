@@ -101,8 +101,9 @@ def find_candidates(
     checks.choice("rank", rank, RANKED_BY)
     search = Search.from_arguments(locals(), [resolve_method(method)])
     candidates = candidates_of(search, keep, rank, store)
-    significant = candidates.isel(candidate=significant_ones(candidates))
-    warn_of_echoes(significant, extents_of(search, significant))
+    if "band_false_alarm" in candidates:  # a finished store of format 1 has none
+        significant = candidates.isel(candidate=significant_ones(candidates))
+        warn_of_echoes(significant, extents_of(search, significant))
     return candidates
 
 

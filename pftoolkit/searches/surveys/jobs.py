@@ -84,6 +84,8 @@ class SearchJob:
             search.table(self._checkpoint(search, sample), sample.cells)
 
         candidates = candidates_of(search, self.keep, self.rank, self.older_store)
+        if "band_false_alarm" not in candidates:  # a finished store of format 1 lacks too much
+            candidates = candidates_of(search, self.keep, self.rank, None)
         lowest, highest = extents_of(search, candidates)
         record = {
             "candidates": candidates,

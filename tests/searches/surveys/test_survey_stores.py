@@ -20,9 +20,13 @@ from helpers.small_survey import BAND, SEARCH, SURVEY
 from helpers.timing import threads
 from pftoolkit.cli import main
 from pftoolkit.data.sft import catalogue
+from pftoolkit.methods.registry import resolve_method
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine import sweep
 from pftoolkit.searches.followup import rounds
+from pftoolkit.searches.parts import WideSearch
 from pftoolkit.searches.surveys import course, jobs, runner
+from pftoolkit.searches.surveys.wishes import Wishes
 from pftoolkit.support.execution import tasks
 
 
@@ -272,6 +276,22 @@ def test_the_command_finishes_the_store_that_an_earlier_release_began(
     for path in ("run", "candidates.nc"):
         xr.testing.assert_allclose(pf.load(tmp_path / path).compute(), expected)
     assert main(words.replace("--keep 3", "--keep 2").split()) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*older release")
+@pytest.mark.parametrize("version", [1, 2, 6])
+def test_a_finished_store_of_an_earlier_format_still_serves_the_command(tmp_path, version):
+    """The command cannot list two positions, as these stores do, so this calls what it calls."""
+    pytest.importorskip("zarr")
+    shutil.unpack_archive(FIXTURES / f"format{version}/stores.tar.gz", tmp_path, filter="data")
+    sfts = pf.load(FIXTURES / "format1/sfts.nc")
+    place = (10, 10.001), [(0, 0.5), (1, 0)]
+    space = ParameterSpace.checked(*place, oversample=2)
+    wide = WideSearch.checked(pf.write_sfts(sfts, tmp_path), space, resolve_method("circular"), {})
+    wishes = Wishes(100, "snr", None, 0.95, 1, 1e-6, follow_up=None)
+    older = course.Survey(wide, wishes, older_store=tmp_path / "finished/candidates")
+    found = older.run(None, True, None, False)["outliers"]
+    np.testing.assert_allclose(found.snr, pf.find_candidates(sfts, *place).snr, rtol=5e-3)
 
 
 def test_the_command_writes_the_other_parts_if_one_fails(tmp_path, capsys):
