@@ -25,6 +25,7 @@ LONG_NOTEBOOKS = (
     "9_coherent",
     "10_known_sources",
     "11_planning",
+    "12_survey",
 )
 
 
