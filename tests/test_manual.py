@@ -22,6 +22,7 @@ LONG_NOTEBOOKS = (
     "5_when_is_circular_best",
     "6_realistic_study",
     "7_real_data",
+    "8_recipes",
     "9_coherent",
     "10_known_sources",
     "11_planning",

@@ -51,7 +51,9 @@ def test_snr_matches_an_exact_twin(loud):
 
 
 @pytest.mark.parametrize("n_sfts, width, repeats", [(5000, 1.0, 2), (5000, 0.06, 24), (30, 4.0, 1)])
-def test_snr_is_unit_normal_with_estimated_noise(n_sfts, width, repeats):
+def test_snr_is_unit_normal_with_estimated_noise(n_sfts, width, repeats, trial_count):
+    if repeats > 2 and not trial_count(False, True):
+        pytest.skip("a long study, which runs with --full")
     rng, values = np.random.default_rng(0), []
     observation = pf.Observation.contiguous(
         "H1", n_sfts, asd=1e-23 * 10 ** rng.uniform(0, 0.3, n_sfts)

@@ -29,7 +29,9 @@ def noise():
 
 @each_method
 @pytest.mark.parametrize("sky", [PLACE, "all"], ids=["directed", "all sky"])
-def test_injections_reach_the_planned_depth(noise, method, sky):
+def test_injections_reach_the_planned_depth(noise, method, sky, trial_count):
+    if sky == "all" and method != "circular" and not trial_count(False, True):
+        pytest.skip("a long study, which runs with --full")
     options = {"sky": sky, "method": method, "spindown": pf.Range(-1e-9, 0)}
     cost = pf.search_cost(RUN, BAND, **options)
     h0 = cost["h0"] * np.array([0.85, 1.15])
