@@ -50,7 +50,7 @@ def cluster_that(compute_task):
     """A `client` whose tasks are computed by `compute_task(number of the job, job, task)`."""
     jobs = []
 
-    def on_cluster(job, numbers, collect, client, advance):
+    def on_cluster(job, numbers, collect, *_):
         jobs.append(job)
         for number in numbers:
             collect(number, compute_task(len(jobs), job, number))

@@ -36,6 +36,7 @@ from pftoolkit.searches.pulsar_table import Unread, checked_confidence
 from pftoolkit.searches.surveys.course import Survey
 from pftoolkit.searches.surveys.summary import FAILED
 from pftoolkit.searches.surveys.survey import survey
+from pftoolkit.searches.surveys.survey_store import is_survey_store
 from pftoolkit.searches.surveys.wishes import Wishes
 from pftoolkit.support import checks
 from pftoolkit.support.storage import atomic, carried, files, reports
@@ -43,6 +44,7 @@ from pftoolkit.support.storage.files import INNER_STORE
 from pftoolkit.support.storage.records import RESULT_FILE, write_record
 from pftoolkit.support.storage.reports import replacing_together
 from pftoolkit.support.storage.results import ROOT, Results
+from pftoolkit.support.storage.stores import recorded_settings
 
 # What a survey adds to the limits. The command's files do without it.
 _ASTROPHYSICS = (
@@ -107,17 +109,27 @@ def _wishes_of(options: Namespace) -> Wishes:
 
 
 def _surveyed(wide: WideSearch, wishes: Wishes, options: Namespace) -> Results:
-    """A finished `--store` opens as its candidates, so the survey's own store lies inside it."""
-    store = options.store and options.store.expanduser()
-    is_ours = store is None or (store / INNER_STORE).is_dir() or not any(store.glob("[!.]*"))
-    # Up to release 0.5 the command made the store of `find_candidates`, which it still finishes.
-    course = Survey(wide, wishes, options.part_width, older_store=None if is_ours else store)
-    inner = store / INNER_STORE if store and is_ours else None
+    given = options.store and options.store.expanduser()
+    store, older_store = _stores_at(given) if given else (None, None)
+    course = Survey(wide, wishes, options.part_width, older_store)
     with client_of(options.scheduler) as client:
-        result = course.run(inner, not options.no_verify, client, progress=None)
-    if inner and not _has_failures(result):
-        write_record(store / RESULT_FILE, {ROOT: result["outliers"]})
+        result = course.run(store, not options.no_verify, client, progress=None)
+    if store and store != given and not _has_failures(result):
+        write_record(given / RESULT_FILE, {ROOT: result["outliers"]})
     return result
+
+
+def _stores_at(folder: Path) -> tuple[Path | None, Path | None]:
+    """The survey's store, or else one of `find_candidates`, as the command made before 0.6.
+
+    A finished `--store` opens as its candidates, so a new survey's own store lies inside it.
+    """
+    if is_survey_store(folder):
+        return folder, None
+    is_new = (folder / INNER_STORE).is_dir() or (folder.is_dir() and not any(folder.glob("[!.]*")))
+    if is_new or recorded_settings(folder) is None:
+        return folder / INNER_STORE, None
+    return None, folder
 
 
 def _has_failures(result: Results) -> bool:

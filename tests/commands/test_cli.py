@@ -97,6 +97,10 @@ def test_vetoes_name_a_detector_or_a_file(folder, tmp_path, capsys):
         ("--frequency 100 100.01 --timing pint", "--timing is for a pulsar"),
         ("--par missing.par", "missing.par"),
         ("--frequency 100 100.1 --fit frequency", "add --follow-up"),
+        ("--frequency 100 100.1 --effort 2", "add --follow-up"),
+        ("--frequency 100 100.1 --confidence 0.9", "add --limits"),
+        ("--frequency 100 100.1 --limits 0.1 --confidence 90", "confidence must"),
+        ("--par x.par --no-verify --scheduler here", "cannot use --no-verify, --scheduler;"),
         ("--frequency 100 100.1 --follow-up --fit asini", "has no orbit"),
         ("--frequency 100 100.1 --second-spindown 0 1e-18:2e-18", "not a mixture"),
         ("missing.sft --frequency 100 100.1", "no SFT files"),
@@ -110,7 +114,7 @@ def test_bad_input_gets_one_line(folder, capsys, options, cause):
 
 @pytest.mark.parametrize(
     "unused",
-    ["--limits 0.01", "--follow-up", "--store {}/s", "--out {}/o"],
+    ["--limits 0.01", "--follow-up", "--store {}/s", "--out {}/o", "--scheduler here"],
 )
 def test_cost_refuses_the_options_that_it_would_ignore(folder, tmp_path, capsys, unused):
     words = ["search", folder, "--frequency", "100", "100.01", "--cost"]
@@ -192,15 +196,16 @@ def test_one_exact_template_is_reported_as_it_was_given(folder, tmp_path):
 def test_a_par_file_gives_what_the_functions_do(shared, tmp_path):
     files, par = str(shared / "data/coherent"), shared / "data/par/PULSAR03.par"
     words = ["search", files, "--par", str(par), "--window", "rectangular", "--out", str(tmp_path)]
-    assert main(words) == 0
+    assert main([*words, "--confidence", "0.9"]) == 0
     sfts, pulsar = pf.read_sfts(files, window="rectangular"), pf.read_par(par)
     found = pd.read_csv(tmp_path / "follow_up.csv").iloc[0]
     assert found.two_f == pytest.approx(pf.follow_up(sfts, pulsar).two_f.item(), rel=0.01)
-    limit = pf.upper_limit(sfts, pulsar, method=pf.Coherent(float("inf"))).h0.item()
+    limit = pf.upper_limit(sfts, pulsar, confidence=0.9, method=pf.Coherent(float("inf"))).h0.item()
     assert pd.read_csv(tmp_path / "upper_limits.csv").h0.item() / limit == pytest.approx(
         1, abs=0.01
     )
     assert pf.load(tmp_path / "estimate.nc").frequency == pulsar.frequency
+    assert pf.load(tmp_path / "posteriors.nc").confidence == 0.9
     median = pf.load(tmp_path / "posteriors.nc").h0_median.item()
     assert median / pf.posterior(sfts, pulsar).h0_median.item() == pytest.approx(1, abs=0.01)
 

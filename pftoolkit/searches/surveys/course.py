@@ -58,6 +58,8 @@ class Survey:
         older_store: Path | None = None,
     ) -> None:
         """An `older_store` is one that `find_candidates` began, and makes the band one part."""
+        if older_store and part_width is not None:
+            raise ValueError(f"store {older_store} holds the band as one part; drop the part width")
         self._wide = wide
         self._wishes = wishes
         self._older_store = older_store
@@ -118,18 +120,30 @@ class Survey:
         """The record of each part that has not failed, in order."""
         jobs = self._search_jobs(store, runner)
         throttle = Throttle(first_wait=0)
+        found: dict[Part, Record] = {}
 
-        def by_part(records: Mapping[int, Record]) -> dict[Part, Record]:
-            return {jobs[number].band: records[number] for number in sorted(records)}
-
-        def show_so_far(records: Mapping[int, Record]) -> None:
-            if store.folder and (throttle.is_due or len(records) == len(jobs)):
+        def show() -> None:
+            if store.folder:
                 with throttle:
-                    store.put_result(self._result(runner, by_part(records)).as_groups())
+                    store.put_result(self._result(runner, found).as_groups())
+
+        def take(records: Mapping[int, Record]) -> None:
+            found.clear()
+            found.update({jobs[number].band: records[number] for number in sorted(records)})
+
+        def take_and_show(records: Mapping[int, Record]) -> None:
+            take(records)
+            if throttle.is_due or len(records) == len(jobs):
+                show()
 
         n_followed = min(self._wishes.keep, _SPARE_CANDIDATES * len(jobs))
         after = follow_up_seconds(n_followed * bool(self._wishes.follow_up), self._sfts.start.size)
-        return by_part(runner.run(jobs, lambda job: self._seconds[job.band], show_so_far, after))
+        try:
+            take(runner.run(jobs, lambda job: self._seconds[job.band], take_and_show, after))
+        except KeyboardInterrupt:
+            show()
+            raise
+        return found
 
     def _search_jobs(self, store: SurveyStore, runner: Runner) -> list[SearchJob]:
         """A store's parts stay as they were cut. One whose files are missing fails here."""

@@ -31,6 +31,10 @@ _VERIFIED = "verified.json"
 _ROUNDING = {"method_fingerprint": 1e-5}
 
 
+def is_survey_store(folder: Path) -> bool:
+    return (folder / _SETTINGS).is_file()
+
+
 class SurveyStore:
     """Without a `folder` it keeps nothing."""
 

@@ -76,6 +76,19 @@ def test_a_source_on_an_edge_is_listed_once_and_false_alarms_are_for_the_whole(s
     assert ratio == pytest.approx(3, rel=0.1)
 
 
+def test_noise_passes_a_surveys_false_alarm_that_often(tmp_path, in_full_only):
+    n_surveys = 200
+    settings = SURVEY | {"keep": 1, "follow_up": False, "band_width": None, "part_width": 0.06}
+    chances = []
+    for seed in range(n_surveys):
+        files = pf.write_sfts(small_survey.sfts((), seed=100 + seed), tmp_path, overwrite=True)
+        with warnings.catch_warnings(action="ignore"):  # now and then two peaks are significant
+            chances.append(pf.survey(files, BAND, **settings)["outliers"].band_false_alarm.item())
+    for level in (0.1, 0.5):
+        print(level, share := np.mean(np.array(chances) < level))
+        assert abs(share - level) < 3 * np.sqrt(level * (1 - level) / n_surveys)
+
+
 def test_the_limits_are_those_of_upper_limit_on_the_same_parts(sfts, result):
     assert parts_of(result) == [(50, 50.1), (50.1, 50.2), (50.2, 50.3)]
     assert_limits_are_the_parts_own(result, lambda _: sfts, band_width=0.05, **SEARCH)

@@ -262,6 +262,13 @@ def test_the_command_is_a_survey_whose_store_keeps_everything(folder, finished, 
     assert np.all((ratio > 1.02) & (ratio < 1.3))
 
 
+def test_the_command_takes_a_surveys_own_store_and_no_foreign_folder(folder, store, work, capsys):
+    words = f"search {folder} {WORDS} --limits 0.05 --follow-up --store".split()
+    assert main([*words, str(store)]) == 0 and "atlas" in pf.load(store)
+    assert main([*words, str(folder)]) == 2 and "not a pftoolkit store" in capsys.readouterr().err
+    assert work == {"reads": 1}
+
+
 def test_the_command_finishes_the_store_that_an_earlier_release_began(
     folder, tmp_path, monkeypatch
 ):
@@ -316,8 +323,24 @@ def cluster_of(n_workers, **options):
     )
 
 
+def test_the_command_runs_on_a_schedulers_workers(folder, finished, tmp_path, monkeypatch):
+    is_on_a_worker = []
+    call = jobs.SearchJob.__call__
+
+    def recorded(job, progress):
+        is_on_a_worker.append(tasks.is_on_a_worker() and tasks.thread_count() == 1)
+        return call(job, progress)
+
+    monkeypatch.setattr(jobs.SearchJob, "__call__", recorded)
+    words = f"search {folder} {WORDS} --part-width 0.1 --follow-up --out {tmp_path}".split()
+    with cluster_of(2, processes=False, protocol="tcp://") as cluster:
+        assert main([*words, "--scheduler", cluster.scheduler_address]) == 0
+    assert pf.load(tmp_path / "follow_up.nc").identical(finished[1]["candidates"])
+    assert is_on_a_worker == [True] * 3
+
+
 def test_workers_read_their_own_bands_and_one_may_be_lost(
-    folder, finished, tmp_path, monkeypatch, work
+    folder, finished, tmp_path, monkeypatch, work, in_full_only
 ):
     put = course.SurveyStore.put
 
@@ -330,12 +353,7 @@ def test_workers_read_their_own_bands_and_one_may_be_lost(
     with cluster_of(2) as cluster, cluster.get_client() as client:
         victims = list(client.run(os.getpid).values())[:1]
         result = pf.survey(folder, BAND, **SURVEY, client=client, store=tmp_path / "run")
-        assert result == finished[1] and not victims and not work
-
-        words = f"search {folder} {WORDS} --part-width 0.1 --out {tmp_path}".split()
-        assert main([*words, "--scheduler", cluster.scheduler_address]) == 0
-    assert pf.load(tmp_path / "candidates.nc").identical(result["outliers"])
-    assert work == {"reads": 1}  # for the estimate
+    assert result == finished[1] and not victims and not work
 
 
 def test_only_the_part_that_kills_its_workers_fails(folder, monkeypatch):
