@@ -19,7 +19,7 @@ LAYERS = {
     "searches": "banks engine * planning|followup posteriors|surveys injections campaign",
     "searches.engine": "protocol summation power|coherent engine sweep",
     "searches.followup": "statistics fitting judging *",
-    "searches.surveys": "atlas jobs survey_store runner outliers * course survey",
+    "searches.surveys": "atlas jobs survey_store runner outliers followed * course survey",
     "searches.posteriors": "priors integration likelihoods summaries posterior",
 }
 # The code that is for one kind of data by its nature, and the kind that it may import.

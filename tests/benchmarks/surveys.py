@@ -20,7 +20,7 @@ from helpers.project import ROOT
 from helpers.survey_cases import colour, o3a_starts, write_broadband
 from helpers.timing import bytes_read, cpu_time
 from pftoolkit.data.sft import catalogue
-from pftoolkit.searches.surveys import course, outliers, runner
+from pftoolkit.searches.surveys import course, followed, outliers, runner
 
 SEARCH = {"spindown": pf.Range(-1e-9, 0)}
 CANDIDATES_PER_HERTZ = 5
@@ -30,7 +30,7 @@ STEPS = {
     "merging": [
         (course.Survey, "_result"),
         (outliers.Outliers, "without_echoes"),
-        (outliers, "with_verdicts"),
+        (followed, "with_verdicts"),
         (course.SurveyStore, "put"),
     ],
 }

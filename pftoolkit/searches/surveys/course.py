@@ -10,22 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pftoolkit.data.sft.dataset import SFTs
-from pftoolkit.methods.custom import WeightedSum
-from pftoolkit.methods.registry import describe_methods
 from pftoolkit.searches.banks.band import band_to_load
-from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.limits import band_edges
 from pftoolkit.searches.parts import Part, WideSearch, cut, describe, edges_in, part_width_for
 from pftoolkit.searches.planning.cost import Plan
 from pftoolkit.searches.planning.survey_cost import PartCosts, follow_up_seconds
-from pftoolkit.searches.search import Search
-from pftoolkit.searches.surveys import merged_limits
+from pftoolkit.searches.surveys.followed import followed_up, with_verdicts
 from pftoolkit.searches.surveys.jobs import SearchJob, part_name
-from pftoolkit.searches.surveys.outliers import Outliers, followed_up, with_verdicts
+from pftoolkit.searches.surveys.merged_limits import limits_and_atlas
+from pftoolkit.searches.surveys.outliers import Outliers
 from pftoolkit.searches.surveys.runner import Remark, Runner
 from pftoolkit.searches.surveys.summary import DONE, FAILED, WAITING, summary_of
-from pftoolkit.searches.surveys.survey_store import SurveyStore
+from pftoolkit.searches.surveys.survey_store import SurveyStore, settings_of
 from pftoolkit.searches.surveys.wishes import Wishes
 from pftoolkit.support import checks
 from pftoolkit.support.checks.types import Client, Number
@@ -75,7 +71,7 @@ class Survey:
             searches = wide.searches_at_ends(self._parts)
             for search in searches:
                 wishes.check_against(search)
-            self._settings = _settings_of(searches[-1], self._sfts)
+            self._settings = settings_of(searches[-1], self._sfts)
         self._kinds_warned_of: set[str] = set()
         self._warn([Remark(band, text) for text in warnings[::-1]], says_where=False)
 
@@ -213,31 +209,12 @@ class Survey:
             listed = (outliers or self._outliers(found)).listed()
             datasets["candidates"] = with_verdicts(listed, []) if followed is None else followed
             datasets["outliers"] = listed
-            datasets |= self._limits(found)
+        if found and self._wishes.has_limits:
+            datasets |= limits_and_atlas(
+                found, self._parts, self._edges, self._wide.space, self._wishes
+            )
         datasets["parts"] = self._table_of_parts(found, runner)
         return Results(datasets, summary_of(datasets))
-
-    def _limits(self, found: Mapping[Part, Record]) -> dict[str, xr.Dataset]:
-        """The limits and the atlas, as far as the parts have them."""
-        datasets = {}
-        for name in ("upper_limits", "atlas"):
-            by_part = {part: record[name] for part, record in found.items() if name in record}
-            if by_part:
-                datasets[name] = merged_limits.merged(by_part, self._parts, self._edges)
-        if not datasets:
-            return {}
-
-        of_parts = [record["upper_limits"].attrs for record in found.values()]
-        settings = {x: y for x, y in of_parts[0].items() if all(z.get(x) == y for z in of_parts)}
-        settings["n_templates"] = sum(each["n_templates"] for each in of_parts)
-        settings["frequency_range"] = str(self._wide.space.band)
-        fastest_spindown = self._wide.space.extremes(0.0).spindown.min()
-        limits = merged_limits.upper_limits(datasets["upper_limits"], self._edges, settings)
-        star = self._wishes.distance, self._wishes.ellipticity, fastest_spindown
-        results = {"upper_limits": merged_limits.with_astrophysics(limits, *star)}
-        if "atlas" in datasets:
-            results["atlas"] = merged_limits.atlas(datasets["atlas"], self._edges, settings)
-        return results
 
     def _table_of_parts(self, found: Mapping[Part, Record], runner: Runner) -> xr.Dataset:
         def texts(remarks: Sequence[Remark]) -> list[str]:
@@ -250,12 +227,15 @@ class Survey:
         low, high = np.transpose(self._parts)
         problems = texts(runner.failures)
         is_done = [part in found for part in self._parts]
-        sizes = {part: record["candidates"].attrs["n_templates"] for part, record in found.items()}
+        searched = [
+            found[part]["candidates"].attrs if part in found else {} for part in self._parts
+        ]
         variables = {
             "status": np.where(np.array(problems) != "", FAILED, np.where(is_done, DONE, WAITING)),
             "problem": problems,
             "warnings": texts(runner.warnings),
-            "n_templates": [sizes.get(part, 0) for part in self._parts],
+            "n_templates": [settings.get("n_templates", 0) for settings in searched],
+            "n_sfts": [settings.get("n_sfts", 0) for settings in searched],
         }
         coords = {"frequency_low": ("part", low), "frequency_high": ("part", high)}
         by_name = {name: ("part", values) for name, values in variables.items()}
@@ -276,35 +256,3 @@ class Survey:
 
 def _from(band: Part, text: str) -> str:
     return f"From {describe(band)}: {text}"
-
-
-def _settings_of(search: Search, sfts: SFTs) -> dict[str, Any]:
-    """All that a sweep depends on but its band and its data, which each part has for itself."""
-    space = search.bank.space
-    (method,) = search.methods
-    return {
-        **space.settings(),
-        "reference_time": space.reference_time,
-        "oversample": space.oversample,
-        "mismatch": search.bank.layout.mismatch,
-        "method_settings": describe_methods([method]),
-        "method_fingerprint": _fingerprint(method, search, sfts),
-        "psi_grid": str(search.psi.tolist()),
-        "summation": search.summation,
-        "veto": str(search.veto),
-        "median_bins": search.asked_median_bins,
-        "window": str(sfts.window),
-        "detector_definitions": repr(list(sfts.definitions)),
-    }
-
-
-def _fingerprint(method: Any, search: Search, sfts: SFTs) -> float | None:
-    """It tells a user's changed function from the old one of the same name, on made-up noise."""
-    if not isinstance(method, WeightedSum):
-        return None
-    normals = np.random.default_rng(0).standard_normal((sfts.start.size, 2 * 128))
-    noise = SFTs.of_observation(sfts.observation(), normals.view(complex), first_bin=1000)
-    space = ParameterSpace.checked(np.array([1060, 1070]) / sfts.t_sft, [(1.0, 0.5)])
-    probe = Search(noise, space, [method], psi=search.psi if method.takes_psi else None)
-    (size,) = probe.sweep.fingerprint().values()
-    return size

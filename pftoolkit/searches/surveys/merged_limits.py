@@ -12,13 +12,43 @@ import xarray as xr
 
 from pftoolkit.searches.astrophysics import spindown_ellipticity, strain_of
 from pftoolkit.searches.banks.sky_cells import DEC_CENTRES, RA_CENTRES
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.limits import band_coords
 from pftoolkit.searches.parts import Part, bands_in, edges_in
+from pftoolkit.searches.surveys.wishes import Wishes
 from pftoolkit.support.numerics.arrays import Array
 from pftoolkit.support.storage import labels
+from pftoolkit.support.storage.records import Record
 
 
-def merged(
+def limits_and_atlas(
+    found: Mapping[Part, Record],
+    parts: Sequence[Part],
+    edges: Array,
+    space: ParameterSpace,
+    wishes: Wishes,
+) -> dict[str, xr.Dataset]:
+    """From the records of those `parts` that are done. An older store's part has no atlas."""
+    of_parts = [record["upper_limits"].attrs for record in found.values()]
+    settings = {x: y for x, y in of_parts[0].items() if all(z.get(x) == y for z in of_parts)}
+    settings["n_templates"] = sum(each["n_templates"] for each in of_parts)
+    settings["frequency_range"] = str(space.band)
+
+    def whole(kind: str, indexes: dict[str, Array]) -> xr.Dataset:
+        variables = _merged({part: record[kind] for part, record in found.items()}, parts, edges)
+        return labels.labelled(kind, variables, indexes | band_coords(edges), settings)
+
+    star = wishes.distance, wishes.ellipticity, space.extremes(0.0).spindown.min()
+    datasets = {"upper_limits": _with_astrophysics(whole("upper_limits", {}), *star)}
+    if all("atlas" in record for record in found.values()):
+        # The nearest label must be that of the band around a frequency. So the last band, which may
+        # be narrower, is labelled as if it were not.
+        bands = edges[:-1] + (edges[1] - edges[0]) / 2
+        datasets["atlas"] = whole("atlas", {"band": bands, "dec": DEC_CENTRES, "ra": RA_CENTRES})
+    return datasets
+
+
+def _merged(
     by_part: Mapping[Part, xr.Dataset], parts: Sequence[Part], edges: Array
 ) -> dict[str, tuple[Any, Array]]:
     """The variables for each band between `edges`. They are NaN until all its parts are done."""
@@ -52,21 +82,7 @@ def merged(
     }
 
 
-def upper_limits(
-    variables: Mapping[str, Any], edges: Array, settings: Mapping[str, Any]
-) -> xr.Dataset:
-    return labels.labelled("upper_limits", variables, band_coords(edges), settings)
-
-
-def atlas(variables: Mapping[str, Any], edges: Array, settings: Mapping[str, Any]) -> xr.Dataset:
-    """Its indexes are such that the nearest label is that of the band or cell around a value."""
-    # The last band may be narrower, and is labelled as if it were not.
-    labelled_bands = edges[:-1] + (edges[1] - edges[0]) / 2
-    coords = {"band": labelled_bands, "dec": DEC_CENTRES, "ra": RA_CENTRES, **band_coords(edges)}
-    return labels.labelled("atlas", variables, coords, settings)
-
-
-def with_astrophysics(
+def _with_astrophysics(
     limits: xr.Dataset, distance: float, ellipticity: float, fastest_spindown: float
 ) -> xr.Dataset:
     """Each is taken at the edge of its band at which it claims the least."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from pftoolkit.data.sft.catalogue import Catalogue
-from pftoolkit.searches.parts import Part, WideSearch
+from pftoolkit.searches.parts import Part, WideSearch, describe
 from pftoolkit.searches.surveys.jobs import Job
 from pftoolkit.searches.surveys.survey_store import SurveyStore
 from pftoolkit.support import checks
@@ -53,6 +53,7 @@ class Runner:
         self._client = client
         self._bar = bar
         self._corrupt: dict[Path, str] = {}
+        self._n_announced = 0
 
     def run(
         self,
@@ -99,6 +100,11 @@ class Runner:
             if cause:
                 collect(number, cause)
         sound = [number for number, cause in zip(missing, corruption, strict=True) if not cause]
+        if sound and len(self.failures) > self._n_announced:
+            # The user may want to mend it now, and not days later.
+            band, cause = self.failures[self._n_announced]
+            checks.warn(f"{describe(band)} has failed, and the survey goes on without it: {cause}")
+            self._n_announced = len(self.failures)
         if self._client is None:
             # One job at a time bounds the memory, and each uses all threads.
             for number in sound:

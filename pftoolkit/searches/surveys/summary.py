@@ -10,7 +10,7 @@ import xarray as xr
 from pftoolkit.data.geometry.parameters import parameters_among
 from pftoolkit.searches.followup.judging.verdicts import OF_INTEREST
 from pftoolkit.searches.parts import Part, describe
-from pftoolkit.searches.surveys.outliers import NOT_FOLLOWED_UP
+from pftoolkit.searches.surveys.followed import NOT_FOLLOWED_UP
 from pftoolkit.support.storage.reports import as_markdown
 
 DONE = "done"

@@ -109,7 +109,8 @@ def survey(
           `spindown_reach` is the reach for that.
         - `atlas`: `h0`, `h0_circular`, `loudest_snr` and `loudest_frequency` along (band,
           dec, ra), in cells of 15 degrees. Select with `method="nearest"`.
-        - `parts`: each part's band, `status`, `problem`, `warnings` and `n_templates`.
+        - `parts`: each part's band, `status`, `problem`, `warnings`, `n_templates` and
+          `n_sfts`.
 
     Example:
         >>> run = pf.Observation.contiguous(["H1", "L1"], 96, asd=1e-23)

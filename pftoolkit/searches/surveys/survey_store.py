@@ -18,7 +18,15 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pftoolkit.data.sft.dataset import SFTs
+from pftoolkit.methods.base import Method
+from pftoolkit.methods.custom import WeightedSum
+from pftoolkit.methods.registry import describe_methods
+from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.parts import Part, describe
+from pftoolkit.searches.search import Search
 from pftoolkit.support.storage import atomic
 from pftoolkit.support.storage.atomic import PathLike
 from pftoolkit.support.storage.labels import FORMAT_VERSION
@@ -29,6 +37,38 @@ _SETTINGS = "survey.json"
 _VERIFIED = "verified.json"
 # Numbers among the settings may differ by this fraction, as rounding on another machine makes them.
 _ROUNDING = {"method_fingerprint": 1e-5}
+
+
+def settings_of(search: Search, sfts: SFTs) -> dict[str, Any]:
+    """All that a sweep depends on but its band and its data, which each part has for itself."""
+    space = search.bank.space
+    (method,) = search.methods
+    return {
+        **space.settings(),
+        "reference_time": space.reference_time,
+        "oversample": space.oversample,
+        "mismatch": search.bank.layout.mismatch,
+        "method_settings": describe_methods([method]),
+        "method_fingerprint": _fingerprint(method, search, sfts),
+        "psi_grid": str(search.psi.tolist()),
+        "summation": search.summation,
+        "veto": str(search.veto),
+        "median_bins": search.asked_median_bins,
+        "window": str(sfts.window),
+        "detector_definitions": repr(list(sfts.definitions)),
+    }
+
+
+def _fingerprint(method: Method, search: Search, sfts: SFTs) -> float | None:
+    """It tells a user's changed function from the old one of the same name, on made-up noise."""
+    if not isinstance(method, WeightedSum):
+        return None
+    normals = np.random.default_rng(0).standard_normal((sfts.start.size, 2 * 128))
+    noise = SFTs.of_observation(sfts.observation(), normals.view(complex), first_bin=1000)
+    space = ParameterSpace.checked(np.array([1060, 1070]) / sfts.t_sft, [(1.0, 0.5)])
+    probe = Search(noise, space, [method], psi=search.psi if method.takes_psi else None)
+    (size,) = probe.sweep.fingerprint().values()
+    return size
 
 
 def is_survey_store(folder: Path) -> bool:

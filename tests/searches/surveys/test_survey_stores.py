@@ -164,8 +164,9 @@ def test_a_bad_file_fails_its_own_part_until_it_is_mended(finished, tmp_path, wo
     good = path.read_bytes()
     path.write_bytes(spoil(good))
     call = {"files": tmp_path / "sfts", "frequency": BAND, "store": tmp_path / "run", **SURVEY}
-    with pytest.warns(UserWarning, match=f"1 of 3 parts failed.*50.2 to 50.3 Hz.*{cause}"):
+    with pytest.warns(UserWarning, match=f"1 of 3 parts failed.*50.2 to 50.3 Hz.*{cause}") as said:
         result = pf.survey(**call)
+    assert "the survey goes on without it" in str(said[0].message)
     assert result["parts"].status.values.tolist() == ["done", "done", "failed"]
     assert cause in result["parts"].problem.item(2) and path.name in repr(result)
     assert result["upper_limits"].h0.isnull().values.tolist() == [False] * 4 + [True] * 2
