@@ -210,11 +210,13 @@ def scan(path: Path) -> Iterator[Run]:
             # A comment of another length ends a run, and the headers read beyond it are wasted.
             n_tried = _FIRST_RUN if run is None else _RUN_GROWTH * len(run.starts)
             blocks = range(min(n_tried, (size - offset) // header.block_bytes))
-            headers = _read(file, offset, header.block_bytes, blocks, range(HEADER_BYTES))
-            starts = similar_starts(headers, order)
-            checksums = headers[: len(starts), _CHECKSUM_BYTES].view(f"{order}u8")
+            starts, checksum = np.array([header.start]), header.checksum
+            if len(blocks) > 1:
+                headers = _read(file, offset, header.block_bytes, blocks, range(HEADER_BYTES))
+                starts = similar_starts(headers, order)
+                checksum = int(headers[: len(starts), _CHECKSUM_BYTES].view(f"{order}u8").sum())
             bins = range(header.first_bin, header.first_bin + header.n_bins)
-            run = Run(path, number, offset, header, order, starts, bins, int(checksums.sum()))
+            run = Run(path, number, offset, header, order, starts, bins, checksum)
             yield run
             offset = offset + len(starts) * header.block_bytes
             number = number + len(starts)
@@ -273,8 +275,8 @@ def read_run(file: BinaryIO, run: Run, wanted: range, verify: bool, strain: Arra
         else:
             data = _read(file, run.offset, run.header.block_bytes, blocks, wanted_bytes)
         values = data.view(f"{run.byte_order}c8")
-        if not (is_finite := np.isfinite(values).all(axis=1)).all():
-            number = run.number + first + int(is_finite.argmin())
+        if not np.isfinite(data.view(f"{run.byte_order}f4")).all():
+            number = run.number + first + int(np.isfinite(values).all(axis=1).argmin())
             raise refusal(run.path, number, "its data hold NaN or infinity")
         strain[first : blocks.stop] = values
 
@@ -302,4 +304,4 @@ def _verified(file: BinaryIO, run: Run, blocks: range, wanted: range) -> Array:
             raise refusal(run.path, number, _FAULTS[faults & -faults])
         if computed != recorded:
             raise refusal(run.path, number, "its CRC-64 checksum does not match, so it is corrupt")
-    return np.hstack(kept)
+    return kept[0] if len(kept) == 1 else np.hstack(kept)

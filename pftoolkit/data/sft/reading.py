@@ -7,6 +7,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,7 @@ def read_band(
     checks.fits_in_memory("these SFTs", 24 * len(rows) * len(bins), "read a narrower band=")
 
     strain = np.empty((len(rows), len(bins)), dtype=np.complex64)
-    for path, group in itertools.groupby(runs, key=lambda run: run.path):
+    for path, group in itertools.groupby(runs, key=attrgetter("path")):
         with opened(path) as file:
             for run in group:
                 low = max(bins.start, run.bins.start)
