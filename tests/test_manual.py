@@ -17,6 +17,7 @@ from pftoolkit.paper.runs import Replica
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LONG_NOTEBOOKS = (
+    "2_efficiency",
     "3_estimation",
     "4_open_questions",
     "5_when_is_circular_best",

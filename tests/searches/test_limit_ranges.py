@@ -15,8 +15,8 @@ def noise():
     return d.half_year((99.9, 100.1), every=22)
 
 
-def test_limits_cover_a_whole_range_of_spin_downs(trial_count):
-    n, rng, covered = trial_count(60, 120), np.random.default_rng(0), []
+def test_limits_cover_a_whole_range_of_spin_downs(in_full_only):
+    n, rng, covered = 120, np.random.default_rng(0), []
     for seed in range(n):
         source = pf.Source(
             rng.uniform(*BAND),

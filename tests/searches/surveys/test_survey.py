@@ -303,14 +303,14 @@ def test_the_plan_of_many_parts_is_their_sum():
     assert cost["parts"] == 11 and cost["templates"] / sum(alone) == pytest.approx(1, abs=0.05)
 
 
-def test_hidden_sources_in_makefakedatas_broadband_sfts(shared, tmp_path, trial_count):
+def test_hidden_sources_in_makefakedatas_broadband_sfts(shared, tmp_path, in_full_only):
     """O3a's gaps, coloured noise and lines. Most sources and lines lie on or beside an edge."""
     from helpers.survey_cases import colour, o3a_starts, times_listed, write_broadband
 
     warnings.filterwarnings("ignore", ".*miscounted")  # which a line can give in thinned data
-    width = trial_count(0.25, 1.0)
-    n_parts = trial_count(3, 20)
-    starts = o3a_starts(shared, every=trial_count(4, 8), days=trial_count(20, 200))
+    width = 1.0
+    n_parts = 20
+    starts = o3a_starts(shared, every=8, days=200)
     band = (100, 100 + n_parts * width)
     rng = np.random.default_rng(32)
     edges = 100 + width * np.arange(1, n_parts)
@@ -320,7 +320,7 @@ def test_hidden_sources_in_makefakedatas_broadband_sfts(shared, tmp_path, trial_
             frequency,
             ra=rng.uniform(0, 2 * np.pi),
             dec=np.arcsin(rng.uniform(-1, 1)),
-            h0=trial_count(2e-24, 1e-24) * colour(frequency) * 10 ** rng.uniform(0, 0.7),
+            h0=1e-24 * colour(frequency) * 10 ** rng.uniform(0, 0.7),
             cos_iota=rng.uniform(-1, 1),
             psi=rng.uniform(0, np.pi),
             spindown=rng.uniform(-1e-10, 0),
@@ -333,7 +333,7 @@ def test_hidden_sources_in_makefakedatas_broadband_sfts(shared, tmp_path, trial_
     folder = write_broadband(tmp_path, starts, (band[0] - 0.25, band[1] + 0.25), sources, lines)
 
     search = {"spindown": pf.Range(-1e-10, 0), "band_width": width / 5}
-    result = pf.survey(folder, band, keep=trial_count(6, 100), part_width=width, **search)
+    result = pf.survey(folder, band, keep=100, part_width=width, **search)
     found = result["candidates"]
     assert [times_listed(result, source) for source in sources] == [(1, 1)] * len(sources)
     survivors = np.sort(found.frequency[found.survived])
