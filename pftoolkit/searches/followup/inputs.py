@@ -333,7 +333,7 @@ def _first_length(candidate: xr.Dataset, length: Number | None, t_sft: float) ->
 # What a candidate says of its search, which its false alarm and its flags rest on.
 
 # The candidates' variables that the result repeats, and the value of one that a candidate lacks.
-_REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}
+REPEATED = {"snr": np.nan, "band_false_alarm": np.nan, "on_line": False, "non_gaussian": False}
 
 
 def search_record(candidate: xr.Dataset, n_candidates: int) -> SearchRecord:
@@ -368,8 +368,8 @@ def ranges_of_search(candidate: xr.Dataset) -> list[str]:
 
 def repeated_variables(candidate: xr.Dataset) -> dict[str, float]:
     """The search's own numbers and flags. A join with a list that lacks one leaves NaN there."""
-    values = dict(_REPEATED)
-    for name, default in _REPEATED.items():
+    values = dict(REPEATED)
+    for name, default in REPEATED.items():
         if name in candidate.variables and candidate[name].ndim == 0:
             value = candidate[name].item()
             if value is not None and not np.isnan(value):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pftoolkit.searches.followup.inputs import REPEATED
 from pftoolkit.searches.followup.judging.verdicts import DUPLICATE, FADED, OF_INTEREST, VETOED
 from pftoolkit.searches.parts import WideSearch
 from pftoolkit.searches.surveys.jobs import FollowUpJob, keys_of
@@ -17,8 +18,8 @@ from pftoolkit.support.storage import labels
 
 # The verdict of a candidate that waits for its follow-up, or whose follow-up failed.
 NOT_FOLLOWED_UP = "not followed up"
-# What a follow-up repeats of the search. An older, narrower survey had other false alarms.
-_FROM_THE_SEARCH = ("snr", "band_false_alarm", "on_line", "non_gaussian")
+# What is always taken from this survey's list, since a narrower one had other false alarms.
+_FROM_THE_LIST = (*REPEATED, "origin")
 _ONLY_FOR_THE_SEARCH = ("psi", "significance", "consistent_snr", "mirror_ra", "mirror_dec")
 
 
@@ -92,7 +93,7 @@ def with_verdicts(listed: xr.Dataset, results: Sequence[xr.Dataset]) -> xr.Datas
     followed = joined.drop_vars("key")[{"candidate": np.where(is_followed, row, row.max())}]
     for name, variable in followed.data_vars.variables.items():
         blank = waiting[name].variable if name in waiting else np.nan
-        is_own = xr.Variable("candidate", is_followed & (name not in (*_FROM_THE_SEARCH, "origin")))
+        is_own = xr.Variable("candidate", is_followed & (name not in _FROM_THE_LIST))
         followed[name] = variable.where(is_own, blank)
 
     verdict = followed["verdict"].values
