@@ -123,7 +123,7 @@ def _stacked(results: Sequence[xr.Dataset | None], coords: dict[str, Any]) -> xr
             blank = np.full_like(variable.values, variable.dtype != bool and np.nan)
             by_row = [blank if each is None else each[name].values for each in results]
             variables[str(name)] = (("source", *variable.dims), np.array(by_row), variable.attrs)
-    attrs = {x: y for x, y in first.attrs.items() if all(z.attrs.get(x) == y for z in others)}
+    attrs = labels.shared_attributes([first, *others])
     return xr.Dataset(variables, attrs=attrs).set_coords(first.coords.keys() & variables.keys())
 
 

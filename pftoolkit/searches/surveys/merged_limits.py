@@ -29,9 +29,9 @@ def limits_and_atlas(
     wishes: Wishes,
 ) -> dict[str, xr.Dataset]:
     """From the records of those `parts` that are done. An older store's part has no atlas."""
-    of_parts = [record["upper_limits"].attrs for record in found.values()]
-    settings = {x: y for x, y in of_parts[0].items() if all(z.get(x) == y for z in of_parts)}
-    settings["n_templates"] = sum(each["n_templates"] for each in of_parts)
+    of_parts = [record["upper_limits"] for record in found.values()]
+    settings = labels.shared_attributes(of_parts)
+    settings["n_templates"] = sum(each.attrs["n_templates"] for each in of_parts)
     settings["frequency_range"] = str(space.band)
 
     def whole(kind: str, indexes: dict[str, Array]) -> xr.Dataset:

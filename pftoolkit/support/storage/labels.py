@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -198,6 +198,12 @@ def is_result(value: Any) -> bool:
     return "pftoolkit_version" in value.attrs or any(
         map(is_marked, value.coords.variables.values())
     )
+
+
+def shared_attributes(datasets: Sequence[xr.Dataset]) -> dict[Any, Any]:
+    """Those that all of them have, with the same value."""
+    first, *others = (dataset.attrs for dataset in datasets)
+    return {name: x for name, x in first.items() if all(other.get(name) == x for other in others)}
 
 
 def is_in_strain(dataset: xr.Dataset) -> bool:
