@@ -123,14 +123,15 @@ class WideSearch:
 
     def _first_whole(self, parts: Sequence[Part]) -> Part:
         """A damaged file is no reason to give up the other parts, unless there are none."""
+        refusals = []
         for part in parts:
             try:
                 self.files_for(part)
-            except DamagedFile:
-                continue
-            return part
-        self.files_for(parts[0])
-        return parts[0]
+            except DamagedFile as refusal:
+                refusals.append(refusal)
+            else:
+                return part
+        raise refusals[0]
 
 
 def part_width_for(
