@@ -1,4 +1,4 @@
-"""Small results in NumPy's .npz files, which take a hundredth of the time of netCDF or Zarr.
+"""Small results in NumPy's .npz files, which are quick to write and need no Zarr.
 
 A file holds each variable's values under "DATASET/VARIABLE", and the dimensions and attributes of
 them all as JSON under "layout". It is written atomically, and nothing in it is pickled.
