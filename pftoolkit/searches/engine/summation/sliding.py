@@ -26,8 +26,6 @@ BIN_MULTIPLE = 32
 # The kernel takes so many templates and terms at a time. The rows that they read stay in the cache.
 _TEMPLATES_AT_ONCE = 64
 _TERMS_AT_ONCE = 16
-# So many sums are put into the order of their columns at a time, within the cache.
-_REORDERED_AT_ONCE = 2**16
 # The most by which a shared shift may be wrong, in bins.
 _SHARED_SHIFT_ERROR = 0.027
 # The bins that can share a shift under the Earth's Doppler factor, and the most that ever do.
@@ -68,16 +66,22 @@ class _Terms(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Bins that share their shifts."""
+    """Bins that share their shifts, in the sums from one channel and one template on."""
 
-    number: int
+    first_channel: int
+    first_template: int
     first_bin: int  # counted from the first column
     n_used: int
     n_read: int  # that, rounded up to a `BIN_MULTIPLE`
 
 
 class RunningSums:
-    """Sums along (channel, template, column), held in the order that suits `add`."""
+    """Sums for some channels, templates and columns.
+
+    Attributes:
+        values: along (channel, template, step within a bin, bin). So each channel is a table, whose
+            entries are the templates and whose phases are the steps.
+    """
 
     def __init__(
         self,
@@ -91,12 +95,9 @@ class RunningSums:
         self._n_columns = n_columns
         self._n_bins = math.ceil(n_columns / columns_per_bin)
         # The blocks are of equal size.
-        even_size = self._n_bins / math.ceil(self._n_bins / max_block_bins)
-        block_size = rounded_up(even_size)
-        n_blocks = math.ceil(self._n_bins / block_size)
-        shape = (n_channels, n_templates, n_blocks, columns_per_bin, block_size)
-        self._values = aligned(shape)
-        self._values[:] = 0
+        self._block_size = rounded_up(self._n_bins / math.ceil(self._n_bins / max_block_bins))
+        self.values = aligned((n_channels, n_templates, columns_per_bin, rounded_up(self._n_bins)))
+        self.values[:] = 0
 
     def add(
         self,
@@ -106,6 +107,7 @@ class RunningSums:
         rate: Array,
         weights: Array,
         first_channel: int = 0,
+        first_template: int = 0,
     ) -> None:
         """Add terms from `table`, as in this module's formula.
 
@@ -116,32 +118,49 @@ class RunningSums:
         _, n_phases, width = table.shape
         by_term = map(np.ascontiguousarray, (entries, first, rate, weights))
         terms = _Terms(table.reshape(-1), n_phases, width, *by_term)
-        _, n_templates, n_blocks, columns_per_bin, block_size = self._values.shape
-        starts = aligned(
-            (min(n_templates, _TEMPLATES_AT_ONCE), columns_per_bin, _TERMS_AT_ONCE), np.int64
-        )
-        for number in range(n_blocks):
-            first_bin = number * block_size
-            n_used = min(block_size, self._n_bins - first_bin)
-            block = _Block(number, first_bin, n_used, rounded_up(n_used))
-            _slide(terms, block, starts, self._values[first_channel:])
+        n_steps = self.values.shape[2]
+        starts = aligned((min(len(first), _TEMPLATES_AT_ONCE), n_steps, _TERMS_AT_ONCE), np.int64)
+        for first_bin in range(0, self._n_bins, self._block_size):
+            n_used = min(self._block_size, self._n_bins - first_bin)
+            block = _Block(first_channel, first_template, first_bin, n_used, rounded_up(n_used))
+            _slide(terms, block, starts, self.values)
 
     def by_column(self) -> Array:
-        """The finished sums. They take over the memory, so nothing can be added after this."""
-        values = self._values
-        del self._values
-        n_channels, n_templates, n_blocks, columns_per_bin, block_size = values.shape
-        by_row = values.reshape(-1, n_blocks, columns_per_bin, block_size)
-        # Its rows are no longer than those of `by_row`, so none overwrites a later one.
-        ordered = values.reshape(-1)[: len(by_row) * self._n_columns].reshape(len(by_row), -1)
-        rows_at_once = max(1, _REORDERED_AT_ONCE // by_row[0].size)
-        for first in range(0, len(by_row), rows_at_once):
-            rows = slice(first, first + rows_at_once)
-            in_order = by_row[rows].swapaxes(2, 3)
-            if columns_per_bin == 2:  # NumPy is slow to copy along so short an axis
-                in_order = np.stack([in_order[..., 0], in_order[..., 1]], axis=-1)
-            ordered[rows] = in_order.reshape(len(in_order), -1)[:, : self._n_columns]
-        return ordered.reshape(n_channels, n_templates, -1)
+        """The finished sums, along (channel, template, column).
+
+        They take over the memory, so nothing can be added after this.
+        """
+        values = self.values
+        del self.values
+        n_channels, n_templates, n_steps, n_bins = values.shape
+        n_rows = n_channels * n_templates
+        flat = values.reshape(-1)
+        _interleave(flat, n_rows, self._n_columns, aligned((n_steps, n_bins)))
+        return flat[: n_rows * self._n_columns].reshape(n_channels, n_templates, -1)
+
+
+@lean_kernel
+def _interleave(values: Array, n_rows: int, n_columns: int, row: Array) -> None:
+    """From along (row, step, bin) to along (row, column), in place. `row` is scratch for one.
+
+    The new rows, even rounded up to whole pairs, are no longer than the old ones. So none
+    overwrites a later one.
+    """
+    n_steps, n_bins = row.shape
+    for number in range(n_rows):
+        for step in range(n_steps):
+            old = np.uint64((number * n_steps + step) * n_bins)
+            for k in range(np.uint64(n_bins)):
+                row[step, k] = values[old + k]
+        new = values[number * n_columns :]
+        if n_steps == 2:  # the usual case, whose known stride lets the loop into vector lanes
+            for pair in range((n_columns + 1) // 2):
+                new[2 * pair] = row[0, pair]
+                new[2 * pair + 1] = row[1, pair]
+        else:
+            for step in range(n_steps):
+                for k in range((n_columns - step + n_steps - 1) // n_steps):
+                    new[k * n_steps + step] = row[step, k]
 
 
 @step_kernel
@@ -158,10 +177,10 @@ def flat_start(entry: int, position: float, n_phases: int, width: int, n_read: i
 
 @lean_kernel
 def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
-    """The kernel of `RunningSums.add`, for `sums` along (channel, template, block, step, bin)."""
-    _, n_templates, _, n_steps, _ = sums.shape
+    """The kernel of `RunningSums.add`, for `sums` along (channel, template, step, bin)."""
+    n_steps = sums.shape[2]
     n_channels, n_weight_rows, _ = terms.weights.shape
-    n_terms = terms.first.shape[1]
+    n_templates, n_terms = terms.first.shape
     for first_template in range(0, n_templates, _TEMPLATES_AT_ONCE):
         templates = range(first_template, min(first_template + _TEMPLATES_AT_ONCE, n_templates))
         for first_term in range(0, n_terms, _TERMS_AT_ONCE):
@@ -177,9 +196,10 @@ def _slide(terms: _Terms, block: _Block, starts: Array, sums: Array) -> None:
                 for channel in range(n_channels):
                     row = min(template, n_weight_rows - 1)
                     weights = terms.weights[channel, row, first_term:]
+                    totals = sums[block.first_channel + channel, block.first_template + template]
                     for step in range(n_steps):
                         own = starts[template - first_template, step]
-                        total = sums[channel, template, block.number, step]
+                        total = totals[step, block.first_bin :]
                         add_rows(terms.table, own, weights, n_rows, 0, block.n_read, total)
 
 
