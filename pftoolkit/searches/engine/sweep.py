@@ -91,17 +91,19 @@ class _SweepTasks:
     def __call__(self, task: int) -> _TaskResult:
         rows, columns = self.engine.summation.task(task)
         columns = range(max(columns.start, self.within.start), min(columns.stop, self.within.stop))
-        loudest = np.full((2, len(columns)), np.nan)
+        loudest = np.full(len(columns), -np.inf, dtype=np.float32)
+        loudest_place = np.zeros(len(columns), dtype=np.int32)
         served, serves = self._cells_served(rows)
         by_cell = np.full((served.size, len(columns)), -np.inf, dtype=np.float32)
         for batch in self.engine.evaluate(rows, columns) if columns else ():
             snrs = np.ascontiguousarray(batch.snr, dtype=np.float32)
-            snr, index = _loudest_rows(snrs)
-            loudest = _louder(loudest, np.array([snr, batch.rows[index]]))
+            places = np.searchsorted(rows, batch.rows).astype(np.int32)
+            _raise_to_loudest(snrs, places, loudest, loudest_place)
             if served.size:
-                _raise_cells(snrs, serves[np.searchsorted(rows, batch.rows)], by_cell)
+                _raise_cells(snrs, serves[places], by_cell)
         own_columns = slice(columns.start, columns.start + len(columns))
-        return _TaskResult(own_columns, loudest, served, by_cell)
+        pairs = np.array([loudest, rows[loudest_place]])
+        return _TaskResult(own_columns, pairs, served, by_cell)
 
     def _cells_served(self, rows: Array) -> tuple[Array, Array]:
         """The cells that any of `rows` serves, and along (row, those cells) whether it does."""
@@ -262,22 +264,17 @@ def _louder(old: Array, new: Array) -> Array:
     return np.where(keeps_old, old, new)
 
 
-def _loudest_rows(snr: Array) -> tuple[Array, Array]:
-    """Each column's maximum, and the first row that has it."""
-    loudest = snr[0].copy()
-    index = np.zeros(snr.shape[1], dtype=np.int32)
-    _raise_to_loudest(snr, loudest, index)
-    return loudest, index
-
-
 @lean_kernel
-def _raise_to_loudest(snr: Array, loudest: Array, index: Array) -> None:
-    for row in range(1, snr.shape[0]):
+def _raise_to_loudest(snr: Array, places: Array, loudest: Array, loudest_place: Array) -> None:
+    """Keep each column's largest SNR, and the lowest of the rows' `places` that has it."""
+    for row in range(snr.shape[0]):
+        place = places[row]
         for column in range(snr.shape[1]):
-            is_louder = snr[row, column] > loudest[column]
-            # Both are always written, since an `if` would be slow. A later row has a larger index.
-            index[column] = max(index[column], np.int32(row * is_louder))
-            loudest[column] = max(loudest[column], snr[row, column])
+            new, old, old_place = snr[row, column], loudest[column], loudest_place[column]
+            wins = (new > old) | ((new == old) & (place < old_place))
+            # Both are always written, since an `if` would be slow.
+            loudest_place[column] = old_place + np.int32(wins) * (place - old_place)
+            loudest[column] = max(old, new)
 
 
 @lean_kernel
