@@ -85,7 +85,7 @@ def enclosing_metric(gradients: Array) -> Array:
 
 # The distance between neighbouring cells, in cell radii. A square lattice on a plane may take
 # sqrt(2), and the sphere's curvature needs a little less.
-_LATTICE_STEP = 1.38
+LATTICE_STEP = 1.38
 # Points at which arc lengths are tabulated. It is odd, so that one lies in the middle.
 _N_ARC_POINTS = 2049
 # A cell is kept if it comes within this many of its radii of the patch. The 2 % is for curvature.
@@ -118,10 +118,10 @@ class SkyLattice:
 
         # 2. Space the rings evenly along the meridian, with one through the centre.
         centre_arc = np.interp(centre_colatitude, self._colatitudes, self._meridian_arc)
-        first_ring = -math.ceil(centre_arc / _LATTICE_STEP - 0.5)
-        ring_limit = (self._meridian_arc[-1] - centre_arc) / _LATTICE_STEP + 0.5
-        ring_arcs = centre_arc + _LATTICE_STEP * np.arange(first_ring, ring_limit)
-        edges_and_middle = ring_arcs + _LATTICE_STEP * np.array([[-0.5], [0], [0.5]])
+        first_ring = -math.ceil(centre_arc / LATTICE_STEP - 0.5)
+        ring_limit = (self._meridian_arc[-1] - centre_arc) / LATTICE_STEP + 0.5
+        ring_arcs = centre_arc + LATTICE_STEP * np.arange(first_ring, ring_limit)
+        edges_and_middle = ring_arcs + LATTICE_STEP * np.array([[-0.5], [0], [0.5]])
         near_edge, colatitude, far_edge = np.interp(
             edges_and_middle, self._meridian_arc, self._colatitudes
         )
@@ -129,7 +129,7 @@ class SkyLattice:
         # 3. Space the cells evenly around each ring, closely enough for its longer edge.
         holds_equator = (near_edge < np.pi / 2) & (np.pi / 2 < far_edge)
         widest = np.where(holds_equator, 1, np.maximum(np.sin(near_edge), np.sin(far_edge)))
-        n_cells = np.ceil(self._equator_arc[-1] * widest / _LATTICE_STEP).astype(int)
+        n_cells = np.ceil(self._equator_arc[-1] * widest / LATTICE_STEP).astype(int)
         n_cells[np.sin(colatitude) <= 1e-9] = 1  # a pole
 
         reaches_patch = far_edge >= centre_colatitude - patch.radius
@@ -170,7 +170,7 @@ class SkyLattice:
         colatitude, longitude = self._angles(directions)
 
         arc = np.interp(colatitude, self._colatitudes, self._meridian_arc)
-        nearest_ring = np.rint((arc - self._ring_arcs[0]) / _LATTICE_STEP).astype(int)
+        nearest_ring = np.rint((arc - self._ring_arcs[0]) / LATTICE_STEP).astype(int)
         rings = np.clip(nearest_ring[:, None] + steps, 0, self._n_cells.size - 1)[..., None]
 
         tabulated = self._longitudes[0] + (longitude - self._longitudes[0]) % (2 * np.pi)

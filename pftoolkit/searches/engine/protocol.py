@@ -9,7 +9,7 @@ every kind to these promises.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -204,7 +204,9 @@ class Work:
 
     # In any sum:
     tasks: float = 0
-    placements: float = 0  # finding where a term is read in a table
+    spans: float = 0  # of a middle level, in each task
+    readings: float = 0  # finding the entry and the place that a track reads for a term
+    placements: float = 0  # finding where that lies in memory, for a block of bins
     additions: float = 0  # of one value from the cache
     slow_additions: float = 0  # of one value that is used too seldom to stay there
     snrs: float = 0  # of one template, for one filter and one channel
@@ -217,10 +219,20 @@ class Work:
     coherent_terms: float = 0  # the SFTs along their tracks, where those are added with their phase
 
     def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Work(**{step: count + vars(other)[step] for step, count in vars(self).items()})
 
     def times(self, factor: float) -> "Work":
-        return Work(*(factor * count for count in astuple(self)))
+        return Work(**{step: factor * count for step, count in vars(self).items()})
+
+    def priced(self, prices: "Work") -> float:
+        return float(sum(count * vars(prices)[step] for step, count in vars(self).items()))
+
+
+class SumOutline(NamedTuple):
+    """What a plan needs to know of a sum that has not been run."""
+
+    work: Work
+    snr_kept: float  # the fraction of an exact sum's that a source keeps on average
 
 
 # What a kind of data must offer, so that nothing else needs to know which kind it has.
@@ -278,8 +290,8 @@ class PreparedSFTs(Protocol):
     def summation(self, bank: Bank, choice: str) -> "Summation":
         """Plan the sum of a bank. `choice` is one of `SUMMATIONS`."""
 
-    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
-        """Count the steps of that sum. Only the bank's sizes are used, so it may be an outline."""
+    def outline(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> SumOutline:
+        """Of that sum. Only the bank's sizes are used, so it may be an outline too."""
 
     def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
         """Count this kind's own steps in preparing `n_bins`, and in measuring peaks."""

@@ -7,7 +7,6 @@ change to the speed of a search calls for.
 
 import math
 import time
-from dataclasses import astuple
 
 import numpy as np
 import scipy
@@ -29,7 +28,9 @@ _PRICES = Work(
     table_bins=5.6,
     vetoed_table_bins=80,
     tasks=7.3e5,
-    placements=12,
+    spans=1e6,
+    readings=20,
+    placements=3,
     additions=0.02,
     slow_additions=0.06,
     snrs=1.6,
@@ -56,8 +57,7 @@ _ECHOES_IN_A_FULL_BAND = 40
 
 def seconds_for(work: Work) -> float:
     """The CPU time of these steps on this machine."""
-    nanoseconds = np.dot(np.array(astuple(work), dtype=float), astuple(_PRICES))
-    return float(nanoseconds) * 1e-9 * slowness()
+    return work.priced(_PRICES) * 1e-9 * slowness()
 
 
 def slowness() -> float:
@@ -67,7 +67,7 @@ def slowness() -> float:
 
 def sweep_work(plan: PlannedSearch) -> Work:
     """The steps of summing the whole bank once."""
-    return plan.data.sweep_work(plan.bank, plan.summation, plan.n_channels, plan.n_filters)
+    return plan.data.outline(plan.bank, plan.summation, plan.n_channels, plan.n_filters).work
 
 
 def other_work(plan: PlannedSearch, keep: int, n_tasks: float) -> Work:

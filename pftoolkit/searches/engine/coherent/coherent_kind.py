@@ -15,15 +15,11 @@ from pftoolkit.methods.base import Method
 from pftoolkit.methods.coherent import stokes
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
-from pftoolkit.searches.banks.sky_grid import SkyMetric
+from pftoolkit.searches.engine.coherent.coherent_plan import Planner, delay_scatter
 from pftoolkit.searches.engine.coherent.coherent_residual import CoherentResidual
-from pftoolkit.searches.engine.coherent.coherent_weighting import (
-    CoherentWeighting,
-    baseband_samples,
-)
+from pftoolkit.searches.engine.coherent.coherent_weighting import CoherentWeighting
 from pftoolkit.searches.engine.coherent.whitened import WhitenedSFTs
-from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses, Work
-from pftoolkit.searches.engine.summation.patches import LARGEST_PATCH, TwoLevelPlan, TypicalTask
+from pftoolkit.searches.engine.protocol import MIN_UNVETOED_FRACTION, Responses, SumOutline, Work
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
 from pftoolkit.support.numerics.arrays import Array
 
@@ -86,22 +82,16 @@ class PreparedCoherent:
     def resolution(self) -> float:
         return self.n_slots * self.data.t_sft
 
-    def summation(self, bank: Bank, choice: str) -> TwoLevelSum:
-        plan = plan_for_phase(bank, self.geometry, self.stretches, self.resolution, choice)
-        return TwoLevelSum.of(self, bank, plan)
+    def _planner(self, bank: Bank) -> Planner:
+        return Planner(bank, self.geometry, self.stretches, self.n_slots)
 
-    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
-        plan = plan_for_phase(bank, self.geometry, self.stretches, self.resolution, choice)
-        task = TypicalTask.of(bank, plan, self.geometry, self.resolution, n_channels)
-        n_stretches = len(self.stretches)
-        n_samples = self.n_slots * baseband_samples(task.table_bins / self.n_slots)
-        first_level = Work(
-            reference_tracks=self.data.n_sfts,
-            fft_samples=task.n_slopes * n_stretches * n_samples,
-            table_bins=task.n_slopes * n_stretches * task.table_bins,
-            vetoed_table_bins=n_stretches * task.table_bins if n_channels > 1 else 0,
-        )
-        return (first_level + task.second_level).times(task.n_tasks) + Work(snrs=bank.n_templates)
+    def summation(self, bank: Bank, choice: str) -> TwoLevelSum:
+        return TwoLevelSum.of(self, bank, self._planner(bank).best(choice).plan)
+
+    def outline(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> SumOutline:
+        planner = self._planner(bank)
+        best = planner.best(choice)
+        return SumOutline(planner.work(best, n_channels), planner.snr_kept(best))
 
     def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
         n_sfts = self.data.n_sfts
@@ -144,14 +134,13 @@ def stretch_sampling(observation: Observation, length: float) -> Sampling:
     geometry = midpoint_geometry(observation)
     stretches = Stretches(observation.start, observation.t_sft, length)
     n_slots = count_slots(stretches, observation.start, observation.t_sft)
-    delays = delay_residuals(geometry, stretches)
     return Sampling(
         n_slots=n_slots,
         t_sft=observation.t_sft,
         times=stretches.middle,
         index=stretches.index,
         velocity=stretches.mean(geometry.velocity),
-        delay_scatter=np.einsum("in,jn->ij", delays, delays) / len(observation),
+        delay_scatter=delay_scatter(geometry, stretches),
         default_mismatch=_DEFAULT_MISMATCH if n_slots > 1 else _DEFAULT_MISMATCH_OF_ONE_SFT,
     )
 
@@ -160,73 +149,6 @@ def count_slots(stretches: Stretches, start: Array, t_sft: float) -> int:
     """The SFT lengths that hold the longest stretch, rounded up to a number that suits an FFT."""
     longest = np.max(start - stretches.first_start[stretches.index]) + t_sft
     return scipy.fft.next_fast_len(math.ceil(longest / t_sft - 1e-6), real=True)
-
-
-def delay_residuals(geometry: Geometry, stretches: Stretches) -> Array:
-    """The part of the position that a stretch's own phase and frequency do not absorb.
-
-    It is in light seconds, along (axis, SFT).
-    """
-    velocity = stretches.mean(geometry.velocity)[:, stretches.index]
-    return stretches.less_trend(geometry.position - velocity * stretches.offset)
-
-
-# The patches and slopes of a coherent search, whose stretches are the first of two levels.
-#
-# See "In a search" in docs/coherent.md.
-
-# The error budget with patches, for which limits allow a loss of 20 % of the SNR.
-_PHASE_ERROR = 0.55  # radians rms within a stretch, at the edge of a patch
-_SLOPE_STEP = 2.5  # bins across a stretch; half of it leaves 0.29 rad rms
-_SNR_RETAINED = 0.8
-
-# The same where each position has its own phases. Only the slopes lose anything then.
-_DIRECT_SLOPE_STEP = _SLOPE_STEP / 4
-_DIRECT_SNR_RETAINED = 0.97
-# Up to this many positions, sharing phases saves too little to be worth its loss.
-_FEW_POSITIONS = 32
-
-# The frequencies of a task share the phase of their middle, which limits its width in Hz.
-_WIDEST_BLOCK = 0.25
-# An orbit whose delay swings in a stretch tightens that limit, as 1 / (1 + this many per second).
-_NARROWING_PER_LIGHT_SECOND = 10
-# The fewest and the most resolution bins in a task, for its overhead and for the cache.
-_MIN_BLOCK_BINS = 32
-_MAX_BLOCK_BINS = 3072
-
-
-def plan_for_phase(
-    bank: Bank, geometry: Geometry, stretches: Stretches, resolution: float, choice: str
-) -> TwoLevelPlan:
-    """The plan for the user's `choice` of summation. A bin is 1 / `resolution`."""
-    length = np.ptp(stretches.offset) + bank.t_sft
-    orbits = bank.extremes().orbit
-    swing = min(orbits.asini.max(), orbits.top_speed() * length / 2)
-    narrowing = 1 + _NARROWING_PER_LIGHT_SECOND * swing
-    widest_bins = _WIDEST_BLOCK / narrowing * resolution
-    block_bins = int(np.clip(widest_bins, _MIN_BLOCK_BINS, _MAX_BLOCK_BINS))
-
-    if choice == "direct" or (choice == "auto" and bank.n_positions <= _FEW_POSITIONS):
-        return TwoLevelPlan(
-            stretches=stretches,
-            patch_metric=None,
-            slope_step=_DIRECT_SLOPE_STEP / length**2,
-            block_bins=block_bins,
-            snr_retained=_DIRECT_SNR_RETAINED,
-            slopes_follow_sky=True,
-        )
-
-    # The phase's gradient by the direction, less what a stretch's own phase and frequency absorb.
-    gradient = 2 * np.pi * bank.space.band[1] * delay_residuals(geometry, stretches)
-    matrix = np.einsum("in,jn->ij", gradient, gradient) / gradient.shape[1] / _PHASE_ERROR**2
-    return TwoLevelPlan(
-        stretches=stretches,
-        patch_metric=SkyMetric.of(matrix, LARGEST_PATCH),
-        slope_step=_SLOPE_STEP / length**2,
-        block_bins=block_bins,
-        snr_retained=_SNR_RETAINED,
-        slopes_follow_sky=False,  # the patch's metric has already counted that error
-    )
 
 
 # How sources would show in coherent sums, which is what an upper limit needs.

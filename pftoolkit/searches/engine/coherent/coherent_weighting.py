@@ -32,6 +32,8 @@ from pftoolkit.support.numerics.arrays import Array, Values, aligned
 
 # The fewest samples in an SFT's baseband. Fewer would place its start too roughly.
 _MIN_SAMPLES = 64
+# So a table of up to this many SFT bins costs no more than a narrow one.
+FREE_BINS = _MIN_SAMPLES - 2 * MARGIN_BINS
 # From this many on, samples may begin on an SFT's edge and not half a sample in. That spares a
 # rotation, and matters little among so many.
 _SAMPLES_TO_START_ON_EDGE = 2 * _MIN_SAMPLES

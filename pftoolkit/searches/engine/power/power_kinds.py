@@ -23,11 +23,12 @@ from pftoolkit.searches.banks.sky_grid import SkyMetric
 from pftoolkit.searches.engine.power.power_residual import PowerResidual
 from pftoolkit.searches.engine.power.power_table import PowerSamples, PowerTable
 from pftoolkit.searches.engine.power.power_weighting import PowerWeighting, power_responses
-from pftoolkit.searches.engine.protocol import MethodSNRs, Responses, Summation, Work
+from pftoolkit.searches.engine.protocol import MethodSNRs, Responses, Summation, SumOutline, Work
 from pftoolkit.searches.engine.summation.direct import DirectSum, direct_cost
-from pftoolkit.searches.engine.summation.patches import LARGEST_PATCH, TwoLevelPlan, TypicalTask
+from pftoolkit.searches.engine.summation.patches import LARGEST_PATCH, TwoLevelPlan
 from pftoolkit.searches.engine.summation.sliding import PHASES, sliding_work
 from pftoolkit.searches.engine.summation.two_level import TwoLevelSum
+from pftoolkit.searches.engine.summation.typical_task import TypicalPatch
 from pftoolkit.support import checks
 from pftoolkit.support.execution import tasks
 from pftoolkit.support.numerics.arrays import Array
@@ -105,7 +106,7 @@ class PreparedPower:
         plan = plan_for_power(bank, self.geometry, self.samples.table.n_phases, choice)
         return DirectSum(self, bank) if plan is None else TwoLevelSum.of(self, bank, plan)
 
-    def sweep_work(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> Work:
+    def outline(self, bank: Bank, choice: str, n_channels: int, n_filters: int) -> SumOutline:
         n_sfts = self.geometry.gps.size
         n_phases = self.samples.table.n_phases
         snrs = Work(snrs=bank.n_templates * n_filters * n_channels)
@@ -115,16 +116,16 @@ class PreparedPower:
             if n_phases > 1:  # each template then reads other samples than its neighbours
                 per_row = Work(placements=per_row.placements, slow_additions=per_row.additions)
             tasks = Work(tasks=DirectSum(self, bank).n_tasks)
-            return per_row.times(bank.n_rows * n_channels) + tasks + snrs
+            return SumOutline(per_row.times(bank.n_rows * n_channels) + tasks + snrs, 1.0)
 
-        task = TypicalTask.of(bank, plan, self.geometry, self.resolution, n_channels)
+        task = TypicalPatch(bank, plan, self.geometry, self.resolution).task(plan, n_channels)
         n_table_bins = task.n_slopes * n_channels * task.table_bins
         first_level = Work(
             reference_tracks=n_sfts,
             slow_additions=n_table_bins * n_sfts * n_phases,
             table_bins=n_table_bins * len(plan.stretches),
         )
-        return (first_level + task.second_level).times(task.n_tasks) + snrs
+        return SumOutline((first_level + task.later_levels).times(task.n_tasks) + snrs, _SNR_KEPT)
 
     def other_work(self, n_bins: int, n_peaks: float, n_candidates: float) -> Work:
         n_sfts = self.geometry.gps.size
@@ -277,6 +278,7 @@ class RecombinedPower(PowerKind):
 _TRACK_ERROR = 0.13  # bins rms within a stretch, at the edge of a patch
 _SLOPE_STEP = 0.5  # bins across a stretch
 _SNR_RETAINED = 0.97
+_SNR_KEPT = 0.99  # on average, as measured in docs/validation.md
 # A shorter run does not average those errors out, so its positions share sums only if that pays.
 _MIN_SFTS_TO_SHARE = 64
 _MIN_SPAN_TO_SHARE = 3 * 86400
@@ -340,6 +342,7 @@ def _plan(bank: Bank, geometry: Geometry, length: float) -> TwoLevelPlan:
         stretches=stretches,
         patch_metric=SkyMetric.of(matrix, LARGEST_PATCH),
         slope_step=_SLOPE_STEP / (bank.t_sft * length),
+        n_phases=PHASES,
         block_bins=_BLOCK_BINS,
         snr_retained=_SNR_RETAINED,
         slopes_follow_sky=True,

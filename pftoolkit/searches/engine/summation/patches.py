@@ -1,7 +1,7 @@
 """Dividing a bank into the tasks of a sum in two levels.
 
 Rows can share partial sums if they lie in one patch of sky and differ only in position and
-spin-down. Such rows are a group. A task is part of a group, at one block of columns.
+spin-downs. Such rows are a group. A task is part of a group, at one block of columns.
 """
 
 import math
@@ -13,13 +13,11 @@ import numpy as np
 import scipy
 
 from pftoolkit.data.geometry.sky import WHOLE_SKY, angles
-from pftoolkit.data.geometry.tracks import Geometry, east_and_north
+from pftoolkit.data.geometry.tracks import east_and_north
 from pftoolkit.data.observation.stretches import Stretches
 from pftoolkit.searches.banks.bank import Bank
-from pftoolkit.searches.banks.sky_grid import SkyLattice, SkyMetric
-from pftoolkit.searches.engine.protocol import Work
-from pftoolkit.searches.engine.summation.sliding import BIN_MULTIPLE, sliding_work
-from pftoolkit.support.numerics.arrays import Array
+from pftoolkit.searches.banks.sky_grid import LATTICE_STEP, SkyLattice, SkyMetric
+from pftoolkit.support.numerics.arrays import Array, Values
 from pftoolkit.support.numerics.lazy import lazy
 
 # The plan of a sum in two levels. Each kind of data makes its own.
@@ -29,32 +27,46 @@ LARGEST_PATCH = 0.18
 
 
 class TwoLevelPlan(NamedTuple):
-    """How the first level divides the run, the sky, the slopes and the band.
+    """How a sum divides the run, the sky, the slopes and the band.
 
     Attributes:
         stretches: the runs of SFTs that are summed once for many templates.
         patch_metric: its cells are the patches. None makes each position a patch of its own.
         slope_step: the spacing of the slopes at which a stretch is summed, in Hz/s.
+        n_phases: the samples to a bin in a table.
         block_bins: the most resolution bins in one task.
         snr_retained: the fraction of a source's SNR that limits may count on.
         slopes_follow_sky: whether a template's slope within a stretch depends on its position in
             the patch. If not, it depends on the spin-down alone.
         shares_positions: if False, patches only divide the work, and share no sums.
+        name: to a user, a sum that loses next to nothing is a "direct" one.
+        spans: the runs of stretches that a middle level joins, if there is one.
+        second_spindowns_per_group: so many consecutive values share their sums.
+        spindowns_per_task: it bounds a task's tables. If it is None, the task's sums are bounded.
     """
 
     stretches: Stretches
     patch_metric: SkyMetric | None
     slope_step: float
+    n_phases: int
     block_bins: int
     snr_retained: float
     slopes_follow_sky: bool
     shares_positions: bool = True
+    name: str = "two_level"
+    spans: tuple[slice, ...] = ()
+    second_spindowns_per_group: int = 1
+    spindowns_per_task: int | None = None
 
 
 # Dividing a bank into the tasks of a sum in two levels.
 
 # The most sums in one task, which then holds 16 MB in each channel.
 _MAX_SUMS_PER_TASK = 2**22
+# A task that holds its tables instead has at most this many pairs of a row and a term. It then
+# needs about 50 MB to say where they are read. A row itself takes the memory of a few.
+_MAX_READINGS_PER_TASK = 2**21
+_READINGS_PER_ROW = 8
 # Positions each keep a patch of their own if there would be more patches than this many for each
 # position, and this many besides. Few would share one, and laying them out would cost more.
 _MAX_PATCHES_PER_POSITION = 20
@@ -68,6 +80,8 @@ _N_SAMPLED_CELLS = 4000
 # linearly polarized source loses about 2 % of its SNR.
 _WEDGE = np.pi / 24
 _MORE_THAN_ALL_WEDGES = 64
+
+_SECOND = "second_spindown"
 
 
 class _Sharing(NamedTuple):
@@ -92,6 +106,7 @@ class Patches:
         """`columns_per_bin` counts the bank's columns in one of the data's resolution bins."""
         self._bank = bank
         self._n_spindowns = len(bank.axes["spindown"])
+        self._n_sharing = plan.second_spindowns_per_group
 
         self._positions_by_patch = _positions_by_patch(bank, plan.patch_metric)
         self._patch_of_position = np.empty(bank.n_positions, dtype=int)
@@ -101,21 +116,16 @@ class Patches:
         self._sharing = _Sharing.of(bank, sharers)
 
         # The columns are split evenly into blocks, and each patch's rows into parts.
-        self._n_blocks, self._block_size, rows_per_task = task_limits(bank, plan, columns_per_bin)
-        n_rows = np.bincount(self._patch_of_position) * self._n_spindowns
-        self._n_parts = np.ceil(n_rows / rows_per_task).astype(int)
+        self._n_blocks, self._block_size = blocks_of(bank, plan, columns_per_bin)
+        n_positions = np.bincount(self._patch_of_position)
+        self._n_parts = count_parts(bank, plan, n_positions, self._block_size)
         self._first_part = np.cumsum(self._n_parts) - self._n_parts
         self._parts_per_sky = int(self._n_parts.sum())
-
-    @property
-    def _rows_per_sky(self) -> int:
-        """The rows that share their values of all parameters but position and spin-down."""
-        return self._bank.n_positions * self._n_spindowns
+        self._skies = skies_of(bank, plan)
 
     @property
     def n_tasks(self) -> int:
-        n_skies = self._bank.n_rows // self._rows_per_sky
-        return n_skies * self._parts_per_sky * self._n_blocks
+        return math.prod(self._skies.values()) * self._parts_per_sky * self._n_blocks
 
     def task(self, number: int) -> tuple[Array, range]:
         """A task's rows and columns. Blocks count fastest, then parts, patches and the rest."""
@@ -126,25 +136,46 @@ class Patches:
 
         # A patch is split into parts by spin-down, which keeps the slopes of each part few.
         positions = self._positions_by_patch[patch]
-        n_rows = positions.size * self._n_spindowns
-        first = n_rows * part // self._n_parts[patch]
-        stop = n_rows * (part + 1) // self._n_parts[patch]
+        n_pairs = positions.size * self._n_spindowns
+        first = n_pairs * part // self._n_parts[patch]
+        stop = n_pairs * (part + 1) // self._n_parts[patch]
         spindown_rank, member = np.divmod(np.arange(first, stop), positions.size)
         spindowns = np.argsort(self._bank.values("spindown"))[spindown_rank]
 
-        first_row = sky_number * self._rows_per_sky
-        rows = self._bank.moved_rows(first_row, sky=positions[member], spindown=spindowns)
+        places = np.unravel_index(sky_number, tuple(self._skies.values()))
+        indices = dict(zip(self._skies, map(np.asarray, places), strict=True))
+        if _SECOND in indices:
+            first_shared = int(indices[_SECOND]) * self._n_sharing
+            indices[_SECOND] = self._second_spindowns_from(first_shared)[:, None]
+        rows = self._bank.moved_rows(0, **indices, sky=positions[member], spindown=spindowns)
         first_column = block * self._block_size
         stop_column = min(first_column + self._block_size, self._bank.n_frequencies)
-        return np.sort(rows), range(first_column, stop_column)
+        return np.sort(rows, axis=None), range(first_column, stop_column)
 
     def groups(self, rows: Array, takes_psi: bool) -> Iterator[tuple[Array, Array]]:
         """Those of `rows` that can share partial sums, each time with the centre that they use."""
         label, centres = self._sharing_psi if takes_psi else self._sharing
-        labels = label[self._bank.indices(rows)["sky"]]
-        groups = rows // self._rows_per_sky * len(centres) + labels
+        indices = self._bank.indices(rows)
+        labels = label[indices["sky"]]
+        if _SECOND in indices:
+            indices[_SECOND] -= indices[_SECOND] % self._n_sharing
+        places = [indices[name] for name in self._skies]
+        groups = np.ravel_multi_index([*places, labels], (*self._bank.shape[:-2], len(centres)))
         for group, first in zip(*np.unique(groups, return_index=True), strict=True):
             yield rows[groups == group], centres[labels[first]]
+
+    def spin_terms_shared_by(self, row: int) -> dict[str, Array]:
+        """All the values of the two spin-downs that the row's group has."""
+        bank = self._bank
+        second_spindowns = np.zeros(1)
+        if _SECOND in bank.axes:
+            index = int(bank.indices(row)[_SECOND])
+            shared = self._second_spindowns_from(index - index % self._n_sharing)
+            second_spindowns = bank.values(_SECOND)[shared]
+        return {"spindown": bank.values("spindown"), _SECOND: second_spindowns}
+
+    def _second_spindowns_from(self, first: int) -> Array:
+        return np.arange(first, min(first + self._n_sharing, len(self._bank.axes[_SECOND])))
 
     @lazy
     def _sharing_psi(self) -> _Sharing:
@@ -157,11 +188,50 @@ class Patches:
         return _Sharing.of(self._bank, label + wedge / _MORE_THAN_ALL_WEDGES)
 
 
-def task_limits(bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> tuple[int, int, int]:
-    """The number of blocks of columns, the columns in each, and the most rows in a task."""
+def skies_of(bank: Bank, plan: TwoLevelPlan) -> dict[str, int]:
+    """How many groups lie along each axis but those of the position and the spin-down."""
+    sizes = dict(zip(bank.axes, bank.shape[:-2], strict=False))
+    if _SECOND in sizes:
+        sizes[_SECOND] = math.ceil(sizes[_SECOND] / plan.second_spindowns_per_group)
+    return sizes
+
+
+def blocks_of(bank: Bank, plan: TwoLevelPlan, columns_per_bin: int) -> tuple[int, int]:
+    """The number of blocks of columns, and the columns in each."""
     n_blocks = math.ceil(bank.n_frequencies / (plan.block_bins * columns_per_bin))
-    block_size = math.ceil(bank.n_frequencies / n_blocks)
-    return n_blocks, block_size, max(_MAX_SUMS_PER_TASK // (block_size + len(plan.stretches)), 1)
+    return n_blocks, math.ceil(bank.n_frequencies / n_blocks)
+
+
+def count_parts(bank: Bank, plan: TwoLevelPlan, n_positions: Values, n_columns: int) -> Array:
+    """The tasks into which a patch's rows are split, for one block of columns."""
+    n_spindowns = len(bank.axes["spindown"])
+    n_terms = len(plan.spans or plan.stretches)
+    if plan.spindowns_per_task is None:
+        fewest, most_rows = 1, _MAX_SUMS_PER_TASK // (n_columns + n_terms)
+    else:
+        fewest = math.ceil(n_spindowns / plan.spindowns_per_task)
+        most_rows = _MAX_READINGS_PER_TASK // (n_terms + _READINGS_PER_ROW)
+    most_pairs = max(most_rows // plan.second_spindowns_per_group, 1)
+    return np.maximum(np.ceil(n_positions * n_spindowns / most_pairs), fewest).astype(int)
+
+
+def patch_extents(
+    metric: SkyMetric | None, centre: Array, spindowns: float, second_spindowns: float
+) -> Array:
+    """The edges of a box that is like a group's errors dn, ds and ds2, along (edge, error).
+
+    The last two arguments are the widths of the group's ranges.
+    """
+    edges = np.diag([0, 0, 0, spindowns, second_spindowns])
+    if metric is not None:
+        # On the sphere's tangent plane, a patch is a square of the lattice.
+        tangents = np.array(east_and_north(*angles(centre)))
+        in_radii = metric.coordinates(tangents)
+        squares, axes = np.linalg.eigh(in_radii @ in_radii.T)
+        edges[:2, :3] = LATTICE_STEP * (axes / np.sqrt(squares)).T @ tangents
+        # The sphere curves away from that plane.
+        edges[2, :3] = centre * np.sum(edges[:2] ** 2) / 8
+    return edges
 
 
 def count_patches(bank: Bank, metric: SkyMetric | None) -> float:
@@ -196,65 +266,3 @@ def _positions_by_patch(bank: Bank, metric: SkyMetric | None) -> list[Array]:
     patch = np.where(distance > _MAX_DISTANCE_FROM_CENTRE, own_patch, nearest)
     order = np.argsort(patch, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(patch[order])) + 1)
-
-
-# The average task of a sum in two levels, from the sizes of a bank alone.
-#
-# It follows the division above and `two_level.py`, and must change when they do.
-
-# A table has spare bins at its top, and is rounded up.
-_SPARE_BINS = 1.5 * BIN_MULTIPLE
-
-
-class TypicalTask(NamedTuple):
-    """Its first level sums every stretch at `n_slopes`, into tables of `table_bins`.
-
-    Attributes:
-        n_tasks: how many such tasks there are.
-        second_level: all of one task's work but those sums.
-    """
-
-    n_tasks: float
-    n_slopes: float
-    table_bins: float
-    second_level: Work
-
-    @classmethod
-    def of(
-        cls, bank: Bank, plan: TwoLevelPlan, geometry: Geometry, resolution: float, n_channels: int
-    ) -> "TypicalTask":
-        """A bin of the tables is 1 / `resolution`."""
-        # 1. Divide the bank into patches, parts of those, and blocks of columns.
-        columns_per_bin = round(bank.columns_per_bin * bank.t_sft / resolution)
-        n_blocks, n_columns, max_rows = task_limits(bank, plan, columns_per_bin)
-        spindowns = bank.values("spindown")
-        positions_per_patch = bank.n_positions / count_patches(bank, plan.patch_metric)
-        rows_per_patch = positions_per_patch * spindowns.size
-        n_parts = math.ceil(rows_per_patch / max_rows)
-        n_rows = rows_per_patch / n_parts
-
-        # 2. Find how far its templates lie apart, in spin-down and in Doppler shift.
-        spindown_spread = np.ptp(spindowns) / n_parts
-        doppler_spread = 0.0
-        doppler_rate_spread = 0.0
-        if (metric := plan.patch_metric) is not None:
-            # A grid of n by n positions spans 1 - 1 / n of the patch, which is two radii wide.
-            radii_apart = 2 * (1 - 1 / math.sqrt(positions_per_patch))
-            hertz_per_velocity = radii_apart * bank.space.band[1]
-            velocity = plan.stretches.mean(geometry.velocity).T
-            acceleration = plan.stretches.slope(geometry.velocity).T * plan.slopes_follow_sky
-            doppler_spread = hertz_per_velocity * metric.largest_change(velocity).max()
-            doppler_rate_spread = hertz_per_velocity * metric.largest_change(acceleration).max()
-
-        # 3. Those set the slopes, and how much wider than the block its tables must be.
-        n_steps = (spindown_spread + doppler_rate_spread) / plan.slope_step
-        # A whole patch has its middle on one of the slopes, and a part of it may lie anywhere.
-        n_slopes = min(1 + (2 * round(n_steps / 2) if n_parts == 1 else n_steps), n_rows)
-        longest_time = np.abs(plan.stretches.middle - bank.reference_time).max()
-        hertz_apart = spindown_spread * longest_time + doppler_spread
-        table_bins = n_columns / columns_per_bin + hertz_apart * resolution + _SPARE_BINS
-
-        per_row = sliding_work(len(plan.stretches), n_columns, columns_per_bin)
-        second_level = per_row.times(n_rows * n_channels) + Work(tasks=1)
-        n_tasks = bank.n_rows / n_rows * n_blocks
-        return cls(n_tasks, n_slopes, table_bins, second_level)
