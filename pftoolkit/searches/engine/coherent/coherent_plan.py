@@ -79,7 +79,7 @@ _COST_OF_SMALL_TASKS = 1.1
 # The most values in the tables of a task, which then holds 48 MB in each channel.
 _MAX_TABLE_VALUES = 12e6
 # The lengths of span that are tried, in stretches.
-_SPAN_LENGTHS = (4, 8, 16, 32, 64, 128)
+_SPAN_LENGTHS = (4, 8, 16, 32, 64, 128, 256)
 
 
 class Planned(NamedTuple):

@@ -222,7 +222,7 @@ def patch_extents(
 
     The last two arguments are the widths of the group's ranges.
     """
-    edges = np.diag([0, 0, 0, spindowns, second_spindowns])
+    edges = np.diag([0.0, 0.0, 0.0, spindowns, second_spindowns])
     if metric is not None:
         # On the sphere's tangent plane, a patch is a square of the lattice.
         tangents = np.array(east_and_north(*angles(centre)))

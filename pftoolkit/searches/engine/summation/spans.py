@@ -115,11 +115,11 @@ class SpanLevel(Level):
             entries.append(nearest)
             from_centre.append((offsets - centres[nearest]) * reference.resolution)
         self.first_entry = np.cumsum([0, *(span.centres.size for span in self._spans)])
-        self.entries = np.transpose(entries) + self.first_entry[:-1]
+        self.entries = np.column_stack(entries) + self.first_entry[:-1]
 
         # 2. Make the tables wide enough for the whole multiples of bins that the kernel reads.
         n_bins_read = rounded_up(n_columns / columns_per_bin)
-        self.first_position = np.transpose(from_centre)
+        self.first_position = np.column_stack(from_centre)
         self.origin = EDGE_BINS - self.first_position.min()
         self.width = rounded_up(self.origin + self.first_position.max() + n_bins_read + EDGE_BINS)
 

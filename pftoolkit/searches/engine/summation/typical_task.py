@@ -137,7 +137,7 @@ class TypicalPatch:
             if key not in self._lattices:
                 self._lattices[key] = Lattice.of(self._reference, span, self._extents(plan, 1))
             n_steps = np.linalg.norm(self._lattices[key].steps_per_error @ extents.T, axis=1)
-            n_points = np.prod(np.where(n_steps > 1, n_steps + 1, 1))
+            n_points = np.prod(n_steps + 1 / (1 + n_steps))  # along an axis, one or its steps
             counts.append(n_points * -math.expm1(-n_rows / n_points))  # as if rows fell at random
             distances.append(np.sum(np.minimum(n_steps, 1) ** 2) * STEP**2 / 12)
         return float(np.mean(counts)), float(np.mean(distances))
