@@ -252,7 +252,10 @@ def _open_store(
     }
     fingerprints = dict(ChainMap(*(search.sweep.fingerprint() for search in searches)))
     has_new_layout = searches[0].bank.is_far_from_its_epoch
-    return stores.opened(path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout)
+    revision = sum(search.kind.revision for search in searches)
+    return stores.opened(
+        path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout, revision
+    )
 
 
 def _fill_row(

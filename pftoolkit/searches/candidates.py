@@ -122,8 +122,7 @@ def candidates_of(search: Search, keep: int, rank: str, path: PathLike | None) -
         return _find(search, keep, rank, store=None)
 
     settings = search.store_settings() | {"keep": keep, "rank": rank}
-    current_since = search.kind.tasks_current_since(search.bank)
-    with search.sweep.open_store(path, settings, current_since) as store:
+    with search.sweep.open_store(path, settings) as store:
         if store.finished:
             return store.finish().load()
         candidates = _find(search, keep, rank, store)

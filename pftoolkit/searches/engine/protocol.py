@@ -261,6 +261,10 @@ class DataKind(Protocol):
     def keeps_phase(self) -> bool:
         """True if it adds SFTs with their phases, so that a wrong phase hides a source from it."""
 
+    @property
+    def revision(self) -> int:
+        """It rises when the tasks of its sums change, so that unfinished stores start again."""
+
     def sampling(self, observation: Observation) -> Sampling:
         """Its frequency resolution, and the times and the metric that space a bank."""
 
@@ -273,7 +277,7 @@ class DataKind(Protocol):
         """What a list of candidates records of it, for the follow-up."""
 
     def tasks_current_since(self, bank: Bank) -> int:
-        """The stored format since which the sweep of this bank has had the same tasks."""
+        """The stored format before which a finished sweep of this bank lacks corrections."""
 
 
 class PreparedSFTs(Protocol):

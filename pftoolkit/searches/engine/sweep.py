@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pftoolkit.searches.banks.sky_cells import NO_CELLS, SkyCells
-from pftoolkit.searches.engine.engine import Engine
+from pftoolkit.searches.engine.engine import Engine, kind_read_by
 from pftoolkit.searches.engine.protocol import N_STRIPS
 from pftoolkit.searches.engine.summation.direct import ROW_OVERHEAD
 from pftoolkit.support import checks
@@ -225,26 +225,26 @@ class Sweep:
         table.pairs[np.isnan(table.pairs)] = -np.inf
 
     def open_store(
-        self, path: PathLike, settings: dict[str, Any], current_since: int
+        self, path: PathLike, settings: dict[str, Any]
     ) -> AbstractContextManager[stores.Store]:
-        """A store for the table, which is resumed if it was made with the same `settings`.
-
-        Its tasks have had the same numbers and results since the format `current_since`.
-        """
+        """A store for the table, which is resumed if it was made with the same `settings`."""
         self._check_size()
         dims = ("strip", "snr_and_row", "frequency")
         variables = {_STORED_TABLE: (dims, np.broadcast_to(np.nan, self._table_shape))}
         skeleton = labels.labelled("candidates", variables, {}, settings)
         one_strip = (1, *self._table_shape[1:])
         chunks = {_STORED_TABLE: one_strip}
-        is_far = self.engine.bank.is_far_from_its_epoch
-        return stores.opened(path, skeleton, chunks, self.fingerprint(), current_since, is_far)
+        bank, kind = self.engine.bank, kind_read_by(self.engine.method)
+        history = kind.tasks_current_since(bank), bank.is_far_from_its_epoch, kind.revision
+        return stores.opened(path, skeleton, chunks, self.fingerprint(), *history)
 
-    def checkpoint(self, folder: Path, cells: SkyCells, current_since: int) -> Checkpoint:
+    def checkpoint(self, folder: Path, cells: SkyCells) -> Checkpoint:
         """Like `open_store`, in a folder that is for this search alone."""
         self._check_size()
         empty = LoudestTable(np.full(self._table_shape, np.nan), cells)
-        layout = labels.digest([current_since, self.n_tasks, *self._table_shape], cells.numbers)
+        kind = kind_read_by(self.engine.method)
+        sizes = [kind.tasks_current_since(self.engine.bank), self.n_tasks, *self._table_shape]
+        layout = labels.digest(sizes + [kind.revision] * bool(kind.revision), cells.numbers)
         arrays = {_STORED_TABLE: empty.pairs, _STORED_BY_CELL: empty.by_cell}
         return Checkpoint(folder / f"sweep-{layout}.npz", arrays)
 

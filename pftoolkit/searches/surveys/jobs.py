@@ -103,8 +103,7 @@ class SearchJob:
     def _checkpoint(self, search: Search, sample: SkySample) -> Any:
         if self.store is None or not self.store.is_dir():
             return None
-        current_since = search.kind.tasks_current_since(search.bank)
-        return search.sweep.checkpoint(self.store / self.folder_name, sample.cells, current_since)
+        return search.sweep.checkpoint(self.store / self.folder_name, sample.cells)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Bringing a stored result of an earlier format up to the current one."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,13 @@ def differs_in_two_levels_alone(stored: Mapping[str, Any], differences: Iterable
     release = [int(number) for number in stored["pftoolkit_version"].split(".")[:2]]
     is_shared_more = release < [0, 4] and "two_level" in stored.get("summation", "")
     return is_shared_more and all(name.startswith("method ") for name in differences)
+
+
+def differs_in_sums_alone(asked: Mapping[str, Any], differences: Collection[str]) -> bool:
+    """Whether revised sums explain the differences. No revision turns a sum into a direct one."""
+    is_in_levels = "two_level" in asked.get("summation", "")
+    from_sums = ("method ", "summation") if is_in_levels else ("method ",)
+    return bool(differences) and all(name.startswith(from_sums) for name in differences)
 
 
 def _sorted_bands(veto: str) -> dict[str, list[Any]]:

@@ -26,6 +26,7 @@ from pftoolkit.support.storage.migration import (
     READ_OTHERWISE_SINCE_FORMAT_2,
     as_asked_now,
     differs_in_layout_alone,
+    differs_in_sums_alone,
     differs_in_two_levels_alone,
     migrated,
 )
@@ -34,7 +35,8 @@ _FINISHED = "zarr.json"
 _UNFINISHED = "unfinished.json"
 _PROGRESS = "progress"
 _RESULT = "result"
-_BOOKKEEPING = ("store_chunks", "store_fingerprints", "coordinates")  # the last is xarray's
+# Attributes that are no settings. The last is xarray's.
+_BOOKKEEPING = ("store_chunks", "store_fingerprints", "store_revision", "coordinates")
 
 
 def _zarr() -> Any:
@@ -132,7 +134,8 @@ class Store:
     fill, so their values in `skeleton` are never read. `fingerprints` are computed numbers that
     must match too, to within what rounding on another machine can change. The work in an
     unfinished store of a format before `current_since` is done again. `has_new_layout` marks a
-    search whose bank an earlier release may have laid out otherwise.
+    search whose bank an earlier release may have laid out otherwise. Work that was done with
+    another `revision` of a search's sums is done again too.
     """
 
     def __init__(
@@ -143,17 +146,22 @@ class Store:
         fingerprints: Mapping[str, float],
         current_since: int = 1,
         has_new_layout: bool = False,
+        revision: int = 0,
     ) -> None:
         """Create the store, or check that it matches and open the arrays that are still to fill."""
         zarr = _zarr()
         layout = {
             "store_chunks": json.dumps(chunks),
             "store_fingerprints": json.dumps(fingerprints),
+            **({"store_revision": revision} if revision else {}),
         }
         skeleton = skeleton.assign_attrs(layout)
         self.folder = folder
         stored = recorded_settings(self.folder)
-        if stored is not None and (differences := _differences(stored, skeleton.attrs)):
+        differences = {} if stored is None else _differences(stored, skeleton.attrs)
+        is_revised = stored is not None and stored.get("store_revision", 0) != revision
+        has_other_sums = is_revised and differs_in_sums_alone(skeleton.attrs, differences)
+        if stored is not None and differences and not has_other_sums:
             is_relaid = has_new_layout and differs_in_layout_alone(
                 stored, skeleton.attrs, differences
             )
@@ -164,7 +172,7 @@ class Store:
             self._create(skeleton, chunks)
         self.finished = (self.folder / _FINISHED).exists()
         if stored is not None:
-            is_outdated = stored["format_version"] < current_since
+            is_outdated = stored["format_version"] < current_since or has_other_sums
             if self.finished and is_outdated:
                 checks.warn(
                     f"{self.folder} holds an older release's finished result, which is returned "
@@ -172,7 +180,7 @@ class Store:
                 )
             # Task numbers mean something only for the chunks they were made with.
             elif not self.finished and (
-                is_outdated or stored["store_chunks"] != layout["store_chunks"]
+                is_outdated or is_revised or stored["store_chunks"] != layout["store_chunks"]
             ):
                 self._create(skeleton, chunks)
         self._arrays = (

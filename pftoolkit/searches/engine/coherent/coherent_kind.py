@@ -34,6 +34,7 @@ class CoherentSums:
     margin_bins = 1
     needs_window = True
     keeps_phase = True
+    revision = 1
 
     def sampling(self, observation: Observation) -> Sampling:
         return stretch_sampling(observation, self.length)

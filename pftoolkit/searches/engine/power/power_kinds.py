@@ -42,6 +42,7 @@ class PowerKind(ABC):
     """A `DataKind` that gives each SFT a power at each frequency, and drops its phase."""
 
     keeps_phase = False
+    revision = 0
 
     def sampling(self, observation: Observation) -> Sampling:
         geometry = midpoint_geometry(observation)
