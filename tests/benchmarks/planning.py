@@ -166,7 +166,7 @@ def fit_prices(seeds=range(220), longest_run=3.0):
     for _, plan, arguments, keep in feasible_searches(seeds):
         search = Search.from_arguments(arguments, [plan.method])
         _, sampled, scale = at_reference_speed(partial(timed_sweep, search.sweep))
-        work = timing.sweep_work(plan)
+        work = plan.sums.work
         taken = sampled * scale
         if taken < longest_run:
             work += timing.other_work(plan, keep, work.tasks)

@@ -166,7 +166,7 @@ class Plan(NamedTuple):
             plan = PlannedSearch.of_observation(
                 self.data, space, self.method, psi, summation, self.options.get("veto", ())
             )
-            in_sweep = timing.sweep_work(plan)
+            in_sweep = plan.sums.work
             work = in_sweep + timing.other_work(plan, self.keep, in_sweep.tasks)
             return plan, timing.seconds_for(work)
 

@@ -102,10 +102,14 @@ class _NearbySNRs:
             columns[:, number] = near.columns[chosen]
             self._noise[:, :, number] = correlated(correlation, independent)[:, chosen]
 
-        # 2. Find how each source shows in each of those templates.
+        # 2. Find how each source shows in each of those templates, after the sum's own losses.
         each = np.tile(np.arange(n_sources), _N_NEIGHBOURS)
         templates = bank.templates(rows.ravel(), columns.ravel())
         responses = plan.responses(sources.template[each], templates)
+        responses = responses._replace(
+            mean=responses.mean * plan.sums.snr_kept,
+            variance=responses.variance * plan.sums.snr_kept,
+        )
         self._moments = best_filter(responses, orientations[:, each])
         self._is_unvetoed = has_result(responses).reshape(_N_NEIGHBOURS, n_sources, 1)
         self.hidden_fraction = 1 - self._is_unvetoed.any(axis=0).mean()

@@ -18,7 +18,14 @@ from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.banks.metric import Sampling
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.engine import kind_read_by
-from pftoolkit.searches.engine.protocol import EDGE_BINS, SUMMATIONS, PreparedSFTs, Responses
+from pftoolkit.searches.engine.protocol import (
+    EDGE_BINS,
+    SUMMATIONS,
+    PreparedSFTs,
+    Responses,
+    SumOutline,
+    Weighting,
+)
 from pftoolkit.searches.search import Search, checked_psi
 from pftoolkit.support import checks
 from pftoolkit.support.numerics.arrays import Array, golden_sequence
@@ -32,11 +39,9 @@ class PlannedSearch(NamedTuple):
 
     Attributes:
         bank: it may be an outline.
-        summation: the user's choice of one.
+        sums: the outline of its summation.
         data: all the SFTs, for their times and weights. They need hold no values.
         n_bins: the SFT bins that the tracks cross.
-        n_channels: the sums that each template takes, with any vetoes.
-        n_filters: the SNRs of which it takes the largest.
         responses: takes sources and their templates, as `PreparedSFTs.responses` does.
         psd: gives S at each of some frequencies in Hz.
     """
@@ -44,11 +49,9 @@ class PlannedSearch(NamedTuple):
     bank: Bank
     method: Method
     psi: Array
-    summation: str
+    sums: SumOutline
     data: PreparedSFTs
     n_bins: int
-    n_channels: int
-    n_filters: int
     responses: Callable[[Template, Template], Responses]
     psd: Callable[[Array], Array]
 
@@ -63,11 +66,9 @@ class PlannedSearch(NamedTuple):
             bank=search.bank,
             method=engine.method,
             psi=search.psi,
-            summation=search.summation,
+            sums=_outline(engine.data, search.bank, search.summation, weighting),
             data=engine.data,
             n_bins=len(search.bins_read),
-            n_channels=weighting.n_channels,
-            n_filters=weighting.n_filters,
             responses=partial(engine.data.responses, engine.method, search.psi),
             psd=partial(psd_by_frequency, search.spectra.observation),
         )
@@ -112,18 +113,21 @@ class PlannedSearch(NamedTuple):
         def responses(sources: Template, templates: Template) -> Responses:
             return subsample.for_all_sfts(few.responses(method_for_few, psi, sources, templates))
 
+        data = prepared(sfts, run.asd**2, Veto())
         return cls(
             bank=bank,
             method=method.for_sfts(run, run),
             psi=psi,
-            summation=summation,
-            data=prepared(sfts, run.asd**2, Veto()),
+            sums=_outline(data, bank, summation, weighting),
+            data=data,
             n_bins=len(bins),
-            n_channels=weighting.n_channels,
-            n_filters=weighting.n_filters,
             responses=responses,
             psd=partial(psd_by_frequency, observation),
         )
+
+
+def _outline(data: PreparedSFTs, bank: Bank, summation: str, weighting: Weighting) -> SumOutline:
+    return data.outline(bank, summation, weighting.n_channels, weighting.n_filters)
 
 
 def _empty_sfts(observation: Observation, bins: range) -> SFTs:

@@ -65,11 +65,6 @@ def slowness() -> float:
     return probe_seconds() / REFERENCE_PROBE_SECONDS
 
 
-def sweep_work(plan: PlannedSearch) -> Work:
-    """The steps of summing the whole bank once."""
-    return plan.data.outline(plan.bank, plan.summation, plan.n_channels, plan.n_filters).work
-
-
 def other_work(plan: PlannedSearch, keep: int, n_tasks: float) -> Work:
     """The steps before and after a sweep of `n_tasks`, in data that hold no loud source."""
     bank = plan.bank

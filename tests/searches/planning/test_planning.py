@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pftoolkit as pf
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
-from pftoolkit.searches.planning import planned_search, timing
+from pftoolkit.searches.planning import planned_search
 from pftoolkit.searches.planning.depth import reach_of
 from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.searches.search import Search
@@ -99,7 +99,7 @@ def test_an_observation_gives_what_its_sfts_give(noise, method, sky, spindown, v
 def test_the_counted_tasks_are_those_of_the_search(noise, method, summation):
     space = ParameterSpace.checked(BAND, "all", spindown=pf.Range(-1e-8, 0), oversample=2)
     method = resolve_method(method)
-    work = timing.sweep_work(PlannedSearch.of_observation(RUN, space, method, None, summation, ()))
+    work = PlannedSearch.of_observation(RUN, space, method, None, summation, ()).sums.work
     search = Search(noise, space, [method], summation=summation)
     assert work.tasks == pytest.approx(search.sweep.n_tasks, rel=0.25)
     assert work.snrs == search.bank.n_templates
