@@ -30,7 +30,7 @@ from pftoolkit.searches.estimation import estimate
 from pftoolkit.searches.followup.follow_up import follow_up
 from pftoolkit.searches.limits import upper_limit
 from pftoolkit.searches.parts import WideSearch
-from pftoolkit.searches.planning.cost import Plan
+from pftoolkit.searches.planning.pricing import Plan
 from pftoolkit.searches.posteriors.posterior import posterior
 from pftoolkit.searches.pulsar_table import Unread, checked_confidence
 from pftoolkit.searches.surveys.course import Survey
@@ -63,7 +63,7 @@ def run_search(options: Namespace) -> None:
         wide = WideSearch.checked(files, space, method, {"veto": veto}, options.window)
         if options.cost:
             plan = Plan(wide, wide.space, method, wide.options, wishes.keep)
-            for name, value in plan.of_survey(None, options.part_width, False).items():
+            for name, value in plan.of_survey(None, options.part_width, False).summary().items():
                 print(f"{name}: {value:.3g}")
             return
 

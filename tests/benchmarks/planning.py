@@ -25,8 +25,8 @@ from pftoolkit.searches.banks.band import bins_crossed
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine.protocol import TemplateSNRs, Work
 from pftoolkit.searches.planning import timing
-from pftoolkit.searches.planning.cost import timed_sweep
 from pftoolkit.searches.planning.planned_search import PlannedSearch
+from pftoolkit.searches.planning.pricing import timed_sweep
 from pftoolkit.searches.search import Search
 from pftoolkit.searches.trials_factor import TrialsFactor
 

@@ -8,7 +8,6 @@ import numpy as np
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.engine.engine import kind_read_by
 from pftoolkit.searches.parts import Part, bands_in
-from pftoolkit.searches.planning import timing
 from pftoolkit.searches.planning.planned_search import PlannedSearch
 from pftoolkit.support.numerics.arrays import Array
 
@@ -47,6 +46,7 @@ class PartCosts(NamedTuple):
         planned: Callable[[Part], tuple[PlannedSearch, float]],
         edges: Array | None,
         n_planned: int,
+        slowness: float,
     ) -> "PartCosts":
         """`planned` gives a band's plan and its search's time. `edges` are those of any limits."""
         low, high = np.transpose(parts)
@@ -74,7 +74,8 @@ class PartCosts(NamedTuple):
             by_part = np.exp(logarithms) * (high - low) / widest
         templates, frequencies, total = by_part
         if edges is not None:
-            total += _limit_seconds(middle, np.array([len(bands_in(x, edges)) for x in parts]))
+            n_bands = np.array([len(bands_in(part, edges)) for part in parts])
+            total += slowness * _limit_seconds(middle, n_bands)
         return cls(templates, frequencies, total, middle, plan.bank, np.array([centres, psds]))
 
 
@@ -83,7 +84,7 @@ def _limit_seconds(plan: PlannedSearch, n_bands: Array) -> Array:
     fraction_of_sky = np.sin(patch.radius / 2) ** 2 if patch else 0
     n_responses = _RESPONSES_PER_BAND * n_bands + _RESPONSES_PER_PART * fraction_of_sky
     per_sft = _PER_SFT_WITH_PHASES * kind_read_by(plan.method).keeps_phase
-    return n_responses * (_PER_RESPONSE + per_sft * plan.data.geometry.gps.size) * timing.slowness()
+    return n_responses * (_PER_RESPONSE + per_sft * plan.data.geometry.gps.size)
 
 
 def follow_up_seconds(n_candidates: int, n_sfts: int) -> float:

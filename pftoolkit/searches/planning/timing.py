@@ -56,8 +56,8 @@ _ECHOES_IN_A_FULL_BAND = 40
 
 
 def seconds_for(work: Work) -> float:
-    """The CPU time of these steps on this machine."""
-    return work.priced(_PRICES) * 1e-9 * slowness()
+    """The CPU time of these steps on the machine of the prices."""
+    return work.priced(_PRICES) * 1e-9
 
 
 def slowness() -> float:

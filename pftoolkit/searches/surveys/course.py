@@ -13,7 +13,7 @@ import xarray as xr
 from pftoolkit.searches.banks.band import band_to_load
 from pftoolkit.searches.limits import band_edges
 from pftoolkit.searches.parts import Part, WideSearch, cut, describe, edges_in, part_width_for
-from pftoolkit.searches.planning.cost import Plan
+from pftoolkit.searches.planning.pricing import Plan
 from pftoolkit.searches.planning.survey_cost import PartCosts, follow_up_seconds
 from pftoolkit.searches.surveys.followed import followed_up, with_verdicts
 from pftoolkit.searches.surveys.jobs import SearchJob, part_name
@@ -185,7 +185,7 @@ class Survey:
         plan = Plan(self._sfts.observation(), wide.space, wide.method, options, self._wishes.keep)
         edges = self._edges if self._wishes.has_limits else None
         with checks.holding_warnings():
-            costs = PartCosts.of(self._parts, plan.of_band, edges, _N_PLANNED)
+            costs = PartCosts.of(self._parts, plan.of_band, edges, _N_PLANNED, plan.slowness)
         return dict(zip(self._parts, costs.seconds.tolist(), strict=True))
 
     # The result
