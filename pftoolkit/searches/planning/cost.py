@@ -20,7 +20,9 @@ from pftoolkit.searches.arguments import (
 )
 from pftoolkit.searches.banks.space import Orbits, ParameterSpace, Spindowns
 from pftoolkit.searches.candidates import MAX_KEEP
+from pftoolkit.searches.engine.engine import kind_read_by
 from pftoolkit.searches.parts import DEFAULT_BAND_WIDTH, WideSearch
+from pftoolkit.searches.planning.budget import best_within
 from pftoolkit.searches.planning.pricing import Plan, Priced
 from pftoolkit.searches.pulsar_table import refuse_window
 from pftoolkit.support import checks
@@ -28,6 +30,13 @@ from pftoolkit.support.checks.types import Band, Number, Numbers, Time
 
 # As in `predict_efficiency`. The thresholds are not tabulated much further out.
 _LOWEST_FALSE_ALARM = 1e-30
+
+
+class _Unchosen(str):
+    """A default method's name. A budget may choose another, which it must not do for the user's."""
+
+
+_DEFAULT_METHOD = _Unchosen("circular")
 
 
 @documents_shared_arguments
@@ -38,7 +47,7 @@ def search_cost(
     *,
     spindown: Spindowns = 0.0,
     reference_time: Time | None = None,
-    method: str | Method = "circular",
+    method: str | Method = _DEFAULT_METHOD,
     psi: Numbers | None = None,
     oversample: int = 2,
     mismatch: float | None = None,
@@ -52,7 +61,8 @@ def search_cost(
     band_width: Number | None = None,
     part_width: Number | None = None,
     window: WindowName | None = None,
-) -> dict[str, float]:
+    budget: Number | None = None,
+) -> dict[str, Any]:
     """Say how long `find_candidates` or `survey` would take, and how deep it would reach.
 
     It needs no data: an `Observation` will do, and the answer then comes in about a second,
@@ -62,6 +72,8 @@ def search_cost(
 
     Given files, a `band_width` or a `part_width`, it plans a survey as that would be cut.
     The time then includes the limits, and the follow-up of `keep` peaks of noise.
+
+    Given a `budget`, it takes a few seconds to choose the search too.
 
     Args:
         sfts: an `Observation`, which is planned for with rectangular SFTs. Or the SFTs
@@ -74,6 +86,9 @@ def search_cost(
         false_alarm: the chance that noise passes the threshold anywhere in the search, by
             default 0.01. It is a candidate's `band_false_alarm`.
         band_width: the width in Hz of a survey's bands. By default it is that of `survey`.
+        budget: the CPU seconds to spend. The length of `Coherent` and the mismatch that go
+            deepest within them are then chosen, but a `method` or a `mismatch` that you
+            give is kept. By default nothing is chosen.
 
     Returns:
         A dict of numbers, which `sweep` stacks into a Dataset.
@@ -87,6 +102,9 @@ def search_cost(
           `spindowns`, `frequencies`, and `second_spindowns` and `orbits` if the search has
           those. In a survey it is the sum over all `parts`, and the first factors are
           those of the highest.
+        - `coherence` and `mismatch`, with a budget: pass `method=Coherent(coherence)` and
+          `mismatch` to the search. The first is left out for a method that reads power,
+          and the second is None if the search has no grid.
 
     Example:
         >>> month = pf.Observation.contiguous(["H1", "L1"], 1440, asd=1e-23)
@@ -103,6 +121,9 @@ def search_cost(
             f"noise alone passes with the false_alarm of {false_alarm:g}, so an efficiency of "
             f"{efficiency:g} needs no source; ask for a higher efficiency"
         )
+    if budget is not None:
+        budget = checks.scalar("budget", budget, checks.duration)
+    chooses_method = isinstance(method, _Unchosen)
     method = resolve_method(method)
     space = ParameterSpace.checked(**space_arguments(locals()))
     options = option_arguments(locals())
@@ -122,4 +143,12 @@ def search_cost(
         return plan.of_search()
 
     plan = Plan(data, space, method, options, keep)
-    return priced(plan).summary(efficiency, false_alarm)
+    if budget is None:
+        return priced(plan).summary(efficiency, false_alarm)
+
+    def depth_of(variant: Priced) -> float:
+        return variant.summary(efficiency, false_alarm)["depth"]
+
+    choice, best = best_within(budget, plan, chooses_method, priced, depth_of)
+    chosen = {**kind_read_by(choice.method).settings(), "mismatch": choice.mismatch}
+    return best.summary(efficiency, false_alarm) | chosen

@@ -72,6 +72,13 @@ class Plan:
     keep: int
     slowness: float = field(default_factory=timing.slowness)
 
+    def varied(self, method: Method, mismatch: float | None) -> "Plan":
+        space = replace(self.space, mismatch=mismatch)
+        data = self.data
+        if isinstance(data, WideSearch):
+            data = replace(data, space=replace(data.space, mismatch=mismatch), method=method)
+        return replace(self, data=data, space=space, method=method)
+
     def of_search(self) -> Priced:
         planned, seconds = self.of_band(self.space.band)
         return Priced(planned, seconds, _sizes(planned.bank))

@@ -88,6 +88,7 @@ _LABELS = {
     "on_end": ("GPS time at which an unsteady source seems to turn off", "s"),
     "phase_break": ("GPS time at which an unsteady source's phase seems to break", "s"),
     "n_templates": ("number of templates", "1"),
+    "mismatch": ("mismatch of the grids, in bins", "1"),
     "cpu_seconds": ("CPU time", "s"),
     "snr_threshold": ("threshold on the signal-to-noise ratio", "1"),
     "keep": ("most candidates that the search returns", "1"),
