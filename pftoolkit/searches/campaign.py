@@ -251,7 +251,7 @@ def _open_store(
         if name in result
     }
     fingerprints = dict(ChainMap(*(search.sweep.fingerprint() for search in searches)))
-    has_new_layout = searches[0].bank.is_far_from_its_epoch
+    has_new_layout = any(search.bank.has_new_layout for search in searches)
     revision = sum(search.kind.revision for search in searches)
     return stores.opened(
         path, result, chunks, fingerprints, _CURRENT_SINCE, has_new_layout, revision

@@ -102,9 +102,10 @@ class Bank:
         return SkyLattice(metric, self.space.patch) if metric and self.space.patch else None
 
     @property
-    def is_far_from_its_epoch(self) -> bool:
-        """Whether the reference time is so far from the run that it has shaped the layout."""
-        return self.space.can_trade and self.sampling.is_far_from(self.reference_time)
+    def has_new_layout(self) -> bool:
+        """Whether an earlier release may have laid it out otherwise."""
+        is_far = self.space.can_trade and self.sampling.is_far_from(self.reference_time)
+        return is_far or self.sampling.is_one_stretch
 
     # Columns
 

@@ -52,6 +52,10 @@ class Sampling:
         return self.n_slots * self.t_sft
 
     @property
+    def is_one_stretch(self) -> bool:
+        return self.times.size == 1
+
+    @property
     def fineness(self) -> tuple[int, float]:
         """Larger for a sampling that needs a finer bank."""
         return self.n_slots, self.delay_scatter.trace()
@@ -90,6 +94,8 @@ _BINS_PER_CYCLE_OF_BEND = math.sqrt(720) / 3
 _MIN_NODES = 3
 _NODES_PER_ORBIT = 4
 _MAX_NODES = 64
+# Three nodes cannot see a cubic, which is all that tells second spin-downs apart in a lone stretch.
+_MIN_NODES_IF_ALONE = 4
 
 
 class Deviation(NamedTuple):
@@ -124,6 +130,8 @@ class Deviation(NamedTuple):
         """`phase` gives cycles, from the seconds since the `template`'s reference time."""
         n_orbits = sampling.resolution / template.value("period").min()
         n_nodes = min(_MIN_NODES + round(_NODES_PER_ORBIT * n_orbits), _MAX_NODES)
+        if sampling.is_one_stretch:
+            n_nodes = max(n_nodes, _MIN_NODES_IF_ALONE)
         u, weights = np.array(np.polynomial.legendre.leggauss(n_nodes)) / 2
 
         elapsed = (times - template.reference_time)[:, None] + u * sampling.resolution

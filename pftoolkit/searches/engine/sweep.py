@@ -235,7 +235,7 @@ class Sweep:
         one_strip = (1, *self._table_shape[1:])
         chunks = {_STORED_TABLE: one_strip}
         bank, kind = self.engine.bank, kind_read_by(self.engine.method)
-        history = kind.tasks_current_since(bank), bank.is_far_from_its_epoch, kind.revision
+        history = kind.tasks_current_since(bank), bank.has_new_layout, kind.revision
         return stores.opened(path, skeleton, chunks, self.fingerprint(), *history)
 
     def checkpoint(self, folder: Path, cells: SkyCells) -> Checkpoint:

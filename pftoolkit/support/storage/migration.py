@@ -25,7 +25,7 @@ READ_OTHERWISE_SINCE_FORMAT_2 = (
     "orbits",
     "method ",
 )
-# Format 5 lays out some banks otherwise, which changes these settings and the fingerprints. The
+# Some banks are now laid out otherwise, which changes these settings and the fingerprints. The
 # digest is of the bins that the bank reads.
 _FROM_THE_LAYOUT = ("n_templates", "frequency_range", "summation", "sfts_digest", "method ")
 # A layout has equal margins on both sides of the band, so two middles agree to this many Hz.
@@ -71,13 +71,17 @@ def as_asked_now(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[st
     return {**stored, **{name: asked.get(name) for name in alike}}
 
 
+def is_revised(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> bool:
+    """Whether a search's store was begun with another revision of its sums."""
+    return stored.get("store_revision") != asked.get("store_revision")
+
+
 def differs_in_layout_alone(
     stored: Mapping[str, Any], asked: Mapping[str, Any], differences: Iterable[str]
 ) -> bool:
-    """Whether a store from before format 5 may be of the same call, with its bank laid out then."""
-    if stored["format_version"] >= 5 or not all(
-        x.startswith(_FROM_THE_LAYOUT) for x in differences
-    ):
+    """Whether an older store may be of the same call, with its bank laid out as it was then."""
+    is_older = stored["format_version"] < 5 or is_revised(stored, asked)
+    if not is_older or not all(name.startswith(_FROM_THE_LAYOUT) for name in differences):
         return False
     old, new = (sum(ast.literal_eval(x["frequency_range"])) / 2 for x in (stored, asked))
     return abs(old - new) < _SAME_MIDDLE
@@ -90,11 +94,14 @@ def differs_in_two_levels_alone(stored: Mapping[str, Any], differences: Iterable
     return is_shared_more and all(name.startswith("method ") for name in differences)
 
 
-def differs_in_sums_alone(asked: Mapping[str, Any], differences: Collection[str]) -> bool:
+def differs_in_sums_alone(
+    stored: Mapping[str, Any], asked: Mapping[str, Any], differences: Collection[str]
+) -> bool:
     """Whether revised sums explain the differences. No revision turns a sum into a direct one."""
     is_in_levels = "two_level" in asked.get("summation", "")
     from_sums = ("method ", "summation") if is_in_levels else ("method ",)
-    return bool(differences) and all(name.startswith(from_sums) for name in differences)
+    are_from_sums = bool(differences) and all(name.startswith(from_sums) for name in differences)
+    return are_from_sums and is_revised(stored, asked)
 
 
 def _sorted_bands(veto: str) -> dict[str, list[Any]]:

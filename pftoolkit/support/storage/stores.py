@@ -28,6 +28,7 @@ from pftoolkit.support.storage.migration import (
     differs_in_layout_alone,
     differs_in_sums_alone,
     differs_in_two_levels_alone,
+    is_revised,
     migrated,
 )
 
@@ -159,8 +160,7 @@ class Store:
         self.folder = folder
         stored = recorded_settings(self.folder)
         differences = {} if stored is None else _differences(stored, skeleton.attrs)
-        is_revised = stored is not None and stored.get("store_revision", 0) != revision
-        has_other_sums = is_revised and differs_in_sums_alone(skeleton.attrs, differences)
+        has_other_sums = differs_in_sums_alone(stored or {}, skeleton.attrs, differences)
         if stored is not None and differences and not has_other_sums:
             is_relaid = has_new_layout and differs_in_layout_alone(
                 stored, skeleton.attrs, differences
@@ -180,7 +180,9 @@ class Store:
                 )
             # Task numbers mean something only for the chunks they were made with.
             elif not self.finished and (
-                is_outdated or is_revised or stored["store_chunks"] != layout["store_chunks"]
+                is_outdated
+                or is_revised(stored, layout)
+                or stored["store_chunks"] != layout["store_chunks"]
             ):
                 self._create(skeleton, chunks)
         self._arrays = (
