@@ -1,6 +1,7 @@
 """Write the paper's four figures, and tables that check its words."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,15 @@ from tqdm import tqdm
 
 from pftoolkit import plot
 from pftoolkit.paper import claims
-from pftoolkit.paper.runs import Replica, choice_table
+from pftoolkit.paper.runs import CHOICES, Replica, Rows, choice_rows, choice_table
 from pftoolkit.support import checks
+from pftoolkit.support.execution.forks import forked_workers
 from pftoolkit.support.storage import atomic, reports
 from pftoolkit.support.storage.reports import replacing_together
 
 _N_REPLICAS = 10
+# With more workers than this, the others would only wait for the one that draws.
+_MOST_WORKERS = 3
 _FILES = (
     *(f"figure{number}.{kind}" for number in (1, 2, 3, 4) for kind in ("png", "pdf")),
     *(f"{name}.{kind}" for name in ("claims", "choices") for kind in ("md", "csv")),
@@ -74,31 +78,39 @@ def _figures(replica: Replica) -> Iterator[tuple[str, Any]]:
 def reproduce(folder: Path, seed: int) -> list[Path]:
     """Run the Monte Carlo and write its figures and tables. Returns their paths."""
     seed = checks.seed(seed)
-    seeds = [(seed + i) % 2**63 for i in range(_N_REPLICAS)]
-    with replacing_together(folder, _FILES) as unfinished:
-        counted = tqdm(seeds, "Monte Carlo", unit="run", leave=False, disable=None)
-        replicas = [Replica.run(each) for each in counted]
-        _write_figures(unfinished, replicas[0])
-        _write_tables(unfinished, replicas, seed)
+    other_seeds = [(seed + i) % 2**63 for i in range(1, _N_REPLICAS)]
+    with replacing_together(folder, _FILES) as unfinished, forked_workers(_MOST_WORKERS) as pool:
+        # The figures take longest, so they go first.
+        runs = [pool.submit(_run_and_draw, unfinished, seed)]
+        runs += [pool.submit(Replica.run, each) for each in other_seeds]
+        choices = [pool.submit(choice_rows, name, seed) for name in CHOICES]
+        jobs: list[Future[Any]] = [*runs, *choices]
+        for job in tqdm(as_completed(jobs), "Monte Carlo", len(jobs), False, disable=None):
+            job.result()  # an error ends the run at once
+        rows = choice_table(job.result() for job in choices)
+        _write_tables(unfinished, [run.result() for run in runs], rows, seed)
     return [folder / name for name in _FILES]
 
 
-def _write_figures(folder: Path, replica: Replica) -> None:
+def _run_and_draw(folder: Path, seed: int) -> Replica:
     from matplotlib import rc_context
 
+    replica = Replica.run(seed)
     for name, figure in _figures(replica):
         # Journals want TrueType fonts; without a date, the same seed gives the same bytes.
         for kind, metadata in {"png": {}, "pdf": {"CreationDate": None}}.items():
             path = folder / f"{name}.{kind}"
             with atomic.replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
                 figure.savefig(scratch, format=kind, dpi=200, metadata=metadata)
+            figure.set_layout_engine(None)  # laying it out again would take longer than drawing it
+    return replica
 
 
-def _write_tables(folder: Path, replicas: list[Replica], seed: int) -> None:
+def _write_tables(folder: Path, replicas: list[Replica], choices: Rows, seed: int) -> None:
     h90 = ", ".join(f"{value:.2f} at {x} deg" for x, value in claims.mean_h90(replicas).items())
     for name, template, rows in [
         ("claims", _CLAIMS_INTRO, claims.claim_table(replicas)),
-        ("choices", _CHOICES_INTRO, choice_table(seed)),
+        ("choices", _CHOICES_INTRO, choices),
     ]:
         intro = template.format(seed=seed, runs=_N_REPLICAS, sigmas=claims.SIGMAS, h90=h90)
         atomic.write_text(folder / f"{name}.md", intro + reports.as_markdown(rows))

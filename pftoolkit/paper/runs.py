@@ -1,5 +1,7 @@
 """The simulations behind the paper's section 5."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +63,7 @@ class Replica:
 # How far the choices that the paper leaves open move the results.
 
 _AMPLITUDES = [1.5, 1.75, 2, 2.3, 2.6, 3, 3.4, 3.8, 4.3, 5, 6, 7, 8, 10]
-_VARIANTS: dict[str, dict[str, Any]] = {
+CHOICES: dict[str, dict[str, Any]] = {
     "defaults": {},
     "per-template thresholds": {"threshold": "per_template"},
     "start 6 hours later": {"start": S4_START + 6 * 3600},
@@ -75,10 +77,14 @@ _VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-def _rows(
-    name: str, seed: int, start: float = S4_START, threshold: str = "pooled", **options: Any
-) -> list[dict[str, str]]:
+Rows = list[dict[str, str]]
+
+
+def choice_rows(name: str, seed: int) -> Rows:
     """Each method's h90 under the choice `name`, with one row for each declination."""
+    options = dict(CHOICES[name])
+    start = options.pop("start", S4_START)
+    threshold = options.pop("threshold", "pooled")
     observation = Observation.contiguous("H1", 336, start=start)
     trials = simulate(
         observation,
@@ -103,7 +109,7 @@ def _rows(
     ]
 
 
-def choice_table(seed: int) -> list[dict[str, str]]:
-    """h90 with each choice changed alone, on the same random numbers."""
-    rows = [row for name, options in _VARIANTS.items() for row in _rows(name, seed, **options)]
+def choice_table(rows_by_choice: Iterable[Rows]) -> Rows:
+    """h90 with each choice changed alone, by declination."""
+    rows = itertools.chain.from_iterable(rows_by_choice)
     return sorted(rows, key=lambda row: float(row["declination (deg)"]))

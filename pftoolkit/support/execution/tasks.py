@@ -19,10 +19,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# It is set in a process that shares the cores with others of its kind.
+_ON_ONE_THREAD = threading.Event()
+use_one_thread = _ON_ONE_THREAD.set
+
 
 def thread_count() -> int:
     """The threads a local run uses: `numba.set_num_threads` and NUMBA_NUM_THREADS both set it."""
-    if is_on_a_worker():
+    if _ON_ONE_THREAD.is_set() or is_on_a_worker():
         return 1
     try:
         numba.threading_layer()
