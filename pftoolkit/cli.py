@@ -1,6 +1,8 @@
 """The `pftoolkit` command."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -116,6 +118,7 @@ def _search(options: argparse.Namespace) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> None:
+    atexit.register(gc.freeze)  # Python's last collection would add a twentieth to the time
     for path in reproduce(options.out, options.seed):
         print(path)
 

@@ -16,6 +16,7 @@ from pftoolkit.support.storage import atomic, reports
 from pftoolkit.support.storage.reports import replacing_together
 
 _N_REPLICAS = 10
+_DPI = 200
 # With more workers than this, the others would only wait for the one that draws.
 _MOST_WORKERS = 3
 _FILES = (
@@ -88,7 +89,8 @@ def reproduce(folder: Path, seed: int) -> list[Path]:
         for job in tqdm(as_completed(jobs), "Monte Carlo", len(jobs), False, disable=None):
             job.result()  # an error ends the run at once
         rows = choice_table(job.result() for job in choices)
-        _write_tables(unfinished, [run.result() for run in runs], rows, seed)
+        # A worker has made the imports that xarray leaves until they are needed.
+        pool.submit(_write_tables, unfinished, [run.result() for run in runs], rows, seed).result()
     return [folder / name for name in _FILES]
 
 
@@ -97,12 +99,15 @@ def _run_and_draw(folder: Path, seed: int) -> Replica:
 
     replica = Replica.run(seed)
     for name, figure in _figures(replica):
+        # It is laid out once for both files, since that takes longer than drawing it.
+        figure.set_dpi(_DPI)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
         # Journals want TrueType fonts; without a date, the same seed gives the same bytes.
         for kind, metadata in {"png": {}, "pdf": {"CreationDate": None}}.items():
             path = folder / f"{name}.{kind}"
             with atomic.replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
-                figure.savefig(scratch, format=kind, dpi=200, metadata=metadata)
-            figure.set_layout_engine(None)  # laying it out again would take longer than drawing it
+                figure.savefig(scratch, format=kind, dpi=_DPI, metadata=metadata)
     return replica
 
 
