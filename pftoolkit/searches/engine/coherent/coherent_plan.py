@@ -34,14 +34,14 @@ class _Budget(NamedTuple):
 
 
 _DIRECT = _Budget("direct", has_patches=False, slope_step=0.625, snr_retained=0.97)
-_FEW_SLOPES = _Budget("two_level", has_patches=False, slope_step=2.0, snr_retained=0.92)
+_FEW_SLOPES = _Budget("two_level", has_patches=False, slope_step=2.0, snr_retained=0.9)
 _PATCHES = _Budget("two_level", has_patches=True, slope_step=2.5, snr_retained=0.8)
 # The error in phase at the edge of a patch, in radians rms within a stretch.
 _PHASE_ERROR = 0.55
 # With more positions than this, "auto" always lets them share their phases.
 _FEW_POSITIONS = 32
 # Limits may count on this fraction of the rest if there is a middle level.
-_SNR_RETAINED_BY_SPANS = 0.94
+_SNR_RETAINED_BY_SPANS = 0.93
 # Second spin-downs that lie this many bins per stretch squared apart can share their sums. Neither
 # is then 0.03 rad rms from their middle.
 _SECOND_SPINDOWN_SPREAD = 3.0

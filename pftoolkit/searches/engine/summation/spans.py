@@ -28,8 +28,8 @@ from pftoolkit.searches.engine.summation.levels import (
 from pftoolkit.searches.engine.summation.sliding import RunningSums, rounded_up
 from pftoolkit.support.numerics.arrays import Array
 
-# The distance between shared tracks, in bins rms. Each axis in use costs 0.8 % of the SNR.
-STEP = 0.17
+# The distance between shared tracks, in bins rms. Each axis in use costs up to 1.3 % of the SNR.
+STEP = 0.22
 # A slope that crosses one bin within a stretch loses as much as an offset of this many bins.
 BINS_PER_SLOPE = 60**-0.5
 
