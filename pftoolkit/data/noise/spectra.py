@@ -24,6 +24,9 @@ from pftoolkit.support.numerics.jit import lean_kernel
 from pftoolkit.support.numerics.lazy import lazy
 from pftoolkit.support.storage import labels
 
+# So many bins are whitened at a time, which keeps the steps between in the cache.
+_WHITENED_AT_ONCE = 2**15
+
 
 @dataclass(frozen=True)
 class Spectra:
@@ -142,8 +145,14 @@ class Spectra:
 
     def whitened(self, rows: slice = slice(None)) -> Array:
         """The complex bins, at unit mean power in noise."""
-        scale = np.sqrt(2 / self.sfts.t_sft / self.unit_power(rows))
-        return np.ascontiguousarray(self.sfts.strain[rows] * scale, dtype=np.complex64)
+        first, stop, _ = rows.indices(self.level.size)
+        bins = np.empty((stop - first, len(self.sfts.bins)), dtype=np.complex64)
+        sfts_at_once = max(_WHITENED_AT_ONCE // bins.shape[1], 1)
+        for start in range(first, stop, sfts_at_once):
+            some = slice(start, min(start + sfts_at_once, stop))
+            scale = np.sqrt(2 / self.sfts.t_sft / self.unit_power(some))
+            bins[some.start - first : some.stop - first] = self.sfts.strain[some] * scale
+        return bins
 
     def cropped(self, bins: range) -> Spectra:
         """Those of `bins` that are present, with the noise estimate that the whole band gave."""
