@@ -184,8 +184,10 @@ class Planner:
     def _variants(self, plainest: Planned) -> Iterator[Planned]:
         """With each length of span or none, and with or without shared second spin-downs."""
         plan, patch, _ = plainest
-        choices_of_spans = [()] if plan.name == "direct" else [(), *self._spans()]
-        for spans, n_sharing in product(choices_of_spans, sorted({1, self._most_sharing()})):
+        if plan.name == "direct":
+            yield self._with_best_tasks(plan, patch)
+            return
+        for spans, n_sharing in product([(), *self._spans()], sorted({1, self._most_sharing()})):
             retained = plan.snr_retained * (_SNR_RETAINED_BY_SPANS if spans else 1)
             variant = plan._replace(
                 spans=spans, second_spindowns_per_group=n_sharing, snr_retained=retained

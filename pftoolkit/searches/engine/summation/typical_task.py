@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.data.geometry.tracks import Geometry, unit_vectors
+from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.searches.banks.bank import Bank
 from pftoolkit.searches.engine.protocol import Work
 from pftoolkit.searches.engine.summation.levels import Reference
@@ -65,12 +65,13 @@ class TypicalPatch:
         self._n_positions = bank.n_positions / count_patches(bank, plan.patch_metric)
         self._lattices: dict[tuple[int, int, int], Lattice] = {}
 
-        ra, dec = (angle.item() for angle in bank.typical_position())
-        template = bank.templates(0, bank.n_frequencies - 1).moved(ra=ra, dec=dec)
+        at_one_position = bank.with_positions(*bank.typical_position())
+        at_one_position.check_rows_can_be_numbered()
+        template = at_one_position.templates(0, bank.n_frequencies - 1)
         self._reference = Reference.at(template, plan, geometry, resolution)
 
         # Points that fill a square n by n scatter as much as if they filled a smaller one evenly.
-        extents = patch_extents(plan.patch_metric, unit_vectors(ra, dec), 0, 0)
+        extents = patch_extents(plan.patch_metric, template.direction, 0, 0)
         self.sky_extents = extents[:2, :3] * math.sqrt(max(1 - 1 / self._n_positions, 0))
 
     def task(self, plan: TwoLevelPlan, n_channels: int) -> TypicalTask:
