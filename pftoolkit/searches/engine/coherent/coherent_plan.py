@@ -101,6 +101,10 @@ class Planner:
         self._n_slots = n_slots
         self._resolution = n_slots * bank.t_sft
         self._length = np.ptp(stretches.offset) + bank.t_sft
+        # A wrong slope bends the phase as t^2. This measure of it is length^2 in a full stretch.
+        squares = stretches.offset**2
+        scatter = np.std(squares - stretches.mean(squares)[stretches.index])
+        self._bend = max(math.sqrt(180) * scatter, bank.t_sft**2)
         self._delay_scatter = delay_scatter(geometry, stretches)
 
     def best(self, choice: str) -> Planned:
@@ -143,7 +147,7 @@ class Planner:
         edges = patch.sky_extents
         from_patch = np.einsum("ei,ij,ej->", edges, self._phase_metric, edges) / 12
         slope_step = min(plan.slope_step, np.ptp(self._bank.values("spindown")))
-        from_slopes = (BINS_PER_SLOPE * slope_step * self._length**2) ** 2 / 12
+        from_slopes = (BINS_PER_SLOPE * slope_step * self._bend) ** 2 / 12
         n_roundings = 2 if plan.spans else 1
         bins_squared = from_slopes + n_roundings / PHASES**2 / 12 + task.off_shared_tracks
         return math.exp(-from_patch - np.pi**2 / 3 * bins_squared)
@@ -159,10 +163,12 @@ class Planner:
     def _plainest(self, budget: _Budget) -> Planned:
         """It has no spans, and its tasks hold their sums."""
         metric = SkyMetric.of(self._phase_metric / _PHASE_ERROR**2, LARGEST_PATCH)
+        # Gaps can make a stretch bend more, for which only this budget has nothing to spare.
+        bend = max(self._length**2, self._bend if budget is _FEW_SLOPES else 0)
         plan = TwoLevelPlan(
             stretches=self._stretches,
             patch_metric=metric if budget.has_patches else None,
-            slope_step=budget.slope_step / self._length**2,
+            slope_step=budget.slope_step / bend,
             n_phases=PHASES,
             block_bins=self._block_bins(),
             snr_retained=budget.snr_retained,
