@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 
 def _sources(folder: Traversable) -> Iterator[Traversable]:
