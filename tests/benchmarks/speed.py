@@ -1,12 +1,17 @@
 """This code beside the last release, in CPU seconds on one thread; and how a search scales."""
 
+import filecmp
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
+from collections import defaultdict
 from dataclasses import astuple
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -102,6 +107,25 @@ def first_calls():
         side_by_side(f"First calls with an empty cache, {method}", partial(job, method), 7)
 
 
+def reproduction(repeats=7):
+    """In wall time on all cores, from the start of the process. The first turn fills the caches."""
+    seconds = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder:
+        outs = {name: Path(folder) / name for name in ("pftoolkit", released.NAME)}
+        for _, name in itertools.product(range(1 + repeats), outs):
+            command = [sys.executable, "-m", name, "reproduce", "--out", outs[name]]
+            start = time.perf_counter()
+            subprocess.run(command, cwd=released.folder(), check=True, capture_output=True)
+            seconds[name].append(time.perf_counter() - start)
+        compared = filecmp.dircmp(*outs.values())
+        print(f"The same bytes: {compared.same_files}; others: {compared.diff_files}")
+    now, then = (np.array(each[1:]) for each in seconds.values())
+    print(
+        f"pftoolkit reproduce: {np.median(now):.1f} s against {np.median(then):.1f}, "
+        f"which is {np.median(now / then):.2f} of the time"
+    )
+
+
 def cost_of(function):
     """The least CPU seconds of two calls, and the most megabytes that a third one holds."""
     seconds = min(cpu_time(function)[0] for _ in range(2))
@@ -142,7 +166,10 @@ def scaling():
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (simulations, searches, first_calls, scaling)}
+    studies = {
+        study.__name__: study
+        for study in (simulations, searches, first_calls, reproduction, scaling)
+    }
     with threads(1):
         for name in sys.argv[1:] or studies:
             studies[name]()

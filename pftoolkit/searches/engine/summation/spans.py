@@ -13,6 +13,7 @@ them, so that the one nearest to a template is
     shared track = STEP * rint(e D V^T / STEP) V.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -120,14 +121,14 @@ class SpanLevel(Level):
         # 2. Make the tables wide enough for the whole multiples of bins that the kernel reads.
         n_bins_read = rounded_up(n_columns / columns_per_bin)
         self.first_position = np.column_stack(from_centre)
-        self.origin = EDGE_BINS - self.first_position.min()
+        self.origin = EDGE_BINS - math.floor(self.first_position.min())
         self.width = rounded_up(self.origin + self.first_position.max() + n_bins_read + EDGE_BINS)
 
     def tables(self, weighting: Weighting, terms: slice) -> PartialSums:
         """A shared track's table is its sum, with one column for each sample."""
         reference = self.reference
         n_phases = reference.plan.n_phases
-        n_samples = n_phases * self.width
+        n_samples = n_phases * self.width - 1  # so that the middle is a sample, and is not rounded
         first_entry = self.first_entry[terms.start : terms.stop + 1] - self.first_entry[terms.start]
         sums = RunningSums(
             weighting.n_channels, first_entry[-1], n_samples, n_phases, reference.max_block_bins
