@@ -205,8 +205,7 @@ class Work:
     # In any sum:
     tasks: float = 0
     spans: float = 0  # of a middle level, in each task
-    readings: float = 0  # finding the entry and the place that a track reads for a term
-    placements: float = 0  # finding where that lies in memory, for a block of bins
+    placements: float = 0  # finding where a term is read in a table
     additions: float = 0  # of one value from the cache
     slow_additions: float = 0  # of one value that is used too seldom to stay there
     snrs: float = 0  # of one template, for one filter and one channel

@@ -17,28 +17,28 @@ from pftoolkit.searches.engine.protocol import N_STRIPS, Work
 from pftoolkit.searches.planning.planned_search import PlannedSearch
 
 # Nanoseconds for each step, on a machine whose probe takes `REFERENCE_PROBE_SECONDS`.
+# The random searches hardly constrain those that are marked, which were timed by themselves.
 _PRICES = Work(
-    searches=1.2e7,
-    positions=1800,  # from an earlier fit; the random searches hardly constrain it
-    noise_estimates=35,
-    whitenings=15,
-    recombinations=22,
-    reference_tracks=140,
-    fft_samples=3.2,
-    table_bins=5.6,
-    vetoed_table_bins=80,
-    tasks=7.3e5,
-    spans=1e6,
-    readings=20,
-    placements=3,
-    additions=0.02,
-    slow_additions=0.06,
-    snrs=1.6,
-    table_cells=52,
-    peaks=8.1e4,
+    searches=1.8e7,
+    positions=2200,
+    noise_estimates=27,
+    whitenings=7,  # by itself
+    recombinations=21,
+    reference_tracks=170,
+    fft_samples=4,
+    table_bins=4.7,
+    vetoed_table_bins=100,
+    tasks=9.4e5,
+    spans=3.6e5,  # by itself
+    placements=11,
+    additions=0.058,
+    slow_additions=0.092,
+    snrs=1.1,
+    table_cells=71,
+    peaks=4.6e4,
     peak_terms=16,
-    candidates=5.1e5,
-    coherent_terms=260,
+    candidates=5.5e5,
+    coherent_terms=330,
 )
 REFERENCE_PROBE_SECONDS = 1.6e-3
 # The probe is the median of this many tries. It is made afresh for each plan, since the speed of a

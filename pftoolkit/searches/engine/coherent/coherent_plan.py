@@ -64,9 +64,8 @@ _COSTS = Work(
     fft_samples=3.5,
     table_bins=4,
     tasks=1.5e6,
-    spans=1e6,
-    readings=30,
-    placements=3,
+    spans=5e5,
+    placements=8,
     additions=0.05,
     snrs=0.5,
 )

@@ -96,8 +96,8 @@ class TypicalPatch:
 
         # 3. Each row adds one term for each stretch, or for each span.
         n_stretches = len(plan.stretches)
-        work = Work(tasks=1, spans=len(plan.spans))
-        work += self._adding(n_rows, len(plan.spans) or n_stretches, n_columns, n_channels)
+        per_row = sliding_work(len(plan.spans) or n_stretches, n_columns, self._columns_per_bin)
+        work = per_row.times(n_rows * n_channels) + Work(tasks=1, spans=len(plan.spans))
         if not plan.spans:
             n_values = n_stretches * n_slopes * plan.n_phases * table_bins
             return TypicalTask(n_tasks, n_slopes, table_bins, work, n_values)
@@ -106,16 +106,10 @@ class TypicalPatch:
         n_shared, off_shared_tracks = self._shared_tracks(plan, extents, n_rows)
         sky_bins = _largest_spread(extents[:2], reference.offset_per_error) * reference.resolution
         n_samples = math.ceil(plan.n_phases * (band_bins + sky_bins))
-        work += self._adding(n_shared, n_stretches, n_samples, n_channels, plan.n_phases)
+        work += sliding_work(n_stretches, n_samples, plan.n_phases).times(n_shared * n_channels)
         n_values = len(plan.spans) * n_shared * n_samples
         table_bins += _SPARE_BINS
         return TypicalTask(n_tasks, n_slopes, table_bins, work, n_values, off_shared_tracks)
-
-    def _adding(
-        self, n_tracks: float, n_terms: int, n_columns: int, n_channels: int, n_phases: int = 0
-    ) -> Work:
-        per_track = sliding_work(n_terms, n_columns, n_phases or self._columns_per_bin)
-        return per_track.times(n_tracks * n_channels) + Work(readings=n_tracks * n_terms)
 
     def _extents(self, plan: TwoLevelPlan, n_parts: int) -> Array:
         """The edges of the box that a task's errors fill, along (edge, error)."""
