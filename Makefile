@@ -43,7 +43,7 @@ notebooks: $(VENV)/installed-test
 
 benchmarks: studies $(VENV)/installed-lab
 	$(BIN)/pip install --quiet fasttracks playwright
-	cd tests && for name in monte_carlo exploring speed traced_kernels searching long_job coherent_gain coherent_prediction planning deep_job half_year limits verdicts known_sources posteriors messy_data long_runs surveys sliders; do \
+	cd tests && for name in monte_carlo exploring speed traced_kernels searching long_job coherent_gain coherent_prediction planning budgets deep_job directed_job wide_job half_year limits verdicts known_sources posteriors messy_data long_runs surveys sliders; do \
 		$(abspath $(BIN))/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:
