@@ -66,7 +66,8 @@ _OPTIONS = {
     "summation": (
         'how the SFTs are added. "direct" adds every SFT for every template. "two_level" is '
         "faster. In power it loses about 1 % of a source's SNR, and seldom over 5 %. With "
-        '`Coherent` it may lose 20 %. "auto" takes the second where it saves time.'
+        '`Coherent` it loses a few percent, and seldom over 20 %. "auto" takes the second where '
+        "it saves time."
     ),
     "veto": (
         "bands at the detector to leave out of the sums and of the noise estimate. Give (low, "

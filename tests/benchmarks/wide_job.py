@@ -24,6 +24,11 @@ from pftoolkit.searches.search import Search
 DEPTH = 40
 
 
+def search_of(job, sfts):
+    arguments = {"sfts": sfts, "oversample": 2, **job.space()}
+    return Search.from_arguments(arguments, [pf.Coherent(job.coherence)])
+
+
 def snr_of_each_source(job, data, found):
     """That of the loudest candidate within a bin of a stretch, rms, or NaN."""
     geometry = midpoint_geometry(job.run).at(np.arange(0, len(job.run), 97))
@@ -84,35 +89,40 @@ def false_alarms(n_searches=200):
         for seed in range(n_searches):
             noise = pf.simulate_sfts(job.run, band, seed=seed)
             chances.append(job.candidates(noise, keep=1)["band_false_alarm"].item())
-        arguments = {"sfts": noise, "oversample": 2, **job.space()}
-        plan = Search.from_arguments(arguments, [pf.Coherent(job.coherence)]).engine.summation.plan
+        plan = search_of(job, noise).engine.summation.plan
         assert plan.name == "two_level" and (plan.spans or plan.second_spindowns_per_group > 1)
         shares = [np.mean(np.less(chances, level)) for level in (0.1, 0.5)]
         print(f"{job.coherence / 3600:g} hours: below 0.1 in {shares[0]}, and 0.5 in {shares[1]}")
 
 
-def seconds_and_megabytes(job):
+def megabytes(function):
+    tracemalloc.start()
+    function()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def report_size(label, job):
     sfts = Data(job, 420).sfts
     job.candidates(sfts, spindown=0)
     seconds, found = cpu_time(partial(job.candidates, sfts))
-    tracemalloc.start()
-    job.candidates(sfts)
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return np.array([found.n_templates, seconds, peak / 1e6])
+    in_all = megabytes(partial(job.candidates, sfts))
+    sweep = search_of(job, sfts).sweep
+    some_tasks = np.linspace(0, sweep.n_tasks - 1, 18).astype(int)
+    in_a_task = max(megabytes(partial(sweep.run_task, task)) for task in some_tasks)
+    print(
+        f"{label}: {found.n_templates:.2e} templates in {seconds:.1f} CPU s, with {in_all:.0f} MB "
+        f"in all and at most {in_a_task:.0f} MB in a task",
+        flush=True,
+    )
 
 
 def scaling():
     for make, spindown in [(directed, -4e-9), (wide, -1e-8)]:
-        plain = seconds_and_megabytes(make())
-        print(f"The {make.__name__} job: {plain[1]:.1f} CPU s and {plain[2]:.0f} MB")
-        for name, job in [("band", make(width=0.5)), ("range", make(spindown=10 * spindown))]:
-            templates, time, memory = seconds_and_megabytes(job) / plain
-            print(
-                f"  ten times the {name}: {templates:.1f} times the templates, {time:.1f} times "
-                f"the time, {memory:.1f} times the memory",
-                flush=True,
-            )
+        report_size(f"The {make.__name__} job", make())
+        report_size("  at ten times the band", make(width=0.5))
+        report_size("  at ten times the spin-downs", make(spindown=10 * spindown))
 
 
 if __name__ == "__main__":

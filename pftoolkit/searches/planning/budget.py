@@ -19,8 +19,8 @@ from pftoolkit.methods.coherent.method import Coherent
 from pftoolkit.searches.planning.pricing import Plan, Priced
 from pftoolkit.support import checks
 
-# The mismatches that are tried, some 6 % apart. Finer grids gain next to nothing, and coarser ones
-# may leave a source beyond the reach of the follow-up.
+# The mismatches that are tried, some 6 % apart. Finer grids gain next to nothing, and the follow-up
+# has not been tried from coarser ones.
 _MISMATCHES = sorted({float(f"{value:.2g}") for value in np.geomspace(0.2, 3, 48)})
 # Very short stretches are slow too, so longer ones are tried until they cost this many times the
 # least.
