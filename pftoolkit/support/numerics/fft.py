@@ -18,7 +18,7 @@ import numpy as np
 from pftoolkit.support.numerics.arrays import Array, aligned
 from pftoolkit.support.numerics.formulas import formula
 from pftoolkit.support.numerics.jit import step_kernel
-from pftoolkit.support.numerics.lanes import LANES, Complex, lanes_from, transposed
+from pftoolkit.support.numerics.lanes import LANES, Complex, lanes_from, transposed, unsigned
 
 # The sizes of butterfly. The first that divides what is left of a length is taken.
 _RADICES = (8, 9, 5, 6, 4, 3, 2)
@@ -128,12 +128,14 @@ def long_transform(data: Array, how: LongPlan, out: Array) -> None:
 
 def sample(data: Array, j: int) -> Complex:
     """In a formula, sample j of the transforms that lie side by side."""
-    return Complex(data[0, lanes_from(LANES * j)], data[1, lanes_from(LANES * j)])
+    lanes = lanes_from(LANES * unsigned(j))
+    return Complex(data[0, lanes], data[1, lanes])
 
 
 def set_sample(data: Array, j: int, value: Complex) -> None:
-    data[0, lanes_from(LANES * j)] = value.real
-    data[1, lanes_from(LANES * j)] = value.imag
+    lanes = lanes_from(LANES * unsigned(j))
+    data[0, lanes] = value.real
+    data[1, lanes] = value.imag
 
 
 @formula
@@ -142,20 +144,21 @@ def _butterfly(radix: int, data: Array, first: int, stride: int, roots: Array, r
     transform = _dft([sample(data, first + stride * i) for i in range(radix)])
     set_sample(data, first, transform[0])
     for i in range(1, radix):
-        turn = Complex(roots[root * i, 0], roots[root * i, 1])
+        turn = Complex(*(roots[unsigned(root * i), part] for part in range(2)))
         set_sample(data, first + stride * i, transform[i] * turn)
 
 
 @formula
 def _combine_lanes(data: Array, how: LongPlan, first: int, out: Array) -> None:
     """The sum in `long_transform` for `LANES` values of k, which a transpose puts in the lanes."""
+    first = unsigned(first)
     turned = []
     for i in range(LANES):
         turn = Complex(*(how.turns[first + i, part, lanes_from(0)] for part in range(2)))
         turned.append(sample(data, how.short.places[first + i]) * turn)
     real = transposed([value.real for value in turned])
     imaginary = transposed([value.imag for value in turned])
-    m = how.turns.shape[0]
+    m = unsigned(how.turns.shape[0])
     for q, value in enumerate(_dft(list(map(Complex, real, imaginary)))):
         out[0, lanes_from(first + m * q)] = value.real
         out[1, lanes_from(first + m * q)] = value.imag

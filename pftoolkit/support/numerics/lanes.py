@@ -53,6 +53,11 @@ def lanes_from(first: Lanes, stop: Lanes = None, n_lanes: int = LANES) -> Any:
     return Span(first, stop, n_lanes)
 
 
+def unsigned(index: Lanes) -> Any:
+    """An index that is known not to be negative, which spares each reading a test for that."""
+    return index.astype(np.uint64)
+
+
 def register_from(first: Lanes) -> Any:
     """Like `lanes_from`, for as many lanes as one of this processor's registers holds."""
     return lanes_from(first, n_lanes=REGISTER_LANES)

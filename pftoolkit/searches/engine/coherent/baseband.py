@@ -22,6 +22,7 @@ from pftoolkit.support.numerics.lanes import (
     lanes_from,
     prefetch,
     transposed,
+    unsigned,
     whole_lanes,
 )
 from pftoolkit.support.numerics.polynomials import phasor
@@ -104,10 +105,12 @@ def _gather(
     pairs: Array, starts: Array, first_sft: int, first_k: int, n_samples: int, work: Array
 ) -> None:
     """Conjugate a few bins of `LANES` SFTs, and put the SFTs along the lanes of `work`."""
+    first_sft, first_k, n_samples = map(unsigned, (first_sft, first_k, n_samples))
+    last_sft = unsigned(starts.shape[0] - 1)
     rows = []
     for sft in range(LANES):
-        start = starts[first_sft + sft]
-        following = starts[np.minimum(first_sft + LANES + sft, starts.shape[0] - 1)]
+        start = unsigned(starts[first_sft + sft])
+        following = unsigned(starts[np.minimum(first_sft + LANES + sft, last_sft)])
         prefetch(pairs, following + 2 * first_k)
         rows.append(pairs[lanes_from(start + 2 * first_k, start + 2 * n_samples)])
     parts = transposed(rows)
@@ -125,11 +128,11 @@ def _delay(work: Array, k: int, cycles_per_bin: Array, first_sft: int) -> None:
 @formula
 def _scatter(work: Array, places: Array, first_m: int, first_sft: int, values: Array) -> None:
     """Undo what `_gather` did for `LANES` samples, and divide them by n."""
-    n_samples = places.shape[0]
+    first_m, first_sft, n_samples = map(unsigned, (first_m, first_sft, places.shape[0]))
     samples = [
         fft.sample(work, places[np.minimum(first_m + i, n_samples - 1)]) for i in range(LANES)
     ]
-    is_sample = np.arange(LANES) + first_m < n_samples
+    is_sample = np.arange(LANES, dtype=np.uint64) + first_m < n_samples
     scale = np.where(is_sample, 1 / as_type(n_samples, float32), 0)
     real = transposed([sample.real for sample in samples])
     imaginary = transposed([sample.imag for sample in samples])

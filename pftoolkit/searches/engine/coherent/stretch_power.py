@@ -26,6 +26,7 @@ from pftoolkit.support.numerics.lanes import (
     Lanes,
     lanes_from,
     shifted,
+    unsigned,
     unzipped,
     whole_lanes,
 )
@@ -154,22 +155,21 @@ def _lay_end_to_end(terms: _Terms, stretch: int, slope: int, length: int, series
 @formula
 def _clear(series: Array, m: int) -> None:
     for pattern, part in np.ndindex(2, 2):
-        series[pattern, part, lanes_from(m)] = 0
+        series[pattern, part, lanes_from(unsigned(m))] = 0
 
 
 @formula
 def _add_samples(terms: _Terms, sft: int, slope: int, m: int, length: int, series: Array) -> None:
     """series[first_sample + m] += gain * baseband[m] * exp(-2 pi i (first_cycles + step * m))."""
+    sft, slope, lanes = unsigned(sft), unsigned(slope), lanes_from(unsigned(m))
     step = terms.cycles_per_sample[slope, sft]
     in_first_lane = off_centre(terms.first_cycles[slope, sft] + step * m)
     cycles = in_first_lane.astype(float32) + step.astype(float32) * LANE_NUMBERS
-    samples = Complex(
-        terms.basebands[sft, 0, lanes_from(m)], terms.basebands[sft, 1, lanes_from(m)]
-    )
+    samples = Complex(terms.basebands[sft, 0, lanes], terms.basebands[sft, 1, lanes])
     turned = samples * phasor(cycles).conjugate()
 
     time = terms.first_sample[sft] + m
-    place = lanes_from(np.where(time < 0, time + length, time))
+    place = lanes_from(unsigned(np.where(time < 0, time + length, time)))
     for pattern in range(2):
         gain = terms.gains[pattern, sft]
         series[pattern, 0, place] += gain * turned.real
@@ -202,6 +202,7 @@ def _copy_sample(spectra: Array, source: int, target: int) -> None:
 @formula
 def _square_bins(spectra: Array, k: int, noise_mean: Lanes, table: Array) -> None:
     """Phases 0 and 2 are the even and the odd samples of F. Phases 1 and 3 follow each of those."""
+    k = unsigned(k)
     lower = _powers(spectra, 2 * k, noise_mean)
     upper = _powers(spectra, 2 * k + LANES, noise_mean)
     for phase in range(2):
