@@ -129,12 +129,7 @@ class Geometry:
     def at(self, times: Array) -> Geometry:
         states = (self.tensor, self.position, self.velocity)
         tensor, position, velocity = (np.take(x, times, axis=-1) for x in states)
-        part = Geometry(self.gps[times], tensor, position, velocity, self.spread)
-        if "_solar_system" in vars(self):
-            vars(part)["_solar_system"] = tuple(
-                np.take(x, times, axis=-1) for x in self._solar_system
-            )
-        return part
+        return Geometry(self.gps[times], tensor, position, velocity, self.spread)
 
 
 def sample_geometry(

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.template import Emission, Template
 from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.data.noise.spectra import Spectra
 from pftoolkit.data.observation.observation import Observation
@@ -334,6 +334,7 @@ class PartialSumRequest(NamedTuple):
 
     Attributes:
         reference: the template about whose track the tables are laid.
+        emission: the reference's exact one, in every SFT of the run.
         stretches: all the stretches of the run.
         chosen: those that are wanted now.
         centres: for each of those, the middle of its table in Hz above the reference.
@@ -342,6 +343,7 @@ class PartialSumRequest(NamedTuple):
     """
 
     reference: Template
+    emission: Emission
     stretches: Stretches
     chosen: slice
     centres: Array

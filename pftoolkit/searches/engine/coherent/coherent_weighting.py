@@ -103,7 +103,7 @@ class CoherentWeighting:
 
         # 1. The track and the phase of each table's middle, along (slope, SFT).
         reference = request.reference
-        elapsed, rate = reference.emission(data.geometry.at(chosen.sfts), exact=True)
+        elapsed, rate = (values[chosen.sfts] for values in request.emission)
         from_middle = elapsed - chosen.mean(elapsed)[chosen.stretch]
         offset = request.centres[chosen.stretch]
         slopes = np.take(request.slopes.T, chosen.stretch, axis=1)

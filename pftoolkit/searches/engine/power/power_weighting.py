@@ -125,7 +125,7 @@ class PowerWeighting:
     def partial_sums(self, request: PartialSumRequest) -> PartialSums:
         """Each stretch's weighted power along the reference's track, at each offset and slope."""
         chosen = request.stretches.part(request.chosen)
-        elapsed, rate = request.reference.emission(self.samples.geometry.at(chosen.sfts))
+        elapsed, rate = (values[chosen.sfts] for values in request.emission)
 
         # The track of each table's middle, along (slope, SFT).
         frequency = request.reference.frequency_at(elapsed) + request.centres[chosen.stretch]

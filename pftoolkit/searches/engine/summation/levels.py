@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pftoolkit.data.geometry.template import Template
+from pftoolkit.data.geometry.template import Emission, Template
 from pftoolkit.data.geometry.tracks import Geometry
 from pftoolkit.searches.engine.protocol import PartialSumRequest, PartialSums, Weighting
 from pftoolkit.searches.engine.summation.patches import TwoLevelPlan
@@ -51,6 +51,7 @@ class Reference(NamedTuple):
     """
 
     template: Template
+    emission: Emission
     plan: TwoLevelPlan
     resolution: float
     offset_per_error: Array
@@ -62,7 +63,7 @@ class Reference(NamedTuple):
         cls, template: Template, plan: TwoLevelPlan, geometry: Geometry, resolution: float
     ) -> "Reference":
         stretches = plan.stretches
-        emission = template.emission(geometry)
+        emission = template.emission(geometry, exact=True)
         tau = stretches.mean(emission.elapsed)
         doppler = template.frequency_at(tau) * stretches.mean(geometry.velocity)
         doppler_rate = np.zeros_like(doppler)
@@ -71,7 +72,7 @@ class Reference(NamedTuple):
         offsets = np.vstack([doppler, tau, tau**2 / 2])
         slopes = np.vstack([doppler_rate, np.ones_like(tau), tau])
         max_block_bins = block_bins(stretches.mean(emission.rate))
-        return cls(template, plan, resolution, offsets, slopes, max_block_bins)
+        return cls(template, emission, plan, resolution, offsets, slopes, max_block_bins)
 
     def errors_of(self, templates: Template) -> Array:
         """Along (template, error)."""
@@ -201,6 +202,7 @@ class StretchLevel(Level):
     def tables(self, weighting: Weighting, terms: slice) -> PartialSums:
         request = PartialSumRequest(
             reference=self.reference.template,
+            emission=self.reference.emission,
             stretches=self.reference.plan.stretches,
             chosen=slice(self._first_stretch + terms.start, self._first_stretch + terms.stop),
             centres=self._centres[terms],
