@@ -35,6 +35,7 @@ from pftoolkit.support.numerics.lanes import (
     lanes_from,
     register_from,
     transposed,
+    unsigned,
     zeros,
 )
 
@@ -161,7 +162,7 @@ def _recombined(
     bins: Array, trial: int, first_sft: int, template_offset: Lanes, offset: Lanes, layout: Layout
 ) -> Complex:
     """z of `LANES` SFTs, from `bins` along (trial, real and imaginary, bin, SFT)."""
-    sfts = lanes_from(first_sft)
+    trial, sfts = unsigned(trial), lanes_from(unsigned(first_sft))
     x = polynomials.off_centre(layout.bin_phase[sfts] + template_offset) + offset.astype(float32)
 
     # All bins share the factor sin(pi x) / pi of their weights. The norm removes its size.
@@ -187,11 +188,12 @@ def _keep_turned(
 @formula
 def _add_to_terms(scratch: Scratch, layout: Layout, first_sft: int) -> None:
     """A transpose takes the lanes from the SFTs to the trials."""
+    first_sft = unsigned(first_sft)
     sfts = lanes_from(first_sft)
     for part in range(2):
         by_sft = transposed([scratch.z[part, trial, sfts] for trial in range(LANES)])
         for i, z in enumerate(by_sft):
-            time = layout.time_index[first_sft + i]
+            time = unsigned(layout.time_index[first_sft + i])
             for pattern in range(2):
                 gain = layout.gains[pattern, first_sft + i]
                 scratch.terms[time, 2 * pattern + part, _TRIALS] += gain * z
@@ -202,7 +204,7 @@ def _plus_turned_term(
     sums: Sequence[Lanes], terms: Array, lane: int, phasors: Array, number: int, time: int
 ) -> list[Lanes]:
     """`sums` run over (k within the pass, C and S, part)."""
-    trials = register_from(lane)
+    number, time, trials = unsigned(number), unsigned(time), register_from(unsigned(lane))
     places = np.ndindex(_STEPS_AT_ONCE, 2, _N_PARTS)
     return [
         total + phasors[number * _STEPS_AT_ONCE + k, time, wave] * terms[time, part, trials]
@@ -224,7 +226,7 @@ def _add_powers(sums: Sequence[Lanes], power: Array, number: int, first_trial: i
 
 @formula
 def _plus_term(sums: Sequence[Lanes], terms: Array, time: int) -> list[Lanes]:
-    return [total + terms[time, part, _TRIALS] for part, total in enumerate(sums)]
+    return [total + terms[unsigned(time), part, _TRIALS] for part, total in enumerate(sums)]
 
 
 @formula
