@@ -14,6 +14,7 @@ import pftoolkit as pf
 from helpers import disturbances as d
 from helpers.coherent_case import STARTS
 from helpers.disturbances import ASD, GPS, T
+from helpers.engines import every_snr
 from helpers.ideas import CLIPPED
 from pftoolkit.data.noise.lines import line_bins
 from pftoolkit.data.noise.spectra import Spectra
@@ -74,18 +75,6 @@ def engine_on(dataset, method, space, summation="direct", veto=()):
     spectra = Spectra.measure(sfts, None, bins, Veto.checked(veto, sfts))
     data = kind.prepare(spectra, bank, bins, progress=False)
     return Engine(bank, [method], PSI, data.summation(bank, summation), bins), spectra
-
-
-def every_snr(engine):
-    """Along (row, column), from the tasks. Each template must be in exactly one."""
-    snr = np.full((engine.bank.n_rows, engine.bank.n_frequencies), np.nan)
-    for task in range(engine.summation.n_tasks):
-        rows, columns = engine.summation.task(task)
-        for batch in engine.evaluate(rows, columns):
-            assert np.isnan(snr[batch.rows, columns.start : columns.stop]).all()
-            snr[batch.rows, columns.start : columns.stop] = batch.snr
-    assert not np.isnan(snr).any()
-    return snr
 
 
 def first_peak(engine, residual, listed_snr=np.nan):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import pftoolkit as pf
 from helpers.coherent_case import FOUR_HOURS, GPS, HOUR, PLACE, RUN
+from helpers.engines import every_snr
 from pftoolkit.methods.registry import resolve_method
 from pftoolkit.searches.banks.space import ParameterSpace
 from pftoolkit.searches.engine import sweep
@@ -120,17 +121,6 @@ def test_the_coefficients_give_the_difference_of_two_tracks():
     exact = about.plan.stretches.mean(difference)
     assert np.ptp(exact) * about.resolution > 20
     np.testing.assert_allclose(offsets, exact, atol=0.02 / about.resolution)
-
-
-def every_snr(engine):
-    snr = np.full((engine.bank.n_rows, engine.bank.n_frequencies), np.nan)
-    for task in range(engine.summation.n_tasks):
-        rows, columns = engine.summation.task(task)
-        for batch in engine.evaluate(rows, columns):
-            assert np.isnan(snr[batch.rows, columns.start : columns.stop]).all()
-            snr[batch.rows, columns.start : columns.stop] = batch.snr
-    assert not np.isnan(snr).any()
-    return snr
 
 
 @pytest.mark.parametrize(
