@@ -84,6 +84,16 @@ def test_half_a_year_takes_spans_and_its_tasks_do_not_grow_with_the_search():
     assert min(additions) > 10 and max(additions) < 1080 / 10
 
 
+@pytest.mark.parametrize("hours", [6, 8, 16, 48])
+def test_the_whole_sky_takes_spans_though_a_full_block_of_their_tables_would_not_fit(hours):
+    run = pf.Observation.contiguous("H1", 8640, GPS)
+    space = {"frequency": (200, 201), "sky": "all", "spindown": pf.Range(-1e-9, 0)}
+    best, outline = planned(run, pf.Coherent(hours * HOUR), **space)
+    assert 32 <= best.plan.block_bins < 3072
+    assert 3e6 < best.task.n_table_values < 12e6
+    assert 5 < outline.sums.work.additions / outline.bank.n_templates < 35
+
+
 @each_job
 def test_the_typical_task_is_like_the_real_ones(job, counts_as_large):
     best, _ = planned(RUN, **job)

@@ -138,7 +138,7 @@ def test_spans_and_shared_second_spindowns_keep_the_snrs_of_every_kind(method, o
     plain = engine_of(sfts(ORBIT if "orbit" in options else None), method, **options)
     plan = plain.summation.plan
     plan = plan._replace(
-        spans=spans_of(plan, 5), second_spindowns_per_group=2, spindowns_per_task=9
+        spans=spans_of(plan, 5), second_spindowns_per_group=2, spindowns_per_task=9, block_bins=32
     )
     shared = replace(plain, summation=TwoLevelSum.of(plain.data, plain.bank, plan))
     before, after = every_snr(plain), every_snr(shared)

@@ -221,14 +221,24 @@ class Planner:
         n_spindowns = len(self._bank.axes["spindown"])
         for n_halvings in range(n_spindowns.bit_length()):
             sized = plan._replace(spindowns_per_task=math.ceil(n_spindowns / 2**n_halvings))
-            task = patch.task(sized, 1)
-            if task.n_tasks >= options[0].task.n_tasks:
+            option = Planned(sized, patch, patch.task(sized, 1))
+            if option.task.n_tasks >= options[0].task.n_tasks:
                 break
-            if task.n_table_values < _MAX_TABLE_VALUES:
-                options.append(Planned(sized, patch, task))
+            option = _narrowed_to_fit(option)
+            if option.task.n_table_values < _MAX_TABLE_VALUES:
+                options.append(option)
         costs = np.array([self._cost(option) for option in options])
         cheap = np.flatnonzero(costs <= _COST_OF_SMALL_TASKS * costs.min())
         return max((options[number] for number in cheap), key=lambda x: x.task.n_tasks)
+
+
+def _narrowed_to_fit(planned: Planned) -> Planned:
+    """Halve the block of frequencies until a task can hold its tables, or it is too narrow."""
+    plan, patch, task = planned
+    while task.n_table_values >= _MAX_TABLE_VALUES and plan.block_bins >= 2 * _MIN_BLOCK_BINS:
+        plan = plan._replace(block_bins=plan.block_bins // 2)
+        task = patch.task(plan, 1)
+    return Planned(plan, patch, task)
 
 
 def delay_scatter(geometry: Geometry, stretches: Stretches) -> Array:
