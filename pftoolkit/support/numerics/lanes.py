@@ -53,11 +53,6 @@ def lanes_from(first: Lanes, stop: Lanes = None, n_lanes: int = LANES) -> Any:
     return Span(first, stop, n_lanes)
 
 
-def unsigned(index: Lanes) -> Any:
-    """An index that is known not to be negative, which spares each reading a test for that."""
-    return index.astype(np.uint64)
-
-
 def register_from(first: Lanes) -> Any:
     """Like `lanes_from`, for as many lanes as one of this processor's registers holds."""
     return lanes_from(first, n_lanes=REGISTER_LANES)
@@ -77,6 +72,11 @@ def zeros(count: int, n_lanes: int = LANES) -> list[Lanes]:
 def as_type(number: Lanes, dtype: type) -> Lanes:
     """Like `astype`, but it also takes a whole number that was written out in the kernel."""
     return dtype(number) if isinstance(number, int) else number.astype(dtype)
+
+
+def unsigned(index: Lanes) -> Any:
+    """An index that is known not to be negative, which spares each reading a test for that."""
+    return as_type(index, np.uint64)
 
 
 def prefetch(array: Any, *index: Lanes) -> None:
